@@ -1,0 +1,1 @@
+"""Where vehicles are, and where they will be."""

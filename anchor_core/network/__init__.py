@@ -1,0 +1,1 @@
+"""The equipment, and the OpenFlow rules that it needs, as values."""

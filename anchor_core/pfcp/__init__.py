@@ -1,0 +1,1 @@
+"""PFCP (3GPP TS 29.244) without a socket."""

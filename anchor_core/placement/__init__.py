@@ -1,0 +1,1 @@
+"""Where anchors run, and which UE uses which."""

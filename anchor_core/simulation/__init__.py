@@ -1,0 +1,1 @@
+"""Strategies replayed over a trace."""

@@ -1,0 +1,5 @@
+import sys
+
+from anchorctl.cli import main
+
+sys.exit(main())

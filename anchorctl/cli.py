@@ -1,0 +1,77 @@
+"""The `anchorctl` entry point."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from anchor_core.errors import InputError
+
+COMMANDS = {
+    "demo": "run the controller on a generated city, without root",
+    "run": "run the controller",
+    "emulate": "run the controller on Mininet and Open vSwitch, and count lost packets",
+    "status": "show a running controller's health",
+    "assignments": "show which anchor serves each UE",
+    "anchors": "show a running controller's anchors",
+    "check": "validate a configuration, and see which switches and UPFs answer",
+    "edge": "print or apply the nftables rule and bridge settings of a site",
+    "feed": "send a running SUMO's vehicle positions to the controller",
+    "state": "back up or restore the controller's state",
+    "topology": "summarise a network",
+    "trace": "summarise a trace",
+    "plan": "place anchors for one slot",
+    "simulate": "replay a trace with one strategy",
+    "sweep": "simulate many strategies and settings",
+    "reproduce": "draw the paper's figures 2 to 10 for a trace",
+    "size": "find how many anchors a latency target needs",
+    "train": "train the LSTM on traces",
+    "forecast": "score the predictors on a trace",
+    "generate": "write the generated city's stations and traffic",
+    "data": "download the Cologne data set",
+    "fuzz": "run seeded fault schedules against the controller's state machine",
+}
+
+
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Only the chosen command is imported, so that none pays for another's libraries."""
+    parser = argparse.ArgumentParser(
+        prog="anchorctl",
+        description="Keep a moving vehicle's 5G anchor close to it.",
+        epilog="example:\n  anchorctl demo",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = importlib.import_module(f"anchorctl.commands.{name}")
+            command.epilog = f"example:\n  {module.EXAMPLE}"
+            module.add_arguments(command)
+            command.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[0] if words else None).parse_args(words)
+    warnings.formatwarning = lambda message, *_, **__: f"anchorctl: warning: {message}\n"
+    try:
+        return int(args.run(args) or 0)
+    except BrokenPipeError:  # As in `anchorctl assignments | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else error
+        print(f"anchorctl {args.command}: {message}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,34 @@
+"""Results for people, or as JSON."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def show(args: argparse.Namespace, result: Mapping[str, Any], text: str | None = None) -> None:
+    """Print `result` as JSON if asked to, else `text`, else a line per key."""
+    if args.json:
+        print(json.dumps(result, allow_nan=False))
+    elif text is not None:
+        print(text)
+    else:
+        print(table([(key.replace("_", " "), value) for key, value in result.items()]))
+
+
+def table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
+    lines = [[_cell(value) for value in row] for row in ([header, *rows] if header else rows)]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1e6 else f"{value:.0f}"
+    if isinstance(value, (list, tuple)):
+        return " ".join(map(_cell, value))
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_cell(item)}" for key, item in value.items())
+    return "-" if value is None else str(value)

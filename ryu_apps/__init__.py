@@ -1,0 +1,1 @@
+"""The controller: adapters between anchor_core and OpenFlow, PFCP, REST, orchestrators and the store."""

@@ -1,0 +1,46 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def need():
+    """need(present, why): skip a test that lacks something. In CI nothing may be lacking."""
+
+    def check(present, why):
+        if not present:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def shared(need):
+    """The folder of public data and reference answers, which may not be redistributed with the project."""
+    folder = ROOT.parent / "shared"
+    need((folder / "data").is_dir(), f"needs the public data sets in {folder}")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def anchorctl():
+    """anchorctl(*words, status=0): run the command. With --json and success, return its object, else the process."""
+
+    def run(*words, status=0, **options):
+        command = [sys.executable, "-m", "anchorctl", *map(str, words)]
+        done = subprocess.run(command, capture_output=True, text=True, **options)
+        assert done.returncode == status, done.stdout + done.stderr
+        assert "Traceback" not in done.stderr, done.stderr
+        return json.loads(done.stdout) if "--json" in words and status == 0 else done
+
+    return run
