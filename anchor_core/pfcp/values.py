@@ -1,0 +1,143 @@
+"""The insides of the few IEs that the project must understand. Addresses are packed bytes."""
+
+from __future__ import annotations
+
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from anchor_core.pfcp.numbers import Cause, Ie
+from anchor_core.pfcp.wire import Ies, Refusal, find, require
+
+_NTP_EPOCH = 2_208_988_800
+
+
+def number(value: bytes) -> int:
+    return int.from_bytes(value, "big")
+
+
+def octets(value: int, size: int) -> bytes:
+    return value.to_bytes(size, "big")
+
+
+def _cut(value: bytes, start: int, size: int, kind: int) -> bytes:
+    if len(value) < start + size:
+        raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"IE {kind} is shorter than its flags say", kind)
+    return value[start : start + size]
+
+
+def cause(value: int) -> tuple[int, bytes]:
+    return Ie.CAUSE, bytes([value])
+
+
+def read_cause(ies: Ies) -> int:
+    return require(ies, Ie.CAUSE)[0]
+
+
+def flags(ies: Ies, kind: int) -> int:
+    """The first octet of a flags IE, or 0 without one."""
+    value = find(ies, kind)
+    return value[0] if value else 0
+
+
+def time_stamp(unix_time: float) -> bytes:
+    return octets((int(unix_time) + _NTP_EPOCH) % 2**32, 4)
+
+
+def is_later(stamp: int, than: int) -> bool:
+    """Time stamps wrap in 2036."""
+    return 0 < (stamp - than) % 2**32 < 2**31
+
+
+def node_id(address: str) -> tuple[int, bytes]:
+    packed = ip_address(address).packed
+    return Ie.NODE_ID, (b"\0" if len(packed) == 4 else b"\1") + packed
+
+
+def f_seid(seid: int, address: bytes) -> tuple[int, bytes]:
+    return Ie.F_SEID, (b"\2" if len(address) == 4 else b"\1") + octets(seid, 8) + address
+
+
+def read_f_seid(ies: Ies) -> int:
+    return number(require(ies, Ie.F_SEID, 9)[1:9])
+
+
+class FTeid(NamedTuple):
+    """`teid` is None where the UPF is asked to choose; PDRs with the same `choose_id` then share one."""
+
+    teid: int | None
+    address: bytes | None
+    choose_id: int | None
+    ipv4: bool
+
+
+def f_teid(teid: int, address: bytes) -> tuple[int, bytes]:
+    return Ie.F_TEID, b"\1" + octets(teid, 4) + address
+
+
+def read_f_teid(value: bytes) -> FTeid:
+    bits = _cut(value, 0, 1, Ie.F_TEID)[0]
+    if bits & 4:
+        return FTeid(None, None, _cut(value, 1, 1, Ie.F_TEID)[0] if bits & 8 else None, bits & 3 != 2)
+    address = _cut(value, 5, 4, Ie.F_TEID) if bits & 1 else None
+    return FTeid(number(_cut(value, 1, 4, Ie.F_TEID)), address, None, bool(bits & 1))
+
+
+def outer_header(teid: int, address: bytes) -> tuple[int, bytes]:
+    return Ie.OUTER_HEADER_CREATION, b"\1\0" + octets(teid, 4) + address
+
+
+def read_outer_header(value: bytes) -> tuple[int, bytes] | None:
+    """The TEID and address of a GTP-U/UDP/IPv4 tunnel, or None for any other kind of header."""
+    if not _cut(value, 0, 2, Ie.OUTER_HEADER_CREATION)[0] & 1:
+        return None
+    tunnel = _cut(value, 2, 8, Ie.OUTER_HEADER_CREATION)
+    return number(tunnel[:4]), tunnel[4:]
+
+
+def ue_address(address: bytes, destination: bool) -> tuple[int, bytes]:
+    return Ie.UE_IP_ADDRESS, bytes([(2 if len(address) == 4 else 1) | (4 if destination else 0)]) + address
+
+
+def read_ue_addresses(value: bytes) -> list[bytes]:
+    """An IPv4 address as 4 octets; an IPv6 one as the 8 octets of its /64, all of which is the UE's."""
+    bits = _cut(value, 0, 1, Ie.UE_IP_ADDRESS)[0]
+    if bits & 0x30:
+        raise Refusal(Cause.NOT_SUPPORTED, "the SMF must choose the UE's address", Ie.UE_IP_ADDRESS)
+    if bits & 1 and bits & 0x48 and value[-1] != (0 if bits & 0x08 else 64):
+        raise Refusal(Cause.NOT_SUPPORTED, "only /64 IPv6 prefixes are steered", Ie.UE_IP_ADDRESS)
+    found = [_cut(value, 1, 4, Ie.UE_IP_ADDRESS)] if bits & 2 else []
+    if bits & 1:
+        found.append(_cut(value, 1 + 4 * len(found), 16, Ie.UE_IP_ADDRESS)[:8])
+    return found
+
+
+def read_supi(value: bytes) -> str | None:
+    """The SUPI in a User ID IE, as `imsi-<digits>` or `nai-<text>`."""
+    fields = {}
+    at = 1
+    for bit, name in enumerate(("imsi", "imei", "msisdn", "nai", "supi")):
+        if value and value[0] >> bit & 1 and at < len(value):
+            fields[name] = value[at + 1 : at + 1 + value[at]]
+            at += 1 + value[at]
+    if fields.get("imsi"):
+        return "imsi-" + "".join(f"{octet & 15:x}{octet >> 4:x}" for octet in fields["imsi"]).rstrip("f")
+    text = (fields.get("supi") or fields.get("nai") or b"").decode("utf-8", "replace")
+    if not text or not text.isprintable():
+        return None
+    return text if text.startswith(("imsi-", "nai-", "gci-", "gli-")) else f"nai-{text}"
+
+
+def read_volumes(value: bytes, kind: int = Ie.VOLUME_MEASUREMENT) -> list[int | None]:
+    """Total, uplink and downlink octets, then packets likewise. Thresholds and quotas have the same layout."""
+    bits = _cut(value, 0, 1, kind)[0]
+    volumes: list[int | None] = []
+    at = 1
+    for bit in range(6):
+        volumes.append(number(_cut(value, at, 8, kind)) if bits >> bit & 1 else None)
+        at += 8 * (bits >> bit & 1)
+    return volumes
+
+
+def volumes(counts: list[int | None]) -> bytes:
+    bits = sum(1 << bit for bit, count in enumerate(counts) if count is not None)
+    return bytes([bits]) + b"".join(octets(min(count, 2**64 - 1), 8) for count in counts if count is not None)
