@@ -1,0 +1,116 @@
+"""What one UE costs on a site, w1·latency/max + w3·hops/max, and the assignment that follows from it."""
+
+from __future__ import annotations
+
+import weakref
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from anchor_core.placement.objective import unit_costs
+from anchor_core.placement.problem import Problem
+from anchor_core.placement.settings import Weights
+from anchor_core.placement.slot import CORE, Assignment
+
+if TYPE_CHECKING:
+    from anchor_core.topology import Topology
+
+TIE = 1e-12
+"""Normalised costs this close are equal, so that rounding decides nothing."""
+FLOAT32_WHOLE = 2**24
+"""Float32 adds whole numbers below this without error."""
+NEAREST = (1.0, 0.0, 0.0)
+
+
+class Costs:
+    """A UE in cell `c` with anchor `a` costs `unit * (near[c, e] + move[a, e])` on site `e`.
+
+    With whole latencies and weights in a simple ratio, the tables hold whole numbers as float32: exact, and half the
+    memory to stream. Otherwise they are float64.
+    """
+
+    def __init__(self, topology: Topology, w1: float, w3: float) -> None:
+        per_latency, per_hop = w1 / (topology.max_latency or 1), w3 / (topology.max_hops or 1)
+        scale = per_latency + per_hop or 1.0
+        share = Fraction(per_latency / scale).limit_denominator(4096)
+        self.whole = bool(
+            abs(share - per_latency / scale) < 1e-15
+            and share.denominator * max(topology.max_latency, topology.max_hops) < FLOAT32_WHOLE
+            and (not per_latency or np.array_equal(topology.latency, np.rint(topology.latency)))
+        )
+        self.unit = scale / share.denominator if self.whole else scale
+        per_latency, per_hop = per_latency / self.unit, per_hop / self.unit
+        if self.whole:
+            per_latency, per_hop = round(per_latency), round(per_hop)
+        self.largest = per_latency * topology.max_latency + per_hop * topology.max_hops
+        self.tie = 0.0 if self.whole else TIE * (w1 + w3) / self.unit
+        dtype = np.float32 if self.whole else np.float64
+        self.near = np.multiply(topology.latency, per_latency, dtype=dtype)
+        # The last row is for anchor -1: a first placement is free.
+        self.move = np.zeros((len(self.near) + 1, len(self.near)), dtype)
+        np.multiply(topology.hops, per_hop, out=self.move[:-1], dtype=dtype)
+
+    def table(self, cell: np.ndarray, anchor: np.ndarray, stations: np.ndarray | None = None) -> np.ndarray:
+        """(groups, stations), over all stations by default."""
+        near, move = self.near, self.move
+        if stations is not None:
+            near, move = near.take(stations, axis=1), move.take(stations, axis=1)
+        table = near.take(cell, axis=0)
+        table += move.take(anchor, axis=0)
+        return table
+
+
+_TABLES: weakref.WeakKeyDictionary[Topology, dict[tuple[float, float], Costs]] = weakref.WeakKeyDictionary()
+
+
+def costs_for(topology: Topology, weights: Weights) -> Costs:
+    """The tables, kept for the last few weights for as long as the topology lives."""
+    known = _TABLES.get(topology, {})
+    key = weights[0], weights[2]
+    if key not in known:
+        known = _TABLES[topology] = {**dict(list(known.items())[-2:]), key: Costs(topology, *key)}
+    return known[key]
+
+
+def opening_costs(problem: Problem, weights: Weights) -> np.ndarray:
+    """(stations,) what choosing each adds to the weighted deployment overhead; infinite where it may not be chosen."""
+    settings = problem.settings
+    if weights != settings.weights:
+        settings = settings.updated({"weights": weights})
+    unit = unit_costs(problem.topology, settings, 1)[1]
+    price = np.full(len(problem.topology.ids), unit * settings.start_cost)
+    price[list(problem.slot.deployed)] = -unit * settings.stop_cost
+    opening = np.full(len(price), np.inf)
+    opening[problem.candidates] = price[problem.candidates]
+    return opening
+
+
+def options(problem: Problem, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The anchors that a UE may be put on, with -1 last if the core is one, and the station of each."""
+    if problem.settings.use_core or not len(sites):
+        return np.append(sites, CORE), np.append(sites, problem.topology.core_index)
+    return sites, sites
+
+
+def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: float) -> np.ndarray:
+    """Each row's cheapest column of `table` (groups, anchors). Among equals: its `current` edge anchor, or the first."""
+    rows = np.arange(len(table))
+    column = table.argmin(axis=1)
+    limit = table[rows, column]
+    if tie:
+        limit = limit + tie
+        column = (table <= limit[:, None]).argmax(axis=1)
+    place = np.full(max(anchors.max(), current.max(initial=0)) + 2, -1)
+    place[anchors] = np.arange(len(anchors))
+    place[CORE] = -1
+    own = place[current]
+    return np.where((own >= 0) & (table[rows, own] <= limit), own, column)
+
+
+def cheapest(problem: Problem, sites: np.ndarray, weights: Weights) -> Assignment:
+    """Each group on its cheapest of `sites` (ascending)."""
+    slot, costs = problem.slot, costs_for(problem.topology, weights)
+    anchors, stations = options(problem, sites)
+    table = costs.table(slot.cell, slot.anchor, stations)
+    return Assignment.whole(slot, anchors[least(table, anchors, slot.anchor, costs.tie)])

@@ -1,0 +1,59 @@
+"""What a strategy is given, and what it may answer."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.placement.slot import Assignment, Slot
+
+if TYPE_CHECKING:
+    from anchor_core.topology import Topology
+
+
+class Deadline:
+    def __init__(self, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self.seconds, self.clock = seconds, clock
+        self._end = clock() + seconds
+
+    def left(self) -> float:
+        return self._end - self.clock()
+
+    def share(self, fraction: float) -> Deadline:
+        """An earlier deadline, after `fraction` of the time that is left."""
+        return Deadline(self.left() * fraction, self.clock)
+
+
+class Outcome(NamedTuple):
+    """How the last plan's forecast turned out, per UE."""
+
+    expected: np.ndarray  # the cell that it was planned at, or -1 for a UE that has arrived since
+    cell: np.ndarray  # the cell that it is in
+
+
+@dataclass(eq=False)
+class Problem:
+    topology: Topology
+    slot: Slot
+    anchors: int  # how many sites to choose: at least 1, and at most `len(candidates)`
+    candidates: np.ndarray  # the sites that may be used, ascending
+    settings: PlanSettings
+    deadline: Deadline
+    memory: dict[str, Any] = field(default_factory=dict)  # the strategy's own, kept from slot to slot
+    number: int = 0  # of plans made before this one
+    outcome: Outcome | None = None
+
+    def rng(self) -> np.random.Generator:
+        """A generator that depends only on the seed and the slot's number."""
+        return np.random.default_rng([self.settings.seed, self.number])
+
+
+class Choice(NamedTuple):
+    sites: np.ndarray
+    assignment: Assignment
+    bound: float | None = None  # a proven lower bound on the objective

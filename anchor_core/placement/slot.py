@@ -1,0 +1,61 @@
+"""What the planner is given and what it answers. Stations are indices into `topology.ids`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+CORE = -1
+"""In place of a site: the core anchor. A UE there has no anchor yet, as far as the planner is concerned."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """The UEs to plan for, in groups that share a predicted cell and a current anchor."""
+
+    cell: np.ndarray  # (groups,)
+    anchor: np.ndarray  # (groups,) a site, or -1 for UEs that are new or on the core
+    count: np.ndarray  # (groups,) UEs
+    deployed: Sequence[int] = ()  # the sites that run an anchor now
+    load: np.ndarray | None = None  # (groups,) Mbit/s of each UE of the group; NaN where the `ue_load` setting applies
+
+
+class Assignment(NamedTuple):
+    """Entry `k` puts `count[k]` UEs of `group[k]` on `site[k]`. Entries are ordered by group; a group may have many."""
+
+    group: np.ndarray
+    count: np.ndarray
+    site: np.ndarray
+
+    @classmethod
+    def whole(cls, slot: Slot, site: np.ndarray) -> Assignment:
+        """Each group on one site, `site` (groups,)."""
+        return cls(np.arange(len(site)), slot.count, site)
+
+    @classmethod
+    def tidy(cls, group: np.ndarray, count: np.ndarray, site: np.ndarray) -> Assignment:
+        """From entries in any order, which may be empty or repeat."""
+        kept = count > 0
+        width = int(site.max(initial=0)) + 2
+        keys, entry = np.unique(group[kept] * width + site[kept] + 1, return_inverse=True)
+        return cls(keys // width, np.bincount(entry, count[kept], len(keys)).astype(np.int64), keys % width - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """A plan for one slot, scored on the predicted cells. The three terms are undivided."""
+
+    sites: list[str]  # station ids, in the topology's order
+    site_indices: np.ndarray
+    assignment: Assignment
+    f1: float  # 90th percentile of latency
+    f2: float  # deployment overhead
+    f3: float  # relocation overhead
+    objective: float
+    mean_latency: float
+    relocations: int  # UEs that leave an edge anchor
+    overflow: int = 0  # UEs sent to the core because a limit left no site for them
+    bound: float | None = None  # from `optimal`: no plan has a lower objective

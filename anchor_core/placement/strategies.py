@@ -1,0 +1,54 @@
+"""The table of strategies. Each is imported on first use, so that none pays for another's libraries."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from anchor_core.errors import InputError
+
+if TYPE_CHECKING:
+    from anchor_core.placement.problem import Problem
+
+Strategy = Callable[["Problem"], Any]
+"""Returns site indices, after which every UE goes to its nearest, or a `Choice` that also assigns."""
+
+STRATEGIES = {
+    "overhead-aware": "greedy:overhead_aware",
+    "centralized": "baselines:centralized",
+    "static-kmeans": "baselines:static_kmeans",
+    "random": "baselines:random",
+    "greedy-percentile": "baselines:greedy_percentile",
+    "greedy-average": "baselines:greedy_average",
+    "kmeans": "baselines:kmeans",
+    "kmeans-greedy": "baselines:kmeans_greedy",
+    "modularity-greedy": "baselines:modularity_greedy",
+    "swap": "swap:swap",
+    "tail-aware": "tail_aware:tail_aware",
+    "optimal": "optimal:optimal",
+}
+
+
+def check_strategy_name(name: str) -> str:
+    if name not in STRATEGIES and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+        raise InputError(
+            f"there is no strategy {name!r}; choose from {', '.join(STRATEGIES)}, "
+            "or name your own as package.module:function"
+        )
+    return name
+
+
+def load_strategy(name: str) -> Strategy:
+    if name in STRATEGIES:
+        module, function = STRATEGIES[name].split(":")
+        return getattr(importlib.import_module(f"anchor_core.placement.{module}"), function)
+    module, function = check_strategy_name(name).split(":")
+    try:
+        strategy = getattr(importlib.import_module(module), function, None)
+    except (ImportError, SyntaxError) as error:
+        raise InputError(f"strategy {name}: {error}; the module must be importable, say through PYTHONPATH") from error
+    if not callable(strategy):
+        raise InputError(f"strategy {name}: the module {module} has no function {function}")
+    return strategy

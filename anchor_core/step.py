@@ -1,0 +1,113 @@
+"""The predict-and-plan step that the simulator and the controller share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from anchor_core.errors import InputError
+from anchor_core.placement.plan import decide
+from anchor_core.placement.problem import Outcome
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.placement.slot import Decision, Slot
+
+if TYPE_CHECKING:
+    from anchor_core.mobility.attachment import Attachment
+    from anchor_core.mobility.tracks import History
+    from anchor_core.topology import Topology
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """The UEs to plan for, as (m,) columns."""
+
+    cell: np.ndarray
+    anchor: np.ndarray  # a site, or -1 on the core
+    history: History | None = None
+    expected: np.ndarray | None = None  # the cell predicted a slot ago, or -1
+    load: np.ndarray | None = None  # Mbit/s; NaN where not measured
+    predicted: np.ndarray | None = None  # cells to plan at, in place of the predictor's
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    predicted: np.ndarray  # (m,) cells
+    assigned: np.ndarray  # (m,) a site, or -1 for the core
+    sites: np.ndarray  # ascending
+    decision: Decision
+    overflow: int
+
+
+class Planner:
+    """Plans slot after slot, and keeps what the strategy remembers between them."""
+
+    def __init__(self, settings: PlanSettings, clock: Callable[[], float] = time.monotonic) -> None:
+        self.settings = settings
+        self._clock = clock
+        self._memory: dict[str, Any] = {}
+        self._plans = 0
+        self._attachment: tuple[Topology, Attachment] | None = None
+        self._predictor = None
+        if settings.predictor != "oracle":
+            from anchor_core.mobility.predictors import load_predictor
+
+            self._predictor = load_predictor(settings.predictor, settings.model)
+
+    def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
+        """Each UE's cell one slot ahead. A UE with no position stays in its cell."""
+        if fleet.predicted is not None:
+            return np.asarray(fleet.predicted, dtype=np.int64)
+        if self._predictor is None:
+            raise InputError("the oracle predictor needs the future, which only the simulator knows; choose another")
+        cells = np.array(fleet.cell, dtype=np.int64)
+        if fleet.history is None or topology.xy is None or not fleet.history.known.any():
+            return cells
+        if self._attachment is None or self._attachment[0] is not topology:
+            from anchor_core.mobility.attachment import Attachment
+
+            self._attachment = topology, Attachment(topology)
+        xy = self._predictor(fleet.history, self.settings.slot_seconds)
+        placed = fleet.history.known & np.isfinite(xy[:, 0] + xy[:, 1])
+        rows = slice(None) if placed.all() else placed
+        cells[rows] = self._attachment[1].attach(xy[rows], cells[rows])
+        return cells
+
+    def step(self, topology: Topology, fleet: Fleet, deployed: Sequence[int], barred: Sequence[int] = ()) -> Step:
+        """Plan the next slot. `barred` sites are not used; if fewer than N are left, all of those are."""
+        predicted = self.predict(topology, fleet)
+        slot, group = _grouped(len(topology.ids), predicted, np.asarray(fleet.anchor, dtype=np.int64), deployed)
+        decision = decide(
+            topology,
+            slot,
+            self.settings,
+            barred=barred,
+            memory=self._memory,
+            number=self._plans,
+            outcome=None if fleet.expected is None else Outcome(fleet.expected, fleet.cell),
+            clock=self._clock,
+        )
+        self._plans += 1
+        entries = decision.assignment
+        if len(entries.site) == len(slot.count):
+            assigned = entries.site[group]
+        else:
+            assigned = np.empty(len(group), dtype=np.int64)
+            assigned[group.argsort(kind="stable")] = entries.site.repeat(entries.count)
+        return Step(predicted, assigned, decision.site_indices, decision, decision.overflow)
+
+
+def _grouped(stations: int, cell: np.ndarray, anchor: np.ndarray, deployed: Sequence[int]) -> tuple[Slot, np.ndarray]:
+    """The slot of these UEs, and each one's group. Counting is several times faster than sorting."""
+    used = np.bincount(anchor + 1, minlength=1) > 0
+    anchors = used.nonzero()[0] - 1
+    width = max(len(anchors), 1)
+    key = cell * width + (used.cumsum() - 1)[anchor + 1]
+    count = np.bincount(key, minlength=stations * width)
+    keys = count.nonzero()[0]
+    group = np.empty(len(count), dtype=np.int64)
+    group[keys] = np.arange(len(keys))
+    return Slot(keys // width, anchors[keys % width], count[keys], tuple(map(int, deployed))), group[key]
