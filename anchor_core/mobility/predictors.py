@@ -1,0 +1,71 @@
+"""Where each UE will be, a given time after its last fix."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from typing import Callable
+
+import numpy as np
+
+from anchor_core.errors import InputError
+from anchor_core.mobility.tracks import History
+
+Predictor = Callable[[History, float], np.ndarray]
+
+PREDICTORS = ("lstm", "velocity", "last")
+_SHORTEST_BASE_SECONDS = 0.5  # Over less, the error of a fix outweighs the distance driven.
+
+
+def last(history: History, horizon: float) -> np.ndarray:
+    return history.last_xy.copy()
+
+
+def velocity(history: History, horizon: float) -> np.ndarray:
+    return history.last_xy + horizon * current_velocity(history)
+
+
+def current_velocity(history: History) -> np.ndarray:
+    """(m, 2) in m/s, from the last two fixes. Zero with fewer."""
+    before = history.fix(1)
+    close = history.last_time - before[:, 0] < _SHORTEST_BASE_SECONDS
+    if close.any():
+        before[close] = history.fix(2)[close]
+    seconds = history.last_time - before[:, 0]
+    return np.where((seconds > 0)[:, None], history.last_xy - before[:, 1:], 0.0) / np.fmax(seconds, 0.05)[:, None]
+
+
+def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Predictor:
+    """The predictor `name`, or a user's own as "package.module:function". Its answer is NaN for a UE with no fix."""
+    if name == "lstm":
+        return velocity
+    if name in PREDICTORS:
+        return velocity if name == "velocity" else last
+    module, _, attribute = name.partition(":")
+    if not module or not attribute or module.startswith("."):
+        raise InputError(f"unknown predictor {name!r}: use {', '.join(PREDICTORS)}, or package.module:function")
+    try:
+        function = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"predictor {name!r}: {error}; check the name, and that PYTHONPATH has its folder") from error
+    if not callable(function):
+        raise InputError(f"predictor {name!r} is not a function: it must take (history, horizon)")
+    return _checked(name, function)
+
+
+def _checked(name: str, function: Predictor) -> Predictor:
+    """Spare a user's function the UEs that have no fix, and refuse an answer that cannot be used."""
+
+    def predict(history: History, horizon: float) -> np.ndarray:
+        result = history.last_xy.copy()
+        known = history[history.known]
+        if len(known):
+            xy = np.asarray(function(known, horizon), float)
+            if xy.shape != (len(known), 2):
+                raise InputError(f"predictor {name!r} returned shape {xy.shape}: return {(len(known), 2)}, in metres")
+            if not np.isfinite(xy).all():
+                raise InputError(f"predictor {name!r} returned NaN or infinity: return `last_xy` where it cannot tell")
+            result[history.known] = xy
+        return result
+
+    return predict

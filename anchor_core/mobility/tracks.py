@@ -1,0 +1,130 @@
+"""The recent positions of every UE, as columns of arrays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+DEPTH = 21  # Fixes kept per UE. At most one is kept per second, so they span about 20 s or more.
+_CLOCK_JUMP_SECONDS = 60.0
+_CLOCK_JUMP_REPORTS = 3
+
+
+class History:
+    """Recent fixes of `m` UEs. It shares nothing with the `Tracks` that made it."""
+
+    def __init__(self, ring: np.ndarray, written: np.ndarray) -> None:
+        """`ring` (m, depth, 3) holds time, x and y; a UE's fix number `k` of `written` (m,) is at `k % depth`."""
+        self._ring = ring
+        self._written = written
+        self.count: np.ndarray = np.minimum(written, ring.shape[1])
+        self.known: np.ndarray = written > 0
+        last = self.fix(0)
+        self.last_time: np.ndarray = last[:, 0]
+        self.last_xy: np.ndarray = last[:, 1:]
+
+    def __len__(self) -> int:
+        return len(self._written)
+
+    def __getitem__(self, ues: slice | np.ndarray) -> History:
+        return History(self._ring[ues], self._written[ues])
+
+    def fix(self, back: int) -> np.ndarray:
+        """(m, 3) time, x and y of the fix `back` before the last, or of the oldest. NaN for a UE with none."""
+        column = (self._written - 1 - np.minimum(back, self.count - 1)) % self._ring.shape[1]
+        fixes = self._ring[np.arange(len(self)), column]
+        fixes[~self.known] = np.nan
+        return fixes
+
+    @cached_property
+    def fixes(self) -> np.ndarray:
+        """(m, depth, 3) time, x and y, oldest first. A short history repeats its oldest fix at the front."""
+        depth = self._ring.shape[1]
+        back = np.minimum(np.arange(depth - 1, -1, -1), self.count[:, None] - 1)
+        cells = (self._written[:, None] - 1 - back) % depth + depth * np.arange(len(self))[:, None]
+        fixes = self._ring.reshape(-1, 3).take(cells, axis=0)
+        fixes[~self.known] = np.nan
+        return fixes
+
+
+class Tracks:
+    """Fixes by a row number that the caller chooses, and may use again after `forget`."""
+
+    def __init__(self) -> None:
+        self._ring = np.zeros((0, DEPTH, 3))
+        self._written = np.zeros(0, np.int64)
+        self._latest = np.zeros(0)
+        self._late_reports = np.zeros(0, np.int8)
+
+    def add(self, rows: np.ndarray, times: np.ndarray, xy: np.ndarray) -> None:
+        """Record `xy` (m, 2) in metres at `times` (m,) in seconds. A row may repeat, in any order.
+
+        The newest fix of each second is kept. One that is older than the row's last is dropped, unless the
+        feed's clock has evidently jumped back: then the track starts again.
+        """
+        rows = np.asarray(rows, np.intp)
+        fixes = np.column_stack([np.asarray(times, float), np.asarray(xy, float).reshape(-1, 2)])
+        if not np.isfinite(fixes).all():
+            finite = np.isfinite(fixes).all(axis=1)
+            rows, fixes = rows[finite], fixes[finite]
+        if not len(rows):
+            return
+        self._grow(int(rows.max()) + 1)
+        if np.bincount(rows).max() > 1 if len(rows) * 8 > len(self._written) else len(rows) > 1:
+            order = np.lexsort((fixes[:, 0], rows))
+            rows, fixes = rows[order], fixes[order]
+        newest = _ends(rows)
+        self._notice_clock_jumps(rows[newest], fixes[newest, 0])
+        keep = (newest | _ends(np.floor(fixes[:, 0]))) & ((fixes[:, 0] >= self._latest[rows]) | (self._written[rows] == 0))
+        if not keep.all():
+            rows, fixes = rows[keep], fixes[keep]
+        if len(rows):
+            self._append(rows, fixes)
+
+    def forget(self, rows: np.ndarray) -> None:
+        rows = np.asarray(rows, np.intp)
+        rows = rows[rows < len(self._written)]
+        self._written[rows] = 0
+        self._late_reports[rows] = 0
+
+    def take(self, rows: np.ndarray) -> History:
+        rows = np.asarray(rows, np.intp)
+        self._grow(int(rows.max(initial=-1)) + 1)
+        return History(self._ring.take(rows, axis=0), self._written[rows])
+
+    def _notice_clock_jumps(self, rows: np.ndarray, newest: np.ndarray) -> None:
+        behind = np.where(self._written[rows] > 0, self._latest[rows] - newest, 0.0)
+        reports = np.where(behind > 0, self._late_reports[rows] + 1, 0)
+        self._late_reports[rows] = reports
+        self.forget(rows[(behind > _CLOCK_JUMP_SECONDS) | (reports >= _CLOCK_JUMP_REPORTS)])
+
+    def _append(self, rows: np.ndarray, fixes: np.ndarray) -> None:
+        """Each row's fixes are adjacent, in order, in different seconds, and none is before the row's last."""
+        last = np.flatnonzero(_ends(rows))
+        first = np.concatenate([[0], last[:-1] + 1])
+        owners, added = rows[last], last - first + 1
+        written = self._written[owners]
+        written -= (written > 0) & (np.floor(fixes[first, 0]) == np.floor(self._latest[owners]))
+        number = np.arange(len(rows)) + np.repeat(written - first, added)
+        self._written[owners] = written + added
+        self._latest[owners] = fixes[last, 0]
+        if added.max() > DEPTH:
+            recent = number >= self._written[rows] - DEPTH
+            rows, number, fixes = rows[recent], number[recent], fixes[recent]
+        self._ring[rows, number % DEPTH] = fixes
+
+    def _grow(self, size: int) -> None:
+        held = len(self._written)
+        if size > held:
+            size = max(size, held * 5 // 4)
+            for name in ("_ring", "_written", "_latest", "_late_reports"):
+                old = getattr(self, name)
+                new = np.zeros((size, *old.shape[1:]), old.dtype)
+                new[:held] = old
+                setattr(self, name, new)
+
+
+def _ends(values: np.ndarray) -> np.ndarray:
+    """Which entries end a run of equal values."""
+    return np.append(values[1:] != values[:-1], True)
