@@ -1,0 +1,98 @@
+"""A UPF's packet path, without a socket. It forwards only the sessions that it holds."""
+
+from __future__ import annotations
+
+from anchor_core.pfcp.numbers import Action, Ie, ReportType
+from anchor_core.pfcp.wire import pack
+from mininet_topos import gtpu
+from mininet_topos.upf import usage
+from mininet_topos.upf.rules import Detection, Session, Tunnel
+from mininet_topos.upf.sessions import Outgoing, SessionTable
+
+BUFFERED_PACKETS = 64
+
+
+class Forwarder:
+    """What is to be sent collects in `to_n3` (with the packed address), `to_n6` and `to_n4`."""
+
+    def __init__(self, table: SessionTable) -> None:
+        self.to_n3: list[tuple[bytes, bytes]] = []
+        self.to_n6: list[bytes] = []
+        self.to_n4: Outgoing = []
+        self._table = table
+        self._gnbs: set[bytes] = set()
+        table.on_modified = self._after_modification
+
+    def from_n3(self, packet: gtpu.Packet, now: float) -> None:
+        session = self._table.by_teid.get(packet.teid)
+        if session is None or packet.type != gtpu.G_PDU:
+            return
+        for rule in session.detections():
+            if rule.teid == packet.teid and rule.match_qfi in (0, packet.qfi):
+                break
+        else:
+            return
+        inner = packet.payload
+        if rule.tunnel:
+            self._deliver(session, rule, inner, now)
+        elif rule.to_n6 and rule.action & Action.FORWARD and _address(inner, source=True) in session.addresses:
+            self._count(session, rule, len(inner), True, now)
+            # Like Open5GS, turn a packet round at once if its destination has a copy here.
+            if self._table.by_address.get(_address(inner, source=False), session) is session:
+                self.to_n6.append(inner)
+            else:
+                self.from_n6(inner, now)
+
+    def from_n6(self, packet: bytes, now: float) -> None:
+        session = self._table.by_address.get(_address(packet, source=False))
+        rule = _downlink_rule(session) if session else None
+        if session and rule:
+            self._count(session, rule, len(packet), False, now)
+            self._deliver(session, rule, packet, now)
+
+    def _deliver(self, session: Session, rule: Detection, packet: bytes, now: float) -> None:
+        if rule.action & Action.FORWARD and rule.tunnel:
+            self._send(rule.tunnel, packet, rule.mark_qfi)
+        elif rule.action & (Action.BUFFER | Action.FORWARD):
+            if rule.action & Action.NOTIFY and not session.buffered:
+                paging = [
+                    (Ie.REPORT_TYPE, bytes([ReportType.DOWNLINK_DATA])),
+                    (Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, rule.pdr_id)])),
+                ]
+                self.to_n4.append(self._table.report(session, paging, now))
+            session.buffered = (*session.buffered, packet)[:BUFFERED_PACKETS]
+
+    def _send(self, tunnel: Tunnel, payload: bytes, qfi: int, kind: int = gtpu.G_PDU) -> None:
+        teid, address = tunnel
+        if address in self._gnbs or len(self._gnbs) < self._table.limits.gnbs:
+            self._gnbs.add(address)
+            self.to_n3.append((gtpu.encode(teid, payload, qfi, kind=kind), address))
+
+    def _count(self, session: Session, rule: Detection, size: int, uplink: bool, now: float) -> None:
+        for urr in rule.urrs:
+            if usage.count(session, urr, size, uplink):
+                report = (Ie.USAGE_IN_REPORT, usage.report(session, urr, usage.THRESHOLD_REACHED))
+                self.to_n4.append(
+                    self._table.report(session, [(Ie.REPORT_TYPE, bytes([ReportType.USAGE])), report], now)
+                )
+
+    def _after_modification(self, session: Session, ended: list[Tunnel]) -> None:
+        for tunnel in ended:
+            self._send(tunnel, b"", 0, gtpu.END_MARKER)
+        rule = _downlink_rule(session) if session.buffered else None
+        if rule and rule.tunnel and rule.action & Action.FORWARD:
+            for packet in session.buffered:
+                self._send(rule.tunnel, packet, rule.mark_qfi)
+            session.buffered = ()
+
+
+def _downlink_rule(session: Session) -> Detection | None:
+    """SDF filters are not evaluated, so the last rule in precedence, which is the default bearer, takes all."""
+    return next((rule for rule in reversed(session.detections()) if rule.teid is None), None)
+
+
+def _address(packet: bytes, source: bool) -> bytes:
+    """As sessions are indexed: an IPv4 address, or an IPv6 /64."""
+    if packet and packet[0] >> 4 == 6:
+        return packet[8:16] if source else packet[24:32]
+    return packet[12:16] if source else packet[16:20]
