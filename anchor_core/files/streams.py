@@ -1,0 +1,164 @@
+"""Bytes in and out: compression, encodings, and files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import lzma
+import os
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from anchor_core.errors import InputError
+
+BLOCK_BYTES = 1 << 20
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gz, bz2 or xz",
+}
+
+
+class CutOff(InputError):
+    """A compressed file ends early. What came before is sound."""
+
+
+class Source:
+    """A user's file, known by its content and not by its name, which can be read any number of times."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.name = self._path = os.fspath(path)
+        try:
+            with open(path, "rb") as file:
+                if not file.seekable():  # A pipe can be read only once.
+                    self._copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
+                    shutil.copyfileobj(file, self._copy)
+                    self._copy.flush()
+                    self._path = self._copy.name
+        except OSError as error:
+            raise InputError(f"{self.name}: {error.strerror}; give the path of a readable file") from None
+        self.size = os.path.getsize(self._path)
+        self.position = 0  # In the file as stored, for progress.
+        self.head = next(self.blocks(1 << 16), b"")
+        for magic, what in _FOREIGN.items():
+            if self.head.startswith(magic):
+                raise InputError(f"{self.name}: this is {what}")
+        if self.head[257:263] in (b"ustar\0", b"ustar "):
+            raise InputError(f"{self.name}: this is a tar archive; unpack it first")
+        marks = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        self._wide = self.head.startswith(marks)
+        self.text_head = self.head.decode("utf-16", "ignore").encode() if self._wide else self.head
+        self.text_head = self.text_head.removeprefix(codecs.BOM_UTF8).lstrip()
+        if not self.text_head and len(self.head) < 1 << 16:
+            raise InputError(f"{self.name}: the file is empty; check the path, and that it was written in full")
+
+    def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
+        """The content, decompressed, `size` bytes at a time."""
+        with open(self._path, "rb") as file:
+            opener = _opener(file)
+            stream = opener(file) if opener else file
+            block = bytearray()
+            try:
+                while part := stream.read1(size - len(block)):
+                    block += part
+                    self.position = file.tell()
+                    if len(block) == size:
+                        yield bytes(block)
+                        block.clear()
+            except EOFError:
+                if block:
+                    yield bytes(block)
+                raise CutOff(f"{self.name}: the compressed file is cut off; copy or download it again") from None
+            except (OSError, lzma.LZMAError, zlib.error) as error:
+                raise InputError(f"{self.name}: the file is damaged ({error}); copy or download it again") from None
+            if block:
+                yield bytes(block)
+
+    def lines(self) -> Iterator[bytes]:
+        """The text in blocks of whole lines that end in LF, without a byte-order mark, and never in UTF-16."""
+        decoder = codecs.getincrementaldecoder("utf-16")("replace") if self._wide else None
+        rest = b""
+        for block in self.blocks():
+            block = rest + (decoder.decode(block).encode() if decoder else block)
+            if b"\0" in block:
+                raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
+            end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            rest = block[end:]
+            if len(rest) > BLOCK_BYTES:
+                raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
+            if end:
+                yield _plain_lines(block[:end])
+        if rest:
+            yield _plain_lines(rest + b"\n")
+
+    def whole(self, limit: int) -> bytes:
+        content = bytearray()
+        for block in self.blocks():
+            content += block
+            if len(content) > limit:
+                raise InputError(f"{self.name}: it is larger than the limit of {limit >> 20} MB; is it the right file?")
+        return bytes(content)
+
+    @contextlib.contextmanager
+    def seekable(self) -> Iterator[IO[bytes]]:
+        """The decompressed content, for a format that is read out of order."""
+        with open(self._path, "rb") as file:
+            if not _opener(file):
+                yield file
+                return
+        with tempfile.TemporaryFile() as copy:
+            copy.writelines(self.blocks())
+            copy.seek(0)
+            yield copy
+
+
+def decode(text: bytes) -> str:
+    """UTF-8, or else what a Western Windows writes."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", "replace")
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A scratch path that becomes `path` if the block succeeds, so that a failure leaves the old file as it was."""
+    if os.path.isdir(path):
+        raise InputError(f"{path}: this is a folder; name a file")
+    if os.path.exists(path) and not os.path.isfile(path):  # A device or a pipe, such as /dev/stdout.
+        yield Path(path)
+        return
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        scratch.touch()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; name a file in a folder that you can write to") from None
+    try:
+        yield scratch
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _opener(file: IO[bytes]) -> Callable[..., Any] | None:
+    start = file.read(6)
+    file.seek(0)
+    return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None)
+
+
+def _plain_lines(block: bytes) -> bytes:
+    if b"\r" in block:
+        block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return block if block.isascii() else block.replace(codecs.BOM_UTF8, b"")

@@ -1,0 +1,189 @@
+"""The network: stations, links, and the latency and hop count between every pair."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from anchor_core.errors import InputError
+from anchor_core.projection import Projection
+
+FORMAT_VERSION = 1
+MAX_STATIONS = 5_000  # Two dense matrices of this size take 400 MB.
+MAX_LINKS = 250_000
+
+
+class Topology:
+    """An undirected, connected graph. A station is its index in `ids`; the arrays are read-only.
+
+    `links` are (index, index, latency), of which parallel ones keep the fastest. `xy` is (n, 2) metres.
+    `latency[i, j]` is the least total latency, and `hops[i, j]` the fewest links among the paths that have it.
+    """
+
+    def __init__(
+        self,
+        ids: Sequence[str],
+        links: Iterable[tuple[int, int, float]],
+        *,
+        xy: ArrayLike | None = None,
+        projection: Projection | None = None,
+        core: str | None = None,
+        sites: Iterable[str] | None = None,
+        cells: Iterable[str] | None = None,
+        bandwidth: Mapping[tuple[int, int], float] | None = None,
+        site_capacity: ArrayLike | None = None,
+        site_throughput: ArrayLike | None = None,
+    ) -> None:
+        self.ids = tuple(map(str, ids))
+        check_size(len(self.ids))
+        self.index = {name: i for i, name in enumerate(self.ids)}
+        if len(self.index) < len(self.ids):
+            repeated = Counter(self.ids).most_common(1)[0][0]
+            raise InputError(f"duplicate station id {repeated!r}; give each station its own id")
+        self.links = self._distinct(links)
+        self.xy = None if xy is None else np.array(xy, dtype=float).reshape(len(self.ids), 2)
+        if self.xy is not None and not np.isfinite(self.xy).all():
+            station = self.ids[int(np.isfinite(self.xy).all(axis=1).argmin())]
+            raise InputError(f"station {station!r} has a NaN or infinite coordinate; correct it or remove the station")
+        self.projection = projection
+        self.is_site = self._mask(sites, "site")
+        self.is_cell = self._mask(cells, "cell")
+        self.bandwidth = {(min(pair), max(pair)): float(rate) for pair, rate in (bandwidth or {}).items()}
+        self.site_capacity = self._limit(site_capacity, "capacity")
+        self.site_throughput = self._limit(site_throughput, "throughput")
+        chosen = None if core is None else self._find(core, "core")
+
+        self.latency, self.hops = self._shortest_paths()
+        self.max_latency = float(self.latency.max())
+        self.max_hops = int(self.hops.max())
+        total = self.latency.sum(axis=1)
+        self.core_index = int((total <= total.min() * (1 + 1e-12)).argmax()) if chosen is None else chosen
+        self.core = self.ids[self.core_index]
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"<Topology of {len(self.ids)} stations and {len(self.links)} links, core {self.core!r}>"
+
+    def with_links(self, links: Iterable[tuple[int, int, float]]) -> Topology:
+        """The same stations and core with other links, which must still connect them."""
+        return Topology(
+            self.ids,
+            links,
+            xy=self.xy,
+            projection=self.projection,
+            core=self.core,
+            sites=[self.ids[i] for i in np.flatnonzero(self.is_site)],
+            cells=[self.ids[i] for i in np.flatnonzero(self.is_cell)],
+            bandwidth=self.bandwidth,
+            site_capacity=self.site_capacity,
+            site_throughput=self.site_throughput,
+        )
+
+    def to_node_link(self) -> dict[str, Any]:
+        """NetworkX's node-link form, which `read_topology` reads back whole."""
+        graph: dict[str, Any] = {"ryu_anchor_version": FORMAT_VERSION, "core": self.core}
+        nodes: list[dict[str, Any]] = [
+            {"id": name, "site": bool(site), "cell": bool(cell)}
+            for name, site, cell in zip(self.ids, self.is_site, self.is_cell)
+        ]
+        if self.xy is not None:
+            graph["units"] = "metres"
+            for node, (x, y) in zip(nodes, self.xy.tolist()):
+                node.update(x=x, y=y)
+            if self.projection is not None:
+                graph["projection"] = {"lat": self.projection.lat, "lon": self.projection.lon}
+                for node, (lat, lon) in zip(nodes, self.projection.to_degrees(self.xy).round(7).tolist()):
+                    node.update(lat=lat, lon=lon)
+        for key, limits in (("capacity", self.site_capacity), ("throughput", self.site_throughput)):
+            for i in np.flatnonzero(np.isfinite(limits)):
+                nodes[i][key] = float(limits[i])
+        edges = []
+        for i, j, latency in self.links:
+            edges.append({"source": self.ids[i], "target": self.ids[j], "latency": latency})
+            if (i, j) in self.bandwidth:
+                edges[-1]["bandwidth"] = self.bandwidth[i, j]
+        return {"directed": False, "multigraph": False, "graph": graph, "nodes": nodes, "edges": edges}
+
+    def _distinct(self, links: Iterable[tuple[int, int, float]]) -> tuple[tuple[int, int, float], ...]:
+        fastest: dict[tuple[int, int], float] = {}
+        for a, b, latency in links:
+            i, j = sorted((int(a), int(b)))
+            if i < 0 or j >= len(self.ids):
+                raise InputError(f"link {a}–{b} leaves the stations, whose indices are 0 to {len(self.ids) - 1}")
+            if not 0 <= latency < math.inf:
+                shown = "NaN" if math.isnan(latency) else latency
+                raise InputError(f"link {self.ids[i]}–{self.ids[j]} has latency {shown}; give a number, 0 or more")
+            if i != j:
+                fastest[i, j] = min(float(latency), fastest.get((i, j), math.inf))
+        check_size(len(self.ids), len(fastest))
+        return tuple((i, j, latency) for (i, j), latency in fastest.items())
+
+    def _find(self, name: str, role: str) -> int:
+        if str(name) not in self.index:
+            raise InputError(f"{role} {name!r} is not a station; use an id such as {self.ids[0]!r}")
+        return self.index[str(name)]
+
+    def _mask(self, names: Iterable[str] | None, role: str) -> np.ndarray:
+        mask = np.full(len(self.ids), names is None)
+        if names is not None:
+            mask[[self._find(name, role) for name in names]] = True
+        if not mask.any():
+            raise InputError(f"no station is a {role}; name at least one")
+        return mask
+
+    def _limit(self, values: ArrayLike | None, name: str) -> np.ndarray:
+        limits = np.full(len(self.ids), np.inf if values is None else values, dtype=float)
+        if not (limits >= 0).all():
+            i = int((limits >= 0).argmin())
+            raise InputError(f"station {self.ids[i]!r} has {name} {limits[i]}; give a number, 0 or more")
+        return limits
+
+    def _shortest_paths(self) -> tuple[np.ndarray, np.ndarray]:
+        # Imported here: it takes longer than many commands that only name this class.
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import connected_components, dijkstra
+
+        size = len(self.ids)
+        table = np.array(self.links, dtype=float).reshape(-1, 3)
+        ends, weights = (table[:, 0].astype(np.int32), table[:, 1].astype(np.int32)), table[:, 2]
+
+        def graph(values: np.ndarray) -> Any:
+            return csr_matrix((values, ends), shape=(size, size))
+
+        parts, part = connected_components(graph(np.ones(len(weights))), directed=False)
+        if parts > 1:
+            main = part == np.bincount(part).argmax()
+            raise InputError(
+                f"the graph is disconnected: it has {parts} parts, and no path joins station "
+                f"{self.ids[int(main.argmin())]!r} to {self.ids[int(main.argmax())]!r}; add a link or remove that part"
+            )
+        latency = dijkstra(graph(weights), directed=False)
+        if (weights == 1).all():
+            return latency, latency.astype(np.int64)
+        latency = np.minimum(latency, latency.T)
+        # A toll on each link, above rounding error and below any real difference, picks the path of fewest links.
+        toll = 1e-13 * latency.max() or 1.0
+        parent = dijkstra(graph(weights + toll), directed=False, return_predecessors=True)[1]
+        hops = (parent >= 0).astype(np.int64)
+        np.fill_diagonal(parent, np.arange(size))
+        for depth, above in zip(hops, parent):
+            while (further := depth[above]).any():  # Pointer doubling towards the source.
+                depth += further
+                above = above[above]
+        return latency, np.minimum(hops, hops.T)
+
+
+def check_size(stations: int, links: int = 0) -> None:
+    if stations == 0:
+        raise InputError("there are no stations; list at least one")
+    if stations > MAX_STATIONS:
+        raise InputError(f"there are more stations than the limit of {MAX_STATIONS:,}; keep one city or one operator")
+    if links > MAX_LINKS:
+        raise InputError(f"there are more links than the limit of {MAX_LINKS:,}; use fewer, or a shorter --link-range")

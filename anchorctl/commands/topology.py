@@ -1,0 +1,41 @@
+"""`anchorctl topology`: summarise a network, or convert it to node-link JSON."""
+
+from __future__ import annotations
+
+import argparse
+import json
+
+from anchor_core.files.streams import replacing
+from anchorctl.input_options import add_network_options, check_not_an_input, topology_from
+from anchorctl.output import show
+
+EXAMPLE = "anchorctl topology koln_bs.txt --export cologne.json"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("topology", metavar="FILE", help="a station list, OpenCelliD export, GraphML or node-link JSON")
+    add_network_options(parser)
+    parser.add_argument("--export", metavar="OUT.json", help="write the network as node-link JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_not_an_input(args, args.export)
+    topology = topology_from(args)
+    if args.export:
+        with replacing(args.export) as scratch:
+            scratch.write_text(json.dumps(topology.to_node_link(), indent=1) + "\n", encoding="utf-8")
+    nodes = len(topology.ids)
+    pairs = max(nodes * (nodes - 1), 1)
+    result = {
+        "nodes": nodes,
+        "links": len(topology.links),
+        "diameter": int(topology.max_latency) if topology.max_latency.is_integer() else topology.max_latency,
+        "mean_distance": float(topology.latency.sum() / pairs),
+        "core": topology.core,
+        "max_hops": topology.max_hops,
+        "mean_hops": float(topology.hops.sum() / pairs),
+        "sites": int(topology.is_site.sum()),
+        "cells": int(topology.is_cell.sum()),
+        "coordinates": None if topology.xy is None else "degrees" if topology.projection else "metres",
+    }
+    show(args, result)
