@@ -38,7 +38,9 @@ def current_velocity(history: History) -> np.ndarray:
 def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Predictor:
     """The predictor `name`, or a user's own as "package.module:function". Its answer is NaN for a UE with no fix."""
     if name == "lstm":
-        return velocity
+        from anchor_core.mobility.lstm import read_model
+
+        return read_model(model)
     if name in PREDICTORS:
         return velocity if name == "velocity" else last
     module, _, attribute = name.partition(":")

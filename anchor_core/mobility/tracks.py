@@ -76,7 +76,9 @@ class Tracks:
             rows, fixes = rows[order], fixes[order]
         newest = _ends(rows)
         self._notice_clock_jumps(rows[newest], fixes[newest, 0])
-        keep = (newest | _ends(np.floor(fixes[:, 0]))) & ((fixes[:, 0] >= self._latest[rows]) | (self._written[rows] == 0))
+        keep = (newest | _ends(np.floor(fixes[:, 0]))) & (
+            (fixes[:, 0] >= self._latest[rows]) | (self._written[rows] == 0)
+        )
         if not keep.all():
             rows, fixes = rows[keep], fixes[keep]
         if len(rows):

@@ -16,6 +16,7 @@ class Driving:
     corner_speed: float = 6.0  # m/s through a right angle
     dawdling: float = 0.6  # the most speed, in m/s, that a driver loses by chance in a second
     queue: float = 30.0  # the furthest, in metres, that a vehicle waits before a light
+    giving_way: float = 0.05  # the share of junctions at which a driver stops for a few seconds
     pace: float = 1.0  # of the speed limit
 
 
@@ -33,6 +34,7 @@ class Traffic:
         self._pace = driving.pace * rng.uniform(0.85, 1.15, vehicles)
         self._wait_at = np.zeros(vehicles)
         self._corner = np.zeros(vehicles)
+        self._pause = np.zeros(vehicles)
         self.start(np.arange(vehicles), rng.choice(roads.junctions, vehicles))
 
     @property
@@ -58,7 +60,9 @@ class Traffic:
         gap = self._wait_at - self._driven
         halting = np.minimum(self._approach(gap, 0.0), np.maximum(gap, 0.0))
         # A driver who is too close to stop when the light changes goes through.
-        stops = roads.is_red(self._piece, self._clock) & (gap > -0.01) & (halting >= self._speed - 1.5 * driving.braking)
+        self._pause -= gap < 0.5
+        barred = roads.is_red(self._piece, self._clock) | (self._pause > 0)
+        stops = barred & (gap > -0.01) & (halting >= self._speed - 1.5 * driving.braking)
         self._speed = np.where(stops, np.minimum(speed, halting), speed)
         self._driven += self._speed
         through = np.flatnonzero(self._driven > roads.length[self._piece])
@@ -79,6 +83,8 @@ class Traffic:
         onward = self._next[vehicles] = self._way_on(vehicles, roads.head[piece])
         bend = 1 - (roads.direction[piece] * roads.direction[onward]).sum(axis=1)
         self._corner[vehicles] = self._driving.corner_speed / np.sqrt(np.maximum(bend, 1e-3))
+        gives_way = self._rng.random(len(vehicles)) < self._driving.giving_way
+        self._pause[vehicles] = self._rng.uniform(1, 8, len(vehicles)) * (gives_way & (roads.limit[piece] < 25))
         queue = np.minimum(self._driving.queue, 0.6 * roads.length[piece])
         self._wait_at[vehicles] = roads.length[piece] - 1.0 - queue * self._rng.random(len(vehicles))
 

@@ -1,0 +1,146 @@
+"""The trained LSTM: its file, and inference in NumPy alone."""
+
+from __future__ import annotations
+
+import io
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from anchor_core.errors import InputError
+from anchor_core.mobility import motion, places
+from anchor_core.mobility.places import Places
+from anchor_core.mobility.tracks import History
+
+VERSION = 1
+DEFAULT_MODEL = Path(__file__).with_name("default_model.npz")
+UNITS = 50
+INPUTS = motion.FEATURES + places.FEATURES
+# The network corrects constant velocity at each of these multiples of its horizon, so it serves any slot length.
+REACHES = np.array([0.2, 0.5, 1.0, 2.0, 4.0, 12.0])
+SHAPES = {  # Named and laid out as in torch.
+    "lstm.weight_ih_l0": (4 * UNITS, INPUTS),
+    "lstm.weight_ih_l1": (4 * UNITS, UNITS),
+    **{f"lstm.weight_hh_l{layer}": (4 * UNITS, UNITS) for layer in (0, 1)},
+    **{f"lstm.bias_{kind}_l{layer}": (4 * UNITS,) for kind in ("ih", "hh") for layer in (0, 1)},
+    "head.weight": (2 * len(REACHES), UNITS),
+    "head.bias": (2 * len(REACHES),),
+}
+_BLOCK = 512  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
+_LARGEST_FILE_BYTES = 1 << 29
+
+
+class Model:
+    """A predictor. It keeps nothing between calls, so threads may share it."""
+
+    def __init__(self, horizon: float, weights: Mapping[str, np.ndarray], known_places: Places) -> None:
+        self.horizon = horizon
+        self.weights = {name: np.asarray(weights[name], np.float32) for name in SHAPES}
+        self.places = known_places
+        self._layers = [self._fuse(layer) for layer in (0, 1)]
+
+    def __call__(self, history: History, horizon: float) -> np.ndarray:
+        xy = history.last_xy.copy()
+        moved = np.flatnonzero(history.count > 1)
+        for start in range(0, len(moved), _BLOCK):
+            ues = moved[start : start + _BLOCK]
+            position = self._predict(history[ues], horizon)
+            xy[ues, 0], xy[ues, 1] = position.real, position.imag
+        return xy
+
+    def _predict(self, history: History, horizon: float) -> np.ndarray:
+        seen = motion.describe(history, self.horizon)
+        local = self.places.look_up(places.place_keys(seen))
+        outputs = self.forward(inputs(seen.steps, local))
+        blend = [np.interp(horizon / self.horizon, [0, *REACHES], row) for row in np.eye(len(REACHES) + 1)[1:]]
+        correction = motion.plane(outputs.reshape(len(history), -1, 2)) @ np.array(blend)
+        correction *= seen.has_heading | local.any(axis=1)  # With no clue to a direction, a parked UE stays parked.
+        return seen.position + horizon * (seen.velocity + correction * seen.unit)
+
+    def forward(self, sequence: np.ndarray) -> np.ndarray:
+        """The network's outputs (m, 2 × reaches) for `sequence` (steps, m, INPUTS)."""
+        sequence = sequence.transpose(0, 2, 1)
+        steps, _, ues = sequence.shape
+        for weights in self._layers:
+            stacked = np.zeros((weights.shape[1], ues), np.float32)  # The input, a 1 for the bias, the last output.
+            stacked[-UNITS - 1] = 1
+            memory = np.zeros((UNITS, ues), np.float32)
+            outputs = np.empty((steps, UNITS, ues), np.float32)
+            for step in range(steps):
+                stacked[: -UNITS - 1] = sequence[step]
+                gates = weights @ stacked if step else weights[:, :-UNITS] @ stacked[:-UNITS]
+                np.tanh(gates, out=gates)
+                gates[: 3 * UNITS] *= 0.5
+                gates[: 3 * UNITS] += 0.5
+                admit, retain, emit, candidate = gates.reshape(4, UNITS, ues)
+                memory *= retain
+                memory += admit * candidate
+                stacked[-UNITS:] = np.multiply(emit, np.tanh(memory), out=outputs[step])
+            sequence = outputs
+        return sequence[-1].T @ self.weights["head.weight"].T + self.weights["head.bias"]
+
+    def _fuse(self, layer: int) -> np.ndarray:
+        """One matrix per layer. As sigmoid(x) = (1 + tanh(x / 2)) / 2, one tanh then serves all four gates."""
+        own = {name[5:-3]: array for name, array in self.weights.items() if name.endswith(f"_l{layer}")}
+        joined = np.column_stack([own["weight_ih"], own["bias_ih"] + own["bias_hh"], own["weight_hh"]])
+        admit, retain, candidate, emit = np.split(joined, 4)
+        return np.concatenate([admit / 2, retain / 2, emit / 2, candidate])
+
+    def to_bytes(self) -> bytes:
+        arrays = {"version": VERSION, "horizon": self.horizon, **self.weights}
+        arrays.update(place_keys=self.places.keys, place_values=self.places.values)
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
+        return buffer.getvalue()
+
+
+def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """(steps, m, INPUTS): the motion at each step, and at every step what is known of the present place."""
+    return np.concatenate([steps, np.broadcast_to(local, (len(steps), *local.shape))], axis=2)
+
+
+def read_model(path: str | os.PathLike[str] | None = None) -> Model:
+    """The model at `path`, or the shipped one. The file holds arrays of numbers: nothing in it is ever run."""
+    path = DEFAULT_MODEL if path is None else path
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _LARGEST_FILE_BYTES:
+                raise ValueError("it is too large")
+            arrays = {
+                name[:-4]: np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+        version = int(arrays["version"])
+        if version <= VERSION:
+            return _model_from(arrays)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; give a model made by `anchorctl train`") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        MemoryError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: not a model, or damaged ({cause}); make one with `anchorctl train`") from error
+    raise InputError(f"{path}: model format {version} is newer than this program's {VERSION}; upgrade ryu-anchor")
+
+
+def _model_from(arrays: Mapping[str, np.ndarray]) -> Model:
+    size = len(arrays["place_keys"])
+    for name, shape in {**SHAPES, "horizon": (), "place_keys": (size,), "place_values": (size, 3)}.items():
+        if arrays[name].shape != shape or arrays[name].dtype.kind not in "if" or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} is not {shape} finite numbers")
+    if arrays["horizon"] <= 0:
+        raise ValueError("its horizon is not positive")
+    known_places = Places(arrays["place_keys"].astype(np.int64), arrays["place_values"].astype(np.float32))
+    return Model(float(arrays["horizon"]), arrays, known_places)
