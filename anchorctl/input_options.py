@@ -129,7 +129,8 @@ def _site_ids(text: str | None) -> list[str] | None:
 
 def _city(args: argparse.Namespace) -> Any:
     from anchor_core.mobility.city import City
+    from anchor_core.placement.settings import PlanSettings
 
-    return City(
-        **{key: value for key in ("stations", "ues", "seed") if (value := getattr(args, key, None)) is not None}
-    )
+    given = {key: getattr(args, key, None) for key in ("stations", "ues")}
+    seed = PlanSettings(seed=getattr(args, "seed", None) or 0).seed  # The flag is still text here.
+    return City(seed=seed, **{key: value for key, value in given.items() if value is not None})

@@ -1,0 +1,84 @@
+"""Tables of results, written row by row as CSV or Parquet."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import importlib.util
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from anchor_core.errors import InputError
+from anchor_core.files.streams import replacing
+
+Row = Mapping[str, Any]
+_GROUP_ROWS = 1024
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Refuse before the work is done what `writing_table` would refuse after it."""
+    if Path(path).suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{path}: cannot tell the format; end the name in .csv or .parquet")
+    if Path(path).suffix.lower() == ".parquet" and not importlib.util.find_spec("pyarrow"):
+        raise InputError(f'{path}: Parquet needs pyarrow; run pip install ".[parquet]" in the checkout')
+    if Path(path).is_dir():
+        raise InputError(f"{path}: this is a folder; name a file")
+
+
+@contextlib.contextmanager
+def writing_table(path: str | os.PathLike[str]) -> Iterator[Callable[[Row], None]]:
+    """A function that adds a row. Its values are numbers, None for a missing number, text, or lists of ids."""
+    check_table_path(path)
+    with replacing(path) as scratch, (_csv if Path(path).suffix.lower() == ".csv" else _parquet)(scratch) as add:
+        yield add
+
+
+@contextlib.contextmanager
+def _csv(path: Path) -> Iterator[Callable[[Row], None]]:
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer, titled = csv.writer(file, lineterminator="\n"), False
+
+        def add(row: Row) -> None:
+            nonlocal titled
+            if not titled:
+                writer.writerow(row)
+                titled = True
+            # In a JSON list, a spreadsheet cannot take 007 for a number, 1-2 for a date or =A1 for a formula.
+            writer.writerow([json.dumps(value) if isinstance(value, list) else value for value in row.values()])
+
+        yield add
+
+
+@contextlib.contextmanager
+def _parquet(path: Path) -> Iterator[Callable[[Row], None]]:
+    import pyarrow
+    import pyarrow.parquet
+
+    kinds = {int: pyarrow.int64(), str: pyarrow.string(), list: pyarrow.list_(pyarrow.string())}
+    rows: list[Row] = []
+    writer: Any = None
+
+    def flush() -> None:
+        nonlocal writer
+        if rows:
+            schema = pyarrow.schema(
+                [(key, kinds.get(type(value), pyarrow.float64())) for key, value in rows[0].items()]
+            )
+            writer = writer or pyarrow.parquet.ParquetWriter(path, schema)
+            writer.write_table(pyarrow.Table.from_pylist(rows, writer.schema))
+            rows.clear()
+
+    def add(row: Row) -> None:
+        rows.append(row)
+        if len(rows) == _GROUP_ROWS:
+            flush()
+
+    try:
+        yield add
+        flush()
+    finally:
+        if writer:
+            writer.close()

@@ -1,0 +1,92 @@
+"""What the planner knows before each slot, and what then happens. No strategy can change either."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from anchor_core.mobility.tracks import History, Tracks
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.simulation.replay import ReplayedSlot, Replayer, slot_rows
+from anchor_core.step import Fleet, Planner
+from anchor_core.topology import Topology
+from anchor_core.trace import Rows
+
+
+class Round(NamedTuple):
+    slot: int
+    start: float
+    predicted: np.ndarray  # (p,) cells of the previous slot's UEs, for which the plan is made
+    cells: np.ndarray  # (m,) true cells of this slot's UEs, on which it is scored
+    before: np.ndarray  # (m,) each one's place among the p, or -1 for a newcomer
+
+
+def rounds(
+    topology: Topology,
+    trace: Iterable[Rows],
+    settings: PlanSettings,
+    seeds: Sequence[int],
+    shadowing: float,
+    max_gap: float,
+) -> Iterator[list[Round]]:
+    """Each slot's round under each seed's shadowing. Slots with nobody planned or present are left out."""
+    planner = _PredictingOnce(settings)
+    replayers = [Replayer(topology, shadowing, seed, max_gap) for seed in seeds]
+    tracker = None if settings.predictor == "oracle" else _Tracker()
+    previous: list[ReplayedSlot] = []
+    for index, start, rows in slot_rows(trace, settings.slot_seconds, max_gap):
+        slots = [replayer.advance(index, start, rows) for replayer in replayers]
+        if not len(slots[0].ues) and not len(slots[0].left):
+            continue
+        history = tracker.history() if tracker and previous else None
+        result = []
+        for i, slot in enumerate(slots):
+            predicted = previous[i].cells.copy() if previous else np.empty(0, dtype=np.int64)
+            if history is None:
+                stayed = slot.before >= 0
+                predicted[slot.before[stayed]] = slot.cells[stayed]
+            elif len(predicted):
+                predicted = planner.predict(topology, Fleet(predicted, np.full(len(predicted), -1), history))
+            result.append(Round(index, start, predicted, slot.cells, slot.before))
+        yield result
+        if tracker:
+            tracker.add(slots[0])
+        previous = slots
+
+
+class _PredictingOnce(Planner):
+    """Seeds differ in cells but not in positions, so the predictor's answer for a history is kept."""
+
+    def __init__(self, settings: PlanSettings) -> None:
+        super().__init__(settings)
+        predictor = self._predictor
+        latest: list = [None, None]
+
+        def remembering(history: History, horizon: float) -> np.ndarray:
+            if predictor and history is not latest[0]:
+                latest[:] = history, predictor(history, horizon)
+            return latest[1]
+
+        self._predictor = remembering
+
+
+class _Tracker:
+    """Tracks of the UEs present. A row is used again once its UE has left, so memory follows the busiest slot."""
+
+    def __init__(self) -> None:
+        self._tracks = Tracks()
+        self._rows = np.empty(0, dtype=np.int64)
+
+    def add(self, slot: ReplayedSlot) -> None:
+        rows = np.append(self._rows, -1)[slot.before]
+        new = rows < 0
+        taken = np.bincount(rows[~new], minlength=len(rows)) > 0
+        rows[new] = np.flatnonzero(~taken)[: new.sum()]
+        self._tracks.forget(rows[new])
+        self._tracks.add(rows[np.searchsorted(slot.ues, slot.rows.ue)], slot.rows.time, slot.rows.xy)
+        self._rows = rows
+
+    def history(self) -> History:
+        return self._tracks.take(self._rows)
