@@ -1,0 +1,134 @@
+"""One switch's rules: those wanted, those known to be installed, and the batch on its way.
+
+A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. An owner, such as a session,
+is told when the switch has confirmed its change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from anchor_core.network.pipeline import Action, Match
+
+Changes = list[tuple[Match, "Action | None"]]  # None removes the rule.
+
+
+class Confirmation(NamedTuple):
+    done: list[int]  # Owners with nothing outstanding here.
+    refused: list[int]  # Owners with a rule that the switch would not take.
+
+
+class FlowTable:
+    def __init__(self) -> None:
+        self.wanted: dict[Match, Action] = {}
+        self.installed: dict[Match, Action] = {}
+        self.connected = False
+        self.synced = False  # A full comparison has been confirmed since it connected.
+        self.reading = False
+        self._must_read = False
+        self._dirty: set[Match] = set()
+        self._waiting: dict[int, set[Match]] = {}
+        self._batch: tuple[Changes, dict[int, set[Match]]] | None = None
+        self._refused: set[Match] = set()
+        self._stuck: dict[int, set[Match]] = {}  # Owners whose outdated rule the switch refuses to change.
+
+    @property
+    def busy(self) -> bool:
+        return self._batch is not None or self.reading
+
+    @property
+    def refusing(self) -> bool:
+        return bool(self._refused)
+
+    def put(self, match: Match, action: Action | None) -> None:
+        if action is None:
+            self.wanted.pop(match, None)
+        else:
+            self.wanted[match] = action
+        if self.connected:  # Otherwise the read after connecting finds it.
+            self._dirty.add(match)
+
+    def watch(self, owner: int, matches: Iterable[Match]) -> None:
+        self._waiting.setdefault(owner, set()).update(matches, self._stuck.pop(owner, ()))
+
+    def unwatch(self, owner: int) -> None:
+        self._waiting.pop(owner, None)
+        self._stuck.pop(owner, None)
+
+    def connect(self) -> None:
+        self.disconnect()
+        self.connected = self._must_read = True
+
+    def disconnect(self) -> None:
+        for owner, matches in (self._batch[1] if self._batch else {}).items():
+            self.watch(owner, matches)
+        self.retry()
+        self._batch = None
+        self._dirty = set()
+        self.connected = self.synced = self.reading = self._must_read = False
+
+    def audit(self) -> None:
+        self._must_read = self.connected
+
+    def retry(self) -> None:
+        self._dirty |= self._refused
+        self._refused = set()
+        for owner in list(self._stuck):
+            self.watch(owner, ())
+
+    def start_read(self) -> bool:
+        """Whether to ask for the switch's rules now. Batches wait for the answer, so it cannot be out of date."""
+        if not self._must_read or self.busy:
+            return False
+        self._must_read, self.reading = False, True
+        return True
+
+    def read(self, rules: dict[Match, Action]) -> int:
+        """Take the switch's word for what it holds. Returns how many rules were not as we believed."""
+        differing = {match for match, _ in rules.items() ^ self.installed.items()}
+        self._dirty |= {match for match, _ in rules.items() ^ self.wanted.items()}
+        self.installed, self.reading = rules, False
+        return len(differing) if self.synced else 0
+
+    def next_batch(self) -> Changes | None:
+        """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message."""
+        if not self.connected or self.busy or self._must_read or (self.synced and not (self._dirty or self._waiting)):
+            return None
+        candidates = self._dirty.union(*self._waiting.values())
+        wanted, installed = self.wanted, self.installed
+        changes: Changes = [(m, wanted[m]) for m in candidates if m in wanted and installed.get(m) != wanted[m]]
+        changes += [(m, None) for m in candidates if m not in wanted and m in installed]
+        self._refused -= candidates
+        self._batch = changes, self._waiting
+        self._dirty, self._waiting = set(), {}
+        return changes
+
+    def confirm(self, refused_at: Iterable[int]) -> Confirmation:
+        """The batch's barrier came back, after errors for the changes at these positions."""
+        assert self._batch is not None
+        changes, waiting = self._batch
+        refused = {changes[position][0] for position in refused_at}
+        for match, action in changes:
+            if match in refused:
+                continue
+            if action is None:
+                del self.installed[match]
+            else:
+                self.installed[match] = action
+        self._batch, self.synced = None, True
+        self._refused |= refused
+        outcome = Confirmation([], [])
+        for owner, matches in waiting.items():
+            failed = matches & refused
+            if owner in self._waiting:  # It has changed its mind since.
+                self._waiting[owner] |= failed
+                continue
+            if failed:
+                outcome.refused.append(owner)
+            # A missing rule only sends the packet to the core. An outdated one may send it anywhere.
+            if any(match in self.installed for match in failed):
+                self._stuck[owner] = failed
+            else:
+                outcome.done.append(owner)
+        return outcome

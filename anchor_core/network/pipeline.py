@@ -1,0 +1,60 @@
+"""The OpenFlow pipeline, declared as data.
+
+    table 0, ingress   a link's port goes straight to table 2, so a packet is steered once, where it enters
+    table 1, steer     answers ARP, and sets the destination MAC to that of the UE's anchor, or else the core's
+    table 2, route     forwards on the destination MAC, and holds no per-UE state
+
+A rule is a match, `(shape number, *field values)`, and an action, `(*set values[, output port])`. Values are bytes in
+network order; a masked field is its value followed by its mask. Switches keep rules across upgrades and the cookie
+holds the shape's number, so never renumber a shape.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+COOKIE = 0xA5C0 << 48
+COOKIE_MASK = 0xFFFF << 48
+INGRESS, STEER, ROUTE = 0, 1, 2
+IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+
+Match = tuple[Any, ...]
+Action = tuple[bytes, ...]
+
+
+class Shape(NamedTuple):
+    table: int
+    priority: int
+    fields: tuple[str, ...] = ()  # OXM names. One that ends in "/" is masked.
+    fixed: tuple[tuple[str, bytes], ...] = ()
+    sets: tuple[str, ...] = ()
+    goto: int | None = None
+    outputs: bool = False
+
+
+_IPV4, _IPV6 = (("eth_type", b"\x08\x00"),), (("eth_type", b"\x86\xdd"),)
+_ARP_REQUEST = (("eth_type", b"\x08\x06"), ("arp_op", b"\0\1"))
+_ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "arp_tpa")
+_TO_ANCHOR = ("eth_dst",)
+
+FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
+POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK = range(8, 13)
+SHAPES = {
+    FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
+    FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
+    ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
+    ARP_ASK: Shape(STEER, 300, ("eth_dst",), _ARP_REQUEST, outputs=True),
+    UPLINK: Shape(STEER, 200, ("eth_src", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    UPLINK_DEFAULT: Shape(STEER, 110, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE),
+    DOWNLINK: Shape(STEER, 190, ("in_port", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    DOWNLINK6: Shape(STEER, 190, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),
+    POOL: Shape(STEER, 100, ("in_port", "ipv4_dst/"), _IPV4, _TO_ANCHOR, ROUTE),
+    POOL6: Shape(STEER, 100, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),
+    UNSTEERED: Shape(STEER, 1, goto=ROUTE),
+    TO_HOST: Shape(ROUTE, 200, ("eth_dst",), outputs=True),
+    TO_BLOCK: Shape(ROUTE, 100, ("eth_dst/",), outputs=True),
+}
+
+
+def port(number: int) -> bytes:
+    return number.to_bytes(4, "big")

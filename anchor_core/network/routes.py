@@ -1,0 +1,96 @@
+"""Shortest paths between switches, and the order in which to change them.
+
+Frames are forwarded on MACs and have no TTL. A switch therefore takes a new next hop only once every switch beyond it
+has confirmed its own, from the destination outwards, and no loop can form on the way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import dijkstra
+
+from anchor_core.network.pipeline import Action, Match, port
+from anchor_core.network.wiring import Wiring
+
+_PER_HOP = 1e-7  # Of the least latency: among equal paths, the one with the fewest links wins.
+
+
+class Routes:
+    """Matrices are (switch, destination switch). Port 0 means no route."""
+
+    def __init__(self, wiring: Wiring, down: Collection[int] = ()) -> None:
+        self._wiring = wiring
+        self._destinations = wiring.destinations()
+        size = len(wiring.names)
+        self._own = np.repeat(np.arange(size)[:, None], size, axis=1)
+        self._next = self._own
+        self._given = np.zeros((size, size), np.int64)
+        self._unconfirmed = np.zeros((size, size), bool)
+        self._actions: dict[int, Action] = {}
+        self.reroute(())
+        self.intact_distance = self.distance
+        if down:
+            self.reroute(down)
+
+    def reroute(self, down: Collection[int]) -> None:
+        """Aim for the shortest paths without the links at these positions of the inventory."""
+        index, links = self._wiring.index, self._wiring.inventory.links
+        size = len(index)
+        weight, ports = np.zeros((size, size)), np.zeros((size, size), np.int64)
+        least = min((link.latency for link in links if link.latency > 0), default=1.0)
+        for position, link in sorted(enumerate(links), key=lambda item: -item[1].latency):
+            if position not in down:
+                a, b = index[link.a], index[link.b]
+                weight[a, b] = weight[b, a] = link.latency + _PER_HOP * least
+                ports[a, b], ports[b, a] = link.a_port, link.b_port
+        self.distance, before = dijkstra(csr_matrix(weight), return_predecessors=True)
+        own, old, columns = self._own, self._next, self._own.T
+        via_old = weight[own, old] + self.distance[old, columns]
+        keep = (ports[own, old] > 0) & np.isfinite(via_old) & (via_old <= self.distance + _PER_HOP * least / 2)
+        self._next = np.where(keep, old, np.where(before.T < 0, own, before.T))
+        self._port = ports[own, self._next]
+        self.parts: list[int] = np.isfinite(self.distance).argmax(axis=1).tolist()  # Equal where connected.
+        self.changing = True
+
+    def all_rules(self) -> Iterator[tuple[int, Match, Action | None]]:
+        """The first routes, which have nothing to replace."""
+        self.changing = False
+        return self._give(self._given != self._port)
+
+    def next_rules(self) -> list[tuple[int, Match, Action | None]]:
+        """The changes that are safe now. Call `confirmed` for each switch that they name."""
+        outdated = self._given != self._port
+        self.changing = bool(outdated.any())
+        columns, beyond = self._own.T, self._next
+        blocked = outdated | self._unconfirmed
+        for _ in range(len(beyond).bit_length()):  # Each round doubles the length of path that is looked at.
+            blocked = blocked | blocked[beyond, columns]
+            beyond = beyond[beyond, columns]
+        safe = outdated & (~blocked[self._next, columns] | (self._port == 0))
+        self._unconfirmed |= safe
+        rules = list(self._give(safe))
+        silent = safe.any(axis=1)  # Routes towards a switch with no hosts need no rule, so nobody confirms them.
+        silent[[switch for switch, _, _ in rules]] = False
+        self._unconfirmed[silent] &= ~safe[silent]
+        return rules if rules or not safe.any() else self.next_rules()
+
+    def confirmed(self, switch: int) -> None:
+        self._unconfirmed[switch] = False
+
+    def path(self, start: int, end: int) -> list[int]:
+        path = [start]
+        while self._next[path[-1], end] != path[-1]:
+            path.append(int(self._next[path[-1], end]))
+        return path
+
+    def _give(self, chosen: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+        self._given[chosen] = self._port[chosen]
+        switches, destinations = np.nonzero(chosen)
+        for switch, destination, number in zip(switches.tolist(), destinations.tolist(), self._port[chosen].tolist()):
+            if number not in self._actions:
+                self._actions[number] = (port(number),)
+            for match in self._destinations.get(destination, ()):
+                yield switch, match, self._actions[number] if number else None

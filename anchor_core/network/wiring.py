@@ -1,0 +1,132 @@
+"""An inventory indexed against a topology, and the rules that follow from it alone."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from ipaddress import ip_address, ip_network
+from typing import NamedTuple
+
+from anchor_core.network import pipeline
+from anchor_core.network.inventory import Endpoint, Inventory, Plug
+from anchor_core.network.pipeline import Action, Match, port
+from anchor_core.network.teid_tag import tag
+
+CORE = -1  # An anchor is its site's station index, or this.
+_PREFIX_64 = bytes(8) + b"\xff" * 8 + bytes(8)  # Completes a /64's eight octets to an address and its mask.
+_BROADCAST = b"\xff" * 6
+
+Rule = tuple[int, Match, Action]  # On which switch, too.
+
+
+class Jack(NamedTuple):
+    switch: int
+    port: bytes
+    mac: bytes
+
+
+class Site(NamedTuple):
+    n3: Jack
+    n6: Jack
+    pfcp: Endpoint
+
+
+class Wiring:
+    """Switches are numbered in the inventory's order, and stations in the topology's."""
+
+    def __init__(self, inventory: Inventory, stations: Sequence[str]) -> None:
+        station = {name: i for i, name in enumerate(stations)}
+        self.inventory = inventory
+        self.names = list(inventory.switches)
+        self.dpids = list(inventory.switches.values())
+        self.index = {name: i for i, name in enumerate(self.names)}
+        self.n3 = ip_address(inventory.n3_address).packed
+        self.n6 = ip_address(inventory.n6_address or inventory.n3_address).packed
+        self.hosts = {ip_address(host.address).packed: self._jack(host.plug) for host in inventory.named_hosts()}
+        self.gnb_address = {station[gnb.name]: ip_address(gnb.address).packed for gnb in inventory.gnbs}
+        self.cell_of = {address: cell for cell, address in self.gnb_address.items()}
+        self.cell_switch = {cell: self.hosts[address].switch for cell, address in self.gnb_address.items()}
+        self.gateway = self._jack(inventory.gateway.plug) if inventory.gateway else None
+        upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
+        self.sites = {at: Site(self._jack(upf.n3), self._jack(upf.n6), upf.pfcp) for at, upf in upfs.items()}
+        self._jacks = sorted({self._jack(plug) for plug in inventory.plugs()})
+        self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
+
+    def _jack(self, plug: Plug) -> Jack:
+        return Jack(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
+
+    def session_rules(
+        self, teids: Sequence[int], addresses: Sequence[bytes], switches: set[int], anchor: int
+    ) -> dict[tuple[int, Match], Action]:
+        """What sends a session's uplink from `switches`, and its downlink from the gateway, to `anchor`."""
+        to_n3, to_n6 = self._to_anchor[anchor]
+        uplinks = [(pipeline.UPLINK, tag(teid), self.n3) for teid in teids]
+        rules: dict[tuple[int, Match], Action] = {(switch, match): to_n3 for switch in switches for match in uplinks}
+        if self.gateway:
+            for address in addresses:
+                shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)
+                rules[self.gateway.switch, (shape, self.gateway.port, address + field)] = to_n6
+        return rules
+
+    def fixed_rules(self) -> Iterator[Rule]:
+        """Everything but the routes between switches, the sessions, and the edge anchors' ARP answers."""
+        core = self.sites[CORE]
+        for switch in range(len(self.names)):
+            yield switch, (pipeline.ARP_ASK, _BROADCAST), (port(pipeline.CONTROLLER),)
+            yield switch, (pipeline.UPLINK_DEFAULT, self.n3), (core.n3.mac,)
+            yield switch, (pipeline.UNSTEERED,), ()
+        for link in self.inventory.links:
+            yield self.index[link.a], (pipeline.FROM_LINK, port(link.a_port)), ()
+            yield self.index[link.b], (pipeline.FROM_LINK, port(link.b_port)), ()
+        for jack in self._jacks:
+            yield jack.switch, (pipeline.FROM_HOST, jack.port), ()
+            yield jack.switch, (pipeline.TO_HOST, jack.mac), (jack.port,)
+        for address, jack in self.hosts.items():
+            yield _arp_rule(jack, address, self.n3, core.n3.mac)
+            if jack == self.gateway:
+                yield _arp_rule(jack, address, self.n6, core.n6.mac)
+        yield from self.arp_rules(CORE)
+        for pool in map(ip_network, self.inventory.ue_pools):
+            if self.gateway:
+                shape = pipeline.POOL if pool.version == 4 else pipeline.POOL6
+                prefix = pool.network_address.packed + pool.netmask.packed
+                yield self.gateway.switch, (shape, self.gateway.port, prefix), (core.n6.mac,)
+
+    def arp_rules(self, anchor: int) -> Iterator[Rule]:
+        """The switch answers a running anchor itself, so that traffic does not depend on the controller being up."""
+        site = self.sites[anchor]
+        for address, jack in self.hosts.items():
+            asker, own = (site.n6, self.n6) if jack == self.gateway else (site.n3, self.n3)
+            yield _arp_rule(asker, own, address, jack.mac)
+
+    def destinations(self) -> dict[int, list[Match]]:
+        """For each switch, matches that cover its hosts. MACs that differ only in the last octet share one."""
+        blocks = defaultdict(list)
+        for jack in self._jacks:
+            blocks[jack.mac[:5]].append(jack)
+        matches: dict[int, list[Match]] = defaultdict(list)
+        for prefix, jacks in blocks.items():
+            if len(jacks) > 1 and len({jack.switch for jack in jacks}) == 1:
+                matches[jacks[0].switch].append((pipeline.TO_BLOCK, prefix + b"\0" + b"\xff" * 5 + b"\0"))
+            else:
+                for jack in jacks:
+                    matches[jack.switch].append((pipeline.TO_HOST, jack.mac))
+        return dict(matches)
+
+    def arp_reply(self, frame: bytes) -> bytes | None:
+        """The answer to an ARP request for any address in the inventory."""
+        if len(frame) < 42 or frame[12:22] != b"\x08\x06\0\1\x08\0\6\4\0\1":
+            return None
+        asker, asker_address, wanted = frame[22:28], frame[28:32], frame[38:42]
+        if asker_address in (wanted, bytes(4)):  # A host that checks or announces its own address.
+            return None
+        core = self.sites[CORE]
+        jack = core.n3 if wanted == self.n3 else core.n6 if wanted == self.n6 else self.hosts.get(wanted)
+        if jack is None:
+            return None
+        return (asker + jack.mac + frame[12:20] + b"\0\2" + jack.mac + wanted + asker + asker_address).ljust(60, b"\0")
+
+
+def _arp_rule(asker: Jack, own: bytes, wanted: bytes, mac: bytes) -> Rule:
+    match = (pipeline.ARP_ANSWER, asker.port, asker.mac, own, wanted)
+    return asker.switch, match, (mac, asker.mac, b"\0\2", mac, wanted, asker.mac, own, port(pipeline.IN_PORT))

@@ -1,0 +1,68 @@
+"""Requests to one PFCP peer: paced, bounded in flight, and repeated until answered."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+WINDOW = 32  # Unanswered requests. A UPF's socket buffer holds a few hundred.
+TRIES = 12
+_FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
+_BURST_SECONDS = 0.02
+
+
+class Request(NamedTuple):
+    sequence: int
+    datagram: bytes
+    owner: int
+
+
+class Channel:
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._burst = max(1.0, rate * _BURST_SECONDS)
+        self._tokens = self._burst
+        self._filled_at = -math.inf
+        self._urgent: deque[Request] = deque()
+        self._bulk: deque[Request] = deque()
+        self._flying: dict[int, tuple[Request, float, int]] = {}
+
+    def __len__(self) -> int:
+        return len(self._urgent) + len(self._bulk) + len(self._flying)
+
+    def submit(self, request: Request, urgent: bool) -> None:
+        """Urgent requests are those that someone waits for. They overtake the copies of a large plan."""
+        (self._urgent if urgent else self._bulk).append(request)
+
+    def answered(self, sequence: int) -> Request | None:
+        flying = self._flying.pop(sequence, None)
+        return flying[0] if flying else None
+
+    def due(self, now: float) -> tuple[list[bytes], list[Request]]:
+        """The datagrams to send now, and the requests that we give up on."""
+        self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
+        self._filled_at = now
+        send, abandoned = [], []
+        for request, repeat_at, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
+            if tries >= TRIES:
+                abandoned.append(self._flying.pop(request.sequence)[0])
+            elif self._tokens >= 1:
+                send.append(self._send(request, max(now, repeat_at), tries))
+        while self._tokens >= 1 and len(self._flying) < WINDOW and (self._urgent or self._bulk):
+            send.append(self._send((self._urgent or self._bulk).popleft(), now, 0))
+        return send, abandoned
+
+    def next_due(self) -> float:
+        if (self._urgent or self._bulk) and len(self._flying) < WINDOW:
+            wanted = -math.inf
+        else:
+            wanted = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)
+        if self._tokens >= 1:
+            return wanted
+        return max(wanted, self._filled_at + (max(1.0, self._burst / 2) - self._tokens) / self._rate + 1e-6)
+
+    def _send(self, request: Request, now: float, tries: int) -> bytes:
+        self._tokens -= 1
+        self._flying[request.sequence] = request, now + min(_FIRST_WAIT * 2**tries, _LONGEST_WAIT), tries + 1
+        return request.datagram

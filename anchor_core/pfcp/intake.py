@@ -1,0 +1,147 @@
+"""An SMF's request, made fit for any UPF: TEIDs chosen, dialects evened out, the unsupported refused."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container
+
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Action, Cause, Ie, Interface, InterfaceType
+from anchor_core.pfcp.rules import FAR, PDR, URR, Kind, by_id, failed_rule, rule_id
+from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
+
+_FQ_CSID = 65
+_HOP_BY_HOP = (Ie.NODE_ID, Ie.F_SEID, Ie.RECOVERY_TIME_STAMP, Ie.SEREQ_FLAGS, _FQ_CSID)
+_UNSUPPORTED = {
+    Ie.CREATE_TRAFFIC_ENDPOINT: "traffic endpoints",
+    Ie.CREATE_MAR: "multi-access sessions",
+    Ie.CREATE_SRR: "session reporting rules",
+    Ie.ETHERNET_PDU_SESSION: "Ethernet sessions",
+    Ie.FRAMED_ROUTE: "framed routes",
+    Ie.FRAMED_IPV6_ROUTE: "framed routes",
+    Ie.REDUNDANT_TRANSMISSION: "redundant transmission",
+}
+# Open5GS and free5GC leave these out of an updated PDI and mean them to stay.
+_KEPT_IN_PDI = (Ie.F_TEID, Ie.UE_IP_ADDRESS)
+_INTERFACE_TYPES = {Interface.ACCESS: InterfaceType.N3, Interface.CORE: InterfaceType.N6}
+
+
+class Intake:
+    """One request on its way in. `chosen` then holds the IEs that tell the SMF which TEIDs we picked."""
+
+    def __init__(self, rules: Ies, n3: bytes, reachable: Container[bytes], new_teid: Callable[[], int]) -> None:
+        self._rules = rules
+        self._n3 = n3
+        self._reachable = reachable
+        self._new_teid = new_teid
+        self._shared: dict[int, int] = {}
+        self._uplink_fars: set[bytes | None] = set()
+        self.chosen: Ies = []
+
+    def adapt(self, request: Ies) -> Ies:
+        _refuse_unsupported(request)
+        pdn_type = find(request, Ie.PDN_TYPE)
+        if pdn_type is not None and (not pdn_type or pdn_type[0] & 7 not in (1, 2, 3)):
+            raise Refusal(Cause.NOT_SUPPORTED, "only IP sessions are supported", Ie.PDN_TYPE)
+        changes = []
+        for ie, value in sorted(without(request, *_HOP_BY_HOP), key=lambda ie: ie[0]):  # PDRs before their FARs.
+            if ie in (Ie.CREATE_PDR, Ie.UPDATE_PDR):
+                value = pack(self._pdr(parse(value), creating=ie == Ie.CREATE_PDR))
+            elif ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR):
+                value = pack(self._far(parse(value), creating=ie == Ie.CREATE_FAR))
+            elif ie in (Ie.CREATE_URR, Ie.UPDATE_URR):
+                _check_urr(parse(value))
+            changes.append((ie, value))
+        return changes
+
+    def _old(self, kind: Kind, name: bytes, part: int) -> Ies:
+        return parse(find(by_id(self._rules, kind).get(name, []), part) or b"")
+
+    def _pdr(self, fields: Ies, creating: bool) -> Ies:
+        name = rule_id(PDR, fields)
+        if not creating and find(fields, Ie.PDI) is None:
+            return fields
+        pdi = parse(require(fields, Ie.PDI))
+        _refuse_unsupported(pdi)
+        if not creating:
+            pdi = replaced([ie for ie in self._old(PDR, name, Ie.PDI) if ie[0] in _KEPT_IN_PDI], pdi)
+        pdi, source = _with_interface(pdi, Ie.SOURCE_INTERFACE)
+        if source == Interface.ACCESS:
+            self._uplink_fars.add(find(fields, Ie.FAR_ID))
+        tunnel = find(pdi, Ie.F_TEID)
+        if tunnel is not None:
+            if source == Interface.CORE:
+                raise Refusal(Cause.NOT_SUPPORTED, "N9 tunnels from another UPF are not supported", Ie.F_TEID)
+            pdi = replaced(pdi, [self._f_teid(name, values.read_f_teid(tunnel), creating)])
+        elif source == Interface.ACCESS:
+            raise Refusal(Cause.CONDITIONAL_IE_MISSING, "an uplink PDR needs an F-TEID", Ie.F_TEID)
+        return replaced(fields, [(Ie.PDI, pack(pdi))])
+
+    def _f_teid(self, pdr: bytes, asked: values.FTeid, creating: bool) -> tuple[int, bytes]:
+        if not asked.ipv4:
+            raise Refusal(Cause.NOT_SUPPORTED, "N3 runs over IPv4 only", Ie.F_TEID)
+        if asked.teid is not None:
+            if asked.address != self._n3 or not asked.teid:
+                raise failed_rule(PDR, pdr, "its F-TEID needs a TEID above 0 and the inventory's n3_address")
+            return values.f_teid(asked.teid, self._n3)
+        if asked.choose_id is None:
+            teid = self._new_teid()
+        elif asked.choose_id in self._shared:
+            teid = self._shared[asked.choose_id]
+        else:
+            teid = self._shared[asked.choose_id] = self._new_teid()
+        f_teid = values.f_teid(teid, self._n3)
+        self.chosen.append((Ie.CREATED_PDR if creating else Ie.UPDATED_PDR, pack([(Ie.PDR_ID, pdr), f_teid])))
+        return f_teid
+
+    def _far(self, fields: Ies, creating: bool) -> Ies:
+        name = rule_id(FAR, fields)
+        action = require(fields, Ie.APPLY_ACTION) if creating else find(fields, Ie.APPLY_ACTION)
+        if action is not None:  # Open5GS ignores a request whose Apply Action has Release 15's single octet.
+            fields = replaced(fields, [(Ie.APPLY_ACTION, action.ljust(2, b"\0"))])
+        part = Ie.FORWARDING_PARAMETERS if creating else Ie.UPDATE_FORWARDING_PARAMETERS
+        forwarding = parse(find(fields, part) or b"")
+        if not forwarding and creating and name in self._uplink_fars and action and action[0] & Action.FORWARD:
+            forwarding = [(Ie.DESTINATION_INTERFACE, bytes([Interface.CORE]))]  # free5GC leaves it unsaid.
+        if not forwarding:
+            return fields
+        if creating or find(forwarding, Ie.DESTINATION_INTERFACE) is not None:
+            forwarding, destination = _with_interface(forwarding, Ie.DESTINATION_INTERFACE)
+        else:
+            destination = values.flags(self._old(FAR, name, Ie.FORWARDING_PARAMETERS), Ie.DESTINATION_INTERFACE)
+        for header in find_all(forwarding, Ie.OUTER_HEADER_CREATION):
+            tunnel = values.read_outer_header(header)
+            if tunnel is None or destination == Interface.CORE:
+                raise Refusal(Cause.NOT_SUPPORTED, "only N3 tunnels over IPv4 are supported", Ie.OUTER_HEADER_CREATION)
+            if destination == Interface.ACCESS and tunnel[1] not in self._reachable:
+                raise failed_rule(FAR, name, f"the gNB {'.'.join(map(str, tunnel[1]))} is not in the inventory")
+        return replaced(fields, [(part, pack(forwarding))])
+
+
+def pdn_type(addresses: tuple[bytes, ...]) -> tuple[int, bytes]:
+    return Ie.PDN_TYPE, bytes([sum({1 if len(address) == 4 else 2 for address in addresses})])
+
+
+def _with_interface(fields: Ies, kind: int) -> tuple[Ies, int]:
+    """Open5GS forwards only between "Access" and "Core", and only where the 3GPP interface type is given too."""
+    interface = require(fields, kind)[0] & 15
+    if interface == Interface.N6_LAN:
+        interface = Interface.CORE
+    if interface > Interface.CP_FUNCTION:
+        raise Refusal(Cause.NOT_SUPPORTED, f"interface {interface} is not supported", kind)
+    fields = replaced(fields, [(kind, bytes([interface]))])
+    if interface in _INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None:
+        fields.append((Ie.INTERFACE_TYPE, bytes([_INTERFACE_TYPES[interface]])))
+    return fields, interface
+
+
+def _check_urr(fields: Ies) -> None:
+    rule_id(URR, fields)
+    for ie, value in fields:
+        if ie in (Ie.VOLUME_THRESHOLD, Ie.VOLUME_QUOTA):
+            values.read_volumes(value, ie)
+
+
+def _refuse_unsupported(ies: Ies) -> None:
+    for ie, _ in ies:
+        if ie in _UNSUPPORTED:
+            raise Refusal(Cause.NOT_SUPPORTED, f"{_UNSUPPORTED[ie]} are not supported", ie)
