@@ -12,8 +12,9 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.placement.plan import decide
 from anchor_core.placement.problem import Outcome
+from anchor_core.placement.resources import limits_throughput
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import Decision, Slot
+from anchor_core.placement.slot import Decision, Slot, grouped
 
 if TYPE_CHECKING:
     from anchor_core.mobility.attachment import Attachment
@@ -79,7 +80,10 @@ class Planner:
     def step(self, topology: Topology, fleet: Fleet, deployed: Sequence[int], barred: Sequence[int] = ()) -> Step:
         """Plan the next slot. `barred` sites are not used; if fewer than N are left, all of those are."""
         predicted = self.predict(topology, fleet)
-        slot, group = _grouped(len(topology.ids), predicted, np.asarray(fleet.anchor, dtype=np.int64), deployed)
+        anchor = np.asarray(fleet.anchor, dtype=np.int64)
+        slot, group = grouped(len(topology.ids), predicted, anchor, deployed)
+        if fleet.load is not None and limits_throughput(topology, self.settings):
+            slot, group = _split_by_load(slot, group, fleet.load)
         decision = decide(
             topology,
             slot,
@@ -87,7 +91,7 @@ class Planner:
             barred=barred,
             memory=self._memory,
             number=self._plans,
-            outcome=None if fleet.expected is None else Outcome(fleet.expected, fleet.cell),
+            outcome=None if fleet.expected is None else Outcome(fleet.expected, fleet.cell, anchor),
             clock=self._clock,
         )
         self._plans += 1
@@ -100,14 +104,10 @@ class Planner:
         return Step(predicted, assigned, decision.site_indices, decision, decision.overflow)
 
 
-def _grouped(stations: int, cell: np.ndarray, anchor: np.ndarray, deployed: Sequence[int]) -> tuple[Slot, np.ndarray]:
-    """The slot of these UEs, and each one's group. Counting is several times faster than sorting."""
-    used = np.bincount(anchor + 1, minlength=1) > 0
-    anchors = used.nonzero()[0] - 1
-    width = max(len(anchors), 1)
-    key = cell * width + (used.cumsum() - 1)[anchor + 1]
-    count = np.bincount(key, minlength=stations * width)
-    keys = count.nonzero()[0]
-    group = np.empty(len(count), dtype=np.int64)
-    group[keys] = np.arange(len(keys))
-    return Slot(keys // width, anchors[keys % width], count[keys], tuple(map(int, deployed))), group[key]
+def _split_by_load(slot: Slot, group: np.ndarray, load: np.ndarray) -> tuple[Slot, np.ndarray]:
+    levels, level = np.unique(np.where(np.isfinite(load) & (load >= 0), load, -1), return_inverse=True)
+    _, first, finer, count = np.unique(
+        group * len(levels) + level, return_index=True, return_inverse=True, return_counts=True
+    )
+    each = np.where(levels < 0, np.nan, levels)[level[first]]
+    return Slot(slot.cell[group[first]], slot.anchor[group[first]], count, slot.deployed, each), finer

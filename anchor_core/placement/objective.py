@@ -79,7 +79,7 @@ def score(
         f3=f3,
         objective=total,
         mean_latency=float(latency @ count / (ues or 1)),
-        relocations=int(moved.sum()),
+        relocations=int(moved @ (site != CORE)),
         overflow=overflow,
         bound=None if bound is None else min(bound, total),
     )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+import operator
+import reprlib
 import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,9 +15,10 @@ from anchor_core.errors import InputError
 from anchor_core.placement.costs import NEAREST, cheapest
 from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Deadline, Outcome, Problem
-from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import Decision, Slot
-from anchor_core.placement.strategies import load_strategy
+from anchor_core.placement.resources import limits_anything
+from anchor_core.placement.settings import PlanSettings, Weights
+from anchor_core.placement.slot import CORE, Decision, Slot, grouped
+from anchor_core.placement.strategies import STRATEGIES, load_strategy
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -46,10 +50,59 @@ def decide(
     problem = Problem(
         topology, slot, anchors, candidates, settings, deadline, {} if memory is None else memory, number, outcome
     )
-    answer = load_strategy(settings.strategy)(problem) if anchors else ()
-    if not isinstance(answer, Choice):
-        sites = np.unique(np.asarray(answer, dtype=np.int64))
-        if not np.isin(sites, candidates).all():
-            raise InputError(f"strategy {settings.strategy} must choose from problem.candidates")
-        answer = Choice(sites, cheapest(problem, sites, NEAREST))
-    return score(topology, slot, settings, answer.sites, answer.assignment, bound=answer.bound)
+    choice = _solve(problem)
+    return score(topology, slot, settings, choice.sites, choice.assignment, choice.overflow, choice.bound)
+
+
+def _solve(problem: Problem) -> Choice:
+    topology, settings = problem.topology, problem.settings
+    if not limits_anything(topology, settings):
+        return _ask(problem)[0]
+    from anchor_core.placement.limits import enforce
+
+    if problem.slot.load is None or settings.strategy == "optimal":
+        return enforce(problem, *_ask(problem))
+    # Measured loads make nearly every UE a group of its own, which only the limits need to see.
+    slot = problem.slot
+    merged, group = grouped(len(topology.ids), slot.cell, slot.anchor, slot.deployed, slot.count)
+    choice, weights = _ask(dataclasses.replace(problem, slot=merged))
+    return enforce(problem, choice._replace(assignment=choice.assignment.spread(group, slot.count)), weights)
+
+
+def _ask(problem: Problem) -> tuple[Choice, Weights]:
+    """The strategy's answer as a `Choice`, and the weights by which its UEs rank sites."""
+    name = problem.settings.strategy
+    answer = load_strategy(name)(problem) if problem.anchors else ()
+    if isinstance(answer, Choice):
+        if name not in STRATEGIES:
+            _check_choice(problem, answer)
+        return answer, problem.settings.weights
+    sites = _checked_sites(problem, answer)
+    return Choice(sites, cheapest(problem, sites, NEAREST)), NEAREST
+
+
+def _checked_sites(problem: Problem, answer: Any) -> np.ndarray:
+    try:
+        sites = sorted(map(operator.index, answer))
+    except TypeError:
+        sites = [CORE]
+    if len(set(sites) & set(problem.candidates.tolist())) < len(sites) or len(sites) > problem.anchors:
+        raise InputError(
+            f"strategy {problem.settings.strategy} must return at most {problem.anchors} different indices "
+            f"from problem.candidates, not {reprlib.repr(answer)}"
+        )
+    return np.array(sites, dtype=np.int64)
+
+
+def _check_choice(problem: Problem, choice: Choice) -> None:
+    group, count, site = choice.assignment
+    if not (
+        np.array_equal(choice.sites, _checked_sites(problem, choice.sites))
+        and np.isin(site, [*choice.sites, CORE]).all()
+        and (np.diff(group) >= 0).all()
+        and np.array_equal(np.bincount(group, count, len(problem.slot.count)), problem.slot.count)
+    ):
+        raise InputError(
+            f"strategy {problem.settings.strategy} must list its sites in ascending order, and put every UE on one "
+            "of them or on the core, group by group"
+        )

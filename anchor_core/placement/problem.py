@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
 
     expected: np.ndarray  # the cell that it was planned at, or -1 for a UE that has arrived since
     cell: np.ndarray  # the cell that it is in
+    anchor: np.ndarray  # the site that serves it, or -1
 
 
 @dataclass(eq=False)
@@ -57,3 +58,6 @@ class Choice(NamedTuple):
     sites: np.ndarray
     assignment: Assignment
     bound: float | None = None  # a proven lower bound on the objective
+    overflow: int = 0  # UEs on the core for want of room
+    # (cell, anchor, stations) -> (groups, stations): how to rank anchors for a UE that a limit displaces
+    costs: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None

@@ -38,10 +38,39 @@ class Assignment(NamedTuple):
     @classmethod
     def tidy(cls, group: np.ndarray, count: np.ndarray, site: np.ndarray) -> Assignment:
         """From entries in any order, which may be empty or repeat."""
-        kept = count > 0
+        kept = (count > 0) | (np.bincount(group, count)[group] == 0) & (site == CORE)  # An empty group keeps an entry.
         width = int(site.max(initial=0)) + 2
         keys, entry = np.unique(group[kept] * width + site[kept] + 1, return_inverse=True)
         return cls(keys // width, np.bincount(entry, count[kept], len(keys)).astype(np.int64), keys % width - 1)
+
+    def spread(self, group: np.ndarray, count: np.ndarray) -> Assignment:
+        """The same assignment for finer groups: finer group `k` has `count[k]` UEs of this one's `group[k]`."""
+        order = group.argsort(kind="stable")
+        fine, coarse = count[order].cumsum(), self.count.cumsum()
+        ends = np.union1d(fine, coarse)
+        empty = (count == 0).nonzero()[0]
+        return Assignment.tidy(
+            np.append(order[fine.searchsorted(ends)], empty),
+            np.append(np.diff(ends, prepend=0), count[empty]),
+            np.append(self.site[coarse.searchsorted(ends)], np.full(len(empty), CORE)),
+        )
+
+
+def grouped(
+    stations: int, cell: np.ndarray, anchor: np.ndarray, deployed: Sequence[int], count: np.ndarray | None = None
+) -> tuple[Slot, np.ndarray]:
+    """The slot of these UEs (`count` of each, or one), and the group of each. Counting is faster than sorting."""
+    used = np.bincount(anchor + 1, minlength=1) > 0
+    anchors = used.nonzero()[0] - 1
+    width = max(len(anchors), 1)
+    key = cell * width + (used.cumsum() - 1)[anchor + 1]
+    rows = np.bincount(key, minlength=stations * width)
+    keys = rows.nonzero()[0]
+    number = np.empty(len(rows), dtype=np.int64)
+    number[keys] = np.arange(len(keys))
+    group = number[key]
+    total = rows[keys] if count is None else np.bincount(group, count, len(keys)).astype(np.int64)
+    return Slot(keys // width, anchors[keys % width], total, tuple(map(int, deployed))), group
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +85,6 @@ class Decision:
     f3: float  # relocation overhead
     objective: float
     mean_latency: float
-    relocations: int  # UEs that leave an edge anchor
+    relocations: int  # UEs that go from one edge anchor to another
     overflow: int = 0  # UEs sent to the core because a limit left no site for them
     bound: float | None = None  # from `optimal`: no plan has a lower objective

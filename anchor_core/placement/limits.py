@@ -1,0 +1,165 @@
+"""Hold any strategy's plan to the capacities of sites and links, and to the cap on relocations.
+
+No capacity is ever exceeded, and no more UEs than the cap go from one edge anchor to another. A UE that can neither
+stay nor move falls back on the core, which holds its session already.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from anchor_core.placement.costs import TIE, costs_for, least, options
+from anchor_core.placement.problem import Choice, Problem
+from anchor_core.placement.resources import Resources, loads
+from anchor_core.placement.settings import Weights
+from anchor_core.placement.site_limits import large_enough, within_cap
+from anchor_core.placement.slot import CORE, Assignment
+
+
+def enforce(problem: Problem, choice: Choice, weights: Weights) -> Choice:
+    """`choice` itself if it keeps to the limits, else an amended one. Displaced UEs choose by `weights`."""
+    slot, cap = problem.slot, problem.settings.max_relocations
+    resources = Resources(problem.topology, problem.settings)
+    if _obeys(problem, resources, choice.assignment):
+        return choice
+    sites, draining = large_enough(problem, resources, choice.sites), np.empty(0, dtype=np.int64)
+    if cap is not None:
+        sites, draining = within_cap(problem, sites, cap)
+    anchors, stations = options(problem, sites)
+    if choice.costs is not None:
+        table = choice.costs(slot.cell, slot.anchor, stations)
+    else:
+        costs = costs_for(problem.topology, weights)
+        table = costs.table(slot.cell, slot.anchor, stations).astype(float) * costs.unit
+    packing = _Packing(problem, resources, anchors, table, draining)
+    placed, overflow = packing.fit(slot.count, resources.room)
+    if cap is not None and _leaving(problem, placed) > cap:
+        placed, overflow = packing.fit_capped(placed, cap)
+    return choice._replace(sites=sites, assignment=placed, overflow=overflow)
+
+
+def _leaving(problem: Problem, placed: Assignment) -> int:
+    old = problem.slot.anchor[placed.group]
+    return int(placed.count[(old != CORE) & (old != placed.site)].sum())
+
+
+def _obeys(problem: Problem, resources: Resources, placed: Assignment) -> bool:
+    cap, slot = problem.settings.max_relocations, problem.slot
+    load = loads(slot, problem.settings)[placed.group]
+    used = resources.used(slot.cell[placed.group], placed.site, load, placed.count)
+    return bool((used <= resources.room).all()) and (cap is None or _leaving(problem, placed) <= cap)
+
+
+def _first(count: np.ndarray, priority: np.ndarray, most: int) -> np.ndarray:
+    """How many of each entry are among the `most` UEs of highest priority."""
+    order = (-priority).argsort(kind="stable")
+    taken = np.empty_like(count)
+    taken[order] = np.clip(most - (count[order].cumsum() - count[order]), 0, count[order])
+    return taken
+
+
+def _joined(parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Assignment:
+    return Assignment.tidy(*map(np.concatenate, zip(*parts)))
+
+
+class _Packing:
+    """Puts UEs on a fixed set of anchors. `table` (groups, anchors) is what each costs."""
+
+    def __init__(
+        self, problem: Problem, resources: Resources, anchors: np.ndarray, table: np.ndarray, draining: np.ndarray
+    ) -> None:
+        self.slot, self.resources, self.anchors, self.table = problem.slot, resources, anchors, table
+        self.load = loads(problem.slot, problem.settings)
+        self.draining = draining
+        self.worst = 2 * float(table.max(initial=0)) + TIE  # stands for the cost of fitting nowhere
+        own = self.slot.anchor[:, None] == anchors
+        self.may_stay = own.any(axis=1) & (self.slot.anchor != CORE)
+        self.stay_cost = (table * own).sum(axis=1)
+        # A draining site is the last choice.
+        self.table = table + self.worst * np.isin(anchors, draining)
+
+    def fit(self, count: np.ndarray, room: np.ndarray) -> tuple[Assignment, int]:
+        """Place `count` (groups,) UEs in `room`; also returns how many fit nowhere.
+
+        In each round every UE asks for its cheapest anchor that has room for it. Where too many ask, those win that
+        would lose most by their second choice.
+        """
+        left, parts, edge = count.copy(), [], self.anchors != CORE
+        asking = left.nonzero()[0]
+        while len(asking):
+            headroom = np.full((len(self.resources.ues), len(edge)), np.inf)
+            headroom[:, edge] = self.resources.headroom(room, self.anchors[edge])
+            fits = headroom[self.slot.cell[asking]] >= self.load[asking, None]
+            hopeful = fits.any(axis=1)
+            asking = asking[hopeful]
+            table = np.where(fits[hopeful], self.table[asking], 3 * self.worst)
+            rows, current = np.arange(len(asking)), self.slot.anchor[asking]
+            column = least(table, self.anchors, current, TIE)
+            site, cost = self.anchors[column], table[rows, column]
+            table[rows, column] = 3 * self.worst
+            regret = table.min(axis=1) - cost + self.worst * 1e-6 * (1 + (site == current))
+            admitted, room = self._admit(asking, site, left[asking], regret, room)
+            parts.append((asking, admitted, site))
+            left[asking] -= admitted
+            asking = asking[left[asking] > 0]
+        parts.append((np.arange(len(left)), left, np.full(len(left), CORE)))
+        return _joined(parts), int(left.sum())
+
+    def fit_capped(self, wanted: Assignment, cap: int) -> tuple[Assignment, int]:
+        """Go as far towards `wanted` as `cap` allows: first the UEs that must move, then those that gain most."""
+        slot, groups = self.slot, np.arange(len(self.slot.count))
+        elsewhere = wanted.site != slot.anchor[wanted.group]
+        leaving = np.bincount(wanted.group, wanted.count * elsewhere, len(groups)).astype(np.int64)
+        other = np.where(slot.anchor[:, None] == self.anchors, self.worst, self.table).min(axis=1)
+        # Where an anchor is overloaded, the UEs that `wanted` keeps there have first claim.
+        twice = np.tile(groups, 2)
+        claims = np.concatenate([slot.count - leaving, leaving]) * self.may_stay[twice]
+        regret = np.maximum(other - self.stay_cost, self.worst * 1e-6)
+        priority = np.concatenate([regret * 1e12, regret])
+        kept, _ = self._admit(twice, np.where(self.may_stay, slot.anchor, CORE)[twice], claims, priority, None)
+        content, restless = np.split(kept, 2)
+
+        evicted = np.where(slot.anchor == CORE, 0, slot.count - content - restless)
+        stranded = evicted - _first(evicted, -other, cap)
+        budget = max(cap - int(evicted.sum()), 0)
+        drained = restless * np.isin(slot.anchor, self.draining)
+        column = (self.anchors == wanted.site[:, None]).argmax(axis=1)
+        cost = np.where(self.anchors[column] == wanted.site, self.table[wanted.group, column], self.worst)
+        paid = np.bincount(wanted.group, cost * wanted.count * elsewhere, len(groups))
+        gain = self.stay_cost - paid / np.maximum(leaving, 1)
+        # Draining gets at least half of the budget, and other moves only if they gain.
+        useful = (restless - drained) * (gain > 0)
+        moving = _first(drained, gain, max(budget - int(useful.sum()), -(-budget // 2)))
+        moving += _first(useful, gain, budget - int(moving.sum()))
+
+        staying = content + restless - moving
+        room = self.resources.room - self.resources.used(slot.cell, slot.anchor, self.load, staying)
+        placed, overflow = self.fit(slot.count - staying - stranded, room)
+        parts = [placed, (groups, staying, slot.anchor), (groups, stranded, np.full(len(groups), CORE))]
+        return _joined(parts), overflow + int(stranded.sum())
+
+    def _admit(
+        self, group: np.ndarray, site: np.ndarray, count: np.ndarray, worth: np.ndarray, room: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How many of each entry fit, and the room that is left. The most worth per share of the limits goes first."""
+        resources = self.resources
+        room = resources.room if room is None else room
+        entry, resource, amount = resources.uses(self.slot.cell[group], site, self.load[group])
+        asked = np.bincount(resource, amount * count[entry], len(room))
+        over = asked > np.maximum(room, 0)
+        admitted = count.copy()
+        if over.any():
+            contested = over[resource].nonzero()[0]
+            who, what, much = entry[contested], resource[contested], amount[contested]
+            # One order for all resources, so the first entry is refused by none and every round makes progress.
+            share = np.bincount(who, much / np.maximum(resources.room[what], 1e-9), len(count))
+            order = np.lexsort((who, -worth[who] / share[who], what))
+            starts = np.flatnonzero(np.diff(what[order], prepend=-1))
+            queues = np.split(order, starts[1:])
+            # The tightest resource first: whoever it refuses no longer needs the others.
+            for queue in sorted(queues, key=lambda queue: room[what[queue[0]]] / asked[what[queue[0]]]):
+                wants = much[queue] * admitted[who[queue]]
+                before = np.concatenate([[0], wants.cumsum()[:-1]])
+                fitting = np.floor((room[what[queue[0]]] - before) / much[queue])
+                admitted[who[queue]] = np.clip(fitting, 0, admitted[who[queue]])
+        return admitted, room - np.bincount(resource, amount * admitted[entry], len(room))
