@@ -39,7 +39,7 @@ def train(
     learn_places: bool = True,
     roughness: Roughness | None = None,
     start: Model | None = None,
-    on_epoch: Callable[[float], None] | None = None,
+    on_epoch: Callable[[], object] | None = None,
 ) -> Model:
     """Fit a model, from the weights of `start` if given. `trips` must have samples at `horizon`."""
     rng = np.random.default_rng(seed)
@@ -61,7 +61,6 @@ def train(
             local = survey.look_up(at, keys) * (rng.random((size, 1)) > _PLACES_HIDDEN)
         weights = torch.from_numpy(np.isfinite(corrections) * _REACH_WEIGHTS)
         targets = torch.view_as_real(torch.from_numpy(np.nan_to_num(corrections)))
-        total = 0.0
         for first in range(0, size, _BATCH):
             batch = slice(first, first + _BATCH)
             outputs = network(torch.from_numpy(inputs(steps[:, batch], local[batch])))
@@ -73,8 +72,7 @@ def train(
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             optimiser.step()
             schedule.step()
-            total += loss.item() / batches
         if on_epoch is not None:
-            on_epoch(total)
+            on_epoch()
     trained = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
     return Model(horizon, trained, survey.places if survey else places.Places.none())
