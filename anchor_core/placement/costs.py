@@ -94,7 +94,7 @@ def options(problem: Problem, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: float) -> np.ndarray:
-    """Each row's cheapest column of `table` (groups, anchors). Among equals: its `current` edge anchor, or the first."""
+    """Each row's cheapest column of `table` (groups, anchors). Among equals: its `current` site, or the first."""
     rows = np.arange(len(table))
     column = table.argmin(axis=1)
     limit = table[rows, column]
