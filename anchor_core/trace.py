@@ -42,4 +42,7 @@ def join(parts: Sequence[Rows]) -> Rows:
 
 
 def pick(rows: Rows, which: slice | np.ndarray) -> Rows:
-    return Rows(rows.time[which], rows.ue[which], rows.xy[which])
+    if isinstance(which, slice):
+        return Rows(rows.time[which], rows.ue[which], rows.xy[which])
+    index = np.flatnonzero(which) if which.dtype == bool else which
+    return Rows(rows.time[index], rows.ue[index], rows.xy.take(index, axis=0))  # Far faster than xy[index].

@@ -6,6 +6,7 @@ import bz2
 import codecs
 import contextlib
 import gzip
+import hashlib
 import lzma
 import os
 import shutil
@@ -85,15 +86,15 @@ class Source:
             if block:
                 yield bytes(block)
 
-    def lines(self) -> Iterator[bytes]:
+    def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The text in blocks of whole lines that end in LF, without a byte-order mark, and never in UTF-16."""
         decoder = codecs.getincrementaldecoder("utf-16")("replace") if self._wide else None
         rest = b""
-        for block in self.blocks():
+        for block in self.blocks(size):
             block = rest + (decoder.decode(block).encode() if decoder else block)
             if b"\0" in block:
                 raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
-            end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
             rest = block[end:]
             if len(rest) > BLOCK_BYTES:
                 raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
@@ -109,6 +110,13 @@ class Source:
             if len(content) > limit:
                 raise InputError(f"{self.name}: it is larger than the limit of {limit >> 20} MB; is it the right file?")
         return bytes(content)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        with open(self._path, "rb") as file:
+            while block := file.read(BLOCK_BYTES):
+                digest.update(block)
+        return digest.hexdigest()
 
     @contextlib.contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:

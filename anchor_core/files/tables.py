@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Optional, TypeVar
 
+import numpy as np
+
 from anchor_core.errors import InputError
 from anchor_core.files.fields import column_name
 from anchor_core.files.streams import Source, decode
@@ -24,7 +26,7 @@ class Table:
 
     def __init__(self, source: Source, header: Recogniser, bare: Recogniser, expected: str) -> None:
         self.source = source
-        head = decode(next(source.lines(), b"")).split("\n")
+        head = decode(next(source.lines(1 << 16), b"")).split("\n")
         self.skip, self.separator, fields, self.columns, named = self._recognise(head, header, bare, expected)
         self.titles = fields if named else []
         self.width = len(fields)
@@ -76,8 +78,10 @@ class Table:
         for block in self.source.lines():
             if skip:
                 block, skip = block.split(b"\n", skip)[-1], 0
+                if not block:
+                    continue
             yield line, block
-            line += block.count(b"\n")
+            line += int(np.count_nonzero(np.frombuffer(block, dtype=np.uint8) == 10))  # bytes.count is far slower.
 
     def rows(self, first: int, block: bytes) -> Iterator[tuple[int, list[str]]]:
         """A block's rows with their line numbers, without blank lines, comments and repeats of the header."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import io
 import re
@@ -22,6 +23,7 @@ from anchor_core.files.fields import (
     number,
     seconds,
 )
+from anchor_core.files.regular_rows import Irregular, RegularRows
 from anchor_core.files.streams import CutOff, Source
 from anchor_core.files.tables import Columns, Table
 
@@ -74,13 +76,14 @@ def _text(source: Source) -> Iterator[Batch]:
     table = Table(source, _header, _bare, _EXPECTED)
     axes = ("lon", "lat") if "lat" in table.columns else ("x", "y")
     units = "degrees" if "lat" in axes else "metres" if table.factor("x") != 1 else None
+    scale = [table.factor(axis) for axis in axes]
     for first, block in table.blocks():
         time, ids, xy = _plain_block(table, axes, block) or _any_block(table, axes, first, block)
         if len(time):
             if table.factor("time") != 1:
                 time = time / (1 / table.factor("time"))
             place = functools.partial(_line_of, table, first, block)
-            yield Batch(time, ids, xy * [table.factor(axis) for axis in axes], units, place)
+            yield Batch(time, ids, xy if scale == [1, 1] else xy * scale, units, place)
 
 
 def _line_of(table: Table, first: int, block: bytes, row: int) -> str:
@@ -88,12 +91,17 @@ def _line_of(table: Table, first: int, block: bytes, row: int) -> str:
 
 
 def _plain_block(table: Table, axes: Sequence[str], block: bytes) -> tuple[np.ndarray, ...] | None:
-    """NumPy's C parser, for a block with nothing unusual in it. Anything doubtful is left to `_any_block`."""
-    if not block.isascii() or b'"' in block or not block.strip() or "date" in table.columns:
-        return None
-    if block.startswith(b"#") or b"\n#" in block:
+    """The fast parsers, for a block with nothing unusual in it. Anything doubtful is left to `_any_block`."""
+    if not block.isascii() or b'"' in block or block.isspace() or "date" in table.columns:
         return None
     columns = [table.columns[role] for role in ("time", "id", *axes)]
+    with contextlib.suppress(Irregular):
+        regular = RegularRows(block, table.separator, table.width)
+        time, x, y = (regular.numbers(columns[i]) for i in (0, 2, 3))
+        if min(columns) == 0 or not (block.startswith(b"#") or b"\n#" in block):
+            return time, regular.texts(columns[1]), np.column_stack([x, y])
+    if block.startswith(b"#") or b"\n#" in block:
+        return None
     last = table.width - 1 if table.titles else table.least - 1
     for width in (32, MAX_ID_BYTES + 1):
         try:

@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -93,6 +94,10 @@ class FileTrace(Trace):
     def progress(self) -> float:
         return self._spool.given / self._spool.rows if self._spool else self._source.position / self._source.size
 
+    def digest(self) -> str:
+        """Changes with the file's content, and with the options that it is read with."""
+        return f"{self._source.digest()} {self.units} {self._window}"
+
     def _sorted(self) -> Iterator[Rows]:
         if self._spool is None:
             self._spool = Spool(self._read())
@@ -101,7 +106,7 @@ class FileTrace(Trace):
     def _read(self) -> Iterator[Rows]:
         """In the file's order, with ids for codes."""
         count = near = 0
-        for batch in read_batches(self._source):
+        for batch in _ahead(read_batches(self._source)):
             rows = Rows(batch.time / self._ticks, batch.ids, self._metres(batch))
             kept = (rows.time >= self._window[0]) & (rows.time < self._window[1])
             if not kept.any():
@@ -109,8 +114,8 @@ class FileTrace(Trace):
             rows = rows if kept.all() else pick(rows, kept)
             count, example = count + len(rows.time), rows.xy[0]
             if self._area is not None:
-                inside = (rows.xy >= self._area[0]) & (rows.xy <= self._area[1])
-                near += int((inside[:, 0] & inside[:, 1]).sum())
+                (x, y), ((west, south), (east, north)) = rows.xy.T, self._area
+                near += int(np.count_nonzero((x >= west) & (x <= east) & (y >= south) & (y <= north)))
                 if not near and count >= _OVERLAP_ROWS:
                     break
             yield rows
@@ -136,6 +141,15 @@ class FileTrace(Trace):
             cure = "correct the row or the order of the columns, or set --trace-units"
             raise InputError(f"{self._source.name}, {batch.place(row)}: {what} is not on Earth; {cure}")
         return self.projection.to_metres(batch.xy[:, 1], batch.xy[:, 0]) if self.projection else batch.xy
+
+
+def _ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Read the next batch while this one is used. Decompression and NumPy both let another thread run."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = thread.submit(next, batches, None)
+            yield batch
 
 
 def _guess_units(batch: Batch, projection: Projection | None) -> str:

@@ -24,6 +24,7 @@ class ReplayedSlot(NamedTuple):
     ues: np.ndarray  # codes, ascending
     cells: np.ndarray  # true cells
     xy: np.ndarray  # (m, 2) last known positions
+    time: np.ndarray  # of those positions
     before: np.ndarray  # each UE's place in the previous slot's arrays, or -1 for a newcomer
     arrived: np.ndarray  # codes of the newcomers
     left: np.ndarray  # codes of the previous slot's UEs that are gone
@@ -95,4 +96,4 @@ class Replayer:
             cells = self._attachment.attach(samples.xy, cells, self._shadowing, self._rng)
         self._samples, self._cells = samples, cells
         left = np.delete(old.ue, before[before >= 0])
-        return ReplayedSlot(index, start, rows, ues, cells, samples.xy, before, ues[before < 0], left)
+        return ReplayedSlot(index, start, rows, ues, cells, samples.xy, samples.time, before, ues[before < 0], left)

@@ -34,7 +34,7 @@ def rounds(
     """Each slot's round under each seed's shadowing. Slots with nobody planned or present are left out."""
     planner = _PredictingOnce(settings)
     replayers = [Replayer(topology, shadowing, seed, max_gap) for seed in seeds]
-    tracker = None if settings.predictor == "oracle" else _Tracker()
+    tracker = None if settings.predictor == "oracle" else _Samples() if settings.predictor == "last" else _Tracker()
     previous: list[ReplayedSlot] = []
     for index, start, rows in slot_rows(trace, settings.slot_seconds, max_gap):
         slots = [replayer.advance(index, start, rows) for replayer in replayers]
@@ -70,6 +70,17 @@ class _PredictingOnce(Planner):
             return latest[1]
 
         self._predictor = remembering
+
+
+class _Samples:
+    """A history of one fix each, which is all that `last` looks at."""
+
+    def add(self, slot: ReplayedSlot) -> None:
+        self._slot = slot
+
+    def history(self) -> History:
+        fixes = np.column_stack([self._slot.time, self._slot.xy])
+        return History(fixes[:, None], np.ones(len(fixes), dtype=np.int64))
 
 
 class _Tracker:

@@ -28,7 +28,7 @@ _BATCHES = 20
 def simulate(
     topology: Topology, trace: Trace, settings: PlanSettings, *, shadowing: float = 9.83, max_gap: float = 0.0
 ) -> dict[str, Any]:
-    """The number of scored `slots`, the mean over them of each of `MEANS`, and each mean's 95 % half-width in `ci95`."""
+    """The number of scored `slots`, the mean over them of each of `MEANS`, and its 95 % half-width in `ci95`."""
     return trace.stream(lambda chunks: summarise(simulate_slots(topology, chunks, settings, shadowing, max_gap)))
 
 
@@ -54,8 +54,8 @@ def checked(played: Iterable[Round], slot_seconds: float) -> Iterator[Round]:
         )
     if newcomers > ues / 2:
         warnings.warn(
-            f"{newcomers / ues:.0%} of the UEs in a slot are new and stay on the core; if the trace has fewer fixes than "
-            "one a slot, bridge its gaps, such as with --max-gap 120",
+            f"{newcomers / ues:.0%} of the UEs in a slot are new and stay on the core; if the trace has fewer "
+            "fixes than one a slot, bridge its gaps, such as with --max-gap 120",
             stacklevel=2,
         )
 

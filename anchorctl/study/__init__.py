@@ -1,0 +1,1 @@
+"""Many simulations at once: the sweep, its workers, and the paper's figures and claims."""

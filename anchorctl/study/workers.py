@@ -1,0 +1,129 @@
+"""Where a sweep's runs happen: in this process, on local cores, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from anchor_core.errors import InputError
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.simulation.run import play, summarise
+from anchor_core.simulation.tape import read_rounds
+from anchor_core.topology import Topology
+
+Finished = Iterator[tuple[int, dict[str, Any]]]  # each job's place in the list, and its summary, as they finish
+_CONNECT_SECONDS = 10
+
+
+class Job(NamedTuple):
+    tape: Path
+    settings: PlanSettings
+
+
+def run_job(topology: Topology, tape: Path | bytes, settings: PlanSettings) -> dict[str, Any]:
+    with io.BytesIO(tape) if isinstance(tape, bytes) else open(tape, "rb") as file:
+        # The thread's own time, since other runs share the cores.
+        return summarise(play(topology, read_rounds(file), settings, time.thread_time))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Finished:
+    if min(processes, len(jobs)) <= 1:
+        for i, job in enumerate(jobs):
+            yield i, run_job(topology, *job)
+        return
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # The workers fill the cores already.
+    context = multiprocessing.get_context("spawn")
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(min(processes, len(jobs)), context, _start_worker, (pickle.dumps(topology),))
+    try:
+        futures = {pool.submit(_run_in_worker, job): i for i, job in enumerate(jobs)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    except BaseException as error:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        if isinstance(error, BrokenProcessPool):
+            raise InputError("a worker died, perhaps out of memory; run again with fewer --jobs to resume") from None
+        raise
+    finally:
+        pool.shutdown()
+
+
+_topology: Topology
+
+
+def _start_worker(topology: bytes) -> None:
+    global _topology
+    _topology = pickle.loads(topology)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def follow_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _run_in_worker(job: Job) -> dict[str, Any]:
+    return run_job(_topology, *job)
+
+
+def connect(address: str) -> Any:
+    """A Dask client, to be used as a context manager."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask; run pip install ".[dask]" in the checkout') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`") from None
+    if not client.nthreads():
+        warnings.warn(f"waiting for workers; start some with `dask worker {address}`", stacklevel=2)
+    return client
+
+
+def run_on_dask(topology: Topology, jobs: Sequence[Job], client: Any) -> Finished:
+    """The workers need ryu-anchor and any plug-in, but none of the files."""
+    import distributed
+
+    client.wait_for_workers(1)
+    for worker, found in client.run(importlib.util.find_spec, "anchorctl").items():
+        if found is None:
+            raise InputError(f"the Dask worker at {worker} cannot run the simulator; install ryu-anchor there")
+
+    # Unlike scattered data, a task's result is made again when the worker that held it is lost.
+    def held(value: bytes) -> Any:
+        return client.submit(bytes, value, pure=False)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        network = client.submit(pickle.loads, pickle.dumps(topology), pure=False)
+        tapes = {path: held(path.read_bytes()) for path in {job.tape for job in jobs}}
+    futures = {
+        client.submit(run_job, network, tapes[job.tape], job.settings, pure=False): i for i, job in enumerate(jobs)
+    }
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield futures[future], future.result()
+    except (distributed.KilledWorker, CancelledError, OSError) as error:
+        raise InputError(f"the Dask cluster failed ({error}); run the same command again to resume") from None
