@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 
 # Path loss is 46.61 + 36.3 log10(metres) + X dB. Only differences matter, so the constant drops out.
 LOSS_PER_DECADE_DB = 36.3
-SHADOWING_DB = 9.83
 HYSTERESIS_DB = 2.0
 _SQUARES = 256
 _CANDIDATES = 4
@@ -23,10 +22,9 @@ class Attachment:
     def __init__(self, topology: Topology) -> None:
         from scipy.spatial import cKDTree
 
-        xy = np.full((len(topology.ids), 2), np.nan) if topology.xy is None else np.asarray(topology.xy, float)
-        cells = np.flatnonzero(topology.is_cell & np.isfinite(xy).all(axis=1))
-        if not len(cells):
-            raise InputError("the topology's cells have no coordinates: give each node x and y, or lat and lon")
+        if topology.xy is None:
+            raise InputError("the topology has no coordinates: give each node x and y, or lat and lon")
+        xy, cells = topology.xy, np.flatnonzero(topology.is_cell)
         self._x, self._y = xy.T.copy()
         # Of stations on one mast, the earliest is the nearest.
         self._cells = np.sort(cells[np.unique(xy[cells], axis=0, return_index=True)[1]])

@@ -8,8 +8,8 @@ from anchor_core.mobility.roads import Roads
 from anchor_core.mobility.traffic import Driving, Traffic
 from anchor_core.mobility.trips import Trips
 
-_TOWNS = 60
-_VEHICLES = 150
+_TOWNS = 150
+_VEHICLES = 80
 _SECONDS = 300
 
 
@@ -19,31 +19,36 @@ def generated_trips(seed: int) -> Trips:
 
 
 def _town(number: int, rng: np.random.Generator) -> Trips:
+    driving, lights, cycles = _style(number, rng)
     block = rng.uniform(70, 300)
-    roads = Roads(block * 20, block, rng, lights=rng.uniform(0.0, 0.35))
-    roads.cycle *= rng.uniform(0.25, 1.2)
-    traffic = Traffic(roads, _VEHICLES, _style(number, rng), rng)
+    roads = Roads(block * 15, block, rng, lights)
+    roads.cycle *= cycles
+    traffic = Traffic(roads, _VEHICLES, driving, rng)
     fixes = np.empty((_VEHICLES, _SECONDS, 3))
     for second in range(_SECONDS):
         traffic.advance()
         fixes[:, second, 0], fixes[:, second, 1:] = second, traffic.xy
+    xy = fixes[:, :, 1:]
+    wavelength = rng.uniform(300, 1200)
+    xy += rng.uniform(0, 0.04) * wavelength * np.sin(2 * np.pi / wavelength * xy[:, :, ::-1])  # Real roads bend.
     return Trips(fixes.reshape(-1, 3), np.arange(_VEHICLES * _SECONDS) % _SECONDS == 0)
 
 
-def _style(number: int, rng: np.random.Generator) -> Driving:
-    if number % 20 == 0:  # People on foot and on bicycles.
-        return Driving(dawdling=0.1, queue=5.0, pace=rng.uniform(0.08, 0.35))
-    pace = rng.uniform(0.8, 1.5)
-    if number % 2 == 0:  # Queue-based traffic simulators start and stop their vehicles at once.
-        return Driving(
-            40.0, 40.0, corner_speed=60.0, dawdling=0.0, giving_way=rng.choice([0.0, 0.2, 0.5, 0.7]), pace=pace
-        )
-    return Driving(
-        acceleration=rng.uniform(1.0, 3.0),
-        braking=rng.uniform(2.0, 4.5),
-        corner_speed=rng.uniform(4.0, 14.0),
-        dawdling=rng.choice([0.0, 0.4, 0.9]),
+def _style(number: int, rng: np.random.Generator) -> tuple[Driving, float, float]:
+    """How the town drives, its share of junctions with lights, and a factor on the length of their cycles."""
+    pace = rng.uniform(0.8, 1.3)
+    if number % 25 == 1:  # People on foot and on bicycles.
+        return Driving(dawdling=0.1, queue=5.0, pace=rng.uniform(0.08, 0.35)), 0.3, 1.0
+    if number % 5 == 0:  # Queue-based traffic simulators start and stop their vehicles at once, and often.
+        pauses = rng.uniform(0.2, 0.9)
+        return Driving(40.0, 40.0, 60.0, dawdling=0.0, giving_way=pauses, pace=pace), rng.uniform(0, 0.15), 0.6
+    driving = Driving(
+        acceleration=rng.choice([1.2, 1.8, 2.2, 2.6, 3.0, 40.0]),
+        braking=rng.choice([2.5, 3.5, 4.5, 4.5, 40.0]),
+        corner_speed=rng.choice([5.0, 7.0, 10.0, 60.0]),
+        dawdling=rng.choice([0.0, 0.5, 1.2]),
         queue=rng.uniform(5.0, 60.0),
-        giving_way=rng.uniform(0.0, 0.3),
+        giving_way=rng.uniform(0.0, 0.12),
         pace=pace,
     )
+    return driving, rng.uniform(0.05, 0.6), rng.uniform(0.7, 1.3)

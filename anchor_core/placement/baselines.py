@@ -54,19 +54,18 @@ def greedy_percentile(problem: Problem) -> list[int]:
 def static_kmeans(problem: Problem) -> list[int]:
     key = f"static centres {problem.anchors}"
     if key not in problem.memory:
-        xy = _coordinates(problem)
         rng = np.random.default_rng(problem.settings.seed)
-        problem.memory[key] = k_means(xy[np.isfinite(xy).all(axis=1)], problem.anchors, rng)[0]
+        problem.memory[key] = k_means(_coordinates(problem), problem.anchors, rng)[0]
     return _nearest_sites(problem, problem.memory[key])
 
 
 def kmeans(problem: Problem) -> list[int]:
-    centres, _ = k_means(_coordinates(problem)[_located(problem)], problem.anchors, problem.rng())
+    centres, _ = k_means(_coordinates(problem)[_active(problem)[0]], problem.anchors, problem.rng())
     return _nearest_sites(problem, centres)
 
 
 def kmeans_greedy(problem: Problem) -> list[int]:
-    cells = _located(problem)
+    cells = _active(problem)[0]
     centres, cluster = k_means(_coordinates(problem)[cells], problem.anchors, problem.rng())
     return _medians(problem, (cells[cluster == each] for each in range(len(centres))))
 
@@ -85,11 +84,6 @@ def _active(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(ues), ues[ues > 0]
 
 
-def _located(problem: Problem) -> np.ndarray:
-    cells = _active(problem)[0]
-    return cells[np.isfinite(_coordinates(problem)[cells]).all(axis=1)]
-
-
 def _coordinates(problem: Problem) -> np.ndarray:
     if problem.topology.xy is None:
         raise InputError(
@@ -103,7 +97,7 @@ def _nearest_sites(problem: Problem, centres: np.ndarray) -> list[int]:
     """For each centre, the nearest site that an earlier centre has not taken."""
     free, sites = problem.candidates, []
     for centre in centres:
-        metres = np.nan_to_num(np.hypot(*(_coordinates(problem)[free] - centre).T), nan=np.inf)
+        metres = np.hypot(*(_coordinates(problem)[free] - centre).T)
         sites.append(int(free[_first_least(metres, 1e-6)]))
         free = free[free != sites[-1]]
     return _filled(problem, sites)
