@@ -102,7 +102,7 @@ class Topology:
                 for node, (lat, lon) in zip(nodes, self.projection.to_degrees(self.xy).round(7).tolist()):
                     node.update(lat=lat, lon=lon)
         for key, limits in (("capacity", self.site_capacity), ("throughput", self.site_throughput)):
-            for i in np.flatnonzero(np.isfinite(limits)):
+            for i in np.flatnonzero(np.isfinite(limits)).tolist():
                 nodes[i][key] = float(limits[i])
         edges = []
         for i, j, latency in self.links:

@@ -52,6 +52,8 @@ def find_columns(titles: Sequence[str], names: Mapping[str, Sequence[str]]) -> d
 
 def number(text: str, decimal_comma: bool = False) -> float:
     """A finite number. `decimal_comma` says that the file writes 1,5, which settles what 1,500 means."""
+    if decimal_comma and "." in text and re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", text):
+        raise ValueError(f"is {text!r} among decimal commas, where the point could mark thousands; write it without")
     try:
         value = float(text)
     except ValueError:

@@ -52,6 +52,8 @@ def read_stations(source: Source) -> dict[str, dict[str, Any]]:
             point = [table.value(line, fields, axis, number, table.decimal_comma) * scale[axis] for axis in axes]
             if "lat" in axes and (abs(point[0]) > 180 or abs(point[1]) > 90):
                 raise table.error(line, f"lat {point[1]}, lon {point[0]} is not on Earth; are the columns swapped?")
+            if name.lower() in ("total", "totals", "sum"):
+                raise table.error(line, f"{name!r} looks like a spreadsheet's sum and not a station; remove the row")
             points.setdefault(name, []).append(point)
             stations[name] = dict(zip(axes, point))
             for role in () if cells else ("site", "cell", "capacity", "throughput"):

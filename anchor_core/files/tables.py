@@ -38,12 +38,10 @@ class Table:
         if not named:
             self.least = min(self.width, max(self.columns.values()) + 2)
         sample = [row for line in head[self.skip : self.skip + 200] if (row := _split(line, self.separator))]
-        self.decimal_comma = self.separator == ";" or any(
-            re.fullmatch(r"-?(\d+,(\d\d?|\d{4,})|\d{4,},\d+)", row[i])
-            for row in sample
-            for i in self.columns.values()
-            if i < len(row)
-        )
+        # Beside a semicolon any comma marks decimals. Elsewhere 1,500 alone proves nothing.
+        pattern = r"-?[\d.]+,\d+" if self.separator == ";" else r"-?([\d.]+,(\d\d?|\d{4,})|(\d{4,}|0),\d+)"
+        numeric = [i for role, i in self.columns.items() if role != "id"]
+        self.decimal_comma = any(re.fullmatch(pattern, row[i]) for row in sample for i in numeric if i < len(row))
 
     def _recognise(
         self, head: Sequence[str], header: Recogniser, bare: Recogniser, expected: str
@@ -85,7 +83,13 @@ class Table:
 
     def rows(self, first: int, block: bytes) -> Iterator[tuple[int, list[str]]]:
         """A block's rows with their line numbers, without blank lines, comments and repeats of the header."""
-        for line, text in enumerate(decode(block).split("\n"), first):
+        lines = enumerate(decode(block).split("\n"), first)
+        for line, text in lines:
+            while self.separator and text.count('"') % 2 and re.search(rf'(^|[{self.separator}])"', text):
+                following = next(lines, None)
+                if following is None:
+                    raise self.error(line, "a quoted field is never closed; add the closing quote")
+                text += " " + following[1]
             fields = _split(text, self.separator)
             if not fields or fields == self.titles or self._is_comment(fields):
                 continue
@@ -138,6 +142,8 @@ def _is_header_or_row(line: str, separator: str | None, columns: Columns) -> boo
         return False
     if separator is not None:
         return len(fields) >= len(columns) - 1
-    numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+", field)) for field in fields)
+    numbers = [field for field in fields if re.fullmatch(r"[-+]?\d+([.,]\d+)?", field)]
+    # "Stations 2024" is a title, and "7 13.5" a row that lacks a field.
+    rowlike = len(numbers) + any(not field.isdigit() for field in numbers) >= max(len(fields) - 1, 2)
     named = {"x", "y", "lat", "lon", "latitude", "longitude"} & {field.lower() for field in fields}
-    return (len(fields) >= len(columns) - 1 and 2 * numbers >= len(fields)) or len(named) > 1
+    return (len(fields) >= len(columns) - 1 and rowlike) or len(named) > 1

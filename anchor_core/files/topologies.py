@@ -57,8 +57,10 @@ def read_topology(
         check_size(len(graph.nodes), len(graph.links or ()))
         ids = list(graph.nodes)
         nodes = {name: _lower(node) for name, node in graph.nodes.items()}
-        cells = _marked(nodes, "cell")
-        xy, projection = _positions(graph, nodes, units)
+        points, named = _points(graph, nodes)
+        # A vehicle cannot be near a node whose place is only guessed.
+        cells = [name for name in _marked(nodes, "cell") if name in points or not points]
+        xy, projection = _project(graph, points, "degrees" if named else units) if points else (None, None)
         if graph.links is None:
             assert xy is not None
             links: list[tuple[int, int, dict[str, Any]]] = [(i, j, {}) for i, j in link_stations(xy, link_range)]
@@ -113,9 +115,8 @@ def _marked(nodes: Mapping[str, Mapping[str, Any]], key: str) -> list[str]:
     return [name for name in nodes if marks.get(name, default)]
 
 
-def _positions(
-    graph: Graph, nodes: Mapping[str, dict[str, Any]], units: str | None
-) -> tuple[np.ndarray | None, Projection | None]:
+def _points(graph: Graph, nodes: Mapping[str, dict[str, Any]]) -> tuple[dict[str, list[float]], bool]:
+    """The coordinates of the nodes that have some, and whether they are named longitude and latitude."""
     points: dict[tuple[str, str], dict[str, list[float]]] = {("lon", "lat"): {}, ("x", "y"): {}}
     for name, node in nodes.items():
         if isinstance(node.get("pos"), list) and len(node["pos"]) >= 2:
@@ -125,19 +126,25 @@ def _positions(
         for axes, known in points.items():
             if set(axes) <= set(found):
                 known[name] = [_number(node, keys[found[axis]], f"station {name!r}") for axis in axes]
-    centre = graph.attributes.get("projection") if "ryu_anchor_version" in graph.attributes else None
-    named = len(points["lon", "lat"]) >= len(points["x", "y"]) and not centre
-    known = points[("lon", "lat") if named else ("x", "y")]
-    if not known:
-        return None, None
-    if len(known) < len(nodes):
-        _place_by_neighbours(graph, known)
-    xy = np.array([known[name] for name in nodes])
-    if centre:
+        if found and not any(name in known for known in points.values()):
+            raise InputError(f"station {name!r} has only {', '.join(found)}; give it x and y, or lat and lon")
+    named = len(points["lon", "lat"]) >= len(points["x", "y"]) and not _centre(graph)
+    return points[("lon", "lat") if named else ("x", "y")], named
+
+
+def _centre(graph: Graph) -> Any:
+    return graph.attributes.get("projection") if "ryu_anchor_version" in graph.attributes else None
+
+
+def _project(graph: Graph, points: dict[str, list[float]], units: str | None) -> tuple[np.ndarray, Projection | None]:
+    if len(points) < len(graph.nodes):
+        _place_by_neighbours(graph, points)
+    xy = np.array([points[name] for name in graph.nodes])
+    if centre := _centre(graph):
         if not isinstance(centre, dict) or not {"lat", "lon"} <= set(centre):
             raise InputError('the projection must be {"lat": …, "lon": …}')
         return xy, Projection(_number(centre, "lat", "projection"), _number(centre, "lon", "projection"))
-    units = "degrees" if named else units or graph.attributes.get("units")
+    units = units or graph.attributes.get("units")
     fits = fits_degrees(xy)
     if units not in ("metres", "degrees"):
         # No real network fits in 360 by 180 metres. Made-up ones do, and they have round coordinates.
@@ -145,11 +152,17 @@ def _positions(
         if fractional and not fits.all() and fits_degrees(xy[:, ::-1]).all() and np.ptp(xy, axis=0).max() < 5:
             raise InputError("x and y look like latitude and longitude; name the columns lat and lon in a header")
         units = "degrees" if fits.all() and fractional else "metres"
+        if units == "degrees" and graph.links is None:
+            warnings.warn(
+                "the stations' x and y are read as longitude and latitude; see --topology-units", stacklevel=3
+            )
     if units == "metres":
         return xy, None
     if not fits.all():
         i = int(fits.argmin())
-        raise InputError(f"station {list(nodes)[i]!r} at lon {xy[i, 0]}, lat {xy[i, 1]} is not on Earth; correct it")
+        raise InputError(
+            f"station {list(graph.nodes)[i]!r} at lon {xy[i, 0]}, lat {xy[i, 1]} is not on Earth; correct it"
+        )
     projection = Projection.around(xy[:, 1], xy[:, 0])
     return projection.to_metres(xy[:, 1], xy[:, 0]), projection
 

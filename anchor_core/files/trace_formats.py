@@ -92,7 +92,7 @@ def _line_of(table: Table, first: int, block: bytes, row: int) -> str:
 
 def _plain_block(table: Table, axes: Sequence[str], block: bytes) -> tuple[np.ndarray, ...] | None:
     """The fast parsers, for a block with nothing unusual in it. Anything doubtful is left to `_any_block`."""
-    if not block.isascii() or b'"' in block or block.isspace() or "date" in table.columns:
+    if not block.isascii() or b'"' in block or block.isspace() or "date" in table.columns or table.decimal_comma:
         return None
     columns = [table.columns[role] for role in ("time", "id", *axes)]
     with contextlib.suppress(Irregular):
@@ -230,7 +230,8 @@ def _parquet(source: Source) -> Iterator[Batch]:
                 done += part.num_rows
                 source.position = source.size * done // max(parquet.metadata.num_rows, 1)
                 if part.num_rows:
-                    yield Batch(*values[:2], np.column_stack(values[2:]), "degrees" if "lat" in roles else None, place)
+                    time, ids, x, y = values
+                    yield Batch(time, ids, np.column_stack([x, y]), "degrees" if "lat" in roles else None, place)
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{source.name}: cannot read it as Parquet ({error}); write or copy it again") from None
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from anchor_core.errors import InputError
 from anchor_core.mobility.attachment import Attachment
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, join, pick
 
+MAX_UES = 1_000_000
 _TICK = 1e-6  # Epoch times are not exact to less, and a row on a boundary belongs to the later slot.
 
 
@@ -88,6 +90,11 @@ class Replayer:
         if self._max_gap:
             known = join([pick(old, start - old.time <= self._max_gap + _TICK), rows])
         ues, from_end = np.unique(known.ue[::-1], return_index=True)
+        if len(ues) > MAX_UES:
+            raise InputError(
+                f"the slot at {start:.0f} s has {len(ues):,} UEs, and the limit is {MAX_UES:,}; "
+                "check the trace's id and time columns, or keep a part of it"
+            )
         samples = pick(known, len(known.ue) - 1 - from_end)
         place = np.searchsorted(old.ue, ues)
         before = np.where(np.append(old.ue, -1)[place] == ues, place, -1)
