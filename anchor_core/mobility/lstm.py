@@ -30,7 +30,7 @@ SHAPES = {  # Named and laid out as in torch.
     "head.weight": (2 * len(REACHES), UNITS),
     "head.bias": (2 * len(REACHES),),
 }
-_BLOCK = 512  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
+_BLOCK = 1024  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
 _LARGEST_FILE_BYTES = 1 << 29
 
 
@@ -73,22 +73,20 @@ class Model:
             for step in range(steps):
                 stacked[: -UNITS - 1] = sequence[step]
                 gates = weights @ stacked if step else weights[:, :-UNITS] @ stacked[:-UNITS]
-                np.tanh(gates, out=gates)
-                gates[: 3 * UNITS] *= 0.5
-                gates[: 3 * UNITS] += 0.5
-                admit, retain, emit, candidate = gates.reshape(4, UNITS, ues)
-                memory *= retain
-                memory += admit * candidate
-                stacked[-UNITS:] = np.multiply(emit, np.tanh(memory), out=outputs[step])
+                admit, retain, candidate, emit = _one_plus_exp(gates).reshape(4, UNITS, ues)
+                memory /= retain
+                memory += (2 / candidate - 1) / admit
+                stacked[-UNITS:] = np.divide(2 / _one_plus_exp(-2 * memory) - 1, emit, out=outputs[step])
             sequence = outputs
         return sequence[-1].T @ self.weights["head.weight"].T + self.weights["head.bias"]
 
     def _fuse(self, layer: int) -> np.ndarray:
-        """One matrix per layer. As sigmoid(x) = (1 + tanh(x / 2)) / 2, one tanh then serves all four gates."""
+        """One matrix per layer. NumPy's exp is twice as fast as its tanh, so the rows are scaled for one exp to serve
+        all four gates: sigmoid(x) = 1 / (1 + exp(-x)), and tanh(x) = 2 / (1 + exp(-2x)) - 1.
+        """
         own = {name[5:-3]: array for name, array in self.weights.items() if name.endswith(f"_l{layer}")}
         joined = np.column_stack([own["weight_ih"], own["bias_ih"] + own["bias_hh"], own["weight_hh"]])
-        admit, retain, candidate, emit = np.split(joined, 4)
-        return np.concatenate([admit / 2, retain / 2, emit / 2, candidate])
+        return joined * np.repeat(np.array([-1, -1, -2, -1], np.float32), UNITS)[:, None]
 
     def to_bytes(self) -> bytes:
         arrays = {"version": VERSION, "horizon": self.horizon, **self.weights}
@@ -96,6 +94,14 @@ class Model:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
+
+
+def _one_plus_exp(values: np.ndarray) -> np.ndarray:
+    """In place. Infinity is a sound answer, since it is only ever divided by."""
+    with np.errstate(over="ignore"):
+        np.exp(values, out=values)
+    values += 1
+    return values
 
 
 def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:
