@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import EMPU, FTUP, REQUESTS, Cause, Ie, Msg
+from anchor_core.pfcp.numbers import EMPU, FTUP, REQUESTS, RESTORATION, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Message, Refusal, decode, find, find_all, pack, parse, replaced, require
 from mininet_topos.upf import usage
 from mininet_topos.upf.rules import Session, Tunnel, Unparsable
@@ -24,11 +24,16 @@ _PDR_CHANGES = frozenset({Ie.CREATE_PDR, Ie.UPDATE_PDR, Ie.REMOVE_PDR})
 
 
 class Limits(NamedTuple):
-    """Open5GS's fixed pools. `requests` counts those whose response is still kept."""
+    """Open5GS's fixed pools. `requests` counts those whose response is still kept; `teid` is the largest restorable."""
 
     sessions: float = float("inf")
     gnbs: float = float("inf")
     requests: float = float("inf")
+    teid: float = float("inf")
+
+    @classmethod
+    def of_open5gs(cls, max_ue: int = 1024, max_gtp_peer: int = 64) -> Limits:
+        return cls(sessions=4 * max_ue, gnbs=max_gtp_peer, requests=16 * max_ue, teid=64 * max_ue)
 
 
 UNLIMITED = Limits()
@@ -150,7 +155,8 @@ class SessionTable:
                 session = Session(self._last_seid + 1, cp_seid, peer)
             session.typed = find(ies, Ie.PDN_TYPE) is not None
             session.apply(ies)
-            created = self._index(session)
+            restoring = values.flags(ies, Ie.SEREQ_FLAGS) & RESTORATION
+            created = self._index(session, self.limits.teid if restoring else UNLIMITED.teid)
         except Refusal as refusal:
             return cp_seid, [self._node_id, values.cause(refusal.cause), *refusal.ies]
         self._last_seid = max(self._last_seid, session.seid)
@@ -173,7 +179,7 @@ class SessionTable:
         reports = [(Ie.USAGE_IN_MODIFICATION, usage.report(session, urr, usage.TERMINATED)) for urr in removed]
         return [_ACCEPTED, *created, *reports]
 
-    def _index(self, session: Session) -> Ies:
+    def _index(self, session: Session, largest_teid: float = UNLIMITED.teid) -> Ies:
         """Enter the session's TEIDs and addresses, over any duplicate. Returns a Created PDR per TEID chosen."""
         teids, addresses, created = [], [], []
         chosen: dict[int | bytes, int] = {}
@@ -191,6 +197,8 @@ class SessionTable:
                 f_teid = values.f_teid(teid, self._n3)
                 session.apply([(Ie.CREATE_PDR, pack(replaced(pdr, [(Ie.PDI, pack(replaced(pdi, [f_teid])))])))])
                 created.append((Ie.CREATED_PDR, pack([(Ie.PDR_ID, pdr_id), f_teid])))
+            elif teid > largest_teid:
+                raise Refusal(Cause.MANDATORY_IE_INCORRECT, "a restored TEID must come from the pool", Ie.F_TEID)
             teids.append(teid)
         self._unindex(session)
         session.teids, session.addresses = tuple(dict.fromkeys(teids)), tuple(dict.fromkeys(addresses))

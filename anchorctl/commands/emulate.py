@@ -1,0 +1,209 @@
+"""Run the controller on Mininet and Open vSwitch, and count lost packets."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import importlib.util
+import itertools
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from anchor_core.errors import InputError
+from anchor_core.files.streams import replacing
+from anchor_core.network.inventory import Inventory
+from anchor_core.network.inventory_file import read_inventory
+from anchor_core.network.numbering import lab_inventory
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.simulation.replay import replay
+from anchor_core.topology import Topology
+from anchorctl import input_options
+from anchorctl.emulation_summary import summary
+from anchorctl.output import show
+from anchorctl.plan_options import add_plan_options, plan_settings
+from mininet_topos.lab import faults
+from mininet_topos.lab.experiment import N4_NETWORK, Experiment, Traffic, save, with_lab_n4
+from mininet_topos.lab.launch import check_machine, launch
+from mininet_topos.lab.traffic import traffic
+
+EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
+CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
+_PLOT_KINDS = ("png", "svg", "pdf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    input_options.add_topology_options(parser, required=False)
+    input_options.add_trace_options(parser, required=False)
+    add_plan_options(parser)
+    add = parser.add_argument_group("the lab").add_argument
+    add("--slots", type=_within(1, 10**6), metavar="K", help="to replay after the first (12, or what the faults need)")
+    add("--stations", type=_within(1, 10**4), metavar="N", help="of the generated city (247)")
+    add("--ues", type=_within(1, 10**6), metavar="N", help="of the generated city (2000)")
+    add("--inventory", metavar="FILE", help="emulate this equipment (default: a switch, gNB and UPF per station)")
+    add("--sessions", choices=("rest", "pfcp"), default="rest", help="set up over REST (default), or by an SMF")
+    add("--open5gs", metavar="BINARY", help="run this open5gs-upfd in place of the lab's UPF")
+    add("--fault", action="append", default=[], metavar="NAME[:TIMES]", help=f"any of {', '.join(faults.FAULTS)}")
+    add("--link-delay", type=input_options.amount, default=0.0, metavar="MS", help="per unit of a link's latency")
+    add("--cli", action="store_true", help="open Mininet's prompt on the running network")
+    add("--wsapi-port", type=_within(0, 65535), default=0, metavar="PORT", help="for REST (default: a free one)")
+    add = parser.add_argument_group("probes and records").add_argument
+    add("--probed", type=_within(1, 10**6), default=300, metavar="UES", help="size of the sample (300)")
+    add("--probe-rate", type=_within(1, 1000), default=2, metavar="HZ", help="probes a second per sampled UE (2)")
+    add("--probe-bytes", type=_within(8, 1400), default=32, metavar="BYTES", help="a probe's UDP payload (32)")
+    add("--plot", metavar="FILE", help="also run `centralized`, and plot the round trips of both")
+    add("--capture", metavar="FILE", help="write all GTP-U and PFCP as pcapng")
+    add("--logs", metavar="DIR", help="keep the logs and the controller's configuration in this new folder")
+
+
+def run(args: argparse.Namespace) -> int:
+    settings, wanted_faults = plan_settings(args), _faults(args.fault)
+    _check_options(args, settings)
+    topology = input_options.topology_from(args)
+    settings.check(topology)
+    inventory = _inventory(args.inventory, topology)
+    for fault in set(wanted_faults):
+        faults.links_to_fail(fault, inventory)
+    check_machine(capture=bool(args.capture))
+    with tempfile.TemporaryDirectory(prefix="anchor-lab-") as scratch:
+        folder = Path(scratch)
+        experiment = Experiment(
+            inventory=inventory,
+            topology=topology.to_node_link(),
+            settings={**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model)},
+            controller_command=CONTROLLER,
+            most_ues=_save_traffic(args, settings, topology, inventory, len(wanted_faults), folder),
+            sessions=args.sessions,
+            open5gs=args.open5gs and os.path.abspath(shutil.which(args.open5gs)),
+            faults=wanted_faults,
+            link_delay=args.link_delay / 1000,
+            probed=args.probed,
+            probe_rate=args.probe_rate,
+            probe_bytes=args.probe_bytes,
+            capture=bool(args.capture),
+            cli=args.cli,
+        )
+        report = _launch(args, experiment, folder / "run")
+        round_trips = report.pop("round_trips")
+        if args.plot:
+            report["centralized_round_trip_ms"] = _compare(args, experiment, folder, round_trips)
+    show(args, report, summary(report))
+    lossy = report["probes_lost"] or report.get("usage", {}).get("ues_that_differ")
+    return int(bool(report["probes_misrouted"] or report["audit"]["problems"] or (lossy and not wanted_faults)))
+
+
+def _within(least: int, most: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return read
+
+
+def _faults(words: list[str]) -> tuple[str, ...]:
+    found = []
+    for word in ",".join(words).split(",") if words else ():
+        name, colon, times = word.strip().partition(":")
+        if name not in faults.FAULTS or (colon and not (times.isdecimal() and 0 < int(times) <= 1000)):
+            raise InputError(f"--fault {word}: write NAME or NAME:TIMES, with one of {', '.join(faults.FAULTS)}")
+        found += [name] * int(times or 1)
+    return tuple(found)
+
+
+def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
+    """Whatever can be refused is refused before the minutes that a run takes."""
+    if settings.predictor == "oracle":
+        raise InputError("only the simulator knows the future: choose --predictor lstm, velocity or last")
+    if args.topology and (args.stations or args.ues):
+        raise InputError("--stations and --ues size the generated city: leave them out with --topology")
+    if args.inventory and not args.topology:
+        raise InputError("--inventory needs --topology, the stations that it names")
+    if args.open5gs and not shutil.which(args.open5gs):
+        raise InputError(f"{args.open5gs} is not an executable: give --open5gs the path of open5gs-upfd")
+    if args.logs and os.path.exists(args.logs) and (not os.path.isdir(args.logs) or os.listdir(args.logs)):
+        raise InputError(f"{args.logs} exists already: give --logs a new or empty folder")
+    for output in filter(None, (args.plot, args.capture)):
+        input_options.check_not_an_input(args, output)
+        if os.path.isdir(output) or not os.access(Path(output).absolute().parent, os.W_OK):
+            raise InputError(f"cannot write {output}: name a file in a folder that exists")
+    if args.plot and Path(args.plot).suffix[1:].lower() not in _PLOT_KINDS:
+        raise InputError(f"--plot {args.plot}: end the name in .png, .svg or .pdf")
+    if args.plot and (not args.link_delay or args.cli or settings.strategy == "centralized"):
+        raise InputError("--plot compares round trips: it needs --link-delay MS, a strategy with anchors, and no --cli")
+    if args.plot and not importlib.util.find_spec("matplotlib"):
+        raise InputError('--plot needs Matplotlib: run `pip install ".[plot]"` in the checkout')
+
+
+def _inventory(path: str | None, topology: Topology) -> Inventory:
+    if path:
+        return with_lab_n4(read_inventory(path, topology))
+    cells, sites = (mask.nonzero()[0].tolist() for mask in (topology.is_cell, topology.is_site))
+    return lab_inventory(
+        topology.ids, topology.links, topology.core_index, cells=cells, sites=sites, n4_network=N4_NETWORK
+    )
+
+
+def _save_traffic(
+    args: argparse.Namespace,
+    settings: PlanSettings,
+    topology: Topology,
+    inventory: Inventory,
+    fault_count: int,
+    folder: Path,
+) -> int:
+    """Returns the most UEs present at once."""
+    needed = faults.WINDOW_SLOTS * fault_count
+    slots = args.slots or needed or 12
+    if slots < needed:
+        raise InputError(f"each fault takes {faults.WINDOW_SLOTS} slots: ask for --slots {needed} or more")
+    trace = input_options.trace_from(args, topology, seconds=(slots + 1) * settings.slot_seconds)
+    options = {"shadowing": args.shadowing, "seed": settings.seed, "max_gap": args.max_gap}
+    replayed = replay(topology, trace, slot_seconds=settings.slot_seconds, **options)
+    present = [0]
+
+    def counted() -> Iterator[Traffic]:
+        for slot in traffic(topology, inventory, trace, itertools.islice(replayed, slots + 1)):
+            present.append(present[-1] + len(slot.arrived) - len(slot.left))
+            yield slot
+
+    save(folder / "traffic.pickle", counted())
+    found = len(present) - 2
+    if found < needed or not max(present):
+        raise InputError(f"the trace has {max(found, 0)} slots after its first, too few: give a longer one")
+    if args.slots and found < slots:
+        print(f"the trace has only {found} slots after its first", file=sys.stderr)
+    return max(present)
+
+
+def _launch(args: argparse.Namespace, experiment: Experiment, folder: Path) -> dict[str, Any]:
+    folder.mkdir()
+    os.link(folder.parent / "traffic.pickle", folder / "traffic.pickle")
+    try:
+        return launch(experiment, folder, args.wsapi_port)
+    finally:
+        if experiment.capture and (folder / "capture.pcapng").exists():
+            with replacing(args.capture) as scratch:
+                shutil.copyfile(folder / "capture.pcapng", scratch)
+        if args.logs:
+            unwanted = shutil.ignore_patterns("ovs", "state", "*.pickle", "*.pcapng", "*.pid", "[0-9]*.json")
+            target = args.logs if folder.name == "run" else Path(args.logs, folder.name)
+            shutil.copytree(folder, target, ignore=unwanted, dirs_exist_ok=True)
+
+
+def _compare(args: argparse.Namespace, experiment: Experiment, folder: Path, round_trips: Any) -> Any:
+    from mininet_topos.lab.plot import plot_round_trips
+
+    print("now the same traffic with every UE on the core", file=sys.stderr)
+    settings = {**experiment.settings, "strategy": "centralized"}
+    baseline = dataclasses.replace(experiment, settings=settings, faults=(), capture=False)
+    report = _launch(args, baseline, folder / "centralized")
+    runs = {"centralized": report["round_trips"], experiment.settings["strategy"]: round_trips}
+    title = f"UE to edge server and back: {report['switches']} switches, {args.link_delay:g} ms per unit of latency"
+    with replacing(args.plot) as scratch:
+        plot_round_trips(runs, title, Path(scratch), Path(args.plot).suffix[1:].lower())
+    return report["round_trip_ms"]

@@ -1,0 +1,1 @@
+"""One emulation: Mininet, a private Open vSwitch, the controller, and the probes that judge them."""

@@ -1,0 +1,52 @@
+"""The first process in the lab's namespaces. When it ends, the kernel ends all the others."""
+
+from __future__ import annotations
+
+import os
+import resource
+import signal
+import socket
+import sys
+import threading
+import traceback
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mininet_topos.lab import experiment as files
+from mininet_topos.namespaces import LabError
+
+
+def _trace(error: BaseException | None) -> str:
+    return "".join(traceback.format_exception(type(error), error, error.__traceback__)) if error else ""
+
+
+def main(folder: Path, listener: int) -> NoReturn:
+    if os.getpid() != 1:
+        sys.exit("this module only runs in namespaces of its own: use `anchorctl emulate`")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if worker := os.fork():
+        while (ended := os.wait())[0] != worker:  # Anchors outlive the commands that start them.
+            pass
+        os._exit(os.waitstatus_to_exitcode(ended[1]) % 256)
+
+    def finish(outcome: Any) -> NoReturn:
+        files.save(folder / "report.pickle", [outcome])
+        os._exit(0)
+
+    def fail(error: BaseException | None) -> NoReturn:
+        finish(str(error) if isinstance(error, LabError) else _trace(error))
+
+    from mininet_topos.lab.run import run
+
+    threading.excepthook = lambda failure: fail(failure.exc_value)
+    most_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    os.set_inheritable(listener, False)
+    try:
+        finish(run(next(files.load(folder / "experiment.pickle")), folder, socket.socket(fileno=listener)))
+    except Exception as error:
+        fail(error)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))

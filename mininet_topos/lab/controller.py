@@ -1,0 +1,134 @@
+"""The controller under test: its configuration, its process, and its REST API."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import quote
+
+from anchor_core.network.inventory import PFCP_PORT
+from anchor_core.network.inventory_file import inventory_document
+from mininet_topos.lab.anchors import Anchors
+from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, SMF_ADDRESS, Experiment
+from mininet_topos.lab.network import OPENFLOW_PORT, Network, last_words
+from mininet_topos.namespaces import LabError
+
+NOTICE_SECONDS = 0.15
+_PATIENCE_SECONDS = 120.0
+UNREACHABLE = (OSError, http.client.HTTPException)
+
+
+class Controller:
+    def __init__(self, experiment: Experiment, network: Network, anchors: Anchors, api_port: int) -> None:
+        self._network, self._port = network, api_port
+        self._lock = threading.Lock()
+        folder = network.folder
+        (folder / "topology.json").write_text(json.dumps(experiment.topology))
+        (folder / "inventory.json").write_text(json.dumps(inventory_document(experiment.inventory), indent=1))
+        sections: dict[str, dict[str, Any]] = {
+            "DEFAULT": {"wsapi_port": api_port, "ofp_tcp_listen_port": OPENFLOW_PORT},
+            "anchor": {
+                "topology": folder / "topology.json",
+                "inventory": folder / "inventory.json",
+                "state_dir": folder / "state",
+                "pfcp_host": CONTROLLER_ADDRESS,
+                "pfcp_port": PFCP_PORT,
+                "smf_peers": [SMF_ADDRESS, MONITOR_ADDRESS],
+                "pfcp_rate": 2000,
+                "notice_seconds": NOTICE_SECONDS,
+                "orchestrator": "command",
+                "start_command": anchors.command("start"),
+                "stop_command": anchors.command("stop"),
+                **experiment.settings,
+            },
+        }
+        lines = []
+        for section, settings in sections.items():
+            lines += [
+                f"[{section}]",
+                *(f"{key} = {_ini(value)}" for key, value in settings.items() if value is not None),
+            ]
+        (folder / "controller.conf").write_text("\n".join(lines) + "\n")
+        self._command = [*experiment.controller_command, "--config-file", str(folder / "controller.conf")]
+        self._process = network.spawn("controller", self._command)
+
+    def kill_and_restart(self) -> None:
+        with self._lock:
+            self._process.kill()
+            self._process.wait()
+            self._process = self._network.spawn("controller", self._command)
+
+    def call(self, method: str, path: str, body: Any = None) -> Any:
+        """Every request that the lab makes is idempotent, so it is repeated until the controller has answered it."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while True:
+            status, answer = self._try(method, path, body)
+            if status in (200, 201, 204):
+                return json.loads(answer or b"{}")
+            if status == 404 and method == "GET":
+                return None
+            self._check()
+            if status not in (0, 202, 429, 503) or time.monotonic() > deadline:
+                raise LabError(f"the controller answered {method} {path} with {status or 'silence'}: {answer.decode()}")
+            time.sleep(0.05)
+
+    def status(self) -> dict[str, Any]:
+        return dict(self.call("GET", "/v1/status"))
+
+    def assignments(self) -> dict[str, dict[str, Any]]:
+        found, after = {}, ""
+        while True:
+            page = self.call("GET", f"/v1/assignments?limit=5000{after}")
+            found.update({item["ue"]: item for item in page["assignments"]})
+            if not page["next"]:
+                return found
+            after = f"&after={quote(page['next'], safe='')}"
+
+    def assignment(self, ue: str) -> dict[str, Any]:
+        return dict(self.call("GET", f"/v1/assignments/{quote(ue, safe='')}") or {})
+
+    def events(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Endless. Each new connection begins with the event `connected`, as others may have been missed."""
+        while True:
+            connection = http.client.HTTPConnection("127.0.0.1", self._port)
+            try:
+                connection.request("GET", "/v1/events")
+                stream, name = connection.getresponse(), ""
+                if stream.status == 200:
+                    yield "connected", {"time": time.time()}
+                for line in stream:
+                    if line.startswith(b"event:"):
+                        name = line[6:].decode().strip()
+                    elif line.startswith(b"data:") and line.endswith(b"\n"):
+                        yield name, json.loads(line[5:])
+            except UNREACHABLE:
+                pass
+            finally:
+                connection.close()
+            time.sleep(0.05)
+
+    def _try(self, method: str, path: str, body: Any) -> tuple[int, bytes]:
+        connection = http.client.HTTPConnection("127.0.0.1", self._port, timeout=_PATIENCE_SECONDS)
+        try:
+            data = None if body is None else json.dumps(body, separators=(",", ":")).encode()
+            connection.request(method, path, data, {"Content-Type": "application/json"})
+            response = connection.getresponse()
+            return response.status, response.read()
+        except UNREACHABLE:
+            return 0, b""
+        finally:
+            connection.close()
+
+    def _check(self) -> None:
+        self._network.check()
+        with self._lock:
+            if self._process.poll() is not None:
+                raise LabError(f"the controller has stopped: {last_words(self._network.folder / 'controller.log')}")
+
+
+def _ini(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, (list, tuple)) else str(value)

@@ -1,0 +1,141 @@
+"""Plays the trace: vehicles arrive, hand over, report their positions and leave."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import queue
+import threading
+import time
+from collections.abc import Callable, Sequence
+from ipaddress import IPv4Address, IPv6Address, ip_network
+from typing import TypeVar
+
+from mininet_topos.hosts.gnbs import Gnbs
+from mininet_topos.hosts.smf import Smf
+from mininet_topos.hosts.ues import Attachment, Ue
+from mininet_topos.lab.controller import Controller
+from mininet_topos.lab.experiment import Traffic
+from mininet_topos.lab.ledger import Ledger
+from mininet_topos.lab.prober import Prober
+from mininet_topos.lab.rest_sessions import RestSessions
+from mininet_topos.namespaces import LabError
+
+_STEPS = 10  # A slot's handovers and positions come in this many parts.
+_IPV6_EVERY, _4G_EVERY = 10, 3
+_POSITIONS_PER_REQUEST = 2000
+T = TypeVar("T")
+
+
+class Driver:
+    """The radio side never waits for the core: what the core must hear is queued, in order, for another thread."""
+
+    def __init__(
+        self,
+        pools: dict[int, str],
+        gnbs: Gnbs,
+        prober: Prober,
+        ledger: Ledger,
+        controller: Controller,
+        sessions: Smf | RestSessions,
+    ) -> None:
+        self.everyone: list[Ue] = []
+        self.named: dict[str, Ue] = {}  # Those that the controller may know, by its name for them.
+        self._present: dict[str, Ue] = {}  # By their name in the trace.
+        self._gnbs, self._prober, self._ledger = gnbs, prober, ledger
+        self._controller, self._sessions = controller, sessions
+        self._pools = {version: ip_network(pool) for version, pool in pools.items()}
+        self._places = {version: itertools.count() for version in pools}
+        self._addresses: set[IPv4Address | IPv6Address] = set()
+        self._jobs: queue.Queue[Callable[[], object]] = queue.Queue()
+        threading.Thread(target=self._signal, daemon=True).start()
+
+    def play(self, traffic: Traffic, start: float, seconds: float) -> None:
+        """Spread one slot's events over the `seconds` from `start`, on the monotonic clock."""
+        with self._prober.lock:
+            leaving = [self._present.pop(vehicle) for vehicle in traffic.left]
+        self._jobs.put(functools.partial(self._silence, leaving))
+        self._arrive(traffic.arrived)
+        for step in range(_STEPS):
+            time.sleep(max(0.0, start + seconds * step / _STEPS - time.monotonic()))
+            with self._prober.lock:
+                moved = [self._gnbs.connect(self._present[ue], gnb) for ue, gnb in traffic.handed_over[step::_STEPS]]
+            self._jobs.put(functools.partial(self._sessions.hand_over, moved))
+            if step == _STEPS // 2:
+                self._jobs.put(functools.partial(self._release, leaving))
+            # The last positions leave a step early, so as to be in before the slot ends.
+            self._report(_part(traffic.positions, step, _STEPS - 1))
+
+    def wait(self) -> None:
+        """Until the core has heard everything."""
+        self._jobs.join()
+
+    def release_all(self) -> None:
+        leaving = list(self._present.values())
+        self._silence(leaving)
+        self._release(leaving)
+
+    def _arrive(self, arrived: Sequence[tuple[str, int]]) -> None:
+        attachments = []
+        with self._prober.lock:
+            for vehicle, gnb in arrived:
+                number = len(self.everyone) + 1
+                address = self._address(6 if 6 in self._pools and number % _IPV6_EVERY == 0 else 4)
+                ue = Ue(self._sessions.name(vehicle, number), number, address, qfi=9 if number % _4G_EVERY else 0)
+                self._present[vehicle] = ue
+                self.everyone.append(ue)
+                attachments.append(self._gnbs.connect(ue, gnb))
+        self._jobs.put(functools.partial(self._attach, attachments))
+
+    def _address(self, version: int) -> IPv4Address | IPv6Address:
+        """An IPv6 UE has a /64. The first two places of a pool are left for its network and gateway."""
+        pool, stride = self._pools[version], 1 if version == 4 else 2**64
+        places = pool.num_addresses // stride - 3
+        for place in itertools.islice(self._places[version], max(0, min(places, len(self._addresses) + 1))):
+            address = pool[(2 + place % places) * stride + (version == 6)]
+            if address not in self._addresses:
+                self._addresses.add(address)
+                return address
+        if version == 6:
+            return self._address(4)
+        raise LabError(f"the pool {pool} has no address left for another UE: widen `ue_pools` in the inventory")
+
+    def _attach(self, attachments: list[Attachment]) -> None:
+        with self._prober.lock:
+            for ue, _, _ in attachments:
+                self.named[ue.name] = ue
+                self._ledger.restart(ue.name, time.time())
+        self._sessions.attach(attachments)
+        with self._prober.lock:
+            for ue, _, _ in attachments:
+                ue.attached = True
+            self._prober.fill_sample(self._present.values())
+
+    def _silence(self, ues: list[Ue]) -> None:
+        with self._prober.lock:
+            for ue in ues:
+                ue.attached = False
+
+    def _release(self, ues: list[Ue]) -> None:
+        while any(ue.in_flight for ue in ues):
+            time.sleep(0.01)
+        self._sessions.release(ues)
+        with self._prober.lock:
+            for ue in ues:
+                del self.named[ue.name]
+                self._addresses.discard(ue.address)
+
+    def _report(self, rows: Sequence[tuple[str, float, float, float]]) -> None:
+        positions = [{"ue": self._present[ue].name, "x": x, "y": y, "time": when} for ue, x, y, when in rows]
+        for start in range(0, len(positions), _POSITIONS_PER_REQUEST):
+            body = {"positions": positions[start : start + _POSITIONS_PER_REQUEST]}
+            self._jobs.put(functools.partial(self._controller.call, "POST", "/v1/positions", body))
+
+    def _signal(self) -> None:
+        while True:
+            self._jobs.get()()
+            self._jobs.task_done()
+
+
+def _part(items: Sequence[T], index: int, parts: int) -> Sequence[T]:
+    return items[len(items) * index // parts : len(items) * (index + 1) // parts]

@@ -1,0 +1,75 @@
+"""What an emulation is to do. It is made outside the lab's namespaces, and pickled into the run's folder."""
+
+from __future__ import annotations
+
+import dataclasses
+import pickle
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from ipaddress import IPv4Network, ip_address
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from anchor_core.network.inventory import PFCP_PORT, Inventory
+
+# N4 runs beside the switches, on veths of its own.
+CONTROLLER_ADDRESS, SMF_ADDRESS, MONITOR_ADDRESS = "198.18.0.1", "198.18.0.2", "198.18.0.3"
+N4_NETWORK = "198.19.0.0/16"
+
+
+class Traffic(NamedTuple):
+    """One slot of the trace. A UE is its name in the trace, and a gNB its index in the inventory."""
+
+    left: list[str]
+    arrived: list[tuple[str, int]]
+    handed_over: list[tuple[str, int]]
+    positions: list[tuple[str, float, float, float]]  # UE, x, y and time, in the order of time.
+
+
+@dataclass(frozen=True)
+class Experiment:
+    inventory: Inventory
+    topology: dict[str, Any]  # In node-link form.
+    settings: dict[str, Any]  # The controller's [anchor] section, beyond what the lab must set.
+    controller_command: tuple[str, ...]
+    most_ues: int = 0
+    sessions: str = "rest"
+    open5gs: str | None = None
+    faults: tuple[str, ...] = ()
+    link_delay: float = 0.0  # Seconds per unit of a link's latency.
+    probed: int = 300
+    probe_rate: float = 2.0
+    probe_bytes: int = 32
+    capture: bool = False
+    cli: bool = False
+
+    @property
+    def slot_seconds(self) -> float:
+        return float(self.settings["slot_seconds"])
+
+    @property
+    def seed(self) -> int:
+        return int(self.settings["seed"])
+
+
+def with_lab_n4(inventory: Inventory) -> Inventory:
+    """Keep the UPFs' PFCP endpoints if each can have an IPv4 veth of its own, and else number them afresh."""
+    upfs = (inventory.core, *inventory.upfs)
+    addresses = {ip_address(upf.pfcp[0]) for upf in upfs}
+    if len(addresses) == len(upfs) and all(a.version == 4 and not a.is_loopback for a in addresses):
+        return inventory
+    hosts = IPv4Network(N4_NETWORK).hosts()
+    core, *others = (dataclasses.replace(upf, pfcp=(str(next(hosts)), PFCP_PORT)) for upf in upfs)
+    return dataclasses.replace(inventory, core=core, upfs=tuple(others))
+
+
+def save(path: Path, items: Iterable[Any]) -> None:
+    with path.open("wb") as file:
+        for item in items:
+            pickle.dump(item, file)
+
+
+def load(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        while file.peek(1):
+            yield pickle.load(file)

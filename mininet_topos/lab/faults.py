@@ -1,0 +1,204 @@
+"""The faults that `emulate --fault` can cause. Each happens in a window of slots of its own."""
+
+from __future__ import annotations
+
+import contextlib
+import random
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from anchor_core.network.inventory import CORE, PFCP_PORT, Inventory, Link
+from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.wire import Message, pack
+from mininet_topos.lab import wiring
+from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS
+from mininet_topos.namespaces import LabError, call, ip
+
+if TYPE_CHECKING:
+    from mininet_topos.lab.run import Lab
+
+WINDOW_SLOTS = 3
+PFCP_PERCENT = 10
+
+
+@dataclass
+class Incident:
+    """Times are Unix seconds. `facts` is what only this kind of fault can tell."""
+
+    fault: str
+    random: random.Random
+    start: float = 0.0
+    repaired: float | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def begin(self, **facts: Any) -> None:
+        self.start = time.time()
+        self.facts.update(facts)
+
+    def note_time(self, name: str, when: float | None = None) -> None:
+        self.facts[name] = round((when or time.time()) - self.start, 3)
+
+
+def controller_kill(lab: Lab, incident: Incident) -> None:
+    """kill -9, while sessions are being copied, while old copies drain, or at any time."""
+    moment = ("copying", "draining", "any")[sum(earlier.fault == incident.fault for earlier in lab.incidents) % 3]
+    if moment == "any":
+        time.sleep(incident.random.uniform(0, lab.experiment.slot_seconds))
+    else:
+        stage = lab.witness.stages["planned" if moment == "copying" else "steered"]
+        stage.clear()
+        if not stage.wait(1.5 * lab.experiment.slot_seconds):
+            moment = "any"
+        time.sleep(lab.notice_seconds + incident.random.uniform(0, 0.03) if moment == "copying" else 0)
+    incident.begin(moment=moment)
+    lab.witness.connected.clear()
+    lab.controller.kill_and_restart()
+    _wait_for_pfcp(lab)
+    incident.note_time("pfcp_answered_after")
+    lab.network.wait_for("the controller's return", lambda: lab.controller.status()["ready"], 120)
+    incident.note_time("ready_after")
+    lab.witness.connected.wait()
+
+
+def link_down(lab: Lab, incident: Incident) -> None:
+    _cut(lab, incident, links_to_fail("link-down", lab.experiment.inventory))
+
+
+def partition(lab: Lab, incident: Incident) -> None:
+    _cut(lab, incident, links_to_fail("partition", lab.experiment.inventory))
+
+
+def switch_empty(lab: Lab, incident: Incident) -> None:
+    bridge = _busiest_bridge(lab, incident)
+    call("ovs-ofctl", "-O", "OpenFlow13", "del-flows", bridge)
+    call("ovs-appctl", "bridge/reconnect", bridge)
+
+
+def switch_refuses(lab: Lab, incident: Incident) -> None:
+    """Its steering table is full, so it answers every new rule with an error."""
+    bridge = _busiest_bridge(lab, incident)
+    full = ("--id=@full", "create", "Flow_Table", "flow_limit=1", "overflow_policy=refuse")
+    call("ovs-vsctl", "--", *full, "--", "set", "Bridge", bridge, "flow_tables:1=@full")
+    _hold(lab, incident)
+    call("ovs-vsctl", "clear", "Bridge", bridge, "flow_tables")
+
+
+def upf_death(lab: Lab, incident: Incident) -> None:
+    _note_detection(lab, incident, _kill_busiest_anchor(lab, incident))
+
+
+def upf_restart(lab: Lab, incident: Incident) -> None:
+    site = _kill_busiest_anchor(lab, incident)
+    lab.anchors.start(site)
+    _note_detection(lab, incident, site)
+
+
+def core_failure(lab: Lab, incident: Incident) -> None:
+    incident.begin()
+    lab.anchors.kill(CORE)
+    _hold(lab, incident)
+    lab.anchors.start(CORE)
+
+
+def pfcp_loss(lab: Lab, incident: Incident) -> None:
+    _disturb_n4(lab, incident, "drop")
+
+
+def pfcp_repeat(lab: Lab, incident: Incident) -> None:
+    _disturb_n4(lab, incident, "dup to ip daddr")
+
+
+FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
+    fault.__name__.replace("_", "-"): fault
+    for fault in (
+        controller_kill,
+        link_down,
+        partition,
+        switch_empty,
+        switch_refuses,
+        upf_death,
+        upf_restart,
+        core_failure,
+        pfcp_loss,
+        pfcp_repeat,
+    )
+}
+
+
+def links_to_fail(fault: str, inventory: Inventory) -> set[Link]:
+    if fault == "link-down":
+        return {wiring.busiest_spare_link(inventory)}
+    return wiring.cut(inventory) if fault == "partition" else set()
+
+
+def _hold(lab: Lab, incident: Incident) -> None:
+    time.sleep(lab.experiment.slot_seconds)
+    incident.repaired = time.time()
+
+
+def _cut(lab: Lab, incident: Incident, links: set[Link]) -> None:
+    ends = [end for link in links for end in lab.network.ends(link)]
+    incident.begin(links=sorted(f"{link.a}-{link.b}" for link in links))
+    ip([f"link set {end} down" for end in ends])
+    _hold(lab, incident)
+    ip([f"link set {end} up" for end in ends])
+
+
+def _busiest_bridge(lab: Lab, incident: Incident) -> str:
+    with lab.prober.lock:
+        load = Counter(lab.experiment.inventory.gnbs[ue.gnb].plug.switch for ue in lab.driver.named.values())
+    switch = max(lab.experiment.inventory.switches, key=load.__getitem__)
+    incident.begin(switch=switch)
+    return lab.network.layout.switches[switch]
+
+
+def _kill_busiest_anchor(lab: Lab, incident: Incident) -> str:
+    anchors = [anchor for anchor in lab.controller.call("GET", "/v1/anchors")["anchors"] if anchor["state"] == "ready"]
+    if not anchors:
+        raise LabError(f"--fault {incident.fault} needs a running edge anchor, and there is none")
+    busiest = max(anchors, key=lambda anchor: anchor["ues"])
+    incident.begin(site=busiest["site"], ues=busiest["ues"])
+    lab.anchors.kill(busiest["site"])
+    return str(busiest["site"])
+
+
+def _note_detection(lab: Lab, incident: Incident, site: str) -> None:
+    while time.time() < incident.start + 10:
+        for event in list(lab.witness.anchor_events):
+            if (event["site"], event["state"]) == (site, "failed") and event["time"] > incident.start:
+                incident.note_time("detected_after", event["time"])
+                return
+        time.sleep(0.1)
+
+
+def _disturb_n4(lab: Lab, incident: Incident, action: str) -> None:
+    ports = ", ".join(map(str, {PFCP_PORT, *(upf.pfcp[1] for upf in lab.network.layout.upfs)}))
+    rule = f"udp dport {{ {ports} }} numgen random mod 100 < {PFCP_PERCENT} counter {action}"
+    hooks = ("prerouting", "output") if action == "drop" else ("output",)
+    chains = "".join(f"chain on_{name} {{ type filter hook {name} priority 0; {rule}; }}; " for name in hooks)
+    incident.begin()
+    call("nft", "-f", "-", stdin=f"table ip fault {{ {chains}}}")
+    time.sleep(lab.experiment.slot_seconds)
+    _hold(lab, incident)
+    counted = call("nft", "list", "table", "ip", "fault").split("packets ")[1:]
+    incident.facts["datagrams"] = sum(int(text.split()[0]) for text in counted)
+    call("nft", "delete", "table", "ip", "fault")
+
+
+def _wait_for_pfcp(lab: Lab) -> None:
+    heartbeat = Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])).encode()
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.bind((MONITOR_ADDRESS, 0))
+        sock.settimeout(0.01)
+
+        def answered() -> bool:
+            sock.sendto(heartbeat, (CONTROLLER_ADDRESS, PFCP_PORT))
+            with contextlib.suppress(socket.timeout):
+                return bool(sock.recv(2048))
+            return False
+
+        lab.network.wait_for("the controller to answer PFCP", answered, 60)

@@ -1,0 +1,25 @@
+"""Passes connections from a port on the host's loopback to the same port inside the lab."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+import threading
+
+
+def relay(listener: socket.socket) -> None:
+    while True:
+        threading.Thread(target=_join, args=(listener.accept()[0],), daemon=True).start()
+
+
+def _join(outside: socket.socket) -> None:
+    with outside, contextlib.suppress(OSError), socket.create_connection(outside.getsockname()) as inside:
+        threading.Thread(target=_copy, args=(outside, inside), daemon=True).start()
+        _copy(inside, outside)
+
+
+def _copy(source: socket.socket, sink: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        while data := source.recv(65536):
+            sink.sendall(data)
+        sink.shutdown(socket.SHUT_WR)

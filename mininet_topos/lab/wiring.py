@@ -1,0 +1,53 @@
+"""Which links must be veth pairs. Patch ports are far faster, but have no carrier and a limit to their depth."""
+
+from __future__ import annotations
+
+import networkx as nx
+
+from anchor_core.errors import InputError
+from anchor_core.network.inventory import Inventory, Link
+
+_PATCH_DEPTH = 56  # Open vSwitch drops a packet at 64.
+
+
+def breaks_in_long_paths(inventory: Inventory) -> set[Link]:
+    """None in a shallow network. In a deep one, the links between clusters too small to hold a long path."""
+    graph = _graph(inventory)
+    paths = nx.all_pairs_dijkstra_path(graph, weight="latency")
+    if all(len(path) <= _PATCH_DEPTH for _, found in paths for path in found.values()):
+        return set()
+    clusters = {switch: {switch} for switch in graph}
+    for a, b in nx.bfs_edges(graph, inventory.core.n3.switch):
+        if len(clusters[a]) < _PATCH_DEPTH:
+            clusters[a].add(b)
+            clusters[b] = clusters[a]
+    return {link for link in inventory.links if clusters[link.a] is not clusters[link.b]}
+
+
+def busiest_spare_link(inventory: Inventory) -> Link:
+    """Of the links whose loss leaves a path, the one on most paths from the core to a gNB."""
+    graph = _graph(inventory)
+    bridges = {frozenset(ends) for ends in nx.bridges(nx.MultiGraph((link.a, link.b) for link in inventory.links))}
+    spare = [link for link in inventory.links if frozenset((link.a, link.b)) not in bridges]
+    if not spare:
+        raise InputError("--fault link-down needs a network with a loop; on a tree, use --fault partition")
+    gnbs = {gnb.plug.switch for gnb in inventory.gnbs}
+    use = nx.edge_betweenness_centrality_subset(graph, [inventory.core.n3.switch], gnbs, weight="latency")
+    return max(spare, key=lambda link: use.get((link.a, link.b), use.get((link.b, link.a), 0)))
+
+
+def cut(inventory: Inventory) -> set[Link]:
+    """The links that tie the tenth of the network around its remotest switch to the rest."""
+    graph, core = _graph(inventory), inventory.core.n3.switch
+    if len(graph) < 2:
+        raise InputError("--fault partition needs a network of at least two switches")
+    remotest = [*nx.bfs_tree(graph, core)][-1]
+    part = {*[switch for switch in nx.bfs_tree(graph, remotest) if switch != core][: max(1, len(graph) // 10)]}
+    return {link for link in inventory.links if (link.a in part) != (link.b in part)}
+
+
+def _graph(inventory: Inventory) -> nx.Graph:
+    graph = nx.Graph()
+    graph.add_nodes_from(inventory.switches)
+    graph.add_edges_from((link.a, link.b, {"latency": link.latency + 1e-9}) for link in inventory.links)
+    return graph

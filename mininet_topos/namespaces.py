@@ -1,0 +1,82 @@
+"""Working inside a Mininet host's network namespace, without going through its shell."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import socket
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_CLONE_NEWNET = 0x40000000
+_SO_RCVBUFFORCE = 33
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class LabError(OSError):
+    """The lab could not be built or kept running. The message says which part failed, and how."""
+
+
+@contextmanager
+def inside(pid: int) -> Iterator[None]:
+    """Sockets and processes that this thread makes meanwhile belong to the namespace of process `pid`."""
+    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as away:
+        _enter(away.fileno())
+        try:
+            yield
+        finally:
+            _enter(home.fileno())
+
+
+def _enter(namespace: int) -> None:
+    if _libc.setns(namespace, _CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def call(*command: str, stdin: str = "") -> str:
+    done = subprocess.run(command, input=stdin, capture_output=True, text=True)
+    if done.returncode:
+        raise LabError(f"`{' '.join(command)}` failed: {done.stderr.strip()}")
+    return done.stdout
+
+
+def ip(lines: list[str]) -> None:
+    call("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
+
+
+def set_sysctls(settings: dict[str, int]) -> None:
+    """Only for settings under /proc/sys/net that each namespace has for itself."""
+    for name, value in settings.items():
+        if not name.startswith("ipv6/") or has_ipv6():
+            with open(f"/proc/sys/net/{name}", "w") as setting:
+                setting.write(str(value))
+
+
+def has_ipv6() -> bool:
+    return os.path.isdir("/proc/sys/net/ipv6")
+
+
+def deepen(sock: socket.socket) -> socket.socket:
+    """Queue a few thousand packets, so that a process that is briefly not scheduled loses none."""
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+    return sock
+
+
+def udp_socket(address: str, port: int) -> socket.socket:
+    sock = deepen(socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM))
+    sock.bind((address, port))
+    sock.setblocking(False)
+    return sock
+
+
+def waiting(sock: socket.socket, most: int = 64) -> Iterator[tuple[bytes, tuple[str, int]]]:
+    """The datagrams that a non-blocking socket has now."""
+    for _ in range(most):
+        try:
+            yield sock.recvfrom(65535)
+        except BlockingIOError:
+            return
