@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -85,6 +86,14 @@ class Topology:
             site_capacity=self.site_capacity,
             site_throughput=self.site_throughput,
         )
+
+    def restricted(self, *, sites: Iterable[str], cells: Iterable[str] | None = None) -> Topology:
+        """The same network with other candidate sites, and other cells if given."""
+        other = copy.copy(self)
+        other.is_site = self._mask(sites, "site")
+        other.is_cell = self.is_cell if cells is None else self._mask(cells, "cell")
+        other.is_site.flags.writeable = other.is_cell.flags.writeable = False
+        return other
 
     def to_node_link(self) -> dict[str, Any]:
         """NetworkX's node-link form, which `read_topology` reads back whole."""
