@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -17,7 +18,19 @@ T = TypeVar("T")
 def bar(**options: Any) -> tqdm:
     if sys.stderr.isatty():
         return tqdm(leave=False, **options)
-    return tqdm(mininterval=10, maxinterval=60, delay=2, **options)
+    return tqdm(file=_Log(), mininterval=1, delay=1, ascii=True, **options)
+
+
+class _Log:
+    """Takes a bar's redrawings, and prints one every ten seconds as a line of its own."""
+
+    def __init__(self) -> None:
+        self._due = 0.0
+
+    def write(self, text: str) -> None:
+        if text.strip() and time.monotonic() >= self._due:
+            self._due = time.monotonic() + 10
+            print(text.strip(), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -167,7 +167,7 @@ def _fcd(source: Source) -> Iterator[Batch]:
         try:
             if tag == "timestep":
                 now = seconds(attributes[key := "time"])
-            elif tag in ("vehicle", "person") and now is not None and not attributes.get("vehicle"):
+            elif tag == "vehicle" and now is not None:
                 name = identifier(attributes[key := "id"]).encode()
                 rows.append((now, name, number(attributes[key := "x"]), number(attributes[key := "y"]), line))
         except KeyError:

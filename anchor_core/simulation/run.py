@@ -113,6 +113,7 @@ def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
                 values = series.setdefault(name, array("d"))
                 if record[name] is not None:
                     values.append(record[name])
+    series["later_f2"] = series["f2"][1:]  # In a short trace the first deployment hides all the others.
     return {
         "slots": len(series["f2"]),
         **{name: math.fsum(values) / len(values) if values else None for name, values in series.items()},

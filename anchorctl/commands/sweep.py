@@ -28,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topology_options(parser, required=False)
     add_trace_options(parser, required=False)
     grid = parser.add_argument_group("what to vary")
-    grid.add_argument("--strategies", default="overhead-aware", metavar="NAME,…", help="(default: overhead-aware)")
+    grid.add_argument(
+        "--strategies", "--strategy", default="overhead-aware", metavar="NAME,…", help="(default: overhead-aware)"
+    )
     grid.add_argument("--anchors", type=whole_numbers, required=True, metavar="N,…", help="5,10 or 1-30 or 5-30:5")
     grid.add_argument("--alphas", metavar="α,…", help="weights of latency, in place of --weights")
     grid.add_argument(

@@ -29,7 +29,7 @@ _STYLES = {
 _MOVING = [name for name in _STYLES if name not in ("centralized", "static-kmeans")]
 _AXES = {
     "f1": "90th-percentile latency $f_1$ ({unit})",
-    "f2": "deployment overhead $f_2$ per slot",
+    "later_f2": "deployment overhead $f_2$ per slot, after the first",
     "f3": "relocation overhead $f_3$ per slot (UE-hops)",
     "plan_seconds": "planning time per slot (ms)",
 }
@@ -44,12 +44,12 @@ class _Panel(NamedTuple):
 
 _PANELS = {
     2: _Panel("Latency against α", "f1"),
-    3: _Panel("Deployment overhead against α", "f2"),
+    3: _Panel("Deployment overhead against α", "later_f2"),
     4: _Panel("Relocation overhead against α", "f3"),
     5: _Panel("Running time against α", "plan_seconds"),
     6: _Panel("Latency by strategy", "f1", list(_STYLES)),
     7: _Panel("Running time by strategy", "plan_seconds", _MOVING, log=True),
-    8: _Panel("Deployment overhead by strategy", "f2", _MOVING),
+    8: _Panel("Deployment overhead by strategy", "later_f2", _MOVING),
     9: _Panel("Relocation overhead by strategy", "f3", list(_STYLES)[1:]),
     10: _Panel(
         "Relocation overhead, the steadiest four",
@@ -79,6 +79,8 @@ def draw(by_alpha: Sequence[Row], by_anchors: Sequence[Row], unit: str, folder: 
         if panel.log:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_minor_formatter(ticker.NullFormatter())
         else:
             axes.set_ylim(bottom=0)
         axes.set_ylabel(_AXES[panel.measure].format(unit=unit))

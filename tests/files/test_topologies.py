@@ -173,7 +173,7 @@ def test_latency_comes_from_an_attribute_from_distance_or_from_hops(read, tmp_pa
         assert read(content, latency_attribute="delay").latency[0].tolist() == [0, 3, 3.5]
         assert read(content).latency[0].tolist() == [0, 1, 3]
         assert read(content, latency_from="hops").latency[0].tolist() == [0, 1, 2]
-    with pytest.raises(InputError, match="no 'rtt' .*delay"):
+    with pytest.raises(InputError, match=r"no 'rtt' .*delay"):
         read(graphml, latency_attribute="rtt")
 
 

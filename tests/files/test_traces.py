@@ -9,8 +9,6 @@ import numpy as np
 import pyarrow
 import pyarrow.parquet
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from anchor_core import InputError, Topology
 from anchor_core.files import ordering
@@ -167,7 +165,7 @@ def test_degrees_are_never_taken_for_metres(read):
 
 
 def test_a_trace_elsewhere_than_the_stations_is_refused(read):
-    with pytest.raises(InputError, match="do not overlap.* 49 km"):
+    with pytest.raises(InputError, match=r"do not overlap.* 49 km"):
         read(KOLN, topology=Topology(["s"], [], xy=[[50_000, 0]]))
 
 
@@ -195,8 +193,13 @@ def test_the_sort_is_stable_and_codes_ignore_the_order_of_rows(monkeypatch, seed
     assert list(names) == list(dict.fromkeys(name.decode() for _, name, _ in sorted(rows)))
 
 
-@given(st.lists(st.from_regex(r"-?[0-9]{1,7}(\.[0-9]{0,8})?|\.[0-9]{1,15}|[0-9]{9,16}", fullmatch=True), min_size=1))
-def test_the_fast_parser_gives_exactly_floats_numbers(texts):
+@pytest.mark.parametrize("longest", [1, 7, 8, 15])
+def test_the_fast_parser_gives_exactly_floats_numbers(longest):
+    rng, texts = random.Random(longest), []
+    for _ in range(5000):
+        digits = rng.choices("0123456789", k=rng.randint(1, longest))
+        digits.insert(rng.randint(0, len(digits)), rng.choice([".", ".", "", "9"]))
+        texts.append(rng.choice(["", "-"]) + "".join(digits))
     rows = RegularRows("".join(f"{text},{text}\n" for text in texts).encode(), ",", 2)
     assert rows.numbers(1).tolist() == list(map(float, texts))
     assert rows.texts(0).tolist() == [text.encode() for text in texts]
