@@ -29,7 +29,7 @@ def echo_response(request: bytes) -> bytes:
 
 
 def decode(datagram: bytes) -> Packet | None:
-    """None for anything but a whole GTP-U version 1 message."""
+    """None for anything but GTP-U version 1. A length that overshoots is forgiven, as OAI's UPF sends such."""
     try:
         flags, kind, length, teid = _PLAIN.unpack_from(datagram)
         at, qfi = (12 if flags & 7 else 8), 0
@@ -43,6 +43,6 @@ def decode(datagram: bytes) -> Packet | None:
             extension = datagram[at - 1]
     except (IndexError, struct.error):
         return None
-    if flags >> 4 != 3 or not at <= length + 8 <= len(datagram):
+    if flags >> 4 != 3 or at > min(length + 8, len(datagram)):
         return None
     return Packet(kind, teid, qfi, datagram[at : length + 8])

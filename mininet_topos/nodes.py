@@ -13,11 +13,22 @@ from mininet_topos.namespaces import call, inside, ip, set_sysctls
 system_mininet.load()
 
 from mininet.link import Link  # noqa: E402
-from mininet.node import Host  # noqa: E402
+from mininet.node import Host, Node  # noqa: E402
 from mininet.topo import Topo  # noqa: E402
 
 DELAY_HOST = "delay"
-_VETH = {"cls": Link, "params1": {"ifconfig": f"mtu {MTU}"}, "params2": {"ifconfig": f"mtu {MTU}"}}
+
+
+class Veth(Link):
+    """From a switch to a switch or a LabHost. It takes one process to make, where Mininet's own way takes five."""
+
+    def __init__(self, node1: Node, node2: Node, **options: Any) -> None:
+        options.update(params1={"up": None}, params2={"up": None if isinstance(node2, LabHost) else True})
+        super().__init__(node1, node2, **options)
+
+    @classmethod
+    def makeIntfPair(cls, name1: str, name2: str, _: str, mac2: str, __: Node, node2: Node, **___: Any) -> None:
+        ip([f"link add {name1} up mtu {MTU} type veth peer name {name2} mtu {MTU} address {mac2} netns {node2.pid}"])
 
 
 class LabHost(Host):
@@ -27,7 +38,7 @@ class LabHost(Host):
             for name in self.intfNames():
                 # Userspace Open vSwitch would pass on checksums that nobody has filled in.
                 call("ethtool", "-K", name, "tx", "off")
-            ip(plan.ip)
+            ip([*(f"link set {name} up" for name in self.intfNames()), *plan.ip])
             for rule in plan.rules:
                 call("ip", *rule)
             if plan.nft:
@@ -51,13 +62,14 @@ class InventoryTopo(Topo):
         for host in layout.hosts():
             self.addHost(host.name, cls=LabHost, plan=host)
             for port, plug in enumerate(host.plugs):
-                self.addLink(host.name, names[plug.switch], port, plug.port, addr1=plug.mac, **_VETH)
+                self.addLink(names[plug.switch], host.name, plug.port, port, addr2=plug.mac, cls=Veth)
         if delayed:
-            silent = HostSetup(DELAY_HOST, (), "", ["link set lo up"], {"ipv6/conf/all/disable_ipv6": 1})
+            silent = HostSetup(DELAY_HOST, (), "", [], {"ipv6/conf/all/disable_ipv6": 1})
             self.addHost(DELAY_HOST, cls=LabHost, plan=silent)
         for k, link in enumerate(delayed):
-            self.addLink(DELAY_HOST, names[link.a], 2 * k, link.a_port, **_VETH)
-            self.addLink(DELAY_HOST, names[link.b], 2 * k + 1, link.b_port, **_VETH)
+            self.addLink(names[link.a], DELAY_HOST, link.a_port, 2 * k, cls=Veth)
+            self.addLink(names[link.b], DELAY_HOST, link.b_port, 2 * k + 1, cls=Veth)
         for link in layout.inventory.links:
             if link not in delayed:
-                self.addLink(names[link.a], names[link.b], link.a_port, link.b_port, **(_VETH if link in wired else {}))
+                kind = {"cls": Veth} if link in wired else {}
+                self.addLink(names[link.a], names[link.b], link.a_port, link.b_port, **kind)

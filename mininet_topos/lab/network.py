@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from anchor_core.network.inventory import Link
@@ -23,6 +24,12 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 OPENFLOW_PORT = 6653
+
+
+class _Mininet(Mininet):
+    def configHosts(self) -> None:
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(lambda host: host.configDefault(), self.hosts))
 
 
 class Network:
@@ -43,7 +50,7 @@ class Network:
         self.delayed_by = None if not link_delay else "netem" if _has_netem() else "delay line"
         setLogLevel("error")
         Mininet.inited = True  # Its first use would otherwise raise limits for the whole machine.
-        self.mininet = Mininet(
+        self.mininet = _Mininet(
             InventoryTopo(layout, links if link_delay else wired, links if self.delayed_by == "delay line" else ()),
             switch=functools.partial(OVSSwitch, datapath="user", batch=True),
             link=OVSLink,

@@ -20,7 +20,7 @@ from mininet_topos.layout import DATA_SERVER, EDGE_SERVER, FIRST_SITE_PORT, PROB
 from mininet_topos.namespaces import inside, udp_socket
 
 EDGE, DATA_NETWORK, PEER = "edge", "data_network", "peer"
-DENSE_UES, DENSE_RATE, DENSE_TOTAL = 200, 25.0, 2000.0  # At most so many UEs, and probes a second for each and all.
+DENSE_UES, DENSE_RATE, DENSE_TOTAL = 200, 20.0, 1500.0  # At most so many UEs, and probes a second for each and all.
 # A port of userspace Open vSwitch queues about 208 kB, and each packet takes some 800 bytes more than its size.
 _QUEUE_BYTES, _PACKET_OVERHEAD = 160_000, 900
 _OVERTAKEN_SECONDS, _GIVEN_UP_SECONDS = 0.25, 3.0

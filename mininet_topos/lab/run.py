@@ -34,7 +34,8 @@ from mininet_topos.namespaces import LabError, call, has_ipv6
 
 
 def run(experiment: Experiment, folder: Path, listener: socket.socket) -> dict[str, Any]:
-    lab = Lab(experiment, folder, listener)
+    _in_background(relay, listener)
+    lab = Lab(experiment, folder, listener.getsockname()[1])
     traffic = load(folder / "traffic.pickle")
     lab.fill(next(traffic))
     if experiment.cli:
@@ -45,14 +46,14 @@ def run(experiment: Experiment, folder: Path, listener: socket.socket) -> dict[s
 
 
 class Lab:
-    def __init__(self, experiment: Experiment, folder: Path, listener: socket.socket) -> None:
+    def __init__(self, experiment: Experiment, folder: Path, port: int) -> None:
         self.experiment = experiment
         self.notice_seconds = float(experiment.settings.get("notice_seconds", NOTICE_SECONDS))
         self.incidents: list[faults.Incident] = []
         self._began = self._filled = time.time()
         self._slots_played, self._stopping, self._quiet = 0, False, False
         self._ledger = Ledger()
-        inventory, port = experiment.inventory, listener.getsockname()[1]
+        inventory = experiment.inventory
         layout = Layout(inventory, has_ipv6())
         self._say(f"building {len(inventory.switches)} switches, {len(layout.gnbs)} gNBs and {len(layout.upfs)} UPFs")
         wired = wiring.breaks_in_long_paths(inventory).union(
@@ -64,7 +65,6 @@ class Lab:
         self.anchors.start(CORE)
         self.controller = controller = Controller(experiment, network, self.anchors, port)
         network.start_switches()
-        _in_background(relay, listener)
         network.wait_for("the switches and the core anchor", self._is_ready, 60 + len(inventory.switches))
         self._say(f"the controller answers at http://127.0.0.1:{port}/")
         self._gnbs = Gnbs(inventory, [network.pid(name) for name in layout.gnbs])

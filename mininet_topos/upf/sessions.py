@@ -16,7 +16,6 @@ from mininet_topos.upf.rules import Session, Tunnel, Unparsable
 Peer = tuple[str, int]
 Outgoing = list[tuple[bytes, Peer]]
 
-RESPONSE_KEPT_SECONDS = 18.0
 RETRY_SECONDS, RETRIES = 2.5, 3
 HEARTBEAT_SECONDS = 10.0
 _ACCEPTED = values.cause(Cause.ACCEPTED)
@@ -24,16 +23,20 @@ _PDR_CHANGES = frozenset({Ie.CREATE_PDR, Ie.UPDATE_PDR, Ie.REMOVE_PDR})
 
 
 class Limits(NamedTuple):
-    """Open5GS's fixed pools. `requests` counts those whose response is still kept; `teid` is the largest restorable."""
+    """What a controller may not count on. The defaults are generous, and `of_open5gs` gives the real ones."""
 
     sessions: float = float("inf")
     gnbs: float = float("inf")
-    requests: float = float("inf")
-    teid: float = float("inf")
+    requests: float = float("inf")  # Whose response is still kept.
+    teid: float = float("inf")  # The largest that an establishment with the restoration flag may bring.
+    response_seconds: float = 18.0
+    # Open5GS means to find a session by its CP F-SEID, but hashes uninitialised padding, and may make a second one.
+    knows_f_seid: bool = True
 
     @classmethod
     def of_open5gs(cls, max_ue: int = 1024, max_gtp_peer: int = 64) -> Limits:
-        return cls(sessions=4 * max_ue, gnbs=max_gtp_peer, requests=16 * max_ue, teid=64 * max_ue)
+        requests = 7.5 * 900 * max_ue / 1024
+        return cls(4 * max_ue, max_gtp_peer, requests, 64 * max_ue, response_seconds=7.5, knows_f_seid=False)
 
 
 UNLIMITED = Limits()
@@ -106,13 +109,13 @@ class SessionTable:
         if kept:
             return kept[1] if kept[1][1] == kind + 1 else None
         if len(self._responses) >= self.limits.requests:
-            raise Overrun(f"more than {self.limits.requests} requests in {RESPONSE_KEPT_SECONDS:.0f} s")
+            raise Overrun(f"more than {self.limits.requests:.0f} requests in {self.limits.response_seconds} s")
         try:
             seid, ies = self._serve(message, message.ies(), peer, now)
         except (Unparsable, Refusal):
             return None
         response = Message(kind + 1, message.sequence, seid, pack(ies)).encode()
-        self._responses[peer, message.sequence] = (now + RESPONSE_KEPT_SECONDS, response)
+        self._responses[peer, message.sequence] = (now + self.limits.response_seconds, response)
         return response
 
     def _serve(self, message: Message, ies: Ies, peer: Peer, now: float) -> tuple[int | None, Ies]:
@@ -148,7 +151,7 @@ class SessionTable:
         cp_seid = 0
         try:
             cp_seid = values.read_f_seid(ies)
-            session = self._by_cp_seid.get(cp_seid)
+            session = self._by_cp_seid.get(cp_seid) if self.limits.knows_f_seid else None
             if session is None:
                 if len(self.sessions) >= self.limits.sessions:
                     raise Refusal(Cause.NO_RESOURCES, "the session pool is empty")
@@ -216,4 +219,5 @@ class SessionTable:
 
     def _remove(self, session: Session) -> None:
         self._unindex(session)
-        del self.sessions[session.seid], self._by_cp_seid[session.cp_seid]
+        del self.sessions[session.seid]
+        self._by_cp_seid.pop(session.cp_seid, None)

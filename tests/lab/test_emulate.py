@@ -1,0 +1,182 @@
+"""Whole emulations: the real controller, on real Open vSwitch, with real packets."""
+
+import importlib.util
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import urllib.request
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+EMULATE = (sys.executable, "-m", "anchorctl", "emulate")
+SMALL = ("--topology", ROOT / "mininet_topos/small.json")
+QUICK = ("--slot-seconds", 2, "--weights", "1,0,0", "--predictor", "velocity", "--shadowing", 0)
+
+
+def write_trace(path, vehicles, seconds, place):
+    rows = ("{} car#{} {} {} 0".format(t, v, *place(v, t)) for t in range(seconds) for v in range(vehicles))
+    path.write_text("\n".join(rows) + "\n")
+    return path
+
+
+@pytest.fixture
+def tour(tmp_path):
+    """Sixty vehicles in three unequal convoys go round the six stations of the small topology."""
+    stops = [(0, 0), (400, 0), (800, 0), (800, 400), (400, 400), (0, 400)]
+
+    def place(vehicle, second):
+        return stops[(second // 4 + (0, 0, 0, 2, 2, 4)[vehicle % 6]) % 6]
+
+    return (*SMALL, "--trace", write_trace(tmp_path / "tour.tr", 60, 100, place), *QUICK, "--anchors", 2)
+
+
+def assert_flawless(report):
+    assert (report["probes_lost"], report["probes_misrouted"]) == (0, 0), report["first_bad_probes"]
+    assert report["audit"]["first_problems"] == []
+    assert report["end_markers"] == report["handovers"] > 0
+    assert report["probes_duplicated"] == report["stray_end_markers"] == 0
+
+
+def tshark(capture, *options):
+    return subprocess.run(["tshark", "-r", capture, *options], capture_output=True, text=True, check=True).stdout
+
+
+def test_an_smf_s_sessions_move_without_loss_in_messages_that_tshark_finds_well_formed(lab, anchorctl, tmp_path):
+    capture = tmp_path / "all.pcapng"
+    city = ("--stations", 16, "--ues", 300, "--anchors", 4, "--slots", 5, "--slot-seconds", 2, "--strategy", "random")
+    report = anchorctl("emulate", *city, "--sessions", "pfcp", "--capture", capture, "--json")
+    assert_flawless(report)
+    assert (report["switches"], report["slots"]) == (16, 5)
+    assert report["relocations_covered"] > 100
+    assert report["anchors_stopped"] > 0
+    assert min(report["probes_ipv6"], report["probes_4g"], *report["probes_by_kind"].values()) > 100
+    assert len(report["probes_by_kind"]) == 3
+    assert report["usage"]["bytes_reported"] == report["usage"]["bytes_carried"] > 500_000
+    assert report["usage"]["ues_that_differ"] == 0
+
+    fields = ("-Tfields", "-egtp.message", "-epfcp.msg_type", "-e_ws.malformed", "-e_ws.expert.severity")
+    rows = [line.split("\t") for line in tshark(capture, "-dudp.port==5999,data", *fields).splitlines()]
+    warning = 0x600000
+    assert not [row for row in rows if row[2] or any(int(level) >= warning for level in re.findall(r"\d+", row[3]))]
+    kinds = Counter(row[0] or row[1] for row in rows)
+    assert kinds["0xff"] > report["probes_sent"]
+    assert {"0xfe", "1", "2", "5", "6", "50", "51", "52", "53", "54", "55", "56", "57"} <= set(kinds)
+
+
+def test_the_three_gnb_example_carries_packets_with_its_own_ports_and_addresses(lab, anchorctl, tmp_path):
+    example = ROOT / "examples/three-gnbs"
+    trace = write_trace(tmp_path / "t.tr", 30, 12, lambda v, t: ((0, 600, 2400)[(v + t // 4) % 3], 0))
+    files = ("--topology", example / "topology.json", "--inventory", example / "inventory.yaml", "--trace", trace)
+    report = anchorctl("emulate", *files, *QUICK, "--anchors", 2, "--slots", 4, "--json")
+    assert_flawless(report)
+    assert (report["switches"], report["links"], report["ues"]) == (4, 4, 30)
+    assert report["relocations_covered"] >= 20
+    assert report["probes_ipv6"] > 0
+
+
+@pytest.mark.parametrize(("defect", "figure"), [("steer_before_copy", "probes_lost"), ("no_rule", "probes_misrouted")])
+def test_the_probes_catch_a_broken_relocation(lab, tour, defect, figure):
+    command = [sys.executable, Path(__file__).with_name("broken_controller.py"), defect, "emulate", *tour]
+    done = subprocess.run([*map(str, command), "--slots", "3", "--json"], capture_output=True, text=True)
+    assert done.returncode == 1, done.stderr
+    assert json.loads(done.stdout)[figure] >= 20
+
+
+def test_every_fault_is_survived(lab, anchorctl, tour):
+    harmless = ["controller-kill", "pfcp-repeat", "pfcp-loss", "switch-refuses"]
+    harmful = ["link-down", "switch-empty", "upf-restart", "core-failure", "partition", "upf-death"]
+    report = anchorctl("emulate", *tour, "--fault", ",".join(harmless + harmful), "--sessions", "pfcp", "--json")
+    assert report["audit"]["first_problems"] == []
+    assert report["probes_misrouted"] == 0
+    rows = {row["fault"]: row for row in report["faults"]}
+    assert [rows[fault]["probes_lost"] for fault in harmless] == [0, 0, 0, 0]
+    assert rows["pfcp-loss"]["datagrams"] > 0 < rows["pfcp-repeat"]["datagrams"]
+    assert rows["upf-death"]["probes_lost"] > 0 < rows["partition"]["probes_lost"]
+    # Each window is 6 s long, and traffic is back before its end.
+    assert all(rows[fault]["recovered_after"] < 5 for fault in harmful), rows
+
+
+def test_a_loaded_anchor_sheds_ues(lab, anchorctl, tmp_path):
+    """Everyone stands at one station. Only the switches' counters can tell the controller of the load."""
+    trace = write_trace(tmp_path / "crowd.tr", 40, 30, lambda *_: (0, 0))
+    load = ("--probe-bytes", 1000, "--probe-rate", 10, "--site-throughput", 2.5)
+    report = anchorctl("emulate", *SMALL, "--trace", trace, *QUICK, "--anchors", 2, "--slots", 5, *load, "--json")
+    assert report["probes_lost"] == 0
+    first = next(event for event in report["slot_events"] if event["sites"])
+    assert first["mean_latency"] == 0  # All 40 were put on the station's own anchor, with 3.4 Mbit/s.
+    crowded, relief = sorted(report["anchors"], key=lambda anchor: anchor["site"] != "1")
+    assert crowded["ues"] + relief["ues"] == 40
+    assert 20 <= crowded["ues"] <= 32
+    assert crowded["load_mbps"] < 2.5 * 1.1
+
+
+def test_link_delays_show_that_moving_anchors_are_nearer(lab, anchorctl, tour, tmp_path, need):
+    need(importlib.util.find_spec("matplotlib"), "needs the plot extra")
+    plot = tmp_path / "round-trips.png"
+    report = anchorctl("emulate", *tour, "--anchors", 6, "--slots", 2, "--link-delay", 10, "--plot", plot, "--json")
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    # Five of the six stations are one or two links from the core, and each link is crossed twice.
+    assert report["centralized_round_trip_ms"]["median"] >= 20
+    assert report["round_trip_ms"]["median"] < 10
+
+
+def test_mininet_s_prompt_opens_on_the_running_network(lab, anchorctl, tour):
+    typed = "gnb1 ping -c2 -i0.2 gnb6\nsh ovs-ofctl -O OpenFlow13 dump-flows s2 table=1\nexit\n"
+    done = anchorctl("emulate", *tour, "--cli", input=typed)
+    assert "2 received" in done.stderr
+    assert "nw_dst=10.64.0." in done.stderr
+    assert "0 lost" in done.stdout
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+def test_rest_answers_on_the_host_and_an_interrupt_leaves_nothing_behind(lab, tour, tmp_path, ending):
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    environment, interfaces = {**os.environ, "TMPDIR": str(scratch)}, set(os.listdir("/sys/class/net"))
+    options = {"stderr": subprocess.PIPE, "text": True, "env": environment, "start_new_session": True}
+    with subprocess.Popen([*EMULATE, *map(str, tour)], **options) as process:
+        url = next(found[0] for line in process.stderr if (found := re.search(r"http://\S+", line)))
+        next(line for line in process.stderr if "2 anchors" in line)
+        with urllib.request.urlopen(f"{url}v1/assignments") as response:
+            assert json.load(response)["total"] == 60
+        assert len(processes_with(scratch)) > 20
+        os.killpg(process.pid, ending)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 128 + ending
+    assert not processes_with(scratch)
+    assert not list(scratch.iterdir())
+    assert set(os.listdir("/sys/class/net")) == interfaces
+
+
+def processes_with(scratch):
+    """Every process of a run inherits its TMPDIR."""
+    found = []
+    for environ in Path("/proc").glob("[0-9]*/environ"):
+        try:
+            found += [environ.parent.name] * (f"TMPDIR={scratch}\0".encode() in environ.read_bytes())
+        except OSError:
+            continue
+    return found
+
+
+@pytest.mark.timeout(900)
+def test_real_open5gs_upfs_lose_nothing_and_bill_every_byte(lab, open5gs, anchorctl, tmp_path):
+    """On a grid of 120 stations, 240 vehicles each enter a new cell in every slot."""
+    stations = [(400 * (i % 12 if i // 12 % 2 == 0 else 11 - i % 12), 400 * (i // 12)) for i in range(120)]
+    (tmp_path / "grid.txt").write_text("".join(f"{i} {x} {y}\n" for i, (x, y) in enumerate(stations)))
+    trace = write_trace(tmp_path / "t.tr", 240, 222, lambda vehicle, second: stations[(vehicle + second // 2) % 120])
+    run = ("--topology", tmp_path / "grid.txt", "--trace", trace, "--slot-seconds", 2, "--slots", 110, "--anchors", 6)
+    options = ("--shadowing", 0, "--predictor", "last", "--sessions", "pfcp", "--open5gs", open5gs)
+    report = anchorctl("emulate", *run, *options, "--json")
+    print({key: value for key, value in report.items() if key != "slot_events"})
+    assert_flawless(report)
+    assert report["relocations_covered"] >= 1000
+    assert report["most_gnbs_of_one_ue"] >= 100
+    assert report["usage"]["bytes_reported"] == report["usage"]["bytes_carried"]
+    assert report["usage"]["ues_that_differ"] == 0
