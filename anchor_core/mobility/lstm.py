@@ -88,6 +88,11 @@ class Model:
         joined = np.column_stack([own["weight_ih"], own["bias_ih"] + own["bias_hh"], own["weight_hh"]])
         return joined * np.repeat(np.array([-1, -1, -2, -1], np.float32), UNITS)[:, None]
 
+    def hedged(self, trust: float) -> Model:
+        """The same model, making only the share `trust` of each correction to constant velocity."""
+        scaled = {name: self.weights[name] * np.float32(trust) for name in ("head.weight", "head.bias")}
+        return Model(self.horizon, {**self.weights, **scaled}, self.places)
+
     def to_bytes(self) -> bytes:
         arrays = {"version": VERSION, "horizon": self.horizon, **self.weights}
         arrays.update(place_keys=self.places.keys, place_values=self.places.values)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from anchor_core.mobility.roads import Roads
@@ -21,7 +23,10 @@ def generated_trips(seed: int) -> Trips:
 def _town(number: int, rng: np.random.Generator) -> Trips:
     driving, lights, cycles = _style(number, rng)
     block = rng.uniform(70, 300)
-    roads = Roads(block * 15, block, rng, lights)
+    if number % 5 >= 3:  # Long journeys, mostly on main roads that have the right of way.
+        driving = replace(driving, giving_way=0.0, corner_speed=max(driving.corner_speed, 10.0))
+        block, lights = 1.6 * block, 0.4 * lights
+    roads = Roads(block * rng.uniform(15, 35), block, rng, lights)
     roads.cycle *= cycles
     traffic = Traffic(roads, _VEHICLES, driving, rng)
     fixes = np.empty((_VEHICLES, _SECONDS, 3))
@@ -30,13 +35,13 @@ def _town(number: int, rng: np.random.Generator) -> Trips:
         fixes[:, second, 0], fixes[:, second, 1:] = second, traffic.xy
     xy = fixes[:, :, 1:]
     wavelength = rng.uniform(300, 1200)
-    xy += rng.uniform(0, 0.04) * wavelength * np.sin(2 * np.pi / wavelength * xy[:, :, ::-1])  # Real roads bend.
+    xy += rng.uniform(0, 0.03) * wavelength * np.sin(2 * np.pi / wavelength * xy[:, :, ::-1])  # Real roads bend.
     return Trips(fixes.reshape(-1, 3), np.arange(_VEHICLES * _SECONDS) % _SECONDS == 0)
 
 
 def _style(number: int, rng: np.random.Generator) -> tuple[Driving, float, float]:
     """How the town drives, its share of junctions with lights, and a factor on the length of their cycles."""
-    pace = rng.uniform(0.8, 1.3)
+    pace = rng.uniform(0.75, 1.35)
     if number % 25 == 1:  # People on foot and on bicycles.
         return Driving(dawdling=0.1, queue=5.0, pace=rng.uniform(0.08, 0.35)), 0.3, 1.0
     if number % 5 == 0:  # Queue-based traffic simulators start and stop their vehicles at once, and often.

@@ -20,6 +20,7 @@ from anchorctl.progress import bar, reading
 EXAMPLE = "anchorctl train --trace monday.csv --trace tuesday.csv --out city.npz"
 _FEWEST_SAMPLES = 100
 _ANY_FEED = Roughness(thinned=0.55, noisy=0.12, young=0.1)
+_TRUST_IN_GENERATED = 0.6  # Real cities differ from the generated ones: a full correction overshoots there.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,6 +69,8 @@ def run(args: argparse.Namespace) -> None:
                 start=None if args.generated else read_model(),
                 on_epoch=shown.update,
             )
+        if args.generated:
+            model = model.hedged(_TRUST_IN_GENERATED)
         scratch.write_bytes(model.to_bytes())
     places = len(model.places.keys)
     show(args, {"model": args.out, "horizon": horizon, "samples": samples, "epochs": args.epochs, "places": places})

@@ -1,0 +1,106 @@
+"""The TraCI bridge, against real SUMO."""
+
+import importlib.util
+import shutil
+import socket
+import subprocess
+import xml.etree.ElementTree as ElementTree
+
+import pytest
+
+from anchor_core import InputError
+from anchor_core.mobility.vehicle_names import read_vehicle_names
+from anchorctl.sumo import drive
+
+ROUTES = """<routes><route id="east" edges="A0B0 B0C0"/>
+<flow id="car#" route="east" begin="0" end="12" period="4"/></routes>"""
+QUIET = ["--xml-validation", "never", "--no-step-log", "--no-warnings"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture
+def sumo(need):
+    """sumo(*options): start one, and return its TraCI port."""
+    need(shutil.which("sumo") and importlib.util.find_spec("traci"), "needs sumo, and the sumo extra")
+    processes = []
+
+    def start(*options):
+        port = free_port()
+        processes.append(subprocess.Popen(["sumo", *QUIET, "--remote-port", str(port), *map(str, options)]))
+        return port
+
+    start.processes = processes
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def road(sumo, tmp_path):
+    """SUMO's options for three cars that drive from x = 1000 m to 2000 m."""
+    grid = ["--grid", "--grid.x-number", "3", "--grid.y-number", "1", "--grid.length", "500"]
+    shift = ["--offset.x", "1000", "--offset.y", "1000"]
+    subprocess.run(["netgenerate", *grid, *shift, "-o", tmp_path / "net.xml"], check=True, capture_output=True)
+    (tmp_path / "routes.xml").write_text(ROUTES)
+    return ["-n", tmp_path / "net.xml", "-r", tmp_path / "routes.xml"]
+
+
+def steps(port, interval=1.0, only=None, degrees=False):
+    return drive("127.0.0.1", port, wait=20, interval=interval, only=only, degrees=degrees, order=None)
+
+
+def assert_as_recorded(seen, path, axes, tolerance):
+    """SUMO's own file stamps a step with its start, and TraCI with its end."""
+    recorded = {float(step.get("time")) + 1: step for step in ElementTree.parse(path).getroot()}
+    for now, positions in seen:
+        assert set(positions) == {vehicle.get("id") for vehicle in recorded[now]}
+        for vehicle in recorded[now]:
+            expected = dict(zip(axes, (float(vehicle.get("x")), float(vehicle.get("y")))))
+            assert positions[vehicle.get("id")] == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize("interval", [1, 5])
+def test_positions_are_those_that_sumo_records_until_the_last_car_arrives(sumo, road, tmp_path, interval):
+    seen = list(steps(sumo(*road, "--fcd-output", tmp_path / "fcd.xml"), interval))
+    assert sumo.processes[0].wait(20) == 0
+    assert [now for now, _ in seen[:3]] == [interval, 2 * interval, 3 * interval]
+    assert max(len(positions) for _, positions in seen) == 3 and not seen[-1][1]
+    assert_as_recorded(seen, tmp_path / "fcd.xml", "xy", 0.01)
+
+
+def test_cologne_in_degrees_until_the_scenarios_end(sumo, shared, tmp_path):
+    options = ["-c", shared / "data/cologne8-sumo/cologne8.sumocfg", "--end", 25260, "--fcd-output.geo"]
+    seen = list(steps(sumo(*options, "--fcd-output", tmp_path / "fcd.xml"), degrees=True))
+    assert sumo.processes[0].wait(20) == 0
+    assert (seen[0][0], seen[-1][0]) == (25201, 25260) and len(seen[-1][1]) > 10
+    assert_as_recorded(seen, tmp_path / "fcd.xml", ("lon", "lat"), 1e-6)
+
+
+def test_degrees_are_refused_on_a_network_without_a_projection(sumo, road):
+    with pytest.raises(InputError, match="no projection"):
+        next(steps(sumo(*road), degrees=True))
+
+
+def test_a_sumo_that_dies_is_reported(sumo, road):
+    running = steps(sumo(*road))
+    next(running)
+    sumo.processes[0].kill()
+    with pytest.raises(InputError, match="stopped before"):
+        list(running)
+
+
+def test_a_map_from_a_spreadsheet_keeps_its_ids_as_text(tmp_path):
+    (tmp_path / "map.csv").write_bytes(b"\xef\xbb\xbfUE;Vehicle\r\n001;007\r\n\r\n002;007\r\n003;f#1.0\r\n")
+    assert read_vehicle_names(tmp_path / "map.csv") == {"007": ["001", "002"], "f#1.0": ["003"]}
+
+
+def test_a_ue_cannot_ride_in_two_vehicles(tmp_path):
+    (tmp_path / "map.csv").write_text("vehicle,ue\na,1\nb,1\n")
+    with pytest.raises(InputError, match=r"line 3: .* line 2"):
+        read_vehicle_names(tmp_path / "map.csv")
