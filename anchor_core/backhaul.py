@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import networkx as nx
 import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components
 
 from anchor_core.topology import check_size
 
@@ -18,10 +19,12 @@ def link_stations(xy: np.ndarray, link_range: float = 500.0) -> list[tuple[int, 
         near = np.flatnonzero(np.hypot(*(xy[i + 1 :] - point).T) < link_range) + i + 1
         links += [(i, j) for j in near.tolist()]
         check_size(len(xy), len(links))
-    graph = nx.empty_graph(len(xy))
-    graph.add_edges_from(links)
+    graph = csr_matrix(
+        (np.ones(len(links)), np.array(links, dtype=np.int32).reshape(-1, 2).T), shape=(len(xy), len(xy))
+    )
+    count, label = connected_components(graph, directed=False)
     # A join only grows the largest component, so the order of the others never changes.
-    parts = sorted(map(sorted, nx.connected_components(graph)), key=lambda part: (-len(part), part[0]))
+    parts = sorted((np.flatnonzero(label == k).tolist() for k in range(count)), key=lambda part: (-len(part), part[0]))
     gap, nearest = np.full(len(xy), np.inf), np.zeros(len(xy), dtype=int)
     for joined, following in zip(parts, parts[1:]):
         for i in joined:

@@ -7,8 +7,6 @@ import json
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import networkx as nx
-
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source, decode
 
@@ -54,6 +52,8 @@ def read_node_link(source: Source) -> Graph:
 
 
 def read_graphml(source: Source) -> Graph:
+    import networkx as nx  # Slow to import, and no other format needs it.
+
     content = source.whole(MAX_BYTES).lstrip()
     try:
         root = ElementTree.fromstring(content)

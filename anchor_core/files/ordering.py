@@ -13,6 +13,7 @@ from anchor_core.trace import Rows, join, pick
 
 RUN_ROWS = 1 << 16
 _STRIDE = 64
+_HASH_BITS = 18
 _RECORD = np.dtype([("time", "f8"), ("ue", "i8"), ("xy", "f8", 2)])
 
 
@@ -27,8 +28,9 @@ class Names(Sequence[str]):
         self.clear()
 
     def clear(self) -> None:
-        self.by_code = np.empty(0, dtype="S1")
+        self.by_code = np.empty(0, dtype="S8")
         self._order = np.empty(0, dtype=np.int64)
+        self._recent = np.zeros(1 << _HASH_BITS, dtype=np.int32)  # by an id's hash, the code last seen with it
 
     def __len__(self) -> int:
         return len(self.by_code)
@@ -40,8 +42,18 @@ class Names(Sequence[str]):
     def encode(self, time: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """New ids are numbered by first time, then by text, so that the order of rows cannot change a result."""
         if ids.itemsize > self.by_code.itemsize:
-            self.by_code = self.by_code.astype(ids.dtype)
-        ids = ids.astype(self.by_code.dtype, copy=False)
+            self.by_code = self.by_code.astype(f"S{-(-ids.itemsize // 8) * 8}")
+        ids = np.ascontiguousarray(ids, dtype=self.by_code.dtype)
+        hashes = np.zeros(len(ids), dtype=np.uint64)
+        for word in ids.view(np.uint64).reshape(-1, ids.itemsize // 8).T[::-1]:
+            hashes = (hashes ^ (hashes >> np.uint64(32)) ^ word) * np.uint64(0x9E3779B97F4A7C15)
+        buckets = (hashes >> np.uint64(64 - _HASH_BITS)).view(np.int64)
+        codes = self._recent[buckets].astype(np.int64)
+        missed = np.flatnonzero(self.by_code.take(codes) != ids) if len(self) else np.arange(len(ids))
+        self._recent[buckets[missed]] = codes[missed] = self._search(time[missed], ids[missed])
+        return codes
+
+    def _search(self, time: np.ndarray, ids: np.ndarray) -> np.ndarray:
         if len(self):
             codes = self._order[np.minimum(np.searchsorted(self.by_code, ids, sorter=self._order), len(self) - 1)]
             new = self.by_code[codes] != ids

@@ -46,7 +46,7 @@ def replay(
 
     `skip_idle` leaves out the empty slots that follow an empty slot.
     """
-    replayer = Replayer(topology, shadowing, seed, max_gap)
+    replayer = Replayer(Attachment(topology), shadowing, seed, max_gap)
     for index, start, rows in slot_rows(trace, slot_seconds, max_gap if skip_idle else math.inf):
         slot = replayer.advance(index, start, rows)
         if len(slot.ues) or len(slot.left) or not skip_idle:
@@ -78,8 +78,8 @@ def slot_rows(trace: Iterable[Rows], slot_seconds: float, linger: float) -> Iter
 class Replayer:
     """Who is present and on which cell, carried from slot to slot."""
 
-    def __init__(self, topology: Topology, shadowing: float, seed: int, max_gap: float) -> None:
-        self._attachment = Attachment(topology)
+    def __init__(self, attachment: Attachment, shadowing: float, seed: int, max_gap: float) -> None:
+        self._attachment = attachment
         self._shadowing, self._max_gap = shadowing, max_gap
         self._rng = np.random.default_rng(seed)
         self._samples = join([])

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from anchor_core.mobility.attachment import Attachment
 from anchor_core.mobility.tracks import History, Tracks
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.replay import ReplayedSlot, Replayer, slot_rows
@@ -32,8 +34,9 @@ def rounds(
     max_gap: float,
 ) -> Iterator[list[Round]]:
     """Each slot's round under each seed's shadowing. Slots with nobody planned or present are left out."""
-    planner = _PredictingOnce(settings)
-    replayers = [Replayer(topology, shadowing, seed, max_gap) for seed in seeds]
+    attachment = _SearchingOnce(topology)
+    planner = _PredictingOnce(settings, topology, attachment)
+    replayers = [Replayer(attachment, shadowing, seed, max_gap) for seed in seeds]
     tracker = None if settings.predictor == "oracle" else _Samples() if settings.predictor == "last" else _Tracker()
     previous: list[ReplayedSlot] = []
     for index, start, rows in slot_rows(trace, settings.slot_seconds, max_gap):
@@ -56,11 +59,27 @@ def rounds(
         previous = slots
 
 
+class _SearchingOnce(Attachment):
+    """Every seed asks for the stations nearest to the same positions, and `last` asks again a slot later."""
+
+    def __init__(self, topology: Topology) -> None:
+        super().__init__(topology)
+        self._answers: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=2)
+
+    def nearest(self, xy: np.ndarray) -> np.ndarray:
+        for asked, cells in self._answers:
+            if np.array_equal(asked, xy):
+                return cells.copy()
+        self._answers.append((xy.copy(), super().nearest(xy)))
+        return self._answers[-1][1].copy()
+
+
 class _PredictingOnce(Planner):
     """Seeds differ in cells but not in positions, so the predictor's answer for a history is kept."""
 
-    def __init__(self, settings: PlanSettings) -> None:
+    def __init__(self, settings: PlanSettings, topology: Topology, attachment: Attachment) -> None:
         super().__init__(settings)
+        self._attachment = topology, attachment
         predictor = self._predictor
         latest: list = [None, None]
 
