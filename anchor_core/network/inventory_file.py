@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _MAX_PORT = 0xFFFFFF00
+_KINDS: dict[type, str] = {str: "a single value", list: "a list", dict: "a mapping"}
 T = TypeVar("T")
 
 
@@ -102,7 +103,7 @@ class _Entry:
         value = self._fields.pop(key)
         try:
             if not isinstance(value, kind):
-                raise ValueError({str: "a single value", list: "a list", dict: "a mapping"}[kind] + " is needed")
+                raise ValueError(f"{_KINDS[kind]} is needed")
             return read(value.strip() if isinstance(value, str) else value)
         except InputError:
             raise

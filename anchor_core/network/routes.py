@@ -26,7 +26,6 @@ class Routes:
         self._destinations = wiring.destinations()
         size = len(wiring.names)
         self._own = np.repeat(np.arange(size)[:, None], size, axis=1)
-        self._next = self._own
         self._given = np.zeros((size, size), np.int64)
         self._unconfirmed = np.zeros((size, size), bool)
         self._actions: dict[int, Action] = {}
@@ -46,12 +45,13 @@ class Routes:
                 a, b = index[link.a], index[link.b]
                 weight[a, b] = weight[b, a] = link.latency + _PER_HOP * least
                 ports[a, b], ports[b, a] = link.a_port, link.b_port
-        self.distance, before = dijkstra(csr_matrix(weight), return_predecessors=True)
-        own, old, columns = self._own, self._next, self._own.T
-        via_old = weight[own, old] + self.distance[old, columns]
-        keep = (ports[own, old] > 0) & np.isfinite(via_old) & (via_old <= self.distance + _PER_HOP * least / 2)
-        self._next = np.where(keep, old, np.where(before.T < 0, own, before.T))
-        self._port = ports[own, self._next]
+        self.distance = dijkstra(csr_matrix(weight))
+        # Ties go to the earliest neighbour, as the planner assumes. A restart thus finds the routes that it would make.
+        self._next = self._own.copy()
+        for a, b in np.argwhere(weight)[::-1].tolist():
+            shortest = weight[a, b] + self.distance[b] <= self.distance[a] + _PER_HOP * least / 2
+            self._next[a, shortest & np.isfinite(self.distance[a])] = b
+        self._port = ports[self._own, self._next]
         self.parts: list[int] = np.isfinite(self.distance).argmax(axis=1).tolist()  # Equal where connected.
         self.changing = True
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ class Wiring:
         return Jack(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
 
     def session_rules(
-        self, teids: Sequence[int], addresses: Sequence[bytes], switches: set[int], anchor: int
+        self, teids: Sequence[int], addresses: Sequence[bytes], switches: Iterable[int], anchor: int
     ) -> dict[tuple[int, Match], Action]:
         """What sends a session's uplink from `switches`, and its downlink from the gateway, to `anchor`."""
         to_n3, to_n6 = self._to_anchor[anchor]

@@ -6,6 +6,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from anchor_core.pfcp.wire import Message
+
 WINDOW = 32  # Unanswered requests. A UPF's socket buffer holds a few hundred.
 TRIES = 12
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
@@ -13,8 +15,10 @@ _BURST_SECONDS = 0.02
 
 
 class Request(NamedTuple):
+    kind: int
     sequence: int
-    datagram: bytes
+    seid: int
+    body: bytes
     owner: int
 
 
@@ -35,20 +39,26 @@ class Channel:
         """Urgent requests are those that someone waits for. They overtake the copies of a large plan."""
         (self._urgent if urgent else self._bulk).append(request)
 
-    def answered(self, sequence: int) -> Request | None:
-        flying = self._flying.pop(sequence, None)
-        return flying[0] if flying else None
+    @property
+    def struggling(self) -> bool:
+        return any(tries > 3 for _, _, tries in self._flying.values())
+
+    def answered(self, response: Message) -> Request | None:
+        flying = self._flying.get(response.sequence)
+        if flying is None or flying[0].kind + 1 != response.type:
+            return None
+        return self._flying.pop(response.sequence)[0]
 
     def due(self, now: float) -> tuple[list[bytes], list[Request]]:
         """The datagrams to send now, and the requests that we give up on."""
         self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
         self._filled_at = now
         send, abandoned = [], []
-        for request, repeat_at, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
+        for request, _, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
             if tries >= TRIES:
                 abandoned.append(self._flying.pop(request.sequence)[0])
             elif self._tokens >= 1:
-                send.append(self._send(request, max(now, repeat_at), tries))
+                send.append(self._send(request, now, tries))
         while self._tokens >= 1 and len(self._flying) < WINDOW and (self._urgent or self._bulk):
             send.append(self._send((self._urgent or self._bulk).popleft(), now, 0))
         return send, abandoned
@@ -65,4 +75,4 @@ class Channel:
     def _send(self, request: Request, now: float, tries: int) -> bytes:
         self._tokens -= 1
         self._flying[request.sequence] = request, now + min(_FIRST_WAIT * 2**tries, _LONGEST_WAIT), tries + 1
-        return request.datagram
+        return Message(request.kind, request.sequence, request.seid, request.body).encode()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Action, Cause, Ie, Interface, InterfaceType
+from anchor_core.pfcp.numbers import INTERFACE_TYPES, Action, Cause, Ie, Interface
 from anchor_core.pfcp.rules import FAR, PDR, URR, Kind, by_id, failed_rule, rule_id
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
 
@@ -22,7 +22,6 @@ _UNSUPPORTED = {
 }
 # Open5GS and free5GC leave these out of an updated PDI and mean them to stay.
 _KEPT_IN_PDI = (Ie.F_TEID, Ie.UE_IP_ADDRESS)
-_INTERFACE_TYPES = {Interface.ACCESS: InterfaceType.N3, Interface.CORE: InterfaceType.N6}
 
 
 class Intake:
@@ -48,7 +47,7 @@ class Intake:
                 value = pack(self._pdr(parse(value), creating=ie == Ie.CREATE_PDR))
             elif ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR):
                 value = pack(self._far(parse(value), creating=ie == Ie.CREATE_FAR))
-            elif ie in (Ie.CREATE_URR, Ie.UPDATE_URR):
+            elif ie in (Ie.CREATE_URR, Ie.UPDATE_URR, Ie.QUERY_URR):
                 _check_urr(parse(value))
             changes.append((ie, value))
         return changes
@@ -129,8 +128,8 @@ def _with_interface(fields: Ies, kind: int) -> tuple[Ies, int]:
     if interface > Interface.CP_FUNCTION:
         raise Refusal(Cause.NOT_SUPPORTED, f"interface {interface} is not supported", kind)
     fields = replaced(fields, [(kind, bytes([interface]))])
-    if interface in _INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None:
-        fields.append((Ie.INTERFACE_TYPE, bytes([_INTERFACE_TYPES[interface]])))
+    if interface in INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None:
+        fields.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[interface]])))
     return fields, interface
 
 

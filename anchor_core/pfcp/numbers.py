@@ -60,6 +60,7 @@ class Ie:
     UP_FUNCTION_FEATURES = 43
     APPLY_ACTION = 44
     SMREQ_FLAGS = 49
+    SRRSP_FLAGS = 50
     PDR_ID = 56
     F_SEID = 57
     NODE_ID = 60
@@ -104,6 +105,8 @@ class Ie:
     FRAMED_IPV6_ROUTE = 155
     INTERFACE_TYPE = 160
     CREATE_MAR = 165
+    SESSION_RETENTION = 183
+    CP_ENTITY_ADDRESS = 185
     SEREQ_FLAGS = 186
     CREATE_SRR = 212
     REDUNDANT_TRANSMISSION = 255
@@ -137,6 +140,9 @@ class Interface:
 class InterfaceType:
     N3 = 11
     N6 = 17
+
+
+INTERFACE_TYPES = {Interface.ACCESS: InterfaceType.N3, Interface.CORE: InterfaceType.N6}
 
 
 class Action:

@@ -52,6 +52,10 @@ class Usage:
             if find(fields, Ie.VOLUME_QUOTA) is not None:
                 meter.spent = {}
 
+    def keep_only(self, rules: Ies) -> None:
+        names = {values.number(name) for name in by_id(rules, URR)}
+        self.meters = {urr: meter for urr, meter in self.meters.items() if urr in names}
+
     def absorb(self, report: Ies, anchor: str, keeps_time: bool) -> int | None:
         """Add a copy's report, and return its URR. All copies live through the same seconds, so one keeps time."""
         urr = values.number(rule_id(URR, report))

@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from anchor_core.pfcp.numbers import Cause, Ie
-from anchor_core.pfcp.wire import Ies, Refusal, find, require
+from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 
 _NTP_EPOCH = 2_208_988_800
 
@@ -51,6 +51,12 @@ def is_later(stamp: int, than: int) -> bool:
 def node_id(address: str) -> tuple[int, bytes]:
     packed = ip_address(address).packed
     return Ie.NODE_ID, (b"\0" if len(packed) == 4 else b"\1") + packed
+
+
+def retain_sessions(address: str) -> tuple[int, bytes]:
+    """Asks a UPF to keep the sessions of the association that this one replaces."""
+    packed = ip_address(address).packed
+    return Ie.SESSION_RETENTION, pack([(Ie.CP_ENTITY_ADDRESS, (b"\2" if len(packed) == 4 else b"\1") + packed)])
 
 
 def f_seid(seid: int, address: bytes) -> tuple[int, bytes]:

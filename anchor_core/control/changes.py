@@ -1,0 +1,224 @@
+"""A session's establishment and modifications, one at a time, applied to every copy.
+
+The standby copies go first and the copy that owns the downlink last, because it alone sends the end marker, after which
+the old gNB delivers nothing more. The SMF gets the core's verdict. An edge copy that refuses is dropped.
+"""
+
+from __future__ import annotations
+
+import logging
+
+from anchor_core.control import copies
+from anchor_core.control.anchors import READY
+from anchor_core.control.registry import keys_of
+from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, Session
+from anchor_core.control.state import State
+from anchor_core.network.wiring import CORE
+from anchor_core.pfcp import values
+from anchor_core.pfcp.intake import Intake, pdn_type
+from anchor_core.pfcp.numbers import Cause, Ie, Msg
+from anchor_core.pfcp.rules import Facts, facts_of, merge, without_end_marker
+from anchor_core.pfcp.usage import IMMEDIATE, TERMINATION, Usage
+from anchor_core.pfcp.wire import MAX_BODY, Ies, Message, Refusal, find, find_all, pack, parse, require
+
+LOG = logging.getLogger(__name__)
+_ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_PATIENCE_SECONDS = 0.5  # How long a handover waits for a switch.
+
+
+def admit(state: State, session: Session | None, request: Ies) -> tuple[Ies, bytes, Facts, Ies]:
+    """Check a request against `session`, or against none. Returns the changes, new rules, facts and chosen TEIDs."""
+    old = parse(session.rules) if session else []
+    chosen: list[int] = []
+    try:
+        intake = Intake(old, state.wiring.n3, state.wiring.hosts, lambda: _choose(state, chosen, request))
+        changes = intake.adapt(request)
+        rules = merge(old, changes)
+        facts = facts_of(rules)
+        if session is None and not facts.addresses:
+            raise Refusal(Cause.CONDITIONAL_IE_MISSING, "no PDR names the UE's address", Ie.UE_IP_ADDRESS)
+        if find(rules, Ie.PDN_TYPE) is None:
+            rules.append(pdn_type(facts.addresses))
+        for key in keys_of(facts):
+            holder = state.sessions.holders.get(key)
+            if holder and holder is not session and (session or not holder.closing):
+                ie, what = (Ie.F_TEID, f"TEID {key}") if isinstance(key, int) else (Ie.UE_IP_ADDRESS, "its address")
+                raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"{what} is in use by {holder.ue}", ie)
+        packed = pack(rules)
+        if max(len(packed), len(pack(changes))) > MAX_BODY:
+            raise Refusal(Cause.NO_RESOURCES, "the session's rules would not fit one datagram")
+    except Refusal:
+        for teid in chosen:
+            state.sessions.rest(teid)
+        raise
+    return changes, packed, facts, intake.chosen
+
+
+def _choose(state: State, chosen: list[int], request: Ies) -> int:
+    """A request may choose some TEIDs itself and leave others to us."""
+    pdis = [find(parse(pdr), Ie.PDI) or b"" for ie, pdr in request if ie in (Ie.CREATE_PDR, Ie.UPDATE_PDR)]
+    named = {values.read_f_teid(value).teid for pdi in pdis for value in find_all(parse(pdi), Ie.F_TEID)}
+    while (teid := state.sessions.new_teid()) in named:
+        chosen.append(teid)
+    chosen.append(teid)
+    return teid
+
+
+def adopt(state: State, session: Session, changes: Ies) -> None:
+    """Draw the consequences of the session's new facts for its UE and its meters."""
+    cell = state.wiring.cell_of.get(session.facts.gnb or b"")
+    if cell is not None and session.smf:  # A REST request has set the cell already, and may be ahead of this change.
+        state.ues.hand_over(session.row, cell, state.now)
+    state.ues.summarise(session.row)
+    for sibling in state.ues.sessions[session.row]:
+        if sibling is not session:
+            state.sessions.wake(sibling.seid)
+    if session.usage or find(changes, Ie.CREATE_URR) is not None:
+        session.usage = session.usage or Usage()
+        session.usage.follow(changes, state.outbox.stamp())
+
+
+def begin(state: State, session: Session) -> None:
+    """Start on the next modification, if its turn has come."""
+    while session.changes and session.changes[0].stage == QUEUED and session.changes[0].kind == Msg.MODIFICATION:
+        change = session.changes[0]
+        try:
+            changes, rules, facts, chosen = admit(state, session, parse(change.body))
+        except Refusal as refusal:
+            LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
+            answer(state, session, pack([values.cause(refusal.cause), *refusal.ies]))
+            continue
+        change.stage, change.owner, change.before = AT_STANDBYS, session.steered, session.rules
+        change.body, change.reply = pack(changes), pack(chosen)
+        session.rules, session.facts = rules, facts
+        session.version += 1
+        state.sessions.holders.update(dict.fromkeys(keys_of(facts), session))
+        adopt(state, session, changes)
+        quiet = without_end_marker(changes)
+        if quiet != changes:
+            change.patient_until = state.now + _PATIENCE_SECONDS
+            change.strays = _finds_no_rule(state, session)
+        for site, copy in session.copies.items():
+            if find(changes, Ie.UPDATE_URR) is not None:
+                copy.limits = b""
+            if site != change.owner and copy.sound:
+                copies.modify(state, session, site, quiet)
+
+
+def _finds_no_rule(state: State, session: Session) -> bool:
+    """Uplink at a cell with no rule reaches the core, which answers through the old gNB until it is told."""
+    switch = state.wiring.cell_switch.get(int(state.ues.cell[session.row]))
+    ruled = session.steering and switch in session.steering[1] and switch not in session.unconfirmed
+    return session.steered != CORE and not (ruled and state.now - session.confirmed_at > _PATIENCE_SECONDS)
+
+
+def proceed(state: State, session: Session) -> bool:
+    """Take the current change as far as it can go. Returns whether it has been answered."""
+    change = session.changes[0]
+    if change.kind == Msg.ESTABLISHMENT:
+        return _established(state, session, change)
+    if change.stage == AT_STANDBYS and not change.refusal:
+        others = [site for site in session.copies if site != change.owner]
+        if any(_awaited(state, session, site) for site in others) or _guarding(state, session, change, others):
+            return False
+        change.stage = AT_OWNER
+        owner = session.copies.get(change.owner)
+        if owner and owner.sound and owner.version < session.version:
+            copies.modify(state, session, change.owner, parse(change.body))
+    if change.stage == QUEUED or (not change.refusal and _awaited(state, session, change.owner)):
+        return False
+    _finish(state, session, change)
+    return True
+
+
+def _established(state: State, session: Session, change: Change) -> bool:
+    copy = session.copies.get(session.steered)
+    if not change.refusal and not any(anchor.state == READY for anchor in state.anchors.running.values()):
+        change.refusal = pack([values.cause(Cause.NO_RESOURCES)])
+    if change.refusal:
+        answer(state, session, pack([state.anchors.node_id]) + change.refusal)
+        close(state, session)
+    elif copy and copy.seid is not None:
+        node_id = state.anchors.node_id
+        ours = values.f_seid(session.seid, node_id[1][1:])
+        answer(state, session, pack([node_id]) + _ACCEPTED + pack([ours]) + change.reply)
+    else:
+        return False
+    return True
+
+
+def _awaited(state: State, session: Session, site: int) -> bool:
+    """A copy that carries nothing yet catches up in its own time, and the switches wait for it instead."""
+    copy = session.copies.get(site)
+    if copy is None or not copy.orders or not copy.sound or state.anchors.at[site].state != READY:
+        return False
+    return copy.carrying or (site == CORE and copy.seid is not None)
+
+
+def _guarding(state: State, session: Session, change: Change, others: list[int]) -> bool:
+    """Hold the end marker back until what other copies sent to the old gNB has arrived."""
+    if change.patient_until is None:
+        return False
+    if change.guard_until is None:
+        if not change.strays and not any(session.copies[site].carrying for site in others):
+            return False
+        if session.unconfirmed and state.now < change.patient_until:
+            state.sessions.wake_at(change.patient_until, session.seid)
+            return True
+        change.guard_until = state.now + state.options.handover_guard_seconds
+        state.sessions.wake_at(change.guard_until, session.seid)
+    return state.now < change.guard_until
+
+
+def _finish(state: State, session: Session, change: Change) -> None:
+    before, after = facts_of(parse(change.before)), session.facts
+    if change.refusal:
+        for site, copy in session.copies.items():
+            if copy.version == session.version:
+                copies.spoil(state, session, site)
+        session.rules, session.facts, before, after = change.before, before, after, before
+        session.version -= 1
+        adopt(state, session, [])
+    state.sessions.release(session, set(keys_of(before)) - set(keys_of(after)))
+    for copy in session.copies.values():
+        copy.paged = copy.paged and after.buffering
+    answer(state, session, change.refusal or _ACCEPTED + change.reply + _usage_asked_for(state, session, change))
+
+
+def _usage_asked_for(state: State, session: Session, change: Change) -> bytes:
+    """What we carry counts even where no copy answered a query, as Open5GS does not."""
+    if session.usage is None:
+        return b""
+    changes = parse(change.body)
+    due = dict(change.reported)
+    for ie, trigger in ((Ie.QUERY_URR, IMMEDIATE), (Ie.REMOVE_URR, TERMINATION)):
+        for fields in find_all(changes, ie):
+            due[values.number(require(parse(fields), Ie.URR_ID)[:4])] = trigger
+    reference = [(Ie.QUERY_URR_REFERENCE, value) for value in find_all(changes, Ie.QUERY_URR_REFERENCE)]
+    usage, stamp = session.usage, state.outbox.stamp()
+    known = [(urr, trigger) for urr, trigger in due.items() if urr in usage.meters]
+    reports = [(Ie.USAGE_IN_MODIFICATION, usage.report(urr, trigger, stamp, reference)) for urr, trigger in known]
+    usage.keep_only(parse(session.rules))
+    return pack(reports)
+
+
+def answer(state: State, session: Session, body: bytes) -> None:
+    change, session.changes = session.changes[0], session.changes[1:]
+    if change.asker:
+        peer, sequence, key = change.asker
+        datagram = Message(change.kind + 1, sequence, session.smf_seid, body).encode()
+        state.outbox.send(datagram, peer)
+        state.answers.keep(key, datagram)
+
+
+def close(state: State, session: Session) -> None:
+    """The session is over. Only a deletion request at the head of its queue is still answered."""
+    if session.closing:
+        return
+    session.closing = True
+    for change in session.changes:
+        if change.before:
+            state.sessions.release(session, set(keys_of(facts_of(parse(change.before)))) - set(keys_of(session.facts)))
+    session.changes = tuple(change for change in session.changes[:1] if change.kind == Msg.DELETION)
+    state.ues.detach(session)
+    state.sessions.wake(session.seid)

@@ -1,0 +1,139 @@
+"""All switches together: their flow tables, the links between them, and the audits."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterable, Mapping
+
+from anchor_core.control.outbox import Outbox
+from anchor_core.network.flow_table import Confirmation, FlowTable
+from anchor_core.network.inventory import Link
+from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.routes import Routes
+from anchor_core.network.wiring import Wiring
+
+LOG = logging.getLogger(__name__)
+_ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
+_RETRY_SECONDS = 2.0
+
+
+class Fabric:
+    def __init__(self, outbox: Outbox, wiring: Wiring, audit_seconds: float, dead_ports: Iterable[list] = ()) -> None:
+        self._outbox, self._wiring = outbox, wiring
+        self.tables = [FlowTable() for _ in wiring.names]
+        self.unsynced = set(range(len(self.tables)))
+        self.repairs = self.refusals = 0
+        self._links: dict[tuple[int, int], int] = {}
+        for position, link in enumerate(wiring.inventory.links):
+            self._links[wiring.index[link.a], link.a_port] = self._links[wiring.index[link.b], link.b_port] = position
+        # Stored, or a restart would route over a dead link until both of its ends had connected.
+        self._dead_ports = {(wiring.index.get(name, -1), port) for name, port in dead_ports} & self._links.keys()
+        self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
+        self.routes = Routes(wiring, self.down)
+        self._touched: set[int] = set()
+        self._routes_due = False
+        self._retry_at = math.inf
+        self._audit_step = audit_seconds / len(self.tables) or math.inf
+        self._audit_at, self._audited = outbox.now + audit_seconds + self._audit_step, 0
+        self.put(wiring.fixed_rules())
+        self.put(self.routes.all_rules())
+
+    def put(self, rules: Iterable[tuple[int, Match, Action | None]], owner: int | None = None) -> set[int]:
+        """Want these rules, or with no action their absence. `owner` hears from each switch of the set returned."""
+        switches = set()
+        for switch, match, action in rules:
+            self.tables[switch].put(match, action)
+            switches.add(switch)
+            if owner is not None:
+                self.tables[switch].watch(owner, (match,))
+        self._touched |= switches
+        return switches
+
+    def connected(self, switch: int) -> None:
+        self.tables[switch].connect()
+        self.unsynced.add(switch)
+        self._touched.add(switch)
+        self._outbox.event("switch", switch=self._wiring.names[switch], state="up")
+
+    def disconnected(self, switch: int) -> None:
+        self.tables[switch].disconnect()
+        self.unsynced.add(switch)
+        LOG.warning("switch %s has disconnected; it forwards on the rules that it has", self._wiring.names[switch])
+        self._outbox.event("switch", switch=self._wiring.names[switch], state="down")
+
+    def read(self, switch: int, rules: dict[Match, Action]) -> None:
+        if wrong := self.tables[switch].read(rules):
+            self.repairs += wrong
+            LOG.warning("switch %s: repairing %d rules that someone else changed", self._wiring.names[switch], wrong)
+        self._touched.add(switch)
+
+    def confirmed(self, switch: int, refused_at: list[int]) -> Confirmation:
+        outcome = self.tables[switch].confirm(refused_at)
+        self.unsynced.discard(switch)
+        self._touched.add(switch)
+        if refused_at:
+            self.refusals += len(refused_at)
+            self._retry_at = min(self._retry_at, self._outbox.now + _RETRY_SECONDS)
+        if _ROUTES in outcome.done:
+            self.routes.confirmed(switch)
+            self._routes_due = self.routes.changing
+        return outcome
+
+    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
+        """`ports` says which are up. If it is `complete`, a link's port that it lacks is down."""
+        before = set(self._dead_ports)
+        for end in self._links:
+            if end[0] == switch and (complete or end[1] in ports):
+                (self._dead_ports.discard if ports.get(end[1]) else self._dead_ports.add)(end)
+        if before == self._dead_ports:
+            return
+        self._outbox.store("meta", "dead_ports", [[self._wiring.names[at], port] for at, port in self._dead_ports])
+        down = frozenset(self._links[end] for end in self._dead_ports)
+        for position in down ^ self.down:
+            link, state = self._wiring.inventory.links[position], "down" if position in down else "up"
+            LOG.warning("the link between %s and %s is %s", link.a, link.b, state)
+            self._outbox.event("link", a=link.a, b=link.b, state=state)
+        self.down = down
+
+    def links_down(self) -> list[Link]:
+        return [self._wiring.inventory.links[position] for position in sorted(self.down)]
+
+    def reroute(self) -> bool:
+        """Follow the links that have changed. Returns whether that joined or split parts of the network."""
+        if self.down == self._routed_without:
+            return False
+        parts = self.routes.parts
+        self.routes.reroute(self.down)
+        self._routed_without, self._routes_due = self.down, True
+        return parts != self.routes.parts
+
+    def path_is_synced(self, start: int, end: int) -> bool:
+        return not self.unsynced or self.unsynced.isdisjoint(
+            self.routes.path(start, end) + self.routes.path(end, start)
+        )
+
+    def flush(self) -> None:
+        now, commands = self._outbox.now, self._outbox.commands
+        if self._routes_due:
+            self._routes_due = False
+            self.put(self.routes.next_rules(), _ROUTES)
+        if now >= self._audit_at:
+            self._audit_at, self._audited = now + self._audit_step, (self._audited + 1) % len(self.tables)
+            self.tables[self._audited].audit()
+            self._touched.add(self._audited)
+        if now >= self._retry_at:
+            self._retry_at = math.inf
+            for switch, table in enumerate(self.tables):
+                if table.refusing:
+                    table.retry()
+                    self._touched.add(switch)
+        for switch in self._touched:
+            if self.tables[switch].start_read():
+                commands.flow_reads.append(switch)
+            elif (changes := self.tables[switch].next_batch()) is not None:
+                commands.batches.append((switch, changes))
+        self._touched = set()
+
+    def next_due(self) -> float:
+        return min(self._audit_at, self._retry_at)

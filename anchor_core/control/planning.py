@@ -1,0 +1,92 @@
+"""One slot's plan: a snapshot that another thread can work on while the state machine goes on."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from anchor_core.control.state import State
+from anchor_core.control.ues import UNPINNED
+from anchor_core.network.wiring import CORE
+from anchor_core.step import Fleet, Planner, Step
+from anchor_core.topology import Topology
+
+_DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
+
+
+@dataclass(eq=False)
+class PlanJob:
+    planner: Planner
+    topology: Topology
+    links: list[tuple[int, int, float]] | None  # If they are no longer the topology's.
+    fleet: Fleet
+    rows: np.ndarray
+    serials: np.ndarray
+    deployed: list[int]
+    barred: list[int]
+    step: Step | None = None
+    errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def run(self, clock: Callable[[], float]) -> None:
+        """Never raises. Without a prediction UEs are planned where they are; without a plan they stay as they are."""
+        began = clock()
+        try:
+            predicted = self.planner.predict(self.topology, self.fleet)
+        except Exception as error:
+            self.errors["predictor"], predicted = error, self.fleet.cell
+        self.fleet = dataclasses.replace(self.fleet, predicted=predicted, history=None)
+        self.seconds["predict"] = clock() - began
+        try:
+            if self.links is not None:
+                self.topology = self.topology.with_links(self.links)
+            if len(self.rows) or not self.deployed or not set(self.deployed).isdisjoint(self.barred):
+                self.step = self.planner.step(self.topology, self.fleet, self.deployed, self.barred)
+        except Exception as error:
+            self.errors["planner"] = error
+        self.seconds["plan"] = clock() - began - self.seconds["predict"]
+
+
+def snapshot(state: State, planner: Planner) -> PlanJob:
+    """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
+    ues, wiring, parts = state.ues, state.wiring, state.fabric.routes.parts
+    cell_parts = [parts[switch] for switch in wiring.cell_switch.values()]
+    main = max(set(cell_parts), key=cell_parts.count)
+    served = np.zeros(len(state.topology.ids) + 1, bool)  # The last entry stands for "no cell".
+    served[[cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]] = True
+    rows = ues.rows(served[ues.cell] & ~ues.idle & (ues.pin == UNPINNED))
+    usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main}
+    usable -= {*state.drained, *state.anchors.avoided()}
+    # A UE on its way counts as there, or a slow start would have it planned afresh each slot.
+    anchor = np.where(np.isin(ues.target[rows], list(state.deployed)), ues.target[rows], ues.anchor[rows])
+    load = ues.load[rows] if state.metering else None
+    return PlanJob(
+        planner,
+        state.topology,
+        _links_now(state) if state.fabric.down else None,
+        Fleet(ues.cell[rows], anchor, ues.tracks.take(rows), ues.predicted[rows], load),
+        rows,
+        ues.serial[rows],
+        sorted(state.deployed),
+        [site for site in range(len(state.topology.ids)) if site not in usable],
+    )
+
+
+def _links_now(state: State) -> list[tuple[int, int, float]]:
+    """The topology's links, each stretched by as much as the path between its stations' switches has grown."""
+    wiring, routes = state.wiring, state.fabric.routes
+    switch_of = {i: wiring.index[name] for i, name in enumerate(state.topology.ids) if name in wiring.index}
+    switch_of.setdefault(state.topology.core_index, wiring.sites[CORE].n3.switch)
+    switch_of.update({site: upf.n3.switch for site, upf in wiring.sites.items() if site != CORE})
+    switch_of.update(wiring.cell_switch)
+    links = []
+    for a, b, latency in state.topology.links:
+        if a in switch_of and b in switch_of:
+            ends = switch_of[a], switch_of[b]
+            if routes.intact_distance[ends] * _DETOUR_TOLL < routes.distance[ends] < np.inf:
+                latency *= routes.distance[ends] / routes.intact_distance[ends] * _DETOUR_TOLL
+        links.append((a, b, float(latency)))
+    return links

@@ -1,0 +1,114 @@
+"""Sessions and positions that arrive over REST. A request is checked whole before any of it is applied."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from anchor_core.control import changes
+from anchor_core.control.session import QUEUED, Change, Session
+from anchor_core.control.state import State
+from anchor_core.errors import InputError
+from anchor_core.pfcp import templates
+from anchor_core.pfcp.intake import pdn_type
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.rules import Facts
+from anchor_core.pfcp.wire import pack
+
+
+class Conflict(InputError):
+    """The request is well formed, but clashes with what is there."""
+
+
+class Given(NamedTuple):
+    ue: str
+    address: bytes
+    teid: int
+    gnb_teid: int
+    cell: int
+
+    @property
+    def key(self) -> bytes:
+        return self.address[:8]  # An IPv6 UE owns its /64.
+
+
+def check(state: State, given: Sequence[Given], leaving: Sequence[str]) -> None:
+    names = {item.ue for item in given}
+    if len(names) < len(given) or not names.isdisjoint(leaving):
+        raise Conflict("ue: a UE is named twice in this request")
+    names.update(leaving)
+    for name in names & state.ues.row.keys():
+        if state.ues.lead(state.ues.row[name]).smf:
+            raise Conflict(f"ue: the session of {name} belongs to the SMF, and only the SMF can change it")
+    taken: dict[int | bytes, str] = {}
+    for item in given:
+        for field, key in (("teid", item.teid), ("ip", item.key)):
+            holder = state.sessions.holders.get(key)
+            rival = holder.ue if holder and not holder.closing and holder.ue not in names else taken.get(key)
+            if rival is not None:
+                raise Conflict(f"{field}: {item.ue} cannot have the {field} that {rival} has")
+            taken[key] = item.ue
+    arriving = sum(item.ue not in state.ues.row for item in given)
+    if arriving and len(state.sessions.by_seid) + arriving > state.options.max_sessions:
+        raise Conflict(f"ues: there would be more than max_sessions = {state.options.max_sessions:,} sessions")
+
+
+def apply(state: State, given: Sequence[Given], leaving: Sequence[str]) -> list[int]:
+    """Returns the SEIDs of the sessions that now have work to do."""
+    touched = []
+    new = []
+    for item in given:
+        session = _session_of(state, item.ue)
+        if session and (session.facts.teids, session.facts.addresses) == ((item.teid,), (item.key,)):
+            _hand_over(state, session, item)
+            touched.append(session.seid)
+        else:
+            new.append(item)
+    for name in [*leaving, *(item.ue for item in new)]:
+        if session := _session_of(state, name):
+            changes.close(state, session)
+            touched.append(session.seid)
+    touched += [_establish(state, item) for item in new]
+    state.unsettled.update(touched)
+    return touched
+
+
+def report_positions(state: State, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
+    """`times` (m,) is in the feed's seconds and `xy` (m, 2) in metres. Returns how many were of known UEs."""
+    row = state.ues.row
+    rows = np.fromiter((row.get(name, -1) for name in names), np.intp, len(names))
+    known = rows >= 0
+    state.ues.tracks.add(rows[known], times[known], xy[known])
+    state.ues.heard_at[rows[known]] = state.now
+    return int(known.sum())
+
+
+def _session_of(state: State, name: str) -> Session | None:
+    return state.ues.lead(state.ues.row[name]) if name in state.ues.row else None
+
+
+def _establish(state: State, item: Given) -> int:
+    gnb = state.wiring.gnb_address[item.cell]
+    rules = templates.session_rules(item.address, item.teid, state.wiring.n3, item.gnb_teid, gnb, state.options.dnn)
+    facts = Facts((item.teid,), (item.teid,), (item.key,), gnb, buffering=False, pages=False)
+    packed = pack([*rules, pdn_type(facts.addresses)])
+    session = Session(state.sessions.new_seid(), item.ue, packed, facts, gnb_teid=item.gnb_teid)
+    state.sessions.add(session)
+    state.ues.attach(session)
+    state.ues.hand_over(session.row, item.cell, state.now)
+    state.sessions.wake(session.seid)
+    return session.seid
+
+
+def _hand_over(state: State, session: Session, item: Given) -> None:
+    if not np.isnan(state.ues.heard_at[session.row]):
+        state.ues.heard_at[session.row] = state.now
+    if (item.cell, item.gnb_teid) != (state.ues.cell[session.row], session.gnb_teid):
+        session.gnb_teid = item.gnb_teid
+        state.ues.hand_over(session.row, item.cell, state.now)
+        request = templates.handover(item.gnb_teid, state.wiring.gnb_address[item.cell])
+        begun = tuple(change for change in session.changes if change.stage != QUEUED)  # The newest replaces the rest.
+        session.changes = (*begun, Change(Msg.MODIFICATION, pack(request)))
+    state.sessions.wake(session.seid)

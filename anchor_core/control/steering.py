@@ -1,0 +1,53 @@
+"""A session's rules on the switches."""
+
+from __future__ import annotations
+
+from anchor_core.control.session import Session
+from anchor_core.control.state import State
+from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.rules import Facts
+
+
+def switches_for(state: State, session: Session) -> frozenset[int]:
+    """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
+    ues, row, at = state.ues, session.row, state.wiring.cell_switch
+    cells = (ues.cell.item(row), ues.predicted.item(row), ues.previous.item(row))
+    return frozenset(at[cell] for cell in cells if cell in at)
+
+
+def update(state: State, session: Session) -> None:
+    """Want the rules that send the session to `session.steered`, and no others.
+
+    The core is every switch's default and needs no rule, unless the rule's counter is wanted.
+    """
+    needed = not session.closing and (session.steered != CORE or state.metering)
+    steering = (session.facts, switches_for(state, session), session.steered) if needed else None
+    if steering == session.steering:
+        return
+    old, new = rules_of(state, session.steering), rules_of(state, steering)
+    session.steering = steering
+    changed = [(*place, new.get(place)) for place in old.keys() | new.keys() if old.get(place) != new.get(place)]
+    session.unconfirmed |= state.fabric.put(changed, session.seid)
+
+
+def rules_of(state: State, steering: tuple[Facts, frozenset[int], int] | None) -> dict[tuple[int, Match], Action]:
+    if steering is None:
+        return {}
+    facts, switches, anchor = steering
+    return state.wiring.session_rules(facts.uplink_teids, facts.addresses, switches, anchor)
+
+
+def confirmed(state: State, switch: int, refused_at: list[int]) -> None:
+    outcome = state.fabric.confirmed(switch, refused_at)
+    for session in filter(None, map(state.sessions.by_seid.get, outcome.done)):
+        session.unconfirmed -= {switch}
+        if not session.unconfirmed:
+            session.confirmed_at = state.now
+        if not session.unconfirmed or session.closing:
+            state.sessions.wake(session.seid)
+    for session in filter(None, map(state.sessions.by_seid.get, outcome.refused)):
+        if not session.closing and session.steered != session.anchor:
+            state.ues.target[session.row] = session.anchor
+            session.refused = True
+            state.sessions.wake(session.seid)

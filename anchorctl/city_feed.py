@@ -1,0 +1,89 @@
+"""Drives the generated city's vehicles against a controller, over REST and in real time. `demo` starts it."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from ipaddress import ip_network
+from typing import Any
+
+import numpy as np
+
+from anchor_core.mobility.city import City
+from anchor_core.network.numbering import UE_POOLS
+from anchor_core.simulation.replay import ReplayedSlot, replay
+from anchorctl.client import Client, Unreachable
+
+_POOL = ip_network(UE_POOLS[0])
+_MOST_POSITIONS = 25_000  # In a slot. A larger city reports once a slot, not once a second.
+_POSITIONS_PER_REQUEST, _SESSIONS_PER_REQUEST = 1000, 100
+
+Request = tuple[float, str, dict[str, Any]]  # When, as a share of the slot; the path; the body.
+
+
+def feed(client: Client, city: City, seed: int) -> None:
+    status = client.get("/v1/status")
+    length, trace = status["slot_seconds"], city.trace(None)
+    boundary = time.monotonic() + status["next_slot_in"] - length
+    cells = np.empty(0, int)
+    for slot in replay(city.topology, trace, slot_seconds=length, shadowing=0, seed=seed, max_gap=1.0):
+        changed = np.flatnonzero(np.append(cells, -1)[slot.before] != slot.cells)
+        requests = [*_sessions(city, trace.names, slot, changed), *_positions(trace.names, slot, length)]
+        for share, path, body in sorted(requests, key=lambda request: request[0]):
+            time.sleep(max(boundary + share * length - time.monotonic(), 0))
+            client.request("POST", path, body)
+        cells, boundary = slot.cells, max(boundary + length, time.monotonic() - length)
+
+
+def _sessions(city: City, names: Any, slot: ReplayedSlot, changed: np.ndarray) -> Iterator[Request]:
+    """Arrivals, handovers and departures, spread over the slot."""
+    for start in range(0, len(changed), _SESSIONS_PER_REQUEST):
+        part = changed[start : start + _SESSIONS_PER_REQUEST]
+        ues = [
+            {
+                "ue": names[ue],
+                "ip": str(_POOL[ue + 1]),
+                "teid": ue + 1,
+                "gnb_teid": ue + 1,
+                "cell": city.topology.ids[cell],
+            }
+            for ue, cell in zip(slot.ues[part].tolist(), slot.cells[part].tolist())
+        ]
+        yield (0.3 + 0.6 * start / len(changed) if slot.index else 0), "/v1/ues", {"ues": ues}
+    for start in range(0, len(slot.left), _SESSIONS_PER_REQUEST):
+        leaving = [names[ue] for ue in slot.left[start : start + _SESSIONS_PER_REQUEST].tolist()]
+        yield 0.3 + 0.6 * start / len(slot.left), "/v1/ues", {"delete": leaving}
+
+
+def _positions(names: Any, slot: ReplayedSlot, length: float) -> Iterator[Request]:
+    rows = slot.rows
+    chosen = np.arange(len(rows.time))
+    if len(chosen) > _MOST_POSITIONS:
+        chosen = np.flatnonzero(rows.time == rows.time[-1])
+    for start in range(0, len(chosen), _POSITIONS_PER_REQUEST):
+        part = chosen[start : start + _POSITIONS_PER_REQUEST]
+        fixes = zip(rows.ue[part].tolist(), rows.xy[part].round(1).tolist(), rows.time[part].tolist())
+        positions = [{"ue": names[ue], "x": x, "y": y, "time": when} for ue, (x, y), when in fixes]
+        yield 0.1 + 0.8 * start / len(chosen), "/v1/positions", {"positions": positions}
+
+
+def _exit_with_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+def main() -> None:
+    order = json.loads(sys.stdin.readline())
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    try:
+        feed(Client(order["url"], order["token"]), City(order["stations"], order["ues"], order["seed"]), order["seed"])
+    except Unreachable:
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

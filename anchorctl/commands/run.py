@@ -1,0 +1,29 @@
+from __future__ import annotations
+
+import argparse
+import sys
+
+from anchorctl.controller_options import add_config_options, add_listener_options, given_flags
+from anchorctl.output import show
+from ryu_apps import launcher
+
+EXAMPLE = "anchorctl run --topology koln_bs.txt --anchors 10 --state-dir state"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    launcher.limit_threads()  # Before the next import loads NumPy.
+    from anchorctl.plan_options import add_plan_options
+
+    add_config_options(parser)
+    add_listener_options(parser)
+    add_plan_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    launcher.prepare()
+    from ryu_apps.config import read_config
+
+    _, where = launcher.run(read_config(args.config_file, given_flags(args)))
+    show(args, where, f"Serving at {where['url']}/ until Ctrl-C.")
+    sys.stdout.flush()
+    launcher.wait_for_signal()

@@ -1,0 +1,63 @@
+"""The Ryu app: `ryu-manager --config-file anchor.conf ryu_apps.anchor`, or `anchorctl run` on os-ken."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from typing import Any, ClassVar
+
+import eventlet
+
+from anchor_core.errors import InputError
+from ryu_apps import logs
+from ryu_apps.config import Config, read_config
+from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
+from ryu_apps.rest import hosting
+from ryu_apps.service import Service
+
+_MAIN = handler.MAIN_DISPATCHER
+
+
+class AnchorApp(App):
+    OFP_VERSIONS: ClassVar = [ofproto.OFP_VERSION]
+    _CONTEXTS: ClassVar = {"wsgi": load("app.wsgi").WSGIApplication} if UNDER_RYU_MANAGER else {}
+
+    def __init__(self, *args: Any, config: Config | None = None, wsgi: Any = None, **contexts: Any) -> None:
+        super().__init__(*args, **contexts)
+        try:
+            config = config or read_config(CONF.config_file or [])
+            logs.use_format(config.app.log_format)
+            self.service = Service(config)
+            self.api = hosting.share(self.service, wsgi) if wsgi else hosting.own(self.service)
+        except (InputError, OSError) as error:
+            if not UNDER_RYU_MANAGER:
+                raise
+            print(f"ryu-anchor: {error}", file=sys.stderr)
+            sys.exit(2)
+
+    def start(self) -> None:
+        super().start()
+        self.service.start()
+        eventlet.spawn_n(self.api.serve)
+        signal.signal(signal.SIGHUP, lambda *_: eventlet.spawn_n(self.service.reload))
+
+    @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
+    def _state_change(self, event: Any) -> None:
+        switches = self.service.switches
+        (switches.connected if event.state == _MAIN else switches.disconnected)(event.datapath)
+
+    @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
+    def _port_status(self, event: Any) -> None:
+        self.service.switches.port_status(event.msg)
+
+    @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, _MAIN)
+    def _barrier_reply(self, event: Any) -> None:
+        self.service.switches.barrier_reply(event.msg)
+
+    @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
+    def _error(self, event: Any) -> None:
+        self.service.switches.error(event.msg)
+
+    @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
+    def _packet_in(self, event: Any) -> None:
+        self.service.switches.packet_in(event.msg)

@@ -1,0 +1,231 @@
+"""The configuration: an INI file in oslo's form, so that `ryu-manager --config-file` reads the same one."""
+
+from __future__ import annotations
+
+import codecs
+import configparser
+import dataclasses
+import difflib
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from ipaddress import ip_address, ip_network
+from pathlib import Path
+from typing import Any, TypeVar
+
+from anchor_core.control.options import ControlOptions
+from anchor_core.errors import InputError
+from anchor_core.files.topologies import read_topology
+from anchor_core.network.inventory import CORE, PFCP_PORT, Inventory
+from anchor_core.network.inventory_file import read_inventory
+from anchor_core.network.numbering import lab_inventory
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.topology import Topology
+
+VERSION = 1
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class RyuOptions:
+    """Ryu's own names, from [DEFAULT]. Under `ryu-manager`, Ryu acts on them."""
+
+    wsapi_host: str = "127.0.0.1"
+    wsapi_port: int = 8080
+    ofp_listen_host: str = "127.0.0.1"
+    ofp_tcp_listen_port: int = 6653
+    ofp_ssl_listen_port: int = 6653
+    ctl_cert: str = ""
+    ctl_privkey: str = ""
+    ca_certs: str = ""
+
+
+@dataclass(frozen=True)
+class AppOptions:
+    topology: str = ""
+    core: str = ""
+    sites: tuple[str, ...] = ()
+    link_range: float = 500.0
+    latency_attribute: str = ""
+    latency_from: str = ""
+    topology_units: str = ""
+    inventory: str = ""
+    state_dir: str = ""
+    pfcp_host: str = "127.0.0.1"
+    pfcp_port: int = PFCP_PORT
+    orchestrator: str = "static"
+    start_command: str = ""
+    stop_command: str = ""
+    kubernetes_template: str = ""
+    kubernetes_namespace: str = "default"
+    kubernetes_nodes: tuple[str, ...] = ()
+    kubeconfig: str = ""
+    token_file: str = ""
+    read_token_file: str = ""
+    allow_open_api: bool = False
+    api_cert: str = ""
+    api_key: str = ""
+    api_port: int = 0
+    log_format: str = "text"
+
+
+@dataclass(frozen=True)
+class Config:
+    ryu: RyuOptions
+    app: AppOptions
+    control: ControlOptions
+    plan: PlanSettings
+    files: tuple[str, ...] = ()
+    flags: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def reread(self) -> Config:
+        return read_config(self.files, self.flags)
+
+
+_PATHS = {
+    *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
+    *("token_file", "read_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
+}
+_POSITIVE = {"pfcp_rate", "heartbeat_seconds", "heartbeat_misses", "start_timeout_seconds", "max_sessions"}
+_CHOICES = {
+    "log_format": ("text", "json"),
+    "latency_from": ("hops", "distance"),
+    "topology_units": ("metres", "degrees"),
+}
+_TRUTHS = {**dict.fromkeys(("true", "yes", "on", "1"), True), **dict.fromkeys(("false", "no", "off", "0"), False)}
+
+
+def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) -> Config:
+    """Later files win over earlier ones, and `flags` over all. A relative path in a file starts at that file."""
+    given: dict[str, tuple[Any, str]] = {}
+    for path in files:
+        given.update(_read_file(path))
+    given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
+    plan = PlanSettings()
+    for key in _names(PlanSettings) & given.keys():
+        try:
+            plan = plan.updated({key: given[key][0]})
+        except InputError as error:
+            raise InputError(f"{given[key][1]}: {error}") from None
+    app, control = _build(AppOptions, given), _build(ControlOptions, given)
+    if "pfcp_address" not in given:
+        control = dataclasses.replace(control, pfcp_address=app.pfcp_host)
+    if ip_address(control.pfcp_address).is_unspecified:
+        raise InputError(f"pfcp_host is {app.pfcp_host}, so set pfcp_address to the address by which peers reach us")
+    if plan.predictor == "oracle":
+        raise InputError("the oracle predictor needs the future, which only the simulator knows; choose another")
+    return Config(_build(RyuOptions, given), app, control, plan, tuple(files), dict(flags or {}))
+
+
+def read_network(config: Config) -> tuple[Topology, Inventory]:
+    app = config.app
+    if not app.topology:
+        raise InputError(
+            "there is no topology: give --topology FILE, or set `topology` under [anchor] in --config-file"
+        )
+    topology = read_topology(
+        app.topology,
+        core=app.core or None,
+        sites=app.sites or None,
+        link_range=app.link_range,
+        latency_attribute=app.latency_attribute or None,
+        latency_from=app.latency_from or None,
+        units=app.topology_units or None,
+    )
+    if CORE in topology.index and topology.is_site[topology.index[CORE]]:
+        others = [name for name, is_site in zip(topology.ids, topology.is_site) if is_site and name != CORE]
+        topology = topology.restricted(sites=others)  # The API keeps that name for the core anchor.
+    if not app.inventory:
+        cells, sites = (mask.nonzero()[0].tolist() for mask in (topology.is_cell, topology.is_site))
+        return topology, lab_inventory(topology.ids, topology.links, topology.core_index, cells=cells, sites=sites)
+    inventory = read_inventory(app.inventory, topology)
+    equipped = [upf.site for upf in inventory.upfs if topology.is_site[topology.index[upf.site]]]
+    if not equipped:
+        raise InputError(f"{app.inventory}: no site of the topology has a UPF: list them under `upfs`")
+    return topology.restricted(sites=equipped, cells=[gnb.name for gnb in inventory.gnbs]), inventory
+
+
+def _names(kind: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind)}
+
+
+def _read_file(path: str) -> dict[str, tuple[Any, str]]:
+    data = Path(path).read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    ini = configparser.ConfigParser(interpolation=None, default_section="\0", inline_comment_prefixes=("#",))
+    try:
+        ini.read_file(lines, path)
+    except configparser.Error as error:
+        raise InputError(f"{path}: not a valid INI file: {' '.join(str(error).split())}") from None
+    ours = _names(AppOptions) | _names(ControlOptions) | _names(PlanSettings)
+    given = {}
+    for section in ini.sections():
+        for spelt, text in ini[section].items():
+            key, kind = spelt.replace("-", "_"), section.strip().lower()
+            number = next((i for i, line in enumerate(lines, 1) if line.strip().lower().startswith(spelt)), 0)
+            place = f"{path}, line {number}"
+            if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
+                text = text[1:-1]
+            if kind == "anchor" and key == "version":
+                if text != str(VERSION):
+                    raise InputError(f"{place}: this release reads version {VERSION}, not {text}: upgrade ryu-anchor")
+            elif key in (ours if kind == "anchor" else _names(RyuOptions) if kind == "default" else ()):
+                if text:
+                    whole = os.path.join(os.path.dirname(os.path.abspath(path)), os.path.expanduser(text))
+                    given[key] = whole if key in _PATHS else text, place
+            elif kind == "anchor" or (kind == "default" and key in ours):  # Other keys are Ryu's or other apps'.
+                raise InputError(f"{place}: {_misplaced(key, kind, ours)}")
+    return given
+
+
+def _misplaced(key: str, section: str, ours: set[str]) -> str:
+    if section == "default":
+        return f"`{key}` belongs under [anchor]"
+    if key in _names(RyuOptions):
+        return f"`{key}` is Ryu's, and belongs under [DEFAULT]"
+    close = difflib.get_close_matches(key, ours, 1)
+    return f"there is no option `{key}`; " + (f"did you mean `{close[0]}`?" if close else "see docs/configuration.md")
+
+
+def _build(kind: type[T], given: Mapping[str, tuple[Any, str]]) -> T:
+    defaults, chosen = kind(), {}
+    for key in _names(kind) & given.keys():
+        value, place = given[key]
+        try:
+            chosen[key] = _parse(key, str(value).strip(), getattr(defaults, key))
+        except ValueError as error:
+            raise InputError(f"{place}: {key} is {value!r}: {error}") from None
+    return kind(**chosen)
+
+
+def _parse(key: str, text: str, default: Any) -> Any:
+    if isinstance(default, bool):
+        if text.lower() not in _TRUTHS:
+            raise ValueError("write true or false")
+        return _TRUTHS[text.lower()]
+    if isinstance(default, (int, float)):
+        return _number(key, text, isinstance(default, int))
+    if isinstance(default, tuple):
+        items = tuple(item.strip() for item in text.replace("\n", ",").split(",") if item.strip())
+        return tuple(str(ip_network(word)) for item in items for word in item.split()) if key == "smf_peers" else items
+    if key in ("pfcp_host", "pfcp_address"):
+        return str(ip_address("127.0.0.1" if text == "localhost" else text))
+    if text not in _CHOICES.get(key, (text,)):
+        raise ValueError(f"choose {' or '.join(_CHOICES[key])}")
+    if key == "dnn" and not all(0 < len(label.encode()) < 64 for label in text.split(".")):
+        raise ValueError("a DNN is labels of 1 to 63 characters, joined by dots")
+    return text
+
+
+def _number(key: str, text: str, whole: bool) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if key.endswith("_port") and not (0 <= number < 65536 and number.is_integer()):
+        raise ValueError("a port is a whole number up to 65535")
+    if not 0 <= number < math.inf or (key in _POSITIVE and not number) or (whole and not number.is_integer()):
+        raise ValueError(f"give a {'whole ' * whole}number, {'above 0' if key in _POSITIVE else '0 or more'}")
+    return int(number) if whole else number

@@ -1,0 +1,198 @@
+"""The connection to each switch: batches and reads go out, and their outcomes come back as events."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import socket
+import struct
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import eventlet
+
+from anchor_core.control.commands import Commands
+from anchor_core.control.controller import Controller
+from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, Action, Match
+from anchor_core.network.wiring import Wiring
+from ryu_apps.framework import load, ofproto, parser
+from ryu_apps.openflow import decode, encode
+
+LOG = logging.getLogger(__name__)
+SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disconnected, and comes back afresh.
+PACKET_INS_PER_SECOND = 200  # For each switch. The rest are dropped.
+_MOST_QUEUED = 8  # The library blocks the sender at 16.
+
+
+@dataclass(eq=False)
+class _Connection:
+    switch: int
+    datapath: Any
+    batch: range | None = None  # Its xids. The barrier has the one after.
+    refused: list[int] = field(default_factory=list)
+    read_xid: int | None = None
+    rules: dict[Match, Action] = field(default_factory=dict)
+    counter_xid: int | None = None
+    counters: dict[Match, int] = field(default_factory=dict)
+    asked_at: float = 0.0
+    second: int = 0
+    packet_ins: int = 0
+
+    def xids(self, count: int) -> int:
+        """Reserve a run from the datapath's own counter, which other apps share."""
+        first = self.datapath.xid + 1 if self.datapath.xid + count < ofproto.MAX_XID else 1
+        self.datapath.xid = first + count - 1
+        return first
+
+
+class Switches:
+    """`tell()` gives the controller, with its clock set, and has it flushed soon."""
+
+    def __init__(self, wiring: Wiring, tell: Callable[[], Controller]) -> None:
+        self._wiring, self._tell = wiring, tell
+        self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
+        self._connections: dict[int, _Connection] = {}
+        self.packet_ins_dropped = 0
+        self._intercept_flow_replies()
+
+    def connected(self, datapath: Any) -> None:
+        switch = self._numbers.get(datapath.id)
+        if switch is None:
+            LOG.warning("the switch with datapath id %#x is not in the inventory, and is left alone", datapath.id)
+            return
+        if switch in self._connections:
+            self._drop(self._connections[switch])
+        self._connections[switch] = _Connection(switch, datapath)
+        self._tell().switch_connected(switch, {number: _is_up(port) for number, port in datapath.ports.items()})
+
+    def disconnected(self, datapath: Any) -> None:
+        if connection := self._of(datapath):
+            del self._connections[connection.switch]
+            self._tell().switch_disconnected(connection.switch)
+
+    def port_status(self, message: Any) -> None:
+        if connection := self._of(message.datapath):
+            up = message.reason != ofproto.OFPPR_DELETE and _is_up(message.desc)
+            self._tell().port_changed(connection.switch, message.desc.port_no, up)
+
+    def barrier_reply(self, message: Any) -> None:
+        connection = self._of(message.datapath)
+        if connection and connection.batch is not None and message.xid == connection.batch.stop:
+            refused, connection.batch, connection.refused = connection.refused, None, []
+            self._tell().batch_confirmed(connection.switch, refused)
+
+    def error(self, message: Any) -> None:
+        connection = self._of(message.datapath)
+        if connection and connection.batch and message.xid in connection.batch:
+            if not connection.refused:
+                kind, code = message.type, getattr(message, "code", 0)
+                reason = ofproto.ofp_error_code_to_str(kind, code)
+                LOG.error("switch %s refused a rule: %s", self._wiring.names[connection.switch], reason)
+            connection.refused.append(message.xid - connection.batch.start)
+        elif connection and message.xid == connection.read_xid:
+            LOG.error("switch %s will not list its rules", self._wiring.names[connection.switch])
+
+    def packet_in(self, message: Any) -> None:
+        connection = self._of(message.datapath)
+        if connection is None or message.cookie & COOKIE_MASK != COOKIE:
+            return
+        if connection.second != (second := int(time.monotonic())):
+            connection.second, connection.packet_ins = second, 0
+        connection.packet_ins += 1
+        datapath = connection.datapath
+        if connection.packet_ins > PACKET_INS_PER_SECOND or _is_congested(datapath):
+            self.packet_ins_dropped += 1
+        elif reply := self._wiring.arp_reply(bytes(message.data)):
+            back = [parser.OFPActionOutput(message.match["in_port"])]
+            datapath.send_msg(
+                parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, back, reply)
+            )
+            if datapath.send_q is not None and datapath.send_q.qsize() >= _MOST_QUEUED // 2:
+                eventlet.sleep()  # Let the sender run, or a burst of requests would look like congestion.
+
+    def carry_out(self, commands: Commands) -> None:
+        """Never waits: a switch has at most one batch and two reads outstanding."""
+        now = time.monotonic()
+        for switch, changes in commands.batches:
+            connection = self._connections[switch]
+            first = connection.xids(len(changes) + 1)
+            connection.batch, connection.asked_at = range(first, first + len(changes)), now
+            self._send(connection, encode.flow_mods(changes, first) + encode.barrier(connection.batch.stop))
+        for connection in map(self._connections.__getitem__, commands.flow_reads):
+            connection.read_xid, connection.asked_at = connection.xids(1), now
+            self._send(connection, encode.flow_request(None, connection.read_xid))
+        for connection in map(self._connections.__getitem__, commands.counter_reads):
+            if connection.counter_xid is None:
+                connection.counter_xid = connection.xids(1)
+                self._send(connection, encode.flow_request(STEER, connection.counter_xid))
+
+    def drop_silent(self) -> None:
+        for connection in list(self._connections.values()):
+            owes = connection.batch is not None or connection.read_xid is not None
+            if owes and time.monotonic() - connection.asked_at > SILENCE_SECONDS:
+                LOG.error("switch %s has stopped answering", self._wiring.names[connection.switch])
+                self._drop(connection)
+
+    def drop_all(self) -> None:
+        for connection in list(self._connections.values()):
+            self._drop(connection)
+
+    def _send(self, connection: _Connection, data: bytes) -> None:
+        queue = connection.datapath.send_q
+        if queue is not None and not queue.full():
+            connection.datapath.send(data)
+        else:  # Another app has filled the queue of a switch that does not read.
+            eventlet.spawn_n(self._drop, connection)
+
+    def _drop(self, connection: _Connection) -> None:
+        self.disconnected(connection.datapath)
+        with contextlib.suppress(OSError, ValueError):
+            connection.datapath.socket.shutdown(socket.SHUT_RDWR)
+
+    def _of(self, datapath: Any) -> _Connection | None:
+        connection = self._connections.get(self._numbers.get(datapath.id, -1))
+        return connection if connection and connection.datapath is datapath else None
+
+    def _intercept_flow_replies(self) -> None:
+        """Replies to our own reads are decoded here. Everything else, other apps' reads too, goes to the library."""
+        library = load("ofproto.ofproto_parser")
+        others = library._MSG_PARSERS[ofproto.OFP_VERSION]
+
+        def parse(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
+            connection = self._of(datapath) if kind == ofproto.OFPT_MULTIPART_REPLY else None
+            if connection is None or xid not in (connection.read_xid, connection.counter_xid):
+                return others(datapath, version, kind, length, xid, data)
+            self._flow_reply(connection, xid, bytes(data))
+            eventlet.sleep()
+            return None
+
+        library.register_msg_parser(ofproto.OFP_VERSION)(parse)
+
+    def _flow_reply(self, connection: _Connection, xid: int, reply: bytes) -> None:
+        try:
+            last = not reply[11] & ofproto.OFPMPF_REPLY_MORE
+            entries = list(decode.flow_entries(reply))
+        except (ValueError, IndexError, struct.error, RuntimeError) as error:
+            LOG.error("switch %s sent a malformed list of rules: %s", self._wiring.names[connection.switch], error)
+            self._drop(connection)
+            return
+        if xid == connection.read_xid:
+            connection.rules.update((match, action) for match, action, _ in entries)
+            if last:
+                rules, connection.rules, connection.read_xid = connection.rules, {}, None
+                self._tell().flows_read(connection.switch, rules)
+        else:
+            connection.counters.update((match, octets) for match, _, octets in entries if octets)
+            if last:
+                counters, connection.counters, connection.counter_xid = connection.counters, {}, None
+                self._tell().counters_read(connection.switch, counters)
+
+
+def _is_up(port: Any) -> bool:
+    return not port.config & ofproto.OFPPC_PORT_DOWN and not port.state & ofproto.OFPPS_LINK_DOWN
+
+
+def _is_congested(datapath: Any) -> bool:
+    return datapath.send_q is None or datapath.send_q.qsize() >= _MOST_QUEUED

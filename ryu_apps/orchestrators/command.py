@@ -1,0 +1,71 @@
+"""The operator's own start and stop commands. Values become arguments, and never pass through a shell."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import tempfile
+
+from anchor_core.errors import InputError
+from anchor_core.network.inventory import Inventory, Upf
+from ryu_apps.config import Config
+from ryu_apps.orchestrators import OrchestratorError
+
+_PLACEHOLDER = re.compile(r"(?<![{$])\{([a-z_]+)\}")
+_NAMES = ("site", "address", "port", "mac")
+
+
+class Command:
+    def __init__(self, start: str, stop: str, timeout: float) -> None:
+        self._start, self._stop = _words("start_command", start), _words("stop_command", stop)
+        self._timeout = timeout
+
+    def start(self, upf: Upf) -> None:
+        self._run(self._start, upf)
+
+    def stop(self, upf: Upf) -> None:
+        self._run(self._stop, upf)
+
+    def _run(self, template: list[str], upf: Upf) -> None:
+        values = dict(zip(_NAMES, (upf.site, upf.pfcp[0], str(upf.pfcp[1]), upf.n3.mac)))
+        words = [_PLACEHOLDER.sub(lambda found: values[found[1]], word) for word in template]
+        # A file, not a pipe: a UPF that the command leaves running would hold a pipe open. Its own session keeps
+        # our Ctrl-C from it.
+        with tempfile.TemporaryFile() as output:
+            process = subprocess.Popen(
+                words, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+            )
+            try:
+                status = process.wait(self._timeout)
+            except subprocess.TimeoutExpired:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+                raise OrchestratorError(f"`{shlex.join(words)}` did not return within {self._timeout:g} s") from None
+            if status:
+                output.seek(max(output.tell() - 300, 0))
+                said = " ".join(output.read(300).decode(errors="replace").split())
+                raise OrchestratorError(f"`{shlex.join(words)}` ended with status {status}: {said}")
+
+
+def _words(option: str, line: str) -> list[str]:
+    try:
+        words = shlex.split(line)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+    if not words:
+        raise InputError(f"the command orchestrator needs {option}")
+    if unknown := set(_PLACEHOLDER.findall(line)) - set(_NAMES):
+        raise InputError(f"{option}: there is no placeholder {{{unknown.pop()}}}; use {{{'}, {'.join(_NAMES)}}}")
+    if not _PLACEHOLDER.search(words[0]) and not shutil.which(words[0]):
+        raise InputError(f"{option}: the program {words[0]} is not found or not executable; give its full path")
+    return words
+
+
+def create(config: Config, inventory: Inventory) -> Command:
+    return Command(config.app.start_command, config.app.stop_command, config.control.start_timeout_seconds)

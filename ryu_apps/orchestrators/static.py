@@ -1,0 +1,18 @@
+"""The UPFs already run. An anchor that is "stopped" just holds no sessions."""
+
+from __future__ import annotations
+
+from anchor_core.network.inventory import Inventory, Upf
+from ryu_apps.config import Config
+
+
+class Static:
+    def start(self, upf: Upf) -> None:
+        pass
+
+    def stop(self, upf: Upf) -> None:
+        pass
+
+
+def create(config: Config, inventory: Inventory) -> Static:
+    return Static()

@@ -1,0 +1,76 @@
+"""From a WSGI request to a route's handler, and from its result or error to a response."""
+
+from __future__ import annotations
+
+import json
+import logging
+import re
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import unquote
+
+from webob import Request, Response
+
+from anchor_core.control.provisioning import Conflict
+from anchor_core.errors import InputError
+from ryu_apps.rest.guard import Guard
+from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.routes import ROUTES, Call, Route
+from ryu_apps.service import Service
+from ryu_apps.store import StoreError
+
+LOG = logging.getLogger(__name__)
+_PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path))), route) for route in ROUTES]
+
+
+class Api:
+    def __init__(self, service: Service, guard: Guard) -> None:
+        self._service, self._guard = service, guard
+
+    def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
+        request = Request(environ)
+        try:
+            response = self._respond(request)
+        except Problem as problem:
+            response = problem.response()
+        except UnicodeError:
+            response = Problem(400, "the URL is not UTF-8").response()
+        except InputError as error:
+            status = 507 if isinstance(error, StoreError) else 409 if isinstance(error, Conflict) else 422
+            response = Problem(status, str(error)).response()
+        except Exception:
+            LOG.exception("%s %s failed", request.method, environ.get("PATH_INFO"))
+            response = Problem(500, "the controller has hit a bug; its log has the details").response()
+        response.headers["X-Content-Type-Options"] = "nosniff"
+        return response(environ, start_response)
+
+    def _respond(self, request: Request) -> Response:
+        route, argument = _find(request)
+        writes = route.method != "GET"
+        if not route.public:
+            self._guard.check(request, writes)
+        stores = writes and route.path != "/v1/positions"
+        if stores and self._service.store_error:
+            raise self._service.store_error
+        result = route.handler(Call(self._service, request, argument))
+        if stores:
+            self._service.commit()  # What we acknowledge is stored.
+        if isinstance(result, Response):
+            return result
+        if result is None:
+            return Response(status=204)
+        status, body = result if isinstance(result, tuple) else (200, result)
+        return Response(json.dumps(body).encode(), status, content_type="application/json")
+
+
+def _find(request: Request) -> tuple[Route, str]:
+    """Matches the path as it was sent, since a UE's name may hold an encoded slash."""
+    path = request.environ.get("RAW_PATH_INFO") or request.path
+    matches = [(route, found) for pattern, route in _PATTERNS if (found := pattern.fullmatch(path))]
+    for route, found in matches:
+        if route.method == ("GET" if request.method == "HEAD" else request.method):
+            return route, unquote(found[1].encode("latin-1").decode(), errors="strict") if found.groups() else ""
+    if matches:
+        allowed = ", ".join(route.method for route, _ in matches)
+        raise Problem(405, f"this route takes {allowed}", Allow=allowed)
+    raise Problem(404, "there is no such route; /openapi.json lists them")

@@ -1,0 +1,63 @@
+"""Who may read, and who may write."""
+
+from __future__ import annotations
+
+import hmac
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from webob import Request
+
+from anchor_core.errors import InputError
+from ryu_apps.config import AppOptions
+from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.tokens import read_tokens
+
+
+class Guard:
+    def __init__(self, options: AppOptions, host: str) -> None:
+        self._writers, self._readers = read_tokens(options.token_file), read_tokens(options.read_token_file)
+        self._open = not self._writers and not self._readers
+        self._local_only = self._open and not options.allow_open_api
+        if self._local_only and not is_loopback(host):
+            raise InputError(
+                f"REST would listen on {host} with no token, where anyone could steer traffic: "
+                "set token_file, or accept that with --allow-open-api"
+            )
+
+    def check(self, request: Request, writes: bool) -> None:
+        # A page can point its own name at 127.0.0.1, and would then pass as the same origin.
+        if self._local_only and not is_loopback(request.domain.strip("[]")):
+            raise Problem(403, "Host: with no token, this API answers only to localhost and loopback addresses")
+        if writes and _is_cross_origin(request):
+            raise Problem(403, "Origin: a page from another origin may not write")
+        if self._open:
+            return
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        offered = token.strip().encode("latin-1", "replace") if scheme.lower() == "bearer" else b""
+        if _is_among(offered, self._writers):
+            return
+        if not _is_among(offered, self._readers):
+            raise Problem(401, "Authorization: send a valid bearer token", WWW_Authenticate="Bearer")
+        if writes:
+            raise Problem(403, "Authorization: this token may only read")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _is_cross_origin(request: Request) -> bool:
+    if request.headers.get("Sec-Fetch-Site", "none") not in ("same-origin", "none"):
+        return True
+    try:
+        return "Origin" in request.headers and urlsplit(request.headers["Origin"]).netloc != request.host
+    except ValueError:
+        return True
+
+
+def _is_among(offered: bytes, tokens: list[bytes]) -> bool:
+    return sum(hmac.compare_digest(offered, token) for token in tokens) > 0
