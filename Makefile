@@ -1,0 +1,48 @@
+# make demo    the controller on a generated city, with its map at http://127.0.0.1:8080/
+# make test    every check and test. As root it also installs the Debian packages that they use.
+# make lint    the checks alone
+# make clean   remove what these have installed in the checkout
+#
+# ARGS goes to `anchorctl demo` or to pytest: make test ARGS=tests/placement
+# PyTorch is large, so the tests of training run only if you ask for it: make test TORCH=torch
+
+PYTHON ?= python3
+TORCH ?=
+ARGS ?=
+
+export PYTHON
+export PATH := $(CURDIR)/.venv/bin:$(PATH):$(CURDIR)/.tools/conda/bin:/usr/sbin:/sbin
+
+.PHONY: demo test lint tools clean
+.NOTPARALLEL:
+
+demo: .venv/.base
+	.venv/bin/anchorctl demo $(ARGS)
+
+test: lint tools
+	$(if $(TORCH),.venv/bin/python -m pip install --quiet '$(TORCH)')
+	RYU_MANAGER="$${RYU_MANAGER:-$$(.ci/install ryu)}" .venv/bin/python -m pytest $(ARGS)
+
+lint: .venv/.test
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+tools:
+	.ci/install debian
+	.ci/install conda
+
+clean:
+	rm -rf .venv .tools build dist *.egg-info
+
+.venv/.base: setup.cfg | .venv/bin/pip
+	.venv/bin/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/.test: setup.cfg | .venv/bin/pip
+	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,sumo,test]'
+	@touch $@ .venv/.base
+
+.venv/bin/pip:
+	.ci/install venv
