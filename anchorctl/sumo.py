@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Container, Iterator
+from collections.abc import Container, Generator
 from typing import Any
 
 from anchor_core.errors import InputError
@@ -16,7 +16,7 @@ _RETRY_SECONDS = 0.2
 
 def drive(
     host: str, port: int, *, wait: float, interval: float, only: Container[str] | None, degrees: bool, order: int | None
-) -> Iterator[tuple[float, Positions]]:
+) -> Generator[tuple[float, Positions], None, None]:
     """Advance `interval` simulated seconds at a time until the scenario ends; yield its clock and who is where."""
     try:
         import traci

@@ -1,15 +1,20 @@
 """The TraCI bridge, against real SUMO."""
 
+import contextlib
 import importlib.util
 import shutil
 import socket
 import subprocess
+import sys
+import time
+import urllib.parse
 import xml.etree.ElementTree as ElementTree
 
 import pytest
 
 from anchor_core import InputError
 from anchor_core.mobility.vehicle_names import read_vehicle_names
+from anchorctl.client import Client, Unreachable
 from anchorctl.sumo import drive
 
 ROUTES = """<routes><route id="east" edges="A0B0 B0C0"/>
@@ -104,3 +109,80 @@ def test_a_ue_cannot_ride_in_two_vehicles(tmp_path):
     (tmp_path / "map.csv").write_text("vehicle,ue\na,1\nb,1\n")
     with pytest.raises(InputError, match=r"line 3: .* line 2"):
         read_vehicle_names(tmp_path / "map.csv")
+
+
+class Controller:
+    """The real one, with stations along the road and no switch."""
+
+    def __init__(self, folder):
+        (folder / "stations").write_text("west 1000 1000\nmiddle 1490 1000\neast 1980 1000\n")
+        (folder / "token").write_text("t" * 40)
+        (folder / "anchor.conf").write_text(f"[anchor]\ntoken_file = {folder / 'token'}\n")
+        self.folder, self.port = folder, free_port()
+        self.client = Client(f"http://127.0.0.1:{self.port}", "t" * 40)
+        self.options = ["--url", self.client.url, "--token-file", folder / "token"]
+
+    def start(self):
+        words = ["--config-file", self.folder / "anchor.conf", "--topology", self.folder / "stations", "--anchors", 1]
+        words += ["--state-dir", self.folder / "state", "--wsapi-port", self.port]
+        words += ["--ofp-tcp-listen-port", free_port(), "--pfcp-port", free_port()]
+        self.process = subprocess.Popen([sys.executable, "-m", "anchorctl", "run", *map(str, words)])
+        while self.process.poll() is None:
+            with contextlib.suppress(Unreachable):
+                return self.client.get("/v1/status")
+            time.sleep(0.1)
+        raise AssertionError("the controller did not start")
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait()
+
+    def admit(self, *ues):
+        sessions = [
+            {"ue": ue, "ip": f"10.45.0.{i}", "teid": i, "gnb_teid": i, "cell": "west"} for i, ue in enumerate(ues, 2)
+        ]
+        self.client.request("POST", "/v1/ues", {"ues": sessions})
+
+    def position(self, ue):
+        return self.client.get(f"/v1/assignments/{urllib.parse.quote(ue)}")["position"]
+
+
+@pytest.fixture
+def controller(tmp_path):
+    controller = Controller(tmp_path)
+    controller.start()
+    yield controller
+    controller.stop()
+
+
+def test_the_controller_gets_the_positions_of_mapped_vehicles(anchorctl, sumo, road, controller, tmp_path):
+    controller.admit("imsi-1", "imsi-2", "car#.0")
+    (tmp_path / "map.csv").write_text("vehicle,ue\ncar#.1,imsi-1\ncar#.1,imsi-2\ncar#.2,nobody\n")
+    port = sumo(*road, "--end", 20, "--fcd-output", tmp_path / "fcd.xml")
+    words = ["feed", "--sumo", port, "--map", tmp_path / "map.csv", "--speed", 0]
+    assert "401" in anchorctl(*words, "--url", controller.client.url, status=2).stderr
+    result = anchorctl(*words, *controller.options, "--json")
+    assert sumo.processes[0].wait(20) == 0
+    root = ElementTree.parse(tmp_path / "fcd.xml").getroot()
+    second, third = (root.findall(f".//vehicle[@id='car#.{i}']") for i in (1, 2))
+    assert result == {"steps": 20, "accepted": 2 * len(second), "unknown": len(third), "dropped": 0}
+    for ue in ("imsi-1", "imsi-2"):
+        assert controller.position(ue)["x"] == pytest.approx(float(second[-1].get("x")), abs=0.01)
+    assert controller.position("car#.0") is None
+
+
+def test_the_feed_outlives_a_restart_of_the_controller(sumo, road, controller):
+    controller.admit("car#.0")
+    words = ["feed", "--sumo", sumo(*road), *controller.options]
+    feed = subprocess.Popen([sys.executable, "-m", "anchorctl", *map(str, words)], stderr=subprocess.PIPE, text=True)
+    try:
+        while feed.poll() is None and controller.position("car#.0") is None:
+            time.sleep(0.1)
+        controller.stop()
+        assert any("does not answer" in line for line in feed.stderr)
+        controller.start()
+        assert any("answers again" in line for line in feed.stderr)
+        assert controller.position("car#.0")["x"] > 1000
+    finally:
+        feed.kill()
+        feed.communicate()
