@@ -36,7 +36,8 @@ class _Log:
 @contextlib.contextmanager
 def reading(trace: Trace) -> Iterator[Trace]:
     """The same trace, showing how much of it has been read."""
-    with bar(total=100, desc="trace", bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}") as shown:
+    form = "{desc}: {elapsed}{postfix}" if trace.progress() is None else "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    with bar(total=100, desc="trace", bar_format=form, miniters=0) as shown:
         yield _Watched(trace, shown)
 
 

@@ -166,10 +166,10 @@ def _fcd(source: Source) -> Iterator[Batch]:
             raise InputError(f"{source.name}: this XML is <{root}>, not a trace; write one with sumo --fcd-output")
         try:
             if tag == "timestep":
-                now = seconds(attributes[key := "time"])
+                now = seconds(attributes[(key := "time")])
             elif tag == "vehicle" and now is not None:
-                name = identifier(attributes[key := "id"]).encode()
-                rows.append((now, name, number(attributes[key := "x"]), number(attributes[key := "y"]), line))
+                name = identifier(attributes[(key := "id")]).encode()
+                rows.append((now, name, number(attributes[(key := "x")]), number(attributes[(key := "y")]), line))
         except KeyError:
             raise InputError(f"{source.name}, line {line}: <{tag}> has no {key}; have sumo write it") from None
         except ValueError as error:

@@ -17,7 +17,7 @@ from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats import Batch, read_batches
 from anchor_core.projection import Projection, fits_degrees
 from anchor_core.topology import Topology
-from anchor_core.trace import Rows, Trace, pick
+from anchor_core.trace import Rows, Trace, join, pick
 
 __all__ = ["FileTrace", "Rows", "Trace", "read_trace"]
 
@@ -61,6 +61,7 @@ class FileTrace(Trace):
         super().__init__(self._sorted, self._names)
         self._source, self._window = source, window
         self._spool: Spool | None = None
+        self._position = 0  # of the rows used up; the source reads ahead
         self._area = None if topology is None else _area(topology)
         if topology is not None:
             projection = topology.projection
@@ -92,7 +93,7 @@ class FileTrace(Trace):
         return consume(self)
 
     def progress(self) -> float:
-        return self._spool.given / self._spool.rows if self._spool else self._source.position / self._source.size
+        return self._spool.given / self._spool.rows if self._spool else self._position / self._source.size
 
     def digest(self) -> str:
         """Changes with the file's content, and with the options that it is read with."""
@@ -106,7 +107,8 @@ class FileTrace(Trace):
     def _read(self) -> Iterator[Rows]:
         """In the file's order, with ids for codes."""
         count = near = 0
-        for batch in _ahead(read_batches(self._source)):
+        far: list[Rows] = []  # held back until a row is near, so that a trace of another place is refused at once
+        for batch, position in _ahead((batch, self._source.position) for batch in read_batches(self._source)):
             rows = Rows(batch.time / self._ticks, batch.ids, self._metres(batch))
             kept = (rows.time >= self._window[0]) & (rows.time < self._window[1])
             if not kept.any():
@@ -116,9 +118,13 @@ class FileTrace(Trace):
             if self._area is not None:
                 (x, y), ((west, south), (east, north)) = rows.xy.T, self._area
                 near += int(np.count_nonzero((x >= west) & (x <= east) & (y >= south) & (y <= north)))
-                if not near and count >= _OVERLAP_ROWS:
-                    break
-            yield rows
+                if not near:
+                    far.append(rows)
+                    if count >= _OVERLAP_ROWS:
+                        break
+                    continue
+            yield join([*far, rows])
+            far, self._position = [], position
         if not count:
             raise InputError(f"{self._source.name}: no row lies between --from-time and --until-time; widen them")
         if self._area is not None and not near:
@@ -143,7 +149,7 @@ class FileTrace(Trace):
         return self.projection.to_metres(batch.xy[:, 1], batch.xy[:, 0]) if self.projection else batch.xy
 
 
-def _ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _ahead(batches: Iterator[T]) -> Iterator[T]:
     """Read the next batch while this one is used. Decompression and NumPy both let another thread run."""
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(next, batches, None)

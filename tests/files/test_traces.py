@@ -169,6 +169,12 @@ def test_a_trace_elsewhere_than_the_stations_is_refused(read):
         read(KOLN, topology=Topology(["s"], [], xy=[[50_000, 0]]))
 
 
+def test_a_trace_that_starts_far_away_loses_no_row(read):
+    rows = [(t, "car", 60_000.5 - t, 1000.25) for t in range(60_000)]
+    with pytest.warns(UserWarning, match="97% of the rows are far"):
+        assert read(lines("{t} {id} {x} {y} 1.0", rows=rows), topology=Topology(["s"], [], xy=[[0, 0]])) == rows
+
+
 def test_a_window_keeps_its_start_and_not_its_end(read):
     assert read(KOLN, from_time=T + 1, until_time=T + 2.5) == [ROWS[2]]
 

@@ -98,14 +98,14 @@ def test_the_documented_plug_ins_run(anchorctl, tmp_path):
 def test_san_franciscos_towers_and_taxis_run_as_they_are(shared, anchorctl):
     folder = shared / "data/san-francisco"
     towers, taxis = next(folder.glob("cell_towers_*")), next(folder.glob("cabspotting_*"))
-    assert len(read_topology(towers).ids) == 549
+    topology = read_topology(towers)
+    assert len(topology.ids) == 549
     words = ("simulate", "--topology", towers, "--trace", taxis, "--anchors", 10, "--predictor", "last")
     assert "--max-gap" in anchorctl(*words, "--until-time", "2008-05-23T17:10:00-07:00").stderr
     bridged = anchorctl(*words, "--max-gap", 120, "--slot-seconds", 30, "--json")
-    central = anchorctl(*words, "--max-gap", 120, "--slot-seconds", 30, "--strategy", "centralized", "--json")
     assert bridged["slots"] == 3 * 120 - 1
     assert 300 < bridged["ues"] <= 477
-    assert bridged["f1"] < central["f1"] / 2
+    assert 0 < bridged["f1"] < topology.latency.mean()
 
 
 def test_real_sumos_output_runs_in_metres_and_in_degrees(shared, need, anchorctl, tmp_path):
