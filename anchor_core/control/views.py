@@ -16,6 +16,8 @@ from anchor_core.control.session import Session
 from anchor_core.control.state import State
 from anchor_core.control.ues import NOWHERE, UNPINNED
 from anchor_core.network.wiring import CORE
+from anchor_core.placement.objective import rank
+from anchor_core.topology import Topology
 
 Json = dict[str, Any]
 _SORTABLE = 10_000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
@@ -84,9 +86,20 @@ def cells(controller: Controller) -> Json:
     return {"slot": state.slot, "cells": [found[cell] for cell in sorted(found)]}
 
 
-def status(controller: Controller) -> Json:
+def latency(controller: Controller) -> dict[str, float]:
+    """What the connected UEs have now, as opposed to what was planned for them. Empty if there are none."""
+    ues, topology = controller.state.ues, controller.slots.topology
+    rows = ues.rows((ues.cell != NOWHERE) & ~ues.idle)
+    if not len(rows):
+        return {}
+    values = np.sort(_latencies(topology, ues.cell[rows], ues.anchor[rows]))
+    ranks = {f"p{percent}": values.item(rank(len(values), percent) - 1) for percent in (50, 90, 99)}
+    return {"mean": float(values.mean()), **ranks, "max": values.item(-1)}
+
+
+def status(controller: Controller, store_error: Exception | None = None) -> Json:
     state, slots, fabric = controller.state, controller.slots, controller.state.fabric
-    ready = not fabric.unsynced and state.anchors.core.state == READY
+    ready = not fabric.unsynced and state.anchors.core.state == READY and not store_error
     quiet = not any(table.busy for table in fabric.tables) and not fabric.routes.changing
     return {
         "slot": state.slot,
@@ -116,7 +129,7 @@ def status(controller: Controller) -> Json:
         "relocations": {key: state.relocations[key] for key in ("placed", "moved", "to_core", "abandoned")},
         "slot_failures": {key: slots.troubles[key] for key in ("overrun", "predictor", "planner")},
         "ues_expired": slots.troubles["expired"],
-        "errors": dict(slots.last_errors),
+        "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
         "last_slot": slots.history[-1] if slots.history else None,
     }
 
@@ -146,6 +159,10 @@ def _assignment(controller: Controller, name: str) -> Json:
         "state": "moving" if lead.move else "pending" if not _is_held(lead) else "active" if lead.facts.gnb else "idle",
         "predicted_cell": None if predicted == NOWHERE else topology.ids[predicted],
     }
+
+
+def _latencies(topology: Topology, cells: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    return topology.latency[cells, np.where(anchors == CORE, topology.core_index, anchors)]
 
 
 def _session(state: State, session: Session) -> Json:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import re
+import time
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import unquote
@@ -13,6 +14,7 @@ from webob import Request, Response
 
 from anchor_core.control.provisioning import Conflict
 from anchor_core.errors import InputError
+from ryu_apps.metrics import Metrics
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.routes import ROUTES, Call, Route
@@ -25,12 +27,13 @@ _PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path)
 
 class Api:
     def __init__(self, service: Service, guard: Guard) -> None:
-        self._service, self._guard = service, guard
+        self._service, self._guard, self._metrics = service, guard, Metrics(service)
 
     def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
-        request = Request(environ)
+        request, route, began = Request(environ), None, time.monotonic()
         try:
-            response = self._respond(request)
+            route, argument = _find(request)
+            response = self._respond(request, route, argument)
         except Problem as problem:
             response = problem.response()
         except UnicodeError:
@@ -42,17 +45,18 @@ class Api:
             LOG.exception("%s %s failed", request.method, environ.get("PATH_INFO"))
             response = Problem(500, "the controller has hit a bug; its log has the details").response()
         response.headers["X-Content-Type-Options"] = "nosniff"
+        method, path = (route.method, route.path) if route else ("other", "other")
+        self._metrics.note_request(method, path, response.status_code, time.monotonic() - began)
         return response(environ, start_response)
 
-    def _respond(self, request: Request) -> Response:
-        route, argument = _find(request)
+    def _respond(self, request: Request, route: Route, argument: str) -> Response:
         writes = route.method != "GET"
         if not route.public:
             self._guard.check(request, writes)
         stores = writes and route.path != "/v1/positions"
         if stores and self._service.store_error:
             raise self._service.store_error
-        result = route.handler(Call(self._service, request, argument))
+        result = route.handler(Call(self._service, self._metrics, request, argument))
         if stores:
             self._service.commit()  # What we acknowledge is stored.
         if isinstance(result, Response):

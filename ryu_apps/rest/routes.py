@@ -16,6 +16,7 @@ from anchor_core.control import views
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.strategies import STRATEGIES
 from ryu_apps.events import EventLog
+from ryu_apps.metrics import CONTENT_TYPE, Metrics
 from ryu_apps.rest import bodies
 from ryu_apps.rest.problems import Problem
 from ryu_apps.service import Service
@@ -28,6 +29,7 @@ _SHORTEST_SLOT = 0.1
 
 class Call(NamedTuple):
     service: Service
+    metrics: Metrics
     request: Request
     argument: str  # The path's variable part.
 
@@ -76,10 +78,7 @@ def topology(call: Call) -> Any:
 
 
 def status(call: Call) -> Any:
-    report, error = views.status(call.service.look()), call.service.store_error
-    if error:
-        report["ready"], report["errors"]["store"] = False, str(error)
-    return report
+    return views.status(call.service.look(), call.service.store_error)
 
 
 def ready(call: Call) -> Any:
@@ -226,6 +225,7 @@ ROUTES = (
     Route("DELETE", "/v1/pause", pause),
     Route("GET", "/v1/settings", settings),
     Route("PATCH", "/v1/settings", change_settings),
+    Route("GET", "/metrics", lambda call: Response(call.metrics.text(), content_type=CONTENT_TYPE)),
     Route("GET", "/healthz", lambda call: {"alive": True}, public=True),
     Route("GET", "/readyz", ready, public=True),
     Route("GET", "/openapi.json", lambda call: _file(".", "openapi.json"), public=True),

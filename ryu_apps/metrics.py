@@ -1,0 +1,146 @@
+"""Prometheus metrics. Most are read from the state at each scrape, so they cost nothing in between."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from anchor_core.control import views
+from ryu_apps.service import Service
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+_STAGES = ("predict", "plan", "steer", "work", "total")
+
+# Name, then the key of `views.status` and the help text.
+_GAUGES = {
+    "ready": ("ready", "1 if every switch is in sync, the core anchor answers and the state can be stored."),
+    "paused": ("paused", "1 while an operator has paused relocations."),
+    "slot": ("slot", "The number of the current slot."),
+    "slot_length_seconds": ("slot_seconds", "The configured length of a slot."),
+    "ues": ("ues", "UEs that have a session."),
+    "sessions": ("sessions", "PDU sessions."),
+    "sessions_moving": ("moving", "Sessions in mid-relocation."),
+    "rules": ("rules", "OpenFlow rules that the switches should hold."),
+}
+_COUNTERS = {
+    "rules_refused": ("rules_refused", "Rules that a switch refused."),
+    "rules_repaired": ("rules_repaired", "Rules that an audit found wrong and put right."),
+    "upf_starts": ("anchors_started", "Edge anchors started."),
+    "upf_stops": ("anchors_stopped", "Edge anchors stopped."),
+    "upf_failures": ("anchor_failures", "Anchors that did not start, fell silent or restarted."),
+    "ues_expired": ("ues_expired", "UEs removed because their positions stopped coming."),
+}
+# The same, for the keys of the last `slot` event.
+_PLAN = {
+    "latency": ("f1", "The last plan's 90th percentile of latency (f1), in the topology's unit."),
+    "deployment_overhead": ("f2", "The last plan's cost of starting and stopping anchors (f2)."),
+    "relocation_overhead": ("f3", "Links that the last plan's relocations cross, summed over UEs (f3)."),
+    "objective": ("objective", "The last plan's weighted sum of its three normalised terms."),
+    "overflow_ues": ("overflow", "UEs for which the last plan found no room on an edge anchor."),
+}
+# The same, for the keys of each of `views.anchors`.
+_UPFS = {
+    "ues": ("ues", "UEs that the anchor serves."),
+    "sessions": ("sessions", "Session copies that the anchor holds."),
+    "load_mbps": ("load_mbps", "Measured traffic of the anchor's UEs in Mbit/s, if counters are read."),
+}
+
+
+class Metrics:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._registry = CollectorRegistry()  # Not the global one, which other Ryu apps may use.
+        self._stages = Histogram(
+            "anchor_slot_stage_seconds", "Time of each stage of a slot.", ["stage"], buckets=_SECONDS, registry=None
+        )
+        self._requests = Counter(
+            "anchor_http_requests", "REST requests answered.", ["method", "route", "status"], registry=None
+        )
+        self._durations = Histogram(
+            "anchor_http_request_seconds", "Time to answer over REST.", ["method"], buckets=_SECONDS, registry=None
+        )
+        for stage in _STAGES:
+            self._stages.labels(stage)
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        service.events.listeners.append(self._note_event)
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def note_request(self, method: str, route: str, status: int, seconds: float) -> None:
+        self._requests.labels(method, route, status).inc()
+        self._durations.labels(method).observe(seconds)
+
+    def collect(self) -> Iterator[Metric]:
+        controller, error = self._service.look(), self._service.store_error
+        status = views.status(controller, error)
+        yield from _of_status(status)
+        yield _gauge("store_failing", "1 while the state cannot be stored, and so nothing changes.", bool(error))
+        yield _gauges(
+            "latency",
+            "From each connected UE's cell to its confirmed anchor, now, in the topology's unit.",
+            "statistic",
+            views.latency(controller),
+        )
+        down = set(status["switches_down"])
+        up = {name: name not in down for name in controller.state.wiring.names}
+        yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
+        yield from _of_anchors(views.anchors(controller))
+        for collector in (self._stages, self._requests, self._durations):
+            for family in collector.collect():
+                family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
+                yield family
+
+    def _note_event(self, name: str, data: dict[str, Any]) -> None:
+        if name == "slot":
+            for stage, seconds in data["seconds"].items():
+                self._stages.labels(stage).observe(seconds)
+
+
+def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
+    for name, (key, text) in _GAUGES.items():
+        yield _gauge(name, text, status[key])
+    for name, (key, text) in _COUNTERS.items():
+        yield CounterMetricFamily(f"anchor_{name}", text, status[key])
+    for name, (key, text) in _PLAN.items():
+        yield _gauge(f"plan_{name}", text, (status["last_slot"] or {}).get(key))
+    yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))
+    yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
+    yield _gauges("switches", "Switches: all, those connected, and those in sync.", "state", status["switches"])
+    for name, label, text in (
+        ("relocations", "outcome", "Moves: placed (from the core), moved (edge to edge), to_core or abandoned."),
+        ("slot_failures", "cause", "Slots that overran, or whose predictor or planner failed."),
+    ):
+        family = CounterMetricFamily(f"anchor_{name}", text, labels=[label])
+        for value, count in status[name].items():
+            family.add_metric([value], count)
+        yield family
+
+
+def _of_anchors(anchors: Mapping[str, Any]) -> Iterator[Metric]:
+    shown = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
+    up = {site: anchor["state"] in ("ready", "draining") for site, anchor in shown.items()}
+    yield _gauges("upf_up", "1 if the anchor is associated and answers heartbeats.", "site", up)
+    for name, (key, text) in _UPFS.items():
+        yield _gauges(f"upf_{name}", text, "site", {site: anchor[key] for site, anchor in shown.items()})
+    states = [anchor["state"] for anchor in anchors["anchors"]]
+    counts = {state: states.count(state) for state in ("starting", "ready", "draining", "stopping", "failed")}
+    yield _gauges("upfs", "Edge anchors in each state.", "state", counts)
+
+
+def _gauge(name: str, text: str, value: float | None) -> Metric:
+    """A value of None leaves the gauge without a sample."""
+    return GaugeMetricFamily(f"anchor_{name}", text, value)
+
+
+def _gauges(name: str, text: str, label: str, values: Mapping[str, float | None]) -> Metric:
+    family = GaugeMetricFamily(f"anchor_{name}", text, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            family.add_metric([key], value)
+    return family
