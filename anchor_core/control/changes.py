@@ -97,7 +97,9 @@ def begin(state: State, session: Session) -> None:
         quiet = without_end_marker(changes)
         if quiet != changes:
             change.patient_until = state.now + _PATIENCE_SECONDS
-            change.strays = _finds_no_rule(state, session)
+            # The core may also turn one UE's packet round to another through the standby copy, at any time.
+            always = state.options.guard_every_handover and session.steered != CORE
+            change.strays = always or _finds_no_rule(state, session)
         for site, copy in session.copies.items():
             if find(changes, Ie.UPDATE_URR) is not None:
                 copy.limits = b""

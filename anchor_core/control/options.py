@@ -15,6 +15,7 @@ class ControlOptions:
     drain_seconds: float = 0.5
     notice_seconds: float = 0.0
     handover_guard_seconds: float = 0.1
+    guard_every_handover: bool = False
     heartbeat_seconds: float = 0.5
     heartbeat_misses: int = 6
     start_timeout_seconds: float = 30.0
