@@ -64,7 +64,7 @@ def sweep(
     trace, first = trace_from(args, topology), grid[0]
     inputs = _digest(
         tape.VERSION,
-        importlib.metadata.version("ryu-anchor"),
+        [found.version for found in importlib.metadata.distributions(name="ryu-anchor")][:1],
         topology.to_node_link(),
         trace.digest() if isinstance(trace, FileTrace) else "generated",
         (args.shadowing, args.max_gap, first.slot_seconds, first.predictor),

@@ -53,7 +53,12 @@ def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Fini
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(min(processes, len(jobs)), context, _start_worker, (pickle.dumps(topology),))
     try:
-        futures = {pool.submit(_run_in_worker, job): i for i, job in enumerate(jobs)}
+        # Workers inherit the mask, so that Ctrl-C, which reaches them all, is this process's alone to answer.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            futures = {pool.submit(_run_in_worker, job): i for i, job in enumerate(jobs)}
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BaseException as error:
@@ -72,7 +77,6 @@ _topology: Topology
 def _start_worker(topology: bytes) -> None:
     global _topology
     _topology = pickle.loads(topology)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent is not None
 

@@ -72,10 +72,11 @@ def test_an_interrupted_sweep_resumes_and_predicts_once(anchorctl, town, tmp_pat
     words = ["sweep", *town, "--strategies", "spy:first_sites", "--predictor", "spy:predict", "--anchors", "1-4"]
     words += ["--seeds", "0,1", "--jobs", "2", "--out", out]
     (tmp_path / "hold").touch()
-    with subprocess.Popen([sys.executable, "-m", "anchorctl", *words], env=spy, stderr=subprocess.PIPE) as process:
+    command = [sys.executable, "-m", "anchorctl", *words]
+    with subprocess.Popen(command, env=spy, stderr=subprocess.PIPE, start_new_session=True) as process:
         try:
             wait_for(lambda: len(list(tmp_path.glob("runs.csv.resume/*.json"))) == 4)
-            process.send_signal(interruption)
+            (os.killpg if interruption == signal.SIGINT else os.kill)(process.pid, interruption)  # As Ctrl-C does.
             # The pipe closes only when the workers, which share it, have gone too.
             assert b"Traceback" not in process.communicate(timeout=30)[1]
         finally:
