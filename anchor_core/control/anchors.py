@@ -31,6 +31,7 @@ STOPPED, STARTING, JOINING, READY, STOPPING = "stopped", "starting", "joining", 
 _JOIN_SECONDS = 0.1
 _QUIET_SECONDS = 0.5  # Requests to a UPF's last life must die out before we talk to its next.
 _STOP_RETRY_SECONDS = 5.0
+_GRACE_SECONDS = 2.0
 _SUSPICIOUS_MISSES = 2
 _PROBES_KEPT = 32
 
@@ -213,7 +214,9 @@ class Anchors:
             self.resume(anchor, JOINING)
         else:
             anchor.avoid_until = self._outbox.now + self._options.avoid_seconds
-            self.resume(anchor, STOPPING)
+            # If only N4 is cut it still forwards, so it is left running until its UEs have been steered away.
+            self._enter(anchor, STOPPING)
+            anchor.deadline = self._outbox.now + (_GRACE_SECONDS if anchor.sessions else 0)
         self.news.append(News(anchor, lost_copies=anchor.site != CORE))
 
     def _restarted(self, anchor: Anchor) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from anchor_core.control import reports
 from anchor_core.control.anchors import Anchor
 from anchor_core.control.session import Copy, Order, Session
@@ -13,7 +15,9 @@ from anchor_core.pfcp.numbers import RESTORATION, Cause, Ie, Msg
 from anchor_core.pfcp.rules import for_standby, role_change
 from anchor_core.pfcp.wire import Ies, Refusal, find_all, pack, parse, without
 
+LOG = logging.getLogger(__name__)
 RETRY_SECONDS = 2.0
+_REPORT_PATIENCE_SECONDS = 6.0  # Two repeats by a UPF, and less than an SMF waits for its answer.
 _MOST_ORDERS = 16  # A copy further behind than this is made afresh.
 _RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
 
@@ -57,7 +61,7 @@ def lower_limits(state: State, session: Session) -> None:
 def delete(state: State, session: Session, site: int) -> None:
     """It goes once the order on its way is answered: only then do we know that it exists, and by which SEID."""
     copy = session.copies[site]
-    copy.deleting, copy.orders = True, copy.orders[:1]
+    copy.deleting, copy.orders, copy.release_at = True, copy.orders[:1], None
     state.anchors.at[site].sessions[session.seid] = None
     _order(state, session, site, Msg.DELETION, b"")
 
@@ -67,6 +71,21 @@ def spoil(state: State, session: Session, site: int) -> None:
     if copy.sound:
         copy.broken, copy.orders = True, copy.orders[:1]
         state.anchors.at[site].sessions[session.seid] = None
+
+
+def forget_deleted(state: State, session: Session) -> None:
+    """A deleted copy is remembered, and keeps its anchor running, while a lost usage report may yet be repeated."""
+    for site, copy in list(session.copies.items()):
+        if not copy.deleting or copy.orders:
+            continue
+        if session.usage and session.usage.misses_reports(state.anchor_name(site)):
+            if copy.release_at is None:
+                copy.release_at = state.now + _REPORT_PATIENCE_SECONDS
+                state.sessions.wake_at(copy.release_at, session.seid)
+            if state.now < copy.release_at:
+                continue
+            LOG.warning("a usage report of %s's never came from %s", session.ue, state.anchor_name(site))
+        forget(state, session, site)
 
 
 def forget(state: State, session: Session, site: int) -> None:
@@ -113,8 +132,6 @@ def _accepted(state: State, session: Session, anchor: Anchor, order: Order, ies:
         return
     usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
     reports.carry(state, session, anchor.site, usage, order.version == session.version)
-    if order.kind == Msg.DELETION:
-        forget(state, session, anchor.site)
 
 
 def _refused(state: State, session: Session, anchor: Anchor, order: Order, cause: int, ies: Ies | None) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -69,7 +68,7 @@ def session_record(state: State, session: Session) -> dict[str, Any]:
     if session.move:
         record["move"] = [name(session.move.origin), name(session.move.destination), session.move.stage]
     if session.usage:
-        record["usage"] = {str(urr): asdict(meter) for urr, meter in session.usage.meters.items()}
+        record["usage"] = {str(urr): vars(meter) for urr, meter in session.usage.meters.items()}
     return record
 
 

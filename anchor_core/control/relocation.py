@@ -34,6 +34,7 @@ TRANSIENT = (ANCHOR_STARTING, LAST_MOVE, SMF_BUSY)
 def advance(state: State, session: Session) -> None:
     if session.after:
         return
+    copies.forget_deleted(state, session)
     while not session.closing:
         changes.begin(state, session)
         if session.changes and session.changes[0].kind == Msg.DELETION:

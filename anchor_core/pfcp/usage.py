@@ -35,6 +35,7 @@ class Meter:
     carried: list[int | None] = field(default_factory=lambda: [None] * 6)
     seconds: int | None = None
     spent: dict[str, list[int]] = field(default_factory=dict)  # Octets against the current quota, by anchor.
+    tally: dict[str, list[int]] = field(default_factory=dict)  # Reports that each copy has sent, and that we have got.
 
 
 def trigger_of(report: Ies) -> int:
@@ -68,14 +69,21 @@ class Usage:
                 meter.carried[i] = (meter.carried[i] or 0) + count
                 if i < 3:
                     spent[i] += count
+        sent, got = meter.tally.get(anchor, (0, 0))
+        meter.tally[anchor] = [max(sent, values.number(find(report, Ie.UR_SEQN) or b"") + 1), got + 1]
         duration = find(report, Ie.DURATION_MEASUREMENT)
         if duration is not None:
             meter.seconds = (meter.seconds or 0) + (values.number(duration[:4]) if keeps_time else 0)
         return urr
 
+    def misses_reports(self, anchor: str) -> bool:
+        """Whether the numbers of its reports show that one is still on its way."""
+        return any(sent > got for sent, got in (meter.tally.get(anchor, (0, 0)) for meter in self.meters.values()))
+
     def retire(self, anchor: str) -> None:
         """The copy at `anchor` is gone. A later one there counts from zero."""
         for meter in self.meters.values():
+            meter.tally.pop(anchor, None)
             last, earlier = meter.spent.pop(anchor, [0, 0, 0]), meter.spent.get(_RETIRED, [0, 0, 0])
             meter.spent[_RETIRED] = [a + b for a, b in zip(last, earlier)]
 
@@ -93,7 +101,8 @@ class Usage:
             fields.append((Ie.VOLUME_MEASUREMENT, values.volumes(meter.carried)))
         if meter.seconds is not None:
             fields.append((Ie.DURATION_MEASUREMENT, values.octets(min(meter.seconds, 2**32 - 1), 4)))
-        self.meters[urr] = Meter(stamp, meter.number + 1, spent={} if trigger & VOLUME_QUOTA else meter.spent)
+        spent = {} if trigger & VOLUME_QUOTA else meter.spent
+        self.meters[urr] = Meter(stamp, meter.number + 1, spent=spent, tally=meter.tally)
         return pack(fields + without(cause or [], *_REWRITTEN))
 
     def remaining(self, rules: Ies, anchor: str) -> tuple[Ies, dict[int, int]]:

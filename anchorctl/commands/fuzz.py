@@ -1,0 +1,58 @@
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from anchor_core.errors import InputError
+from anchorctl.output import show
+from anchorctl.progress import bar
+from mininet_topos.model.judge import Violation
+from mininet_topos.model.schedule import run_schedule
+
+EXAMPLE = "anchorctl fuzz --schedules 100000"
+_PER_TASK = 20
+_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--schedules", type=int, default=1000, metavar="N", help="how many to run (1000)")
+    parser.add_argument("--seed", type=int, default=0, help="of the first; the others count up from it (0)")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count() or 1, metavar="N", help="processes (one per core)")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.schedules < 1 or args.jobs < 1 or args.seed < 0:
+        raise InputError("--schedules and --jobs must be 1 or more, and --seed 0 or more")
+    seeds = range(args.seed, args.seed + args.schedules)
+    totals: Counter[str] = Counter()
+    failures = {}
+    pool = ProcessPoolExecutor(args.jobs, initializer=logging.disable)
+    try:
+        outcomes = pool.map(_attempt, seeds, chunksize=_PER_TASK)
+        with bar(total=len(seeds), unit=" schedules") as progress:
+            for seed, outcome in zip(seeds, outcomes):
+                progress.update()
+                if isinstance(outcome, str):
+                    failures[f"seed {seed}"] = outcome
+                else:
+                    totals += outcome
+    finally:
+        pool.shutdown(cancel_futures=True)
+    counts = {name.replace(" ", "_").lower(): count for name, count in totals.most_common()}
+    show(
+        args, {**counts, "schedules": len(seeds), "violations": len(failures), **dict(list(failures.items())[:_SHOWN])}
+    )
+    return 1 if failures else 0
+
+
+def _attempt(seed: int) -> Counter[str] | str:
+    try:
+        return run_schedule(seed)
+    except Violation as violation:
+        return str(violation)
+    except Exception:
+        return traceback.format_exc(limit=-2)
