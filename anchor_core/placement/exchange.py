@@ -98,15 +98,28 @@ class Exchange:
                 failures = 0
                 yield np.sort(best.sites)
 
+    def neighbours(self, most: int) -> list[np.ndarray]:
+        """The best sets that are one exchange away, best first."""
+        change = self._exchanged() - self._opening[self.sites, None]
+        order = change.argsort(axis=None, kind="stable")[: min(most, int(np.isfinite(change).sum()))]
+        return [
+            np.sort(np.append(np.delete(self.sites, place), site))
+            for place, site in zip(*np.unravel_index(order, change.shape))
+        ]
+
+    def _exchanged(self) -> np.ndarray:
+        """(sites, stations) the rows' total after each exchange, plus the opening cost of the station that enters."""
+        self._effort.spend(self._removed.size // 4)
+        entering = self._added + self._opening
+        entering[self.sites] = np.inf
+        return self._removed[:-1] + entering
+
     def _served(self) -> float:
         return float(self._weight @ self._first.astype(np.float64))
 
     def _improve(self) -> bool:
         """Make the best exchange, if any helps."""
-        self._effort.spend(self._removed.size // 4)
-        entering = self._added + self._opening
-        entering[self.sites] = np.inf
-        change = self._removed[:-1] + entering
+        change = self._exchanged()
         sites = change.argmin(axis=1)
         best = change[np.arange(len(sites)), sites] - self._opening[self.sites]
         place = best.argmin()

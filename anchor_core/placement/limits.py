@@ -33,12 +33,13 @@ def enforce(problem: Problem, choice: Choice, weights: Weights) -> Choice:
         table = costs.table(slot.cell, slot.anchor, stations).astype(float) * costs.unit
     packing = _Packing(problem, resources, anchors, table, draining)
     placed, overflow = packing.fit(slot.count, resources.room)
-    if cap is not None and _leaving(problem, placed) > cap:
+    if cap is not None and leaving(problem, placed) > cap:
         placed, overflow = packing.fit_capped(placed, cap)
     return choice._replace(sites=sites, assignment=placed, overflow=overflow)
 
 
-def _leaving(problem: Problem, placed: Assignment) -> int:
+def leaving(problem: Problem, placed: Assignment) -> int:
+    """How many UEs `placed` takes off an edge anchor."""
     old = problem.slot.anchor[placed.group]
     return int(placed.count[(old != CORE) & (old != placed.site)].sum())
 
@@ -47,7 +48,7 @@ def _obeys(problem: Problem, resources: Resources, placed: Assignment) -> bool:
     cap, slot = problem.settings.max_relocations, problem.slot
     load = loads(slot, problem.settings)[placed.group]
     used = resources.used(slot.cell[placed.group], placed.site, load, placed.count)
-    return bool((used <= resources.room).all()) and (cap is None or _leaving(problem, placed) <= cap)
+    return bool((used <= resources.room).all()) and (cap is None or leaving(problem, placed) <= cap)
 
 
 def _first(count: np.ndarray, priority: np.ndarray, most: int) -> np.ndarray:
@@ -109,11 +110,11 @@ class _Packing:
         """Go as far towards `wanted` as `cap` allows: first the UEs that must move, then those that gain most."""
         slot, groups = self.slot, np.arange(len(self.slot.count))
         elsewhere = wanted.site != slot.anchor[wanted.group]
-        leaving = np.bincount(wanted.group, wanted.count * elsewhere, len(groups)).astype(np.int64)
+        going = np.bincount(wanted.group, wanted.count * elsewhere, len(groups)).astype(np.int64)
         other = np.where(slot.anchor[:, None] == self.anchors, self.worst, self.table).min(axis=1)
         # Where an anchor is overloaded, the UEs that `wanted` keeps there have first claim.
         twice = np.tile(groups, 2)
-        claims = np.concatenate([slot.count - leaving, leaving]) * self.may_stay[twice]
+        claims = np.concatenate([slot.count - going, going]) * self.may_stay[twice]
         regret = np.maximum(other - self.stay_cost, self.worst * 1e-6)
         priority = np.concatenate([regret * 1e12, regret])
         kept, _ = self._admit(twice, np.where(self.may_stay, slot.anchor, CORE)[twice], claims, priority, None)
@@ -126,7 +127,7 @@ class _Packing:
         column = (self.anchors == wanted.site[:, None]).argmax(axis=1)
         cost = np.where(self.anchors[column] == wanted.site, self.table[wanted.group, column], self.worst)
         paid = np.bincount(wanted.group, cost * wanted.count * elsewhere, len(groups))
-        gain = self.stay_cost - paid / np.maximum(leaving, 1)
+        gain = self.stay_cost - paid / np.maximum(going, 1)
         # Draining gets at least half of the budget, and other moves only if they gain.
         useful = (restless - drained) * (gain > 0)
         moving = _first(drained, gain, max(budget - int(useful.sum()), -(-budget // 2)))

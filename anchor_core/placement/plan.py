@@ -23,10 +23,17 @@ from anchor_core.placement.strategies import STRATEGIES, load_strategy
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
+_PROOF_SECONDS = 30  # for `optimal`, where no next slot is waiting
+
 
 def plan(topology: Topology, slot: Slot, anchors: int | None = None, **settings: Any) -> Decision:
-    """Choose `anchors` sites and put every UE of `slot` on one."""
-    chosen = PlanSettings(anchors=anchors, **settings)
+    """Choose `anchors` sites and put every UE of `slot` on one.
+
+    `settings` are `strategy`, `weights` and the others of `docs/strategies.md`. Raises `InputError` for a bad one.
+    """
+    chosen = PlanSettings().updated({"anchors": anchors, **settings})
+    if chosen.strategy == "optimal" and chosen.deadline is None:
+        chosen = chosen.updated({"deadline": _PROOF_SECONDS})
     chosen.check(topology)
     return decide(topology, slot, chosen)
 
@@ -50,7 +57,14 @@ def decide(
     problem = Problem(
         topology, slot, anchors, candidates, settings, deadline, {} if memory is None else memory, number, outcome
     )
-    choice = _solve(problem)
+    if settings.target_latency is None or not anchors:
+        choice = _solve(problem)
+    else:
+        from anchor_core.placement.anchor_count import with_fewest_anchors
+
+        choice = with_fewest_anchors(problem, settings.target_latency, _solve)
+    if "margin" in problem.memory:
+        problem.memory["margin"].promise(problem, choice.assignment)
     return score(topology, slot, settings, choice.sites, choice.assignment, choice.overflow, choice.bound)
 
 

@@ -25,8 +25,10 @@ class Deadline:
         return self._end - self.clock()
 
     def share(self, fraction: float) -> Deadline:
-        """An earlier deadline, after `fraction` of the time that is left."""
-        return Deadline(self.left() * fraction, self.clock)
+        """An earlier deadline, after `fraction` of the time that is left. Its `seconds` do not depend on the clock."""
+        earlier = Deadline(self.left() * fraction, self.clock)
+        earlier.seconds = self.seconds * fraction
+        return earlier
 
 
 class Outcome(NamedTuple):

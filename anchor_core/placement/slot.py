@@ -38,7 +38,8 @@ class Assignment(NamedTuple):
     @classmethod
     def tidy(cls, group: np.ndarray, count: np.ndarray, site: np.ndarray) -> Assignment:
         """From entries in any order, which may be empty or repeat."""
-        kept = (count > 0) | (np.bincount(group, count)[group] == 0) & (site == CORE)  # An empty group keeps an entry.
+        empty = np.bincount(group, count)[group] == 0
+        kept, site = (count > 0) | empty, np.where(empty, CORE, site)  # A group without UEs keeps one entry.
         width = int(site.max(initial=0)) + 2
         keys, entry = np.unique(group[kept] * width + site[kept] + 1, return_inverse=True)
         return cls(keys // width, np.bincount(entry, count[kept], len(keys)).astype(np.int64), keys % width - 1)

@@ -1,0 +1,123 @@
+"""For `tail-aware`: the best assignment to a given set of sites, and what that plan is worth."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from anchor_core.placement.costs import TIE, least, options
+from anchor_core.placement.margin import Latencies, Margin
+from anchor_core.placement.objective import deployment_overhead, stations, unit_costs
+from anchor_core.placement.problem import Choice, Problem
+from anchor_core.placement.slot import CORE, Assignment
+from anchor_core.placement.upkeep import Upkeep
+
+TAIL = 0.995, 0.002  # The 99th percentile as a share and its spread; half of the last hundredth is left to newcomers.
+_HORIZON = 6  # slots over which a change may pay for itself
+
+# What latency counts for in a UE's choice of anchor, where the greedy has 1 throughout.
+_INSIDE, _OUTSIDE, _PAST_GUARD = 0.5, 1.0, 4
+_PRICES = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 16.0)  # of passing the bound at all, in multiples of the bound
+
+# What counts in a plan's value beside the 90th percentile, which has 1.
+_MEAN, _TAIL, _TAIL_PAST_GUARD = 0.05, 0.02, 1.0
+
+
+class Appraisal(NamedTuple):
+    value: float  # about the objective per slot, so less is better
+    choice: Choice
+    bound: float
+    latencies: Latencies
+    relocating: float  # the objective's relocation term
+
+
+class Appraiser:
+    """`demand` (stations,) is the usual number of UEs in each cell, and `guard` the tail latency not to pass."""
+
+    def __init__(self, problem: Problem, margin: Margin, demand: np.ndarray, guard: float) -> None:
+        self.problem, self.margin, self.demand, self.guard = problem, margin, demand, guard
+        ues = int(problem.slot.count.sum())
+        self._units = unit_costs(problem.topology, problem.settings, ues)
+        self._per_hop = self._units[2] * ues
+        self._horizon = min(problem.number + 1, _HORIZON)
+        self._present = np.bincount(problem.slot.cell, problem.slot.count)
+        self._upkeep = None
+        if problem.outcome is not None:  # A plan on its own has no later slots.
+            self._upkeep = Upkeep(problem.topology, demand, problem.settings.slot_seconds)
+
+    def appraise(self, sites: np.ndarray) -> Appraisal:
+        """Try the bounds that `sites` can keep, at rising prices on passing them. A higher price moves more UEs."""
+        slot, margin = self.problem.slot, self.margin
+        anchors, at = options(self.problem, sites)
+        moving = self._moving(slot.anchor, at)
+        found, attainable = [], np.inf
+        for bound in self._bounds(at):
+            base, beyond = self._serving(bound, at)
+            base, beyond = base[slot.cell] + moving, beyond[slot.cell]
+            priced = []
+            for price in _PRICES:
+                column = least(base + price * beyond, anchors, slot.anchor, TIE)
+                costs = functools.partial(self._costs, bound, price)
+                priced.append(self.judge(Choice(sites, Assignment.whole(slot, anchors[column]), costs=costs), bound))
+                if priced[-1].latencies.within(bound) > margin.needed + 5 * margin.spread:
+                    break
+            upkeep = self.upkeep(sites, bound)
+            attainable = min(attainable, upkeep + min(appraisal.value for appraisal in priced))
+            # A higher price moves more UEs in every slot, so here relocations are not spread over the horizon.
+            found.append(min(priced, key=lambda appraisal: appraisal.value + appraisal.relocating))
+        # Sites are compared at their best, or a rival would win merely by assigning everyone afresh.
+        return min(found, key=lambda appraisal: appraisal.value)._replace(value=attainable)
+
+    def judge(self, choice: Choice, bound: float | None = None) -> Appraisal:
+        problem, margin, (u1, u2, u3) = self.problem, self.margin, self._units
+        latencies = margin.expect(problem, choice.assignment)
+        f1, tail = latencies.quantile(margin.needed, margin.spread), latencies.quantile(*TAIL)
+        mean = latencies.value[-1] - np.diff(latencies.value) @ latencies.share[:-1]
+        old, new = problem.slot.anchor, stations(problem.topology, choice.assignment.site)
+        f2 = deployment_overhead(problem.settings, problem.slot.deployed, choice.sites.tolist())
+        f3 = (problem.slot.count * (old != CORE)) @ problem.topology.hops[old, new]
+        target, missed = problem.settings.target_latency, 0.0
+        if target is not None:
+            f1, lacking = max(f1, target), margin.safe - latencies.within(target)
+            missed = sum(problem.settings.weights) * (1 + lacking) if lacking > 1e-12 else 0.0
+        latency = f1 + _MEAN * mean + _TAIL * tail + _TAIL_PAST_GUARD * max(tail - self.guard, 0)
+        value = u1 * latency + (u2 * f2 + u3 * f3) / self._horizon + missed
+        bound = latencies.quantile(margin.needed) if bound is None else bound
+        return Appraisal(float(value), choice, bound, latencies, u3 * f3)
+
+    def upkeep(self, sites: np.ndarray, bound: float) -> float:
+        """The relocation term that `sites` will cause in each later slot."""
+        if self._upkeep is None:
+            return 0.0
+        at = options(self.problem, sites)[1]
+        base, beyond = self._serving(bound, at)
+        return self._units[2] * self._upkeep.hops_per_slot(at, base + beyond, self._per_hop)
+
+    def _bounds(self, at: np.ndarray) -> list[float]:
+        """The percentile if every UE went to its nearest site, with less and with more of a margin."""
+        margin, cells, target = self.margin, self._present.nonzero()[0], self.problem.settings.target_latency
+        nearest = at[self.problem.topology.latency[at][:, cells].argmin(axis=0)]
+        latencies = margin.latencies(self.problem, cells, nearest, self._present[cells])
+        if target is not None and latencies.within(target) > margin.safe - 0.02:
+            return [target]
+        return sorted({latencies.quantile(margin.needed + margin.spread * z) for z in (-1, 2)})
+
+    def _serving(self, bound: float, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cells, anchors) the expected cost of latency, and of passing the bound at a price of 1."""
+        topology, weights = self.problem.topology, self.problem.settings.weights
+        latency = topology.latency[at].T
+        scale = bound or topology.max_latency / (topology.max_hops or 1)
+        smooth = _INSIDE * latency + (_OUTSIDE - _INSIDE) * np.maximum(latency - bound, 0)
+        smooth += (_PAST_GUARD - _OUTSIDE) * np.maximum(latency - max(self.guard - scale / 3, bound), 0)
+        beyond = scale * (latency > bound * (1 + 1e-9))
+        unit = (weights[0] or 1e-6 * sum(weights)) / (topology.max_latency or 1)
+        return unit * (self.margin.strays @ smooth), unit * (self.margin.strays @ beyond)
+
+    def _moving(self, anchor: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return self.problem.topology.hops[at].T[anchor] * ((anchor != CORE) * self._per_hop)[:, None]
+
+    def _costs(self, bound: float, price: float, cell: np.ndarray, anchor: np.ndarray, at: np.ndarray) -> np.ndarray:
+        base, beyond = self._serving(bound, at)
+        return (base + price * beyond)[cell] + self._moving(anchor, at)

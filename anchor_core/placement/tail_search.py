@@ -1,0 +1,100 @@
+"""For `tail-aware`: the search for better sites.
+
+For a latency bound, an exchange search finds the sites that have the most UEs within it. The bound is lowered for as
+long as that gives a better plan.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from anchor_core.placement.exchange import Effort, Exchange, Spent
+from anchor_core.placement.tail_assignment import Appraisal, Appraiser
+
+_LOWER = 0.95  # the next bound to try, as a share of the present one
+_GUARD_PRICES = (2.0, 0.5, 8.0)  # of a UE beyond the tail's guard, where one beyond the bound costs 1; used in turn
+_NEWNESS = 0.02  # A site that is not running must cover more UEs, by this share of one site's.
+_NEIGHBOURS = 48  # sets of nearly the same cover, among which one of less upkeep is sought
+
+
+class TailSearch:
+    """Improves on the plan `start`. `running` are the sites that need no start."""
+
+    def __init__(self, appraiser: Appraiser, running: np.ndarray, start: Appraisal) -> None:
+        problem, demand = appraiser.problem, appraiser.demand
+        self._problem, self._appraiser, self._rng = problem, appraiser, problem.rng()
+        self.best = start
+        self._cells = (demand > 1e-6 * demand.sum()).nonzero()[0]
+        self._weight = demand[self._cells] / demand.sum()
+        self._opening = np.full(len(demand), np.inf)
+        self._opening[problem.candidates] = _NEWNESS / problem.anchors
+        self._opening[running] = 0
+        self._seen = {start.choice.sites.tobytes()}
+        self._deadline = problem.deadline.share(0.75)
+        self._seconds = 0.035 + 6e-9 * problem.anchors * len(self._cells) * len(demand)
+        self._entries = (len(problem.slot.cell) + len(demand)) * problem.anchors
+
+    def lower_the_bound(self, turn: int, thorough: bool) -> None:
+        """`turn` counts the searches of this run, so that each tries other prices."""
+        effort = self._effort(10 if thorough else 1, 0.3)
+        target = self._problem.settings.target_latency
+        with contextlib.suppress(Spent):
+            for attempt, patience in enumerate((24, 24, 24) if thorough else (3, 9)):
+                price = _GUARD_PRICES[(turn + attempt) % len(_GUARD_PRICES)]
+                if target is not None and self._cover(target, price, patience, effort):
+                    continue
+                while target is None and self._cover(self.best.bound * _LOWER, price, patience, effort):
+                    pass
+                self._cover(self.best.bound, price, patience, effort)
+
+    def lower_the_upkeep(self) -> None:
+        """Among sites that cover about as many UEs, move to those between which UEs will be relocated less."""
+        appraiser, effort = self._appraiser, self._effort(5, 0.15)
+        with contextlib.suppress(Spent):
+            improved = True
+            while improved:
+                bound, improved = self.best.bound, False
+                upkeep = appraiser.upkeep(self.best.choice.sites, bound)
+                for sites in self._exchange(bound, _GUARD_PRICES[1], effort).neighbours(_NEIGHBOURS):
+                    effort.spend(40_000 + 5 * self._entries)
+                    if appraiser.upkeep(sites, bound) < upkeep and self._try(sites, effort):
+                        improved = True
+                        break
+
+    def _effort(self, times: float, most: float) -> Effort:
+        return Effort(min(self._seconds * times, self._problem.deadline.seconds * most), self._deadline)
+
+    def _cover(self, bound: float, guard_price: float, patience: int, effort: Effort) -> bool:
+        """Look for sites with the most UEs within `bound`, and say whether that gave a better plan."""
+        search, sites = self._exchange(bound, guard_price, effort), self.best.choice.sites
+        with contextlib.suppress(Spent):
+            for better in search.improvements(self._rng, patience):
+                sites = better
+        return self._try(sites, effort)
+
+    def _exchange(self, bound: float, guard_price: float, effort: Effort) -> Exchange:
+        topology = self._problem.topology
+        effort.spend(3 * topology.latency.size)
+        limit = bound * (1 + 1e-9)
+        guard = max(self._appraiser.guard, limit) or topology.max_latency or 1.0
+        latency = (topology.latency / guard).astype(np.float32)
+        # The slopes lead the search across the plateaus that counting alone would leave.
+        cost = 0.02 * latency + (topology.latency > limit)
+        cost += 0.3 * np.maximum(latency - bound / guard, 0)
+        cost += guard_price * np.clip(8 * (latency - 1), 0, 1)
+        table = self._appraiser.margin.strays[self._cells].astype(np.float32) @ cost
+        fallback = table[:, topology.core_index] if self._problem.settings.use_core else table.max(axis=1)
+        return Exchange(table, self._weight, self._opening, fallback, self.best.choice.sites, effort)
+
+    def _try(self, sites: np.ndarray, effort: Effort) -> bool:
+        if sites.tobytes() in self._seen or self._deadline.left() < -0.1 * self._deadline.seconds:
+            return False
+        self._seen.add(sites.tobytes())
+        appraisal = self._appraiser.appraise(sites)
+        better = appraisal.value < self.best.value
+        if better:
+            self.best = appraisal
+        effort.spend(300_000 + 20 * self._entries)
+        return better
