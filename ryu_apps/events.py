@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -13,6 +13,8 @@ import eventlet.event
 
 _MOST_OCTETS = 16 << 20
 _MOST_EVENTS = 20_000
+_EVENTS_PER_WRITE = 200
+_KEEP_ALIVE_SECONDS = 5.0
 
 
 class EventLog:
@@ -28,8 +30,7 @@ class EventLog:
     def publish(self, events: Iterable[tuple[str, dict[str, Any]]]) -> None:
         for name, data in events:
             self.last += 1
-            text = json.dumps({"time": time.time(), **data})
-            self._frames.append(f"id: {self.last}\nevent: {name}\ndata: {text}\n\n".encode())
+            self._frames.append(_frame(self.last, name, data))
             self._octets += len(self._frames[-1])
             for listener in self.listeners:
                 listener(name, data)
@@ -38,10 +39,23 @@ class EventLog:
         arrival, self._arrival = self._arrival, eventlet.event.Event()
         arrival.send()
 
-    def since(self, number: int) -> list[bytes] | None:
-        """The events after `number`, or None if some of them are no longer kept."""
-        missed = self.last - number
-        return list(islice(reversed(self._frames), missed))[::-1] if 0 <= missed <= len(self._frames) else None
+    def follow(self, last: int) -> Iterator[bytes]:
+        """The events after number `last`, for ever. Nobody waits for a slow follower: it gets a `reset`."""
+        yield b"retry: 1000\n\n"
+        while True:
+            if last == self.last:
+                self._arrival.wait(_KEEP_ALIVE_SECONDS)
+            missed, last = self.last - last, self.last
+            if not 0 <= missed <= len(self._frames):
+                yield _frame(last, "reset", {})
+            elif missed:
+                frames = list(islice(reversed(self._frames), missed))[::-1]
+                for start in range(0, missed, _EVENTS_PER_WRITE):
+                    yield b"".join(frames[start : start + _EVENTS_PER_WRITE])
+                    eventlet.sleep()
+            else:
+                yield b": alive\n\n"
 
-    def wait(self, seconds: float) -> None:
-        self._arrival.wait(seconds)
+
+def _frame(number: int, name: str, data: dict[str, Any]) -> bytes:
+    return f"id: {number}\nevent: {name}\ndata: {json.dumps({'time': time.time(), **data})}\n\n".encode()

@@ -23,5 +23,6 @@ class _JsonFormatter(logging.Formatter):
 def use_format(name: str) -> None:
     """Text is left as the launcher, or Ryu, has set it up."""
     if name == "json":
+        logging.captureWarnings(True)
         for handler in logging.getLogger().handlers:
             handler.setFormatter(_JsonFormatter())

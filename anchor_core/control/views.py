@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import heapq
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,14 @@ from anchor_core.control.controller import Controller
 from anchor_core.control.n4 import address_text
 from anchor_core.control.session import Session
 from anchor_core.control.state import State
-from anchor_core.control.ues import NOWHERE, UNPINNED
+from anchor_core.control.ues import NOWHERE, UNPINNED, Ues
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.objective import rank
 from anchor_core.topology import Topology
 
 Json = dict[str, Any]
-_SORTABLE = 10_000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
+_STRIDE = 100
+_SORTABLE = 5000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
 
 
 def assignments(controller: Controller, anchor: int | None, cell: int | None, after: str | None, limit: int) -> Json:
@@ -31,17 +30,18 @@ def assignments(controller: Controller, anchor: int | None, cell: int | None, af
     if cell is not None:
         chosen &= ues.cell == cell
     total = int(chosen.sum())
-    if total > _SORTABLE or total == len(ues):
-        start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
-        wanted = chosen.tobytes()
-        names = list(islice((name for name in islice(ues.in_order, start, None) if wanted[ues.row[name]]), limit + 1))
+    start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
+    if total == len(ues):
+        names = ues.in_order[start : start + limit + 1]
+    elif total > _SORTABLE:
+        names = _first_chosen(ues, chosen, start, limit + 1)
     else:
-        matching = (ues.sessions[row][0].ue for row in np.flatnonzero(chosen).tolist())
-        names = heapq.nsmallest(limit + 1, (name for name in matching if after is None or name > after))
+        matching = [ues.sessions[row][0].ue for row in np.flatnonzero(chosen).tolist()]
+        names = sorted(matching if after is None else [name for name in matching if name > after])
     return {
         "slot": controller.state.slot,
         "total": total,
-        "assignments": [_assignment(controller, name) for name in names[:limit]],
+        "assignments": _assignments(controller, names[:limit]),
         "next": names[limit - 1] if len(names) > limit else None,
     }
 
@@ -53,13 +53,13 @@ def assignment(controller: Controller, name: str) -> Json:
     x, y = history.last_xy[0].tolist()
     moves = [{"slot": slot, "from": state.anchor_name(a), "to": state.anchor_name(b)} for slot, a, b in ues.moves[row]]
     return {
-        **_assignment(controller, name),
+        **_assignments(controller, [name])[0],
         "target": state.anchor_name(ues.target.item(row)),
         "pinned": ues.pin.item(row) != UNPINNED,
         "reason": _reason(controller, row),
         "path": _path(state, row),
         "position": {"x": x, "y": y} if history.known[0] else None,
-        "load_mbps": _load(ues.load[[row]]),
+        "load_mbps": None if np.isnan(ues.load[row]) else ues.load.item(row),
         "moves": moves,
         "sessions": [_session(state, session) for session in ues.sessions[row]],
     }
@@ -68,9 +68,28 @@ def assignment(controller: Controller, name: str) -> Json:
 def anchors(controller: Controller) -> Json:
     state = controller.state
     shown = [*state.anchors.running, *state.anchors.avoided()]
-    edges = [_anchor(state, state.anchors.at[site]) for site in sorted(set(shown) - {CORE})]
-    drained = [state.anchor_name(site) for site in sorted(state.drained)]
-    return {"anchors": edges, "core": _anchor(state, state.anchors.core), "drained": drained}
+    ues, width = state.ues, len(state.topology.ids) + 1
+    rows = ues.rows()
+    places, measured = ues.anchor[rows] - CORE, np.isfinite(ues.load[rows])
+    counts, metered = np.bincount(places, minlength=width), np.bincount(places[measured], minlength=width)
+    loads = np.bincount(places[measured], ues.load[rows[measured]], minlength=width)
+
+    def describe(anchor: Anchor) -> Json:
+        place = anchor.site - CORE
+        return {
+            "site": anchor.name,
+            "state": state.anchors.shown_state(anchor),
+            "ues": counts.item(place),
+            "sessions": len(anchor.sessions),
+            "load_mbps": loads.item(place) if metered[place] else None,
+            "last_refusal": anchor.last_refusal or None,
+        }
+
+    return {
+        "anchors": [describe(state.anchors.at[site]) for site in sorted(set(shown) - {CORE})],
+        "core": describe(state.anchors.core),
+        "drained": [state.anchor_name(site) for site in sorted(state.drained)],
+    }
 
 
 def cells(controller: Controller) -> Json:
@@ -145,20 +164,39 @@ def _is_held(session: Session) -> bool:
     return copy is not None and copy.seid is not None
 
 
-def _assignment(controller: Controller, name: str) -> Json:
-    state, ues, topology = controller.state, controller.state.ues, controller.slots.topology
-    row = ues.row[name]
-    cell, predicted, anchor = ues.cell.item(row), ues.predicted.item(row), ues.anchor.item(row)
-    lead = ues.lead(row)
-    site = topology.core_index if anchor == CORE else anchor
-    return {
-        "ue": name,
-        "cell": None if cell == NOWHERE else topology.ids[cell],
-        "anchor": state.anchor_name(anchor),
-        "latency": None if cell == NOWHERE else topology.latency.item(cell, site),
-        "state": "moving" if lead.move else "pending" if not _is_held(lead) else "active" if lead.facts.gnb else "idle",
-        "predicted_cell": None if predicted == NOWHERE else topology.ids[predicted],
-    }
+def _first_chosen(ues: Ues, chosen: np.ndarray, start: int, most: int) -> list[str]:
+    """At least `most` names of chosen UEs, if there are that many, in order from `start`."""
+    names: list[str] = []
+    wanted, row = chosen.tobytes(), ues.row
+    while len(names) < most and start < len(ues):
+        names += [name for name in ues.in_order[start : start + most + _STRIDE] if wanted[row[name]]]
+        start += most + _STRIDE
+    return names
+
+
+def _assignments(controller: Controller, names: list[str]) -> list[Json]:
+    ues, topology = controller.state.ues, controller.slots.topology
+    rows = np.fromiter(map(ues.row.__getitem__, names), np.intp, len(names))
+    cells, anchors = ues.cell[rows], ues.anchor[rows]
+    columns = rows, cells, anchors, _latencies(topology, cells, anchors), ues.predicted[rows]
+    ids = topology.ids
+    return [
+        {
+            "ue": name,
+            "cell": None if cell == NOWHERE else ids[cell],
+            "anchor": "core" if anchor == CORE else ids[anchor],
+            "latency": None if cell == NOWHERE else latency,
+            "state": _stage(ues, row),
+            "predicted_cell": None if predicted == NOWHERE else ids[predicted],
+        }
+        for name, row, cell, anchor, latency, predicted in zip(names, *(column.tolist() for column in columns))
+    ]
+
+
+def _stage(ues: Ues, row: int) -> str:
+    sessions = ues.sessions[row]
+    lead = sessions[0] if len(sessions) == 1 else ues.lead(row)
+    return "moving" if lead.move else "pending" if not _is_held(lead) else "active" if lead.facts.gnb else "idle"
 
 
 def _latencies(topology: Topology, cells: np.ndarray, anchors: np.ndarray) -> np.ndarray:
@@ -173,22 +211,6 @@ def _session(state: State, session: Session) -> Json:
         "anchor": state.anchor_name(session.anchor),
         "copies": [state.anchor_name(site) for site in session.copies],
     }
-
-
-def _anchor(state: State, anchor: Anchor) -> Json:
-    rows = state.ues.rows(state.ues.anchor == anchor.site)
-    return {
-        "site": anchor.name,
-        "state": state.anchors.shown_state(anchor),
-        "ues": len(rows),
-        "sessions": len(anchor.sessions),
-        "load_mbps": _load(state.ues.load[rows]),
-        "last_refusal": anchor.last_refusal or None,
-    }
-
-
-def _load(loads: np.ndarray) -> float | None:
-    return float(np.nansum(loads)) if np.isfinite(loads).any() else None
 
 
 def _path(state: State, row: int) -> list[str]:
@@ -220,5 +242,5 @@ def _reason(controller: Controller, row: int) -> str:
     where = f"its predicted cell, {topology.ids[predicted]}"
     if nearest == anchor:
         return f"No open anchor is nearer to {where}."
-    gain = f"{topology.ids[nearest]} is {latency[anchor] - latency[nearest]:g} nearer to {where}"
+    gain = f"The anchor at {topology.ids[nearest]} is nearer to {where}, by {latency[anchor] - latency[nearest]:g}"
     return f"{gain}, but the plan found that the move costs more than it gains, or exceeds a limit."

@@ -15,9 +15,10 @@ from webob import Request, Response
 from anchor_core.control.provisioning import Conflict
 from anchor_core.errors import InputError
 from ryu_apps.metrics import Metrics
+from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
-from ryu_apps.rest.routes import ROUTES, Call, Route
+from ryu_apps.rest.routes import ROUTES, Route
 from ryu_apps.service import Service
 from ryu_apps.store import StoreError
 
@@ -53,11 +54,8 @@ class Api:
         writes = route.method != "GET"
         if not route.public:
             self._guard.check(request, writes)
-        stores = writes and route.path != "/v1/positions"
-        if stores and self._service.store_error:
-            raise self._service.store_error
         result = route.handler(Call(self._service, self._metrics, request, argument))
-        if stores:
+        if writes and route.stores:
             self._service.commit()  # What we acknowledge is stored.
         if isinstance(result, Response):
             return result

@@ -7,11 +7,13 @@ from http import HTTPStatus
 
 from webob import Response
 
+_LONGEST_DETAIL = 1000  # It may quote the request.
+
 
 class Problem(Exception):
     def __init__(self, status: int, detail: str, **headers: str) -> None:
         super().__init__(detail)
-        self.status, self.detail = status, detail
+        self.status, self.detail = status, detail[:_LONGEST_DETAIL]
         self.headers = {name.replace("_", "-"): value for name, value in headers.items()}
 
     def response(self) -> Response:

@@ -1,0 +1,63 @@
+"""What a route's handler is given: one request, and the controller that it is for."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from webob import Request
+
+from anchor_core.control.controller import Controller
+from anchor_core.control.state import State
+from anchor_core.network.wiring import CORE
+from ryu_apps.metrics import Metrics
+from ryu_apps.rest.problems import Problem
+from ryu_apps.service import Service
+
+
+class Call(NamedTuple):
+    service: Service
+    metrics: Metrics
+    request: Request
+    argument: str  # The path's variable part.
+
+    @property
+    def state(self) -> State:
+        return self.service.controller.state
+
+    def change(self) -> Controller:
+        """The controller, for a change that must be stored. Call it after the body has arrived, which takes time."""
+        if self.service.store_error:
+            raise Problem(507, str(self.service.store_error))
+        return self.service.tell()
+
+    def parameter(self, name: str) -> str | None:
+        """An empty one counts as absent."""
+        values = self.request.GET.getall(name)
+        if len(values) > 1:
+            raise Problem(422, f"{name}: give it only once")
+        return values[0] or None if values else None
+
+    def number(self, name: str, default: float, least: float, most: float) -> float:
+        whole = isinstance(default, int)
+        try:
+            value = float(self.parameter(name) or default)
+        except ValueError:
+            value = math.nan
+        if not least <= value <= most or (whole and not value.is_integer()):
+            raise Problem(422, f"{name}: it must be a {'whole ' * whole}number from {least} to {most}")
+        return value
+
+    def row(self) -> int:
+        """Of the UE in the path."""
+        row = self.state.ues.row.get(self.argument)
+        if row is None:
+            raise Problem(404, f"ue: there is no UE {self.argument!r}")
+        return row
+
+    def station(self, name: str, field: str, status: int = 404) -> int:
+        """`field` is anchor, cell or site. The last must have a UPF."""
+        index = CORE if name == "core" and field != "cell" else self.state.topology.index.get(name)
+        if index is None or (field == "site" and index not in self.state.wiring.sites):
+            raise Problem(status, f"{field}: there is no such {field} as {name!r}; see /v1/topology")
+        return index

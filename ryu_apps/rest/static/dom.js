@@ -1,0 +1,40 @@
+// Building elements. Text only ever becomes text nodes, so no id can be read as markup.
+
+const SVG_TAGS = new Set(["svg", "g", "path", "line", "rect", "text", "title"]);
+
+// Attributes named --like-this are CSS variables. Children that are false or null are left out.
+export function el(tag, attributes = {}, ...children) {
+  const node = SVG_TAGS.has(tag)
+    ? document.createElementNS("http://www.w3.org/2000/svg", tag)
+    : document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("--")) node.style.setProperty(name, value);
+    else node.setAttribute(name, value);
+  }
+  node.append(...present(children));
+  return node;
+}
+
+// Changes only what differs, so that a refresh takes away no focus, selection or half-made click.
+export function fill(parent, children) {
+  const wanted = present(children);
+  wanted.forEach((node, i) => {
+    const old = parent.childNodes[i];
+    if (!old) parent.append(node);
+    else if (!(node instanceof Element) || !old.cloneNode().isEqualNode(node.cloneNode())) {
+      if (!old.isEqualNode(node)) old.replaceWith(node);
+    } else fill(old, [...node.childNodes]);
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+function present(children) {
+  const kept = children.flat(Infinity).filter((child) => child !== false && child != null);
+  return kept.map((child) => (child instanceof Node ? child : document.createTextNode(child)));
+}
+
+const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+
+export const figure = (value) => (value == null ? "–" : (Math.abs(value) >= 100 ? WHOLE : SMALL).format(value));
+export const clock = (date) => date.toLocaleTimeString("en-GB");

@@ -1,0 +1,116 @@
+// The map's canvas: when it is drawn, and what is under the pointer.
+
+import { Camera } from "./camera.js";
+import { colourOf } from "./colours.js";
+import { figure } from "./dom.js";
+import { Pen } from "./pen.js";
+import { drawAnchors, drawCells, drawUe, flight, ripple, stationOf } from "./scene.js";
+
+const EFFECT_MS = 2400;
+const MOST_EFFECTS = 120;
+const ANCHOR_PIXELS = 16;
+const calm = matchMedia("(prefers-reduced-motion: reduce)");
+
+export class LiveMap {
+  #view = null;
+  #effects = new Map();
+  #stale = true;
+  #requested = false;
+
+  constructor(canvas, tip, onPick) {
+    this.camera = new Camera(canvas, {
+      onMove: () => this.#request(true),
+      onClick: (pixel) => onPick(this.#under(pixel)?.anchor),
+      onHover: (pixel) => {
+        const found = pixel && this.#under(pixel);
+        tip.hidden = !found;
+        canvas.classList.toggle("pointing", found?.anchor !== undefined);
+        if (!found) return;
+        tip.textContent = found.text;
+        tip.style.left = `${Math.min(pixel.x + 14, this.camera.width - tip.offsetWidth)}px`;
+        tip.style.top = `${Math.min(pixel.y + 14, this.camera.height - tip.offsetHeight)}px`;
+      },
+    });
+    this.pen = new Pen(canvas, this.camera);
+    this.backdrop = new Pen(document.createElement("canvas"), this.camera); // Animations leave the cells alone.
+  }
+
+  show(view) {
+    const { geometry, ue } = view, before = this.#view;
+    this.#view = view;
+    if (geometry !== before?.geometry) this.camera.frame([...geometry.stations.values()], geometry.reach);
+    if (ue && ue.ue !== before?.ue?.ue && geometry.stations.has(ue.cell)) {
+      this.camera.reveal(geometry.stations.get(ue.cell));
+    }
+    this.#request(true);
+  }
+
+  animate(name, event) {
+    if (!this.#view || calm.matches) return;
+    const place = (anchor) => stationOf(this.#view.geometry, anchor);
+    if (name === "anchor" && ["ready", "stopped", "failed"].includes(event.state) && place(event.site)) {
+      const colour = event.state === "ready" ? "#f1f5fb" : "#f87171";
+      this.#play(`${event.site}\n${event.state}\n`, () => ripple(place(event.site), colour, event.state === "ready"));
+    } else if (name === "relocations" && event.stage === "steered") {
+      for (const { from, to } of event.moves) {
+        if (from === "core" || !place(from) || !place(to)) continue; // Every newcomer leaves the core.
+        this.#play(`${from}\n${to}`, (ues) => flight(place(from), place(to), colourOf(to), ues));
+      }
+    }
+  }
+
+  // An effect that is still playing is not started again, but made with a higher count.
+  #play(key, make) {
+    const effect = this.#effects.get(key) ?? { began: performance.now(), count: 0 };
+    if (!effect.count && this.#effects.size >= MOST_EFFECTS) return;
+    effect.draw = make(++effect.count);
+    this.#effects.set(key, effect);
+    this.#request(false);
+  }
+
+  #request(stale) {
+    this.#stale ||= stale;
+    if (this.#requested || !this.#view) return;
+    this.#requested = true;
+    requestAnimationFrame(() => this.#draw());
+  }
+
+  #draw() {
+    const { pen, backdrop, camera } = this, view = this.#view;
+    if (this.#stale) {
+      backdrop.clear();
+      drawCells(backdrop, view);
+    }
+    this.#stale = this.#requested = false;
+    pen.clear();
+    pen.context.drawImage(backdrop.canvas, 0, 0, camera.width, camera.height);
+    for (const [key, { began, draw }] of this.#effects) {
+      const progress = (performance.now() - began) / EFFECT_MS;
+      if (progress < 1) draw(pen, progress);
+      else this.#effects.delete(key);
+    }
+    if (view.ue) drawUe(pen, view);
+    drawAnchors(pen, view);
+    if (this.#effects.size) this.#request(false);
+  }
+
+  #under(pixel) {
+    if (!this.#view) return null;
+    const { geometry, anchors, cells } = this.#view, point = this.camera.toWorld(pixel);
+    const nearest = (items, place, within) => {
+      let found = null;
+      for (const item of items) {
+        const station = place(item), apart = station && Math.hypot(station.x - point.x, station.y - point.y);
+        if (apart < within) [found, within] = [item, apart];
+      }
+      return found;
+    };
+    const all = [...anchors.anchors, anchors.core];
+    const anchor = nearest(all, ({ site }) => stationOf(geometry, site), ANCHOR_PIXELS / this.camera.scale);
+    if (anchor) return { anchor: anchor.site, text: `Anchor ${anchor.site}\n${figure(anchor.ues)} UEs, ${anchor.state}` };
+    const station = nearest(geometry.stations.values(), (station) => station, geometry.reach);
+    const cell = cells.get(station?.id);
+    if (!cell) return station && { text: `Station ${station.id}\nNo UEs` };
+    return { anchor: cell.anchor, text: `Cell ${cell.cell}\n${figure(cell.ues)} UEs, most on ${cell.anchor}` };
+  }
+}
