@@ -133,16 +133,21 @@ def read_network(config: Config) -> tuple[Topology, Inventory]:
         latency_from=app.latency_from or None,
         units=app.topology_units or None,
     )
+    return equipped_network(topology, app.inventory)
+
+
+def equipped_network(topology: Topology, inventory_path: str | None) -> tuple[Topology, Inventory]:
+    """The inventory, or else the lab's numbering, and the topology with only the cells and sites that it equips."""
     if CORE in topology.index and topology.is_site[topology.index[CORE]]:
         others = [name for name, is_site in zip(topology.ids, topology.is_site) if is_site and name != CORE]
         topology = topology.restricted(sites=others)  # The API keeps that name for the core anchor.
-    if not app.inventory:
+    if not inventory_path:
         cells, sites = (mask.nonzero()[0].tolist() for mask in (topology.is_cell, topology.is_site))
         return topology, lab_inventory(topology.ids, topology.links, topology.core_index, cells=cells, sites=sites)
-    inventory = read_inventory(app.inventory, topology)
+    inventory = read_inventory(inventory_path, topology)
     equipped = [upf.site for upf in inventory.upfs if topology.is_site[topology.index[upf.site]]]
     if not equipped:
-        raise InputError(f"{app.inventory}: no site of the topology has a UPF: list them under `upfs`")
+        raise InputError(f"{inventory_path}: no site of the topology has a UPF: list them under `upfs`")
     return topology.restricted(sites=equipped, cells=[gnb.name for gnb in inventory.gnbs]), inventory
 
 
