@@ -17,8 +17,6 @@ from typing import Any
 from anchor_core.errors import InputError
 from anchor_core.files.streams import replacing
 from anchor_core.network.inventory import Inventory
-from anchor_core.network.inventory_file import read_inventory
-from anchor_core.network.numbering import lab_inventory
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.replay import replay
 from anchor_core.topology import Topology
@@ -27,9 +25,10 @@ from anchorctl.emulation_summary import summary
 from anchorctl.output import show
 from anchorctl.plan_options import add_plan_options, plan_settings
 from mininet_topos.lab import faults
-from mininet_topos.lab.experiment import N4_NETWORK, Experiment, Traffic, save, with_lab_n4
+from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4
 from mininet_topos.lab.launch import check_machine, launch
 from mininet_topos.lab.traffic import traffic
+from ryu_apps.config import equipped_network
 
 EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
 CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
@@ -63,9 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings, wanted_faults = plan_settings(args), _faults(args.fault)
     _check_options(args, settings)
-    topology = input_options.topology_from(args)
+    topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
+    inventory = with_lab_n4(inventory)
     settings.check(topology)
-    inventory = _inventory(args.inventory, topology)
     for fault in set(wanted_faults):
         faults.links_to_fail(fault, inventory)
     check_machine(capture=bool(args.capture))
@@ -137,15 +136,6 @@ def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
         raise InputError("--plot compares round trips: it needs --link-delay MS, a strategy with anchors, and no --cli")
     if args.plot and not importlib.util.find_spec("matplotlib"):
         raise InputError('--plot needs Matplotlib: run `pip install ".[plot]"` in the checkout')
-
-
-def _inventory(path: str | None, topology: Topology) -> Inventory:
-    if path:
-        return with_lab_n4(read_inventory(path, topology))
-    cells, sites = (mask.nonzero()[0].tolist() for mask in (topology.is_cell, topology.is_site))
-    return lab_inventory(
-        topology.ids, topology.links, topology.core_index, cells=cells, sites=sites, n4_network=N4_NETWORK
-    )
 
 
 def _save_traffic(

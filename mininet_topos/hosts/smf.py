@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-import queue
-import socket
-import threading
 import time
-from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import Future
 from ipaddress import ip_address
 
 from anchor_core.network.inventory import PFCP_PORT, Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import SEND_END_MARKER, Action, Cause, Ie, Interface, Msg
-from anchor_core.pfcp.wire import Ies, Message, decode, find, find_all, pack, parse, require
+from anchor_core.pfcp.wire import Ies, Message, find, find_all, pack, parse, require
+from mininet_topos.hosts.pfcp_peer import PfcpPeer
 from mininet_topos.hosts.ues import Attachment, Ue
-from mininet_topos.namespaces import LabError, deepen
+from mininet_topos.namespaces import LabError
 
 REPORT_EVERY_BYTES = 2000  # Low, so that reports are due before, during and after relocations.
-_WINDOW, _RETRY_SECONDS, _PATIENCE_SECONDS = 64, 1.0, 120.0
 _USAGE = (Ie.USAGE_IN_MODIFICATION, Ie.USAGE_IN_DELETION, Ie.USAGE_IN_REPORT)
 _UPLINK, _DOWNLINK = 1, 2
 _ONE = values.octets(1, 4)
-
-Request = tuple[int, "int | None", Ies]  # Type, SEID and body.
 
 
 class Smf:
@@ -35,17 +28,11 @@ class Smf:
         self.usage: dict[int, list[int]] = {}
         self.usage_reports = 0
         self._address, self._gnbs = address, [ip_address(gnb).packed for gnb in gnbs]
-        self._socket = deepen(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-        self._socket.bind((address, PFCP_PORT))
-        self._upf = upf
         self._recovery = (Ie.RECOVERY_TIME_STAMP, values.time_stamp(time.time()))
-        self._sequences = itertools.count(1)
         self._seids: dict[int, int] = {}
-        self._responses: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._reports_seen: set[tuple[int | None, int]] = set()
-        self._usage_lock = threading.Lock()
-        threading.Thread(target=self._listen, daemon=True).start()
-        self._exchange([(Msg.ASSOCIATION_SETUP, None, [values.node_id(address), self._recovery])])
+        self._peer = PfcpPeer((address, PFCP_PORT), upf, self._answer, self._note_response)
+        self._peer.ask(0, Msg.ASSOCIATION_SETUP, None, [values.node_id(address), self._recovery]).result()
 
     @staticmethod
     def name(_: str, number: int) -> str:
@@ -53,18 +40,28 @@ class Smf:
 
     def attach(self, attachments: Sequence[Attachment]) -> None:
         """As in a real core, the gNB's tunnel comes in a modification after the establishment."""
-        answers = self._exchange([(Msg.ESTABLISHMENT, 0, self._session(ue)) for ue, _, _ in attachments])
-        for (ue, _, _), ies in zip(attachments, answers):
+        asked = [self._peer.ask(ue.number, Msg.ESTABLISHMENT, 0, self._session(ue)) for ue, _, _ in attachments]
+        switched = []
+        for attachment, answer in zip(attachments, asked):
+            ue, ies = attachment.ue, answer.result()
             self._seids[ue.number] = values.read_f_seid(ies)
             chosen = [find(parse(pdr), Ie.F_TEID) for pdr in find_all(ies, Ie.CREATED_PDR)]
             ue.teid = next(values.read_f_teid(f_teid).teid or 0 for f_teid in chosen if f_teid)
-        self._exchange([self._switch_path(attachment, 0) for attachment in attachments])
+            switched.append(self._switch_path(attachment, 0))
+        for answer in switched:
+            answer.result()
 
     def hand_over(self, attachments: Sequence[Attachment]) -> None:
-        self._exchange([self._switch_path(attachment, SEND_END_MARKER) for attachment in attachments])
+        for attachment in attachments:
+            self._switch_path(attachment, SEND_END_MARKER)
 
     def release(self, ues: Sequence[Ue]) -> None:
-        self._exchange([(Msg.DELETION, self._seids.pop(ue.number), []) for ue in ues])
+        for answer in [self._peer.ask(ue.number, Msg.DELETION, self._seids[ue.number], []) for ue in ues]:
+            answer.result()
+
+    def wait(self) -> None:
+        """Until every handover has been answered."""
+        self._peer.wait()
 
     def _session(self, ue: Ue) -> Ies:
         digits = ue.name.partition("-")[2] + "f"
@@ -88,7 +85,7 @@ class Smf:
             (Ie.USER_ID, bytes([1, len(imsi)]) + imsi),
         ]
 
-    def _switch_path(self, attachment: Attachment, flags: int) -> Request:
+    def _switch_path(self, attachment: Attachment, flags: int) -> Future[Ies]:
         ue, gnb, gnb_teid = attachment
         forwarding = [
             (Ie.DESTINATION_INTERFACE, bytes([Interface.ACCESS])),
@@ -96,64 +93,30 @@ class Smf:
             *([(Ie.SMREQ_FLAGS, bytes([flags]))] if flags else []),
         ]
         far = [*_far(ue, _DOWNLINK, Action.FORWARD), (Ie.UPDATE_FORWARDING_PARAMETERS, pack(forwarding))]
-        return Msg.MODIFICATION, self._seids[ue.number], [(Ie.UPDATE_FAR, pack(far))]
+        return self._peer.ask(ue.number, Msg.MODIFICATION, self._seids[ue.number], [(Ie.UPDATE_FAR, pack(far))])
 
-    def _exchange(self, requests: Sequence[Request]) -> list[Ies]:
-        """Send the requests, a window at a time and again until each is answered. All must be accepted."""
-        messages = [Message(kind, next(self._sequences), seid, pack(ies)) for kind, seid, ies in requests]
-        unsent, answers = deque(messages), {}
-        due: dict[int, tuple[float, Message]] = {}
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while unsent or due:
-            now = time.monotonic()
-            if now > deadline:
-                raise LabError(f"the controller left the SMF without an answer for {_PATIENCE_SECONDS:.0f} s")
-            fresh = [unsent.popleft() for _ in range(min(len(unsent), _WINDOW - len(due)))]
-            for message in fresh + [message for when, message in due.values() if when <= now]:
-                due[message.sequence] = (now + _RETRY_SECONDS, message)
-                self._socket.sendto(message.encode(), self._upf)
-            with contextlib.suppress(queue.Empty):
-                response = self._responses.get(timeout=0.1)
-                if response.sequence in due:
-                    answers[response.sequence] = self._accepted(due.pop(response.sequence)[1], response)
-                    deadline = now + _PATIENCE_SECONDS
-        return [answers[message.sequence] for message in messages]
-
-    def _accepted(self, request: Message, response: Message) -> Ies:
+    def _note_response(self, response: Message) -> None:
         ies = response.ies()
-        if values.read_cause(ies) != Cause.ACCEPTED:
-            raise LabError(
-                f"the controller refused a PFCP request of type {request.type}: cause {values.read_cause(ies)}"
-            )
+        if (cause := values.read_cause(ies)) != Cause.ACCEPTED:
+            raise LabError(f"the controller refused a PFCP request of type {response.type - 1} with cause {cause}")
         self._count(response.seid or 0, ies)
-        return ies
 
-    def _listen(self) -> None:
-        while True:
-            datagram, peer = self._socket.recvfrom(65535)
-            for message in decode(datagram):
-                if message.type == Msg.HEARTBEAT:
-                    self._socket.sendto(message._replace(type=2, body=pack([self._recovery])).encode(), peer)
-                elif message.type == Msg.REPORT:
-                    self._answer_report(message, peer)
-                else:
-                    self._responses.put(message)
-
-    def _answer_report(self, report: Message, peer: Endpoint) -> None:
-        if (report.seid, report.sequence) not in self._reports_seen:
-            self._reports_seen.add((report.seid, report.sequence))
-            self._count(report.seid or 0, report.ies())
-        seid, accepted = self._seids.get(report.seid or 0, 0), pack([values.cause(Cause.ACCEPTED)])
-        self._socket.sendto(Message(Msg.REPORT + 1, report.sequence, seid, accepted).encode(), peer)
+    def _answer(self, request: Message) -> Message:
+        if request.type == Msg.HEARTBEAT:
+            return Message(request.type + 1, request.sequence, None, pack([self._recovery]))
+        if (request.seid, request.sequence) not in self._reports_seen:
+            self._reports_seen.add((request.seid, request.sequence))
+            self._count(request.seid or 0, request.ies())
+        seid = self._seids.get(request.seid or 0, 0)
+        return Message(request.type + 1, request.sequence, seid, pack([values.cause(Cause.ACCEPTED)]))
 
     def _count(self, number: int, ies: Ies) -> None:
         for report in (parse(value) for kind, value in ies if kind in _USAGE):
             _, uplink, downlink, *_ = values.read_volumes(require(report, Ie.VOLUME_MEASUREMENT))
-            with self._usage_lock:
-                totals = self.usage.setdefault(number, [0, 0])
-                totals[0] += uplink or 0
-                totals[1] += downlink or 0
-                self.usage_reports += 1
+            totals = self.usage.setdefault(number, [0, 0])
+            totals[0] += uplink or 0
+            totals[1] += downlink or 0
+            self.usage_reports += 1
 
 
 def _interface(source: int) -> tuple[int, bytes]:

@@ -16,6 +16,9 @@ from mininet_topos.lab import anchor_process
 from mininet_topos.lab.network import Network
 from mininet_topos.layout import TUN
 
+# Skipping site-packages' start-up files halves the time in which an anchor starts.
+_BARE_PYTHON = ("/usr/bin/env", f"PYTHONPATH={Path(__file__).parents[2]}", sys.executable, "-S")
+
 
 class Anchors:
     def __init__(self, network: Network, most_ues: int, open5gs: str | None = None) -> None:
@@ -32,7 +35,7 @@ class Anchors:
 
     def command(self, action: str) -> str:
         """For the controller's `command` orchestrator."""
-        return shlex.join([sys.executable, "-m", anchor_process.__name__, action, str(self._folder)]) + " {address}"
+        return shlex.join([*_BARE_PYTHON, "-m", anchor_process.__name__, action, str(self._folder)]) + " {address}"
 
     def start(self, site: str) -> None:
         anchor_process.start(self._stems[site])
@@ -62,7 +65,7 @@ class Anchors:
     def _lab_command(self, upf: Upf) -> list[str]:
         addresses = [upf.pfcp[0], self._network.layout.inventory.n3_address]
         options = [f"--port={upf.pfcp[1]}", f"--tun={TUN}", f"--max-ue={self._max_ue}", f"--max-gnb={self._max_gnb}"]
-        return [sys.executable, "-m", "mininet_topos.upf", *addresses, *options]
+        return [*_BARE_PYTHON, "-m", "mininet_topos.upf", *addresses, *options]
 
     def _open5gs_command(self, binary: str, upf: Upf) -> list[str]:
         import yaml

@@ -44,10 +44,10 @@ def check_rules(
             elif address and mac and address[1] != inventory.n3_address and ip_network(address[1]) not in pools:
                 found[ip_network(address[1])][switch] = mac[1]
     count, problems = sum(map(len, found.values())), []
-    upfs = {upf.site: upf for upf in inventory.upfs}
+    upfs = {upf.site: upf for upf in (inventory.core, *inventory.upfs)}
     for name, ue in ues.items():
-        upf = upfs.get(assignments.get(name, {}).get("anchor", CORE))
-        if upf is None:
+        upf = upfs[assignments.get(name, {}).get("anchor", CORE)]
+        if upf is inventory.core and ue.teid not in found:  # It has rules there only if its load is measured.
             continue
         uplink, switch = found.pop(ue.teid, {}), inventory.gnbs[ue.gnb].plug.switch
         if switch not in uplink or set(uplink.values()) != {upf.n3.mac} or len(uplink) > _MOST_SWITCHES:

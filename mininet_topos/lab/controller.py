@@ -40,6 +40,9 @@ class Controller:
                 "smf_peers": [SMF_ADDRESS, MONITOR_ADDRESS],
                 "pfcp_rate": 2000,
                 "notice_seconds": NOTICE_SECONDS,
+                # N4 bypasses the switches, which are far slower, so an end marker could overtake the core's packets.
+                "guard_every_handover": True,
+                "handover_guard_seconds": 0.25,
                 "orchestrator": "command",
                 "start_command": anchors.command("start"),
                 "stop_command": anchors.command("stop"),
@@ -53,7 +56,15 @@ class Controller:
                 *(f"{key} = {_ini(value)}" for key, value in settings.items() if value is not None),
             ]
         (folder / "controller.conf").write_text("\n".join(lines) + "\n")
-        self._command = [*experiment.controller_command, "--config-file", str(folder / "controller.conf")]
+        # In the field it would not share its cores with the whole network.
+        self._command = [
+            "nice",
+            "-n",
+            "-5",
+            *experiment.controller_command,
+            "--config-file",
+            str(folder / "controller.conf"),
+        ]
         self._process = network.spawn("controller", self._command)
 
     def kill_and_restart(self) -> None:

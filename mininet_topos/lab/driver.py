@@ -69,6 +69,7 @@ class Driver:
     def wait(self) -> None:
         """Until the core has heard everything."""
         self._jobs.join()
+        self._sessions.wait()
 
     def release_all(self) -> None:
         leaving = list(self._present.values())

@@ -14,7 +14,7 @@ from anchor_core.network.inventory import PFCP_PORT, Inventory
 
 # N4 runs beside the switches, on veths of its own.
 CONTROLLER_ADDRESS, SMF_ADDRESS, MONITOR_ADDRESS = "198.18.0.1", "198.18.0.2", "198.18.0.3"
-N4_NETWORK = "198.19.0.0/16"
+_N4_NETWORK = "198.19.0.0/16"
 
 
 class Traffic(NamedTuple):
@@ -58,7 +58,7 @@ def with_lab_n4(inventory: Inventory) -> Inventory:
     addresses = {ip_address(upf.pfcp[0]) for upf in upfs}
     if len(addresses) == len(upfs) and all(a.version == 4 and not a.is_loopback for a in addresses):
         return inventory
-    hosts = IPv4Network(N4_NETWORK).hosts()
+    hosts = IPv4Network(_N4_NETWORK).hosts()
     core, *others = (dataclasses.replace(upf, pfcp=(str(next(hosts)), PFCP_PORT)) for upf in upfs)
     return dataclasses.replace(inventory, core=core, upfs=tuple(others))
 

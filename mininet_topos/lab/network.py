@@ -63,7 +63,7 @@ class Network:
 
     def start_switches(self) -> None:
         """Comes last, because every new interface makes Open vSwitch reconfigure every bridge."""
-        self.serve("ovs-vswitchd", ["ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off"])
+        self.serve("ovs-vswitchd", ["ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off", "-vconsole:warn"])
         self.mininet.start()
 
     def pid(self, host: str) -> int:
@@ -103,7 +103,8 @@ class Network:
         self.wait_for("ovsdb-server", (home / "db.sock").exists, 30)
         # Packets wait while Open vSwitch copies every port's counters into its database.
         rarely = "other_config:stats-update-interval=86400000"
-        call("ovs-vsctl", "--no-wait", "--retry", "init", "--", "set", "Open_vSwitch", ".", rarely)
+        briefly = "other_config:max-idle=3000"  # Each rule change makes it check every cached flow again.
+        call("ovs-vsctl", "--no-wait", "--retry", "init", "--", "set", "Open_vSwitch", ".", rarely, briefly)
 
     def _wire_n4(self) -> None:
         hosts = [(self.layout.sites[upf.site], upf.pfcp[0]) for upf in self.layout.upfs]

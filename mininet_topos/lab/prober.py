@@ -125,7 +125,8 @@ class Prober:
         if kind == PEER and sender is None:
             kind = DATA_NETWORK
         number = len(self.probes)
-        payload = number.to_bytes(8, "big").ljust(self._experiment.probe_bytes, b"\0")
+        # Dense probes stay small, or the load that they add would itself make the controller move the UE.
+        payload = number.to_bytes(8, "big").ljust(self._experiment.probe_bytes if sampled else 0, b"\0")
         probe = self._in_flight[number] = Probe(kind, ue, sender, time.time(), sampled)
         self.probes.append(probe)
         ue.in_flight += 1
@@ -144,7 +145,7 @@ class Prober:
     def _receive(self, downlink: Downlink, now: float) -> None:
         payload = udp_payload(downlink.packet, downlink.ue.address.packed) or b""
         number = int.from_bytes(payload[:8], "big")
-        if len(payload) != self._experiment.probe_bytes or number >= len(self.probes):
+        if len(payload) < 8 or number >= len(self.probes):
             return
         probe = self.probes[number]
         if probe.carrier is not None:

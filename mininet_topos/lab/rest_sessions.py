@@ -30,6 +30,9 @@ class RestSessions:
         for start in range(0, len(ues), _BATCH):
             self._controller.call("POST", "/v1/ues", {"ues": [], "delete": [ue.name for ue in ues[start:][:_BATCH]]})
 
+    def wait(self) -> None:
+        """Every request has been answered by the time its method returns."""
+
     def _post(self, attachments: Sequence[Attachment], query: str) -> None:
         ues = [
             {"ue": ue.name, "ip": str(ue.address), "teid": ue.teid, "gnb_teid": gnb_teid, "cell": self._cells[gnb]}

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory
 from mininet_topos.lab.experiment import Traffic
 
@@ -20,11 +19,6 @@ def traffic(topology: Topology, inventory: Inventory, trace: Trace, slots: Itera
     serving: dict[int, int] = {}
     for slot in slots:
         cells = dict(zip(slot.ues.tolist(), slot.cells.tolist()))
-        for cell in set(cells.values()) - set(gnbs):
-            raise InputError(
-                f"a vehicle enters the cell {topology.ids[cell]}, which has no gNB in the inventory: "
-                'add one, or mark the station "cell": false in the topology'
-            )
         rows, names = slot.rows, trace.names
         yield Traffic(
             left=[names[ue] for ue in slot.left.tolist()],

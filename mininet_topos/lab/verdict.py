@@ -26,12 +26,12 @@ def judge(probe: Probe, ledger: Ledger, faulty_from: float = math.inf) -> str:
         return LOST
     if ledger.allows(probe.ue.name, probe.carrier, probe.sent, probe.received):
         return RIGHT
+    # The sender's anchor turns a packet round if it has a copy of the receiver's session, as the core always does.
+    sender = probe.sender
+    if sender and ledger.allows(sender.name, probe.carrier, probe.sent, probe.received):
+        return RIGHT
     if probe.carrier != CORE:
         return MISROUTED
-    # The core has a copy of every session, so it delivers what one of its own UEs sends to any other.
-    sender = probe.sender
-    if sender and ledger.allows(sender.name, CORE, probe.sent, probe.received):
-        return RIGHT
     excused = sender and sender.is_handing_over(probe.sent, probe.received, _RULE_SECONDS)
     return VIA_CORE if excused or probe.received >= faulty_from else MISROUTED
 

@@ -18,6 +18,7 @@ Outgoing = list[tuple[bytes, Peer]]
 
 RETRY_SECONDS, RETRIES = 2.5, 3
 HEARTBEAT_SECONDS = 10.0
+_SHORTEST = 12
 _ACCEPTED = values.cause(Cause.ACCEPTED)
 _PDR_CHANGES = frozenset({Ie.CREATE_PDR, Ie.UPDATE_PDR, Ie.REMOVE_PDR})
 
@@ -66,6 +67,8 @@ class SessionTable:
         self._last_seid = self._last_teid = self._last_sequence = 0
 
     def handle(self, datagram: bytes, peer: Peer, now: float) -> Outgoing:
+        if len(datagram) < _SHORTEST:
+            return []
         responses = self._responses
         while responses and next(iter(responses.values()))[0] <= now:
             responses.popitem(last=False)
@@ -100,10 +103,12 @@ class SessionTable:
 
     def _answer(self, message: Message, peer: Peer, now: float) -> bytes | None:
         kind = message.type
+        if message.version != 1:
+            return Message(Msg.VERSION_NOT_SUPPORTED, message.sequence, None, b"").encode()
         if kind not in REQUESTS:
             self._unanswered.pop(message.sequence, None)
             return None
-        if message.version != 1 or (peer not in self._heartbeat_due and kind != Msg.ASSOCIATION_SETUP):
+        if peer not in self._heartbeat_due and kind != Msg.ASSOCIATION_SETUP:
             return None
         kept = self._responses.get((peer, message.sequence))
         if kept:

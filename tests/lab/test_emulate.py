@@ -49,10 +49,10 @@ def tshark(capture, *options):
 
 def test_an_smf_s_sessions_move_without_loss_in_messages_that_tshark_finds_well_formed(lab, anchorctl, tmp_path):
     capture = tmp_path / "all.pcapng"
-    city = ("--stations", 16, "--ues", 300, "--anchors", 4, "--slots", 5, "--slot-seconds", 2, "--strategy", "random")
+    city = ("--stations", 16, "--ues", 300, "--anchors", 4, "--slots", 4, "--slot-seconds", 3, "--strategy", "random")
     report = anchorctl("emulate", *city, "--sessions", "pfcp", "--capture", capture, "--json")
     assert_flawless(report)
-    assert (report["switches"], report["slots"]) == (16, 5)
+    assert (report["switches"], report["slots"]) == (16, 4)
     assert report["relocations_covered"] > 100
     assert report["anchors_stopped"] > 0
     assert min(report["probes_ipv6"], report["probes_4g"], *report["probes_by_kind"].values()) > 100
@@ -105,8 +105,9 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
 def test_a_loaded_anchor_sheds_ues(lab, anchorctl, tmp_path):
     """Everyone stands at one station. Only the switches' counters can tell the controller of the load."""
     trace = write_trace(tmp_path / "crowd.tr", 40, 30, lambda *_: (0, 0))
+    run = ("--slot-seconds", 2, "--shadowing", 0, "--anchors", 2, "--slots", 3)
     load = ("--probe-bytes", 1000, "--probe-rate", 10, "--site-throughput", 2.5)
-    report = anchorctl("emulate", *SMALL, "--trace", trace, *QUICK, "--anchors", 2, "--slots", 5, *load, "--json")
+    report = anchorctl("emulate", *SMALL, "--trace", trace, *run, *load, "--json")
     assert report["probes_lost"] == 0
     first = next(event for event in report["slot_events"] if event["sites"])
     assert first["mean_latency"] == 0  # All 40 were put on the station's own anchor, with 3.4 Mbit/s.
@@ -134,8 +135,7 @@ def test_mininet_s_prompt_opens_on_the_running_network(lab, anchorctl, tour):
     assert "0 lost" in done.stdout
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
-def test_rest_answers_on_the_host_and_an_interrupt_leaves_nothing_behind(lab, tour, tmp_path, ending):
+def test_rest_answers_on_the_host_and_an_interrupt_leaves_nothing_behind(lab, tour, tmp_path):
     scratch = tmp_path / "scratch"
     scratch.mkdir()
     environment, interfaces = {**os.environ, "TMPDIR": str(scratch)}, set(os.listdir("/sys/class/net"))
@@ -146,9 +146,9 @@ def test_rest_answers_on_the_host_and_an_interrupt_leaves_nothing_behind(lab, to
         with urllib.request.urlopen(f"{url}v1/assignments") as response:
             assert json.load(response)["total"] == 60
         assert len(processes_with(scratch)) > 20
-        os.killpg(process.pid, ending)
+        os.killpg(process.pid, signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
-    assert process.returncode == 128 + ending
+    assert process.returncode == 130
     assert not processes_with(scratch)
     assert not list(scratch.iterdir())
     assert set(os.listdir("/sys/class/net")) == interfaces

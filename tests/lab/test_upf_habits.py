@@ -158,6 +158,13 @@ def test_it_ignores_even_heartbeats_until_associated(fresh):
     assert fresh.ask(Msg.HEARTBEAT, [recovery(1000)])
 
 
+def test_it_tells_even_a_stranger_that_it_speaks_only_version_1(fresh):
+    fresh.n4.sendto(bytes.fromhex("4001000400000700"), (N4, 8805))
+    assert heard(fresh.n4) is None  # Too short even for that.
+    fresh.n4.sendto(bytes.fromhex("4001000c000007000060000400000000"), (N4, 8805))
+    assert heard(fresh.n4) == bytes.fromhex("200b000400000700")
+
+
 def test_it_forwards_a_session_only_while_it_holds_it_and_reports_usage_at_the_end(upf):
     seid = upf.establish()
     assert upf.forwards()
