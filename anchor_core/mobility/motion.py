@@ -18,6 +18,7 @@ FEATURES = 3 * TICKS + 5
 _USUAL_SPEED = 10.0  # m/s
 _TOP_SPEED = 40.0  # m/s. Anything faster is shown to the network slowed down to this.
 _HEADING_METRES = 2.0
+_JUMP_SPEED = 60.0  # m/s
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,17 @@ class Motion:
 
 def plane(xy: np.ndarray) -> np.ndarray:
     return xy[..., 0] + 1j * xy[..., 1]
+
+
+def has_jumped(history: History) -> np.ndarray:
+    """(m,) whether the last move was a GPS glitch or a simulator's teleport: too fast, and unlike the one before."""
+    velocity = plane(current_velocity(history))
+    jumped = np.abs(velocity) > _JUMP_SPEED
+    fast = history[jumped]
+    earlier = fast.fix(1) - fast.fix(2)
+    before = plane(earlier[:, 1:]) / np.maximum(earlier[:, 0], 1e-3)
+    jumped[jumped] = np.abs(velocity[jumped] - before) > np.abs(velocity[jumped]) / 2
+    return jumped
 
 
 def describe(history: History, horizon: float) -> Motion:

@@ -44,6 +44,7 @@ def train(
     """Fit a model, from the weights of `start` if given. `trips` must have samples at `horizon`."""
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
+    torch.set_num_threads(1)  # The batches are too small to share out, and the result then ignores the core count.
     samples = trips.samples(horizon)
     survey = Survey(trips, samples, horizon, rng) if learn_places else None
     network = Network()

@@ -3,12 +3,12 @@
 import contextlib
 import importlib.util
 import shutil
-import socket
 import subprocess
 import sys
 import time
 import urllib.parse
 import xml.etree.ElementTree as ElementTree
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -16,16 +16,11 @@ from anchor_core import InputError
 from anchor_core.mobility.vehicle_names import read_vehicle_names
 from anchorctl.client import Client, Unreachable
 from anchorctl.sumo import drive
+from tests.controller.running import free_port
 
 ROUTES = """<routes><route id="east" edges="A0B0 B0C0"/>
 <flow id="car#" route="east" begin="0" end="12" period="4"/></routes>"""
 QUIET = ["--xml-validation", "never", "--no-step-log", "--no-warnings"]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @pytest.fixture
@@ -92,6 +87,14 @@ def test_degrees_are_refused_on_a_network_without_a_projection(sumo, road):
         next(steps(sumo(*road), degrees=True))
 
 
+def test_it_takes_turns_with_another_client(sumo, road):
+    port = sumo(*road, "--num-clients", 2, "--end", 10)
+    clients = [drive("127.0.0.1", port, wait=20, interval=1, only=None, degrees=False, order=n) for n in (1, 2)]
+    with ThreadPoolExecutor() as pool:
+        first, second = pool.map(list, clients)
+    assert len(first) == 10 and first == second
+
+
 def test_a_sumo_that_dies_is_reported(sumo, road):
     running = steps(sumo(*road))
     next(running)
@@ -114,8 +117,8 @@ def test_a_ue_cannot_ride_in_two_vehicles(tmp_path):
 class Controller:
     """The real one, with stations along the road and no switch."""
 
-    def __init__(self, folder):
-        (folder / "stations").write_text("west 1000 1000\nmiddle 1490 1000\neast 1980 1000\n")
+    def __init__(self, folder, stations="west 1000 1000\nmiddle 1490 1000\neast 1980 1000\n"):
+        (folder / "stations").write_text(stations)
         (folder / "token").write_text("t" * 40)
         (folder / "anchor.conf").write_text(f"[anchor]\ntoken_file = {folder / 'token'}\n")
         self.folder, self.port = folder, free_port()
@@ -186,3 +189,20 @@ def test_the_feed_outlives_a_restart_of_the_controller(sumo, road, controller):
     finally:
         feed.kill()
         feed.communicate()
+
+
+def test_degrees_reach_a_controller_whose_stations_are_in_degrees(anchorctl, sumo, shared, tmp_path):
+    options = ["-c", shared / "data/cologne8-sumo/cologne8.sumocfg", "--end", 25210, "--fcd-output.geo"]
+    subprocess.run(["sumo", *QUIET, *map(str, options), "--fcd-output", tmp_path / "fcd.xml"], check=True)
+    vehicle = ElementTree.parse(tmp_path / "fcd.xml").getroot()[-1][0]
+    lat, lon = float(vehicle.get("y")), float(vehicle.get("x"))
+    # The vehicle ends midway between the two stations, where the topology's metres have their origin.
+    controller = Controller(tmp_path, f"id,lat,lon\nwest,{lat},{lon - 0.002}\neast,{lat},{lon + 0.002}\n")
+    controller.start()
+    try:
+        controller.admit(vehicle.get("id"))
+        anchorctl("feed", "--sumo", sumo(*options), "--geo", "--speed", 0, *controller.options)
+        position = controller.position(vehicle.get("id"))
+    finally:
+        controller.stop()
+    assert (position["x"], position["y"]) == pytest.approx((0, 0), abs=0.5)

@@ -85,6 +85,11 @@ def test_steady_motion_at_any_speed_is_carried_on(speed, horizon):
     assert rmse(LSTM, history, horizon, [(24 + horizon) * speed, 0]) < 0.35 * speed * horizon
 
 
+@pytest.mark.parametrize("xs", [[0, 10, 20, 5000], [0, 10, 5000, 30]], ids=["away", "and back"])
+def test_a_gps_glitch_is_not_taken_for_speed(xs):
+    assert LSTM(history_of(range(4), [(x, 0) for x in xs]), 5).tolist() == [[xs[-1], 0]]
+
+
 FEEDS = {
     "1 Hz": range(30, 61),
     "every 5 s": range(0, 61, 5),
