@@ -62,9 +62,13 @@ export class Camera {
     this.#hold(point, pixel);
   }
 
-  reveal(point) {
+  sees(point) {
     const { x, y } = this.toScreen(point);
-    if (x < 0 || y < 0 || x > this.width || y > this.height) this.#hold(point, { x: this.width / 2, y: this.height / 2 });
+    return x >= 0 && y >= 0 && x <= this.width && y <= this.height;
+  }
+
+  reveal(point) {
+    if (!this.sees(point)) this.#hold(point, { x: this.width / 2, y: this.height / 2 });
   }
 
   toScreen({ x, y }) {

@@ -89,8 +89,8 @@ export class LiveMap {
       if (progress < 1) draw(pen, progress);
       else this.#effects.delete(key);
     }
-    if (view.ue) drawUe(pen, view);
-    drawAnchors(pen, view);
+    if (view.ue) drawUe(pen, view, () => drawAnchors(pen, view));
+    else drawAnchors(pen, view);
     if (this.#effects.size) this.#request(false);
   }
 

@@ -2,7 +2,12 @@
 
 export const GROUND = "#0a0f1a";
 
+const overlap = (a, b) =>
+  Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
+
 export class Pen {
+  #taken = [];
+
   constructor(canvas, camera) {
     [this.canvas, this.camera, this.context] = [canvas, camera, canvas.getContext("2d")];
   }
@@ -13,6 +18,7 @@ export class Pen {
     if (canvas.width !== width || canvas.height !== height) [canvas.width, canvas.height] = [width, height];
     context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     context.clearRect(0, 0, width, height);
+    this.#taken = [];
     context.lineCap = context.lineJoin = "round";
   }
 
@@ -34,6 +40,7 @@ export class Pen {
 
   square(point, half, turn, style) {
     const { x, y } = this.camera.toScreen(point);
+    this.#taken.push({ x, y, halfWidth: half + 3, halfHeight: half + 3 });
     this.#paint(style, (context) => {
       context.translate(x, y);
       context.rotate(turn);
@@ -41,17 +48,21 @@ export class Pen {
     });
   }
 
-  // `below` is in pixels, and may be negative.
-  label(point, text, below, colour, alpha = 1) {
-    const { x, y } = this.camera.toScreen(point), context = this.context;
+  // Beside `point`, on the first side where no earlier label or marker is.
+  label(point, text, colour, gap = 14) {
+    const at = this.camera.toScreen(point), context = this.context;
     const shown = text.length > 30 ? `${text.slice(0, 29)}…` : text;
     context.font = "600 11px Inter, Roboto, system-ui, sans-serif";
-    const width = context.measureText(shown).width + 12;
-    const box = () => context.roundRect(x - width / 2, y + below - 9, width, 18, 5);
-    this.#paint({ fill: GROUND, alpha: 0.85 * alpha }, box);
-    Object.assign(context, { fillStyle: colour, globalAlpha: alpha, textAlign: "center", textBaseline: "middle" });
-    context.fillText(shown, x, y + below + 0.5);
-    context.globalAlpha = 1;
+    const halfWidth = context.measureText(shown).width / 2 + 6, halfHeight = 9;
+    const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1]].map(([right, down]) => ({
+      x: at.x + right * (gap + halfWidth), y: at.y + down * (gap + halfHeight), halfWidth, halfHeight,
+    }));
+    const { x, y } = sides.find((side) => !this.#taken.some((box) => overlap(box, side))) ?? sides[0];
+    this.#taken.push({ x, y, halfWidth, halfHeight });
+    const box = () => context.roundRect(x - halfWidth, y - halfHeight, 2 * halfWidth, 2 * halfHeight, 5);
+    this.#paint({ fill: GROUND, alpha: 0.85 }, box);
+    Object.assign(context, { fillStyle: colour, textAlign: "center", textBaseline: "middle" });
+    context.fillText(shown, x, y + 0.5);
   }
 
   #paint({ fill, stroke, width = 1, alpha = 1, dash = [] }, trace) {

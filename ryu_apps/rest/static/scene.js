@@ -13,7 +13,7 @@ export function drawCells(pen, { geometry, cells, status, focus }) {
   for (const { id, outline } of stations.values()) {
     const cell = cells.get(id);
     if (!outline) continue;
-    const alpha = cell ? 0.2 * emphasis(cell) : 0.07;
+    const alpha = cell ? 0.24 * emphasis(cell) : 0.07;
     pen.lines([outline], { fill: cell ? colourOf(cell.anchor) : GREY, alpha });
     pen.lines([outline], { stroke: GROUND, alpha: 0.55 });
   }
@@ -27,7 +27,7 @@ export function drawCells(pen, { geometry, cells, status, focus }) {
       const radius = Math.max(largest * Math.sqrt(cell.ues / most), 2);
       pen.circle(station, radius, { fill: colourOf(cell.anchor), stroke: GROUND, alpha: 0.92 * emphasis(cell) });
     }
-    if (spacing * pen.camera.scale > 70) pen.label(station, station.id, largest + 12, "#8d9bb3");
+    if (spacing * pen.camera.scale > 70 && pen.camera.sees(station)) pen.label(station, station.id, "#8d9bb3");
   }
   const known = (names) => names.map((name) => stations.get(name)).filter(Boolean);
   pen.lines(status.links_down.map(known), { stroke: RED, width: 3, dash: [3, 6] });
@@ -36,35 +36,38 @@ export function drawCells(pen, { geometry, cells, status, focus }) {
 
 export function drawAnchors(pen, { geometry, anchors }) {
   pen.square(geometry.core, 7, 0, { fill: anchors.core.state === "ready" ? WHITE : RED, stroke: GROUND, width: 2 });
-  pen.label(geometry.core, "core", 21, WHITE);
+  const labels = [];
   for (const { site, state } of anchors.anchors) {
     const station = geometry.stations.get(site), colour = state === "failed" ? RED : colourOf(site);
     if (!station) continue;
     pen.circle(station, 17, { fill: colour, alpha: 0.22 });
-    const style = state === "ready" ? { fill: colour, stroke: WHITE } : { fill: GROUND, stroke: colour, dash: [2, 4] };
+    const style = state === "ready" ? { fill: colour, stroke: WHITE } : { fill: GROUND, stroke: colour };
     pen.square(station, 7, Math.PI / 4, { ...style, width: 2 });
-    pen.label(station, state === "ready" ? site : `${site} ${state}`, -24, colour);
+    labels.push([station, state === "ready" ? site : `${site} ${state}`, colour]);
   }
+  for (const label of [...labels, [geometry.core, "core", WHITE]]) pen.label(...label);
 }
 
-export function drawUe(pen, { geometry, ue }) {
+// `between` draws what goes over the path and under the UE.
+export function drawUe(pen, { geometry, ue }, between) {
   const [cell, predicted] = [ue.cell, ue.predicted_cell].map((name) => geometry.stations.get(name));
-  if (!cell) return;
+  if (!cell) return between();
   // An inventory may have switches that are no station, and so have no place on the map.
   const path = [cell, ...ue.path.map((name) => geometry.stations.get(name)), stationOf(geometry, ue.anchor)];
   if (ue.path.length) {
     pen.lines([path.filter(Boolean)], { stroke: GROUND, width: 7, alpha: 0.7 });
     pen.lines([path.filter(Boolean)], { stroke: WHITE, width: 3 });
   }
+  between();
   if (predicted && predicted !== cell) {
     if (predicted.outline) pen.lines([[...predicted.outline, predicted.outline[0]]], { stroke: WHITE, dash: [3, 4] });
     pen.circle(predicted, 9, { stroke: WHITE, width: 2, dash: [2, 4] });
-    pen.label(predicted, "predicted", predicted.y > cell.y ? -22 : 22, WHITE);
+    pen.label(predicted, "predicted", WHITE);
   }
   const place = (geometry.located && ue.position) || cell;
   pen.lines([[place, cell]], { stroke: WHITE, width: 1.5, dash: [1, 4] });
   pen.circle(place, 6, { fill: WHITE, stroke: GROUND, width: 2 });
-  pen.label(place, ue.ue, predicted?.y < cell.y ? -20 : 20, WHITE);
+  pen.label(place, ue.ue, WHITE);
 }
 
 // Each of these returns a function that draws one moment of an animation, at a `progress` from 0 to 1.

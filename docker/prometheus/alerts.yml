@@ -1,0 +1,93 @@
+groups:
+  - name: ryu-anchor
+    rules:
+      - alert: AnchorControllerDown
+        expr: up{job="ryu-anchor"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: The controller cannot be scraped
+          description: >-
+            Traffic goes on, but nothing is planned and no new session is accepted. A wrong token looks the same.
+
+      - alert: AnchorStoreFailing
+        expr: anchor_store_failing == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The state cannot be stored
+          description: Nothing changes until it can. Look for a full disk under state_dir.
+
+      - alert: AnchorCoreDown
+        expr: anchor_upf_up{site="core"} == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: The core anchor does not answer
+          description: New UEs, and those of a failed edge anchor, have nowhere to go.
+
+      - alert: AnchorSwitchDown
+        expr: anchor_switch_up == 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Switch {{ $labels.switch }} is not connected"
+          description: It forwards with its last rules, and UEs that need it cannot move.
+
+      - alert: AnchorLinkDown
+        expr: anchor_links_down > 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Links are down: {{ $value }}"
+          description: /v1/status lists them.
+
+      - alert: AnchorUpfFailed
+        expr: increase(anchor_upf_failures_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: An anchor has failed or restarted
+          description: The log names it. An edge anchor's UEs go to the core and are placed again.
+
+      - alert: AnchorRulesRefused
+        expr: increase(anchor_rules_refused_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A switch refuses rules
+          description: Its tables may be full. The log names it.
+
+      - alert: AnchorSlotsFailing
+        expr: increase(anchor_slot_failures_total[5m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "Slots fail: {{ $labels.cause }}"
+          description: >-
+            UEs keep their anchors when a slot overruns or the planner fails,
+            and are planned where they are when the predictor does.
+
+      - alert: AnchorSlotsSlow
+        expr: |
+          rate(anchor_slot_stage_seconds_sum{stage="work"}[5m]) / rate(anchor_slot_stage_seconds_count{stage="work"}[5m])
+            > ignoring (stage) anchor_slot_length_seconds / 2
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A slot's work takes over half the slot
+          description: Compare the stages on the dashboard, then lengthen the slot or choose a faster strategy.
+
+      - alert: AnchorRelocationsAbandoned
+        expr: |
+          sum without (outcome) (rate(anchor_relocations_total{outcome="abandoned"}[5m]))
+            > 0.1 * sum without (outcome) (rate(anchor_relocations_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a tenth of moves are abandoned
+          description: Those UEs stay where they were. /v1/anchors shows each UPF's last refusal.
+
+      - alert: AnchorLeftPaused
+        expr: anchor_paused == 1
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Relocations have been paused for an hour
+          description: DELETE /v1/pause resumes them.
