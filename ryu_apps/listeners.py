@@ -15,7 +15,7 @@ _SO_RCVBUFFORCE = 33
 
 def listen(host: str, port: int, option: str, kind: int = socket.SOCK_STREAM) -> socket.socket:
     try:
-        family, *_, address = socket.getaddrinfo(host, port, type=kind)[0]
+        family, *_, address = socket.getaddrinfo(host, port, 0, kind)[0]
         listener = socket.socket(family, kind)
         if kind == socket.SOCK_STREAM:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
