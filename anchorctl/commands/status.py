@@ -1,0 +1,49 @@
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from anchorctl.client import add_client_options, client_from
+from anchorctl.output import show, table
+
+EXAMPLE = "anchorctl status --url http://127.0.0.1:8080"
+_NAMES_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_client_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    status = client_from(args).get("/v1/status")
+    show(args, status, table(_rows(status)))
+
+
+def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    yield "controller", ("ready" if status["ready"] else "NOT READY") + (", paused" if status["paused"] else "")
+    yield "slot", "{slot}, the next in {next_slot_in:.1f} of {slot_seconds:g} s".format_map(status)
+    yield "UEs", "{ues} with {sessions} sessions, {moving} moving".format_map(status)
+    yield "switches", "{connected} of {total} connected, {synced} in sync".format_map(status["switches"])
+    if status["switches_down"]:
+        yield "switches down", _some(status["switches_down"])
+    if status["links_down"]:
+        yield "links down", _some([" to ".join(ends) for ends in status["links_down"]])
+    yield "rules", "{rules}, {rules_refused} refused, {rules_repaired} repaired".format_map(status)
+    yield "core UPF", status["core"]
+    yield "SMFs", _some(status["smfs"]) or "none associated"
+    yield "anchors", "{anchors_started} started, {anchors_stopped} stopped, {anchor_failures} failed".format_map(status)
+    yield "relocations", {outcome.replace("_", " "): count for outcome, count in status["relocations"].items()}
+    if slot := status["last_slot"]:
+        latency = "no plan" if slot["f1"] is None else f"p90 latency {slot['f1']:g}"
+        took = f"{slot['seconds']['total'] * 1000:.0f} ms"
+        yield "last slot", f"{len(slot['sites'])} anchors, {latency}, {slot['relocations']} relocations, {took}"
+    if failures := {kind: count for kind, count in status["slot_failures"].items() if count}:
+        yield "slot failures", failures
+    for stage, error in status["errors"].items():
+        yield f"{stage} error", error
+
+
+def _some(names: Sequence[str]) -> str:
+    rest = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
