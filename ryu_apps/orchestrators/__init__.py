@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Protocol
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 from anchor_core.errors import InputError
 
@@ -22,16 +23,25 @@ class OrchestratorError(Exception):
     """An anchor could not be started or stopped. The message says why."""
 
 
-class Orchestrator(Protocol):
+class Orchestrator(ABC):
     """Each call has a green thread of its own, and those for one site never overlap.
 
-    Both must be idempotent, since a restart repeats the last, and must give up after `start_timeout_seconds`.
-    An anchor outlives the controller.
+    `start` and `stop` must be idempotent, since a restart repeats the last, and must give up after
+    `start_timeout_seconds`. An anchor outlives the controller.
     """
 
+    @abstractmethod
     def start(self, upf: Upf) -> None: ...
 
+    @abstractmethod
     def stop(self, upf: Upf) -> None: ...
+
+    def running(self) -> list[Upf]:
+        """The anchors that an earlier run has left, if they can be listed. It never raises, and may take long."""
+        return []
+
+    def rehearse(self) -> None:  # noqa: B027
+        """Raise OrchestratorError if a start would be refused. It changes nothing."""
 
 
 def create_orchestrator(config: Config, inventory: Inventory) -> Orchestrator:

@@ -14,13 +14,10 @@ import tempfile
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory, Upf
 from ryu_apps.config import Config
-from ryu_apps.orchestrators import OrchestratorError
-
-_PLACEHOLDER = re.compile(r"(?<![{$])\{([a-z_]+)\}")
-_NAMES = ("site", "address", "port", "mac")
+from ryu_apps.orchestrators import Orchestrator, OrchestratorError, placeholders
 
 
-class Command:
+class Command(Orchestrator):
     def __init__(self, start: str, stop: str, timeout: float) -> None:
         self._start, self._stop = _words("start_command", start), _words("stop_command", stop)
         self._timeout = timeout
@@ -32,8 +29,7 @@ class Command:
         self._run(self._stop, upf)
 
     def _run(self, template: list[str], upf: Upf) -> None:
-        values = dict(zip(_NAMES, (upf.site, upf.pfcp[0], str(upf.pfcp[1]), upf.n3.mac)))
-        words = [_PLACEHOLDER.sub(lambda found: values[found[1]], word) for word in template]
+        words = [placeholders.filled(word, upf) for word in template]
         # A file, not a pipe: a UPF that the command leaves running would hold a pipe open. Its own session keeps
         # our Ctrl-C from it.
         with tempfile.TemporaryFile() as output:
@@ -60,9 +56,11 @@ def _words(option: str, line: str) -> list[str]:
         raise InputError(f"{option}: {error}") from None
     if not words:
         raise InputError(f"the command orchestrator needs {option}")
-    if unknown := set(_PLACEHOLDER.findall(line)) - set(_NAMES):
-        raise InputError(f"{option}: there is no placeholder {{{unknown.pop()}}}; use {{{'}, {'.join(_NAMES)}}}")
-    if not _PLACEHOLDER.search(words[0]) and not shutil.which(words[0]):
+    placeholders.check(line, option)
+    for word in re.sub(r"""'[^']*'|"[^"]*"|\\.""", "quoted", line).split():
+        if word in ("&&", "||", "|", ";", "&", ">", ">>", "<", "2>&1"):
+            raise InputError(f"{option}: no shell runs this, so `{word}` would be an argument: call a script")
+    if not placeholders.PLACEHOLDER.search(words[0]) and not shutil.which(words[0]):
         raise InputError(f"{option}: the program {words[0]} is not found or not executable; give its full path")
     return words
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from anchor_core.network.inventory import Inventory, Upf
 from ryu_apps.config import Config
+from ryu_apps.orchestrators import Orchestrator
 
 
-class Static:
+class Static(Orchestrator):
     def start(self, upf: Upf) -> None:
         pass
 

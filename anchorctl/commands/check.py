@@ -1,0 +1,218 @@
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import socket
+import ssl
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from ipaddress import ip_address, ip_network
+from typing import Any
+
+from anchor_core.errors import InputError
+from anchor_core.network.inventory import CORE, Inventory
+from anchor_core.pfcp import values
+from anchor_core.step import Planner
+from anchorctl import edge_scripts, probes
+from anchorctl.client import Client, Unreachable
+from anchorctl.controller_options import add_config_options, add_listener_options, given_flags
+from anchorctl.output import show, table
+from anchorctl.plan_options import add_plan_options
+from ryu_apps import store
+from ryu_apps.config import Config, read_config, read_network
+from ryu_apps.listeners import listen, tls_context
+from ryu_apps.orchestrators import Orchestrator, OrchestratorError, create_orchestrator
+from ryu_apps.rest.guard import Guard
+from ryu_apps.rest.tokens import read_tokens
+
+EXAMPLE = "anchorctl check --config-file anchor.conf"
+_LONG_AGO_SECONDS = 10 * 365 * 86_400
+
+Json = dict[str, Any]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--offline", action="store_true", help="read the files, and ask no equipment")
+    parser.add_argument(
+        "--wait", type=float, default=10, metavar="S", help="for switches to call, if no controller runs (10)"
+    )
+    add_config_options(parser)
+    add_listener_options(parser)
+    add_plan_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """0 if all is well, 1 if equipment is missing, 2 if the configuration is wrong."""
+    if not 0 < args.wait < 86_400:
+        raise InputError(f"--wait is {args.wait:g}; give seconds, above 0 and up to a day")
+    config = read_config(args.config_file, given_flags(args))
+    inventory, orchestrator, openflow_tls = _validate(config)
+    stored = _stored_anchors(config.app.state_dir)
+    report: Json = {"controller": None, "switches": [], "upfs": [], "problems": [], "warnings": []}
+    report["warnings"] = list(_doubts(config, inventory))
+    if not args.offline:
+        controller = _client(config)
+        try:
+            status = controller.get("/v1/status")
+        except Unreachable:
+            running = {}
+            _await_switches(report, config, inventory, openflow_tls, args.wait)
+        else:
+            anchors = controller.get("/v1/anchors")
+            running = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
+            report["controller"] = controller.url
+            _take_switches(report, inventory, status)
+        report["upfs"] = list(_upfs(config, inventory, stored, running))
+        try:
+            orchestrator.rehearse()
+        except OrchestratorError as error:
+            report["problems"].append(f"an anchor could not start: {error}")
+    report["ok"] = not report["problems"] and all(item["ok"] for item in report["switches"] + report["upfs"])
+    show(args, report, _text(report, inventory))
+    return int(not report["ok"])
+
+
+def _validate(config: Config) -> tuple[Inventory, Orchestrator, ssl.SSLContext | None]:
+    """What a controller's start would read, by the same code."""
+    ryu, app = config.ryu, config.app
+    topology, inventory = read_network(config)
+    config.plan.check(topology)
+    Planner(config.plan)
+    Guard(app, ryu.wsapi_host)
+    tls_context(app.api_cert, app.api_key, "api_cert and api_key")
+    openflow_tls = tls_context(ryu.ctl_cert, ryu.ctl_privkey, "ctl_cert and ctl_privkey", ryu.ca_certs)
+    return inventory, create_orchestrator(config, inventory), openflow_tls
+
+
+def _stored_anchors(folder: str) -> Json:
+    """From a copy, since a running controller holds the lock."""
+    if not folder or not os.path.exists(os.path.join(folder, store.FILE_NAME)):
+        return {}
+    with tempfile.TemporaryDirectory() as scratch:
+        store.back_up(folder, os.path.join(scratch, store.FILE_NAME))
+        with contextlib.closing(store.Store(scratch)) as copy:
+            return copy.load().get("anchor", {})
+
+
+def _doubts(config: Config, inventory: Inventory) -> Iterator[str]:
+    app, ours = config.app, ip_address(config.control.pfcp_address)
+    if not app.state_dir:
+        yield "there is no state_dir, so a restart of the controller ends every session"
+    if not app.inventory:
+        yield "there is no inventory, so the lab's numbering applies"
+    if not inventory.gateway or not inventory.ue_pools:
+        yield "without a `gateway` and `ue_pools`, traffic from the data network is not steered"
+    addresses = [ip_address(upf.pfcp[0]) for upf in (inventory.core, *inventory.upfs)]
+    if ours.is_loopback and not all(address.is_loopback for address in addresses):
+        yield f"pfcp_host is {ours}, which UPFs on other machines cannot reach"
+    if any(address.version != ours.version for address in addresses):
+        yield f"PFCP has one socket, on IPv{ours.version}, and some UPFs have addresses of the other version"
+    if not ours.is_loopback and all(ip_network(peer).is_loopback for peer in config.control.smf_peers):
+        yield "smf_peers holds only loopback addresses, so an SMF on another machine is not heard"
+
+
+def _client(config: Config) -> Client:
+    app, host = config.app, config.ryu.wsapi_host
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    tokens = read_tokens(app.read_token_file) or read_tokens(app.token_file)
+    tls = None
+    if app.api_cert:  # We hold the very certificate, so neither its signer nor its name matters.
+        tls = ssl.create_default_context(cafile=app.api_cert)
+        tls.check_hostname = False
+        tls.verify_flags = ssl.VerifyFlags(0x80000)  # VERIFY_X509_PARTIAL_CHAIN, which Python 3.9 does not name.
+    host = f"[{host}]" if ":" in host else host
+    ports = [port for port in (config.ryu.wsapi_port, app.api_port) if port] or [0]
+    port = next((port for port in reversed(ports) if _listens(host.strip("[]"), port)), ports[0])
+    return Client(f"{'https' if tls else 'http'}://{host}:{port}", tokens[0].decode() if tokens else None, tls)
+
+
+def _listens(host: str, port: int) -> bool:
+    """Only under Ryu does api_port count, and we cannot tell which launcher is in use."""
+    with contextlib.suppress(OSError), socket.create_connection((host, port), 2):
+        return True
+    return False
+
+
+def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
+    if status["switches"]["total"] != len(inventory.switches) or set(status["switches_down"]) - set(inventory.switches):
+        report["problems"].append("the running controller has another inventory: restart it")
+        return
+    for name in inventory.switches:
+        absent = name in status["switches_down"]
+        report["switches"].append(_verdict("switch", name, "not connected" if absent else None, "connected"))
+    report["problems"] += [f"the link from {a} to {b} is down" for a, b in status["links_down"]]
+    report["problems"] += [f"{stage}: {error}" for stage, error in status["errors"].items()]
+
+
+def _await_switches(
+    report: Json, config: Config, inventory: Inventory, tls: ssl.SSLContext | None, seconds: float
+) -> None:
+    ryu = config.ryu
+    port = ryu.ofp_ssl_listen_port if tls else ryu.ofp_tcp_listen_port
+    try:
+        listener = listen(ryu.ofp_listen_host, port, "ofp_listen_host and its port")
+    except InputError as error:
+        report["problems"].append(f"no controller answers over REST, and this check {error}")
+        return
+    print(f"No controller runs. Waiting up to {seconds:g} s for the switches on port {port}.", file=sys.stderr)
+    with listener:
+        callers = probes.await_switches(listener, tls, inventory.switches.values(), seconds)
+    report["problems"] += callers.failures
+    for dpid in sorted(callers.ports.keys() - inventory.switches.values()):
+        report["warnings"].append(f"the datapath {dpid:016x} called, and is not in the inventory")
+    for name, dpid in inventory.switches.items():
+        found = callers.ports.get(dpid, {})
+        faults = [
+            f"port {port}, {what}, is {'down' if port in found else 'missing'}"
+            for port, what in sorted(edge_scripts.ports(inventory, name).items())
+            if not found.get(port)
+        ]
+        trouble = "; ".join(faults) if dpid in callers.ports else "did not call"
+        verdict = _verdict("switch", name, trouble, "answers, with every port up")
+        report["switches"].append({**verdict, "answers": dpid in callers.ports})
+
+
+def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> Iterator[Json]:
+    """A running controller speaks for the UPFs that it is associated with. The others are asked."""
+    upfs = (inventory.core, *inventory.upfs)
+    served = {site for site, anchor in running.items() if anchor["state"] in ("ready", "draining")}
+    old = values.number(values.time_stamp(time.time() - _LONG_AGO_SECONDS))
+    stamps = {upf.pfcp: stored.get(upf.site, {}).get("our_stamp", old) for upf in upfs if upf.site not in served}
+    troubles = probes.ask_upfs(stamps, config.app.pfcp_host)
+    for upf in upfs:
+        trouble, state = troubles.get(upf.pfcp), running.get(upf.site, {}).get("state")
+        on_demand = upf.site != CORE and config.app.orchestrator != "static"
+        if upf.site in served:
+            verdict = _verdict("site", upf.site, None, f"associated, with {running[upf.site]['sessions']} sessions")
+        elif state == "failed" or (state and upf.site == CORE):
+            refusal = running[upf.site]["last_refusal"]
+            why = f"it refused {refusal}" if refusal else trouble or "it answers now"
+            verdict = {**_verdict("site", upf.site, f"{state}: {why}", ""), "answers": not trouble}
+        elif trouble and on_demand:
+            verdict = {
+                **_verdict("site", upf.site, None, state or "not running; it starts on demand"),
+                "answers": False,
+            }
+        else:
+            verdict = _verdict("site", upf.site, trouble, "answers")
+        yield {**verdict, "pfcp": "{}:{}".format(*upf.pfcp)}
+
+
+def _verdict(key: str, name: str, trouble: str | None, otherwise: str) -> Json:
+    return {key: name, "ok": not trouble, "answers": not trouble, "detail": trouble or otherwise}
+
+
+def _text(report: Json, inventory: Inventory) -> str:
+    counts = f"{len(inventory.switches)} switches, {len(inventory.gnbs)} gNBs, {len(inventory.upfs)} edge sites"
+    lines = [f"The configuration is valid: {counts}."]
+    if report["controller"]:
+        lines.append(f"A controller runs at {report['controller']}.")
+    found = [(item, f"switch {item['switch']}") for item in report["switches"]]
+    found += [(item, f"UPF {item['site']} ({item['pfcp']})") for item in report["upfs"]]
+    if found:
+        lines.append(table(("ok" if item["ok"] else "FAIL", name, item["detail"]) for item, name in found))
+    lines += [f"FAIL: {problem}" for problem in report["problems"]]
+    return "\n".join(lines + [f"warning: {warning}" for warning in report["warnings"]])

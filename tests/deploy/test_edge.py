@@ -1,0 +1,116 @@
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+
+import pytest
+
+from anchor_core.errors import InputError
+from anchorctl import cli
+from mininet_topos.lab.launch import UNSHARE, check_machine, environment
+from tests.deploy.conftest import ROOT
+
+CROSSINGS = {
+    "harbour to the gateway": ["market"],
+    "the gateway to harbour": ["market"],
+    "ring-road to the gateway": ["ring-road"],
+    "the gateway to ring-road": ["ring-road"],
+    "UE to UE": ["market", "ring-road"],
+}
+
+
+@pytest.fixture(scope="module")
+def applied(need):
+    """What edge_network.py saw. With OPEN5GS_UPFD set, the UPFs are real."""
+    try:
+        check_machine()
+    except InputError as lack:
+        need(False, str(lack))
+    with tempfile.TemporaryDirectory() as folder:  # A short path, for Open vSwitch's sockets.
+        shutil.copytree(ROOT / "examples" / "three-gnbs", folder, dirs_exist_ok=True)
+        command = [*UNSHARE, sys.executable, "-m", "tests.deploy.edge_network", folder]
+        done = subprocess.run(command, cwd=ROOT, env=environment(), capture_output=True, text=True, timeout=280)
+        logs = subprocess.run("tail *.log", shell=True, cwd=folder, capture_output=True, text=True).stdout
+    assert done.returncode == 0, done.stderr + logs
+    return json.loads(done.stdout)
+
+
+def test_uplink_is_steered_with_the_rule_at_the_switch_or_at_the_gnb_and_the_routes_bring_it_back(applied):
+    assert applied["first"] == CROSSINGS
+    assert "via fe80::1 dev eth0" in applied["IPv6 route"]
+
+
+def test_applying_again_and_checking_keep_every_rule_and_session(applied):
+    assert applied["after all that"] == CROSSINGS
+
+
+def test_check_hears_open_vswitch_and_finds_the_two_ports_that_were_not_cabled(applied):
+    assert applied["check with a controller"]["status"] == 0
+    alone = applied["check without one"]
+    assert all(item["answers"] for item in alone["switches"] + alone["upfs"])
+    assert {item["switch"]: item["detail"] for item in alone["switches"] if not item["ok"]} == {
+        "west": "port 8, the gNB of 'market', is missing",
+        "datacentre": "port 35, the host 'smf', is missing",
+    }
+
+
+def test_a_failed_step_is_named(applied):
+    status, said = applied["on the wrong machine"]
+    assert status == 2 and "eth0 is not 52:54:00:e0:5b:18" in said
+    status, said = applied["a missing device"]
+    assert status == 2 and "ip link set absent" in said and "Cannot find device" in said
+
+
+@pytest.fixture
+def edge(example, capsys):
+    def run(line, status=0):
+        assert cli.main(["edge", *line.split(" "), "--config-file", str(example / "anchor.conf")]) == status
+        return capsys.readouterr()[bool(status)]
+
+    return run
+
+
+def test_a_name_cannot_become_a_command(example, edge):
+    path = example / "inventory.yaml"
+    path.write_text(path.read_text().replace("cell: harbour", r'cell: "harbour\nreboot"'))
+    assert "\nreboot" not in edge("switch west --port 7=eth1")
+
+
+def test_the_switch_is_pointed_at_the_configured_port_with_tls_if_there_is_a_certificate(example, edge):
+    assert "'tcp:[fd00::1]:6653'" in edge("switch west --controller fd00::1")
+    with (example / "anchor.conf").open("a") as config:
+        config.write(
+            "[DEFAULT]\nofp_listen_host = 0.0.0.0\nofp_ssl_listen_port = 7000\nctl_cert = a\nctl_privkey = b\n"
+        )
+    assert "'ssl:ctl.example:7000'" in edge("switch west --controller ctl.example")
+    assert "--controller" in edge("switch west", 2)
+
+
+def test_a_site_with_its_own_n6_port_reaches_the_gateway_through_it(example, edge):
+    path = example / "inventory.yaml"
+    n6 = 'pfcp: 172.22.0.21, n6: {switch: west, port: 32, mac: "52:54:00:00:00:06"}'
+    path.write_text(path.read_text().replace("pfcp: 172.22.0.21", n6) + "n6_address: 192.168.71.100\n")
+    assert "--n6-device" in edge("site market --device n3", 2)
+    assert {
+        "ip address replace 192.168.71.100/32 dev n6",
+        "ip route replace 192.168.70.11 dev n3",
+        "ip route replace 0.0.0.0/0 table 2152 via 192.168.70.1 dev n6 onlink",
+    } <= set(edge("site market --device n3 --n6-device n6").splitlines())
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("switch", "name a switch: west, east"),
+        ("switch north", "no switch 'north'"),
+        ("switch west --port 9=eth1", "7, 8, 31, 47, 48"),
+        ("switch west --port 7=eth1 --port 8=eth1", "once"),
+        ("switch west --port 7=a;b", "interface's name"),
+        ("switch west --controller host:6653", "address alone"),
+        ("gnb harbour", "--device"),
+        ("site harbour --device eth0", "core, market, ring-road"),
+    ],
+)
+def test_mistakes_are_named(edge, line, said):
+    assert said in edge(line, 2)
