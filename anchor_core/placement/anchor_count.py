@@ -37,7 +37,7 @@ def least_passing(passes: Callable[[int], bool], start: int, most: int) -> int |
 
 
 def with_fewest_anchors(problem: Problem, target: float, solve: Callable[[Problem], Choice]) -> Choice:
-    """`problem.anchors` is the most. The count rises at once, and falls only when fewer have been enough for a while."""
+    """`problem.anchors` is the most. The count rises at once, and falls once fewer have been enough for a while."""
     margin, memory, most = Margin.of(problem), problem.memory, problem.anchors
     deadline = problem.deadline.share(0.8)
     trials: dict[int, _Trial] = {}

@@ -15,6 +15,7 @@ from anchor_core.placement.tail_assignment import Appraisal, Appraiser
 
 _LOWER = 0.95  # the next bound to try, as a share of the present one
 _GUARD_PRICES = (2.0, 0.5, 8.0)  # of a UE beyond the tail's guard, where one beyond the bound costs 1; used in turn
+_CHANGE_PRICES = (8.0, 4.0, 2.0, 1.0, 0.5)  # of a UE beyond the bound, in multiples of the bound
 _NEWNESS = 0.02  # A site that is not running must cover more UEs, by this share of one site's.
 _NEIGHBOURS = 48  # sets of nearly the same cover, among which one of less upkeep is sought
 
@@ -26,6 +27,7 @@ class TailSearch:
         problem, demand = appraiser.problem, appraiser.demand
         self._problem, self._appraiser, self._rng = problem, appraiser, problem.rng()
         self.best = start
+        self.tightest = start  # the best plan if getting there cost nothing
         self._cells = (demand > 1e-6 * demand.sum()).nonzero()[0]
         self._weight = demand[self._cells] / demand.sum()
         self._opening = np.full(len(demand), np.inf)
@@ -33,31 +35,46 @@ class TailSearch:
         self._opening[running] = 0
         self._seen = {start.choice.sites.tobytes()}
         self._deadline = problem.deadline.share(0.75)
-        self._seconds = 0.035 + 6e-9 * problem.anchors * len(self._cells) * len(demand)
+        self._seconds = 0.025 + 4e-9 * problem.anchors * len(self._cells) * len(demand)
         self._entries = (len(problem.slot.cell) + len(demand)) * problem.anchors
 
     def lower_the_bound(self, turn: int, thorough: bool) -> None:
         """`turn` counts the searches of this run, so that each tries other prices."""
-        effort = self._effort(10 if thorough else 1, 0.3)
+        effort = self._effort(14 if thorough else 1, 0.3)
         target = self._problem.settings.target_latency
         with contextlib.suppress(Spent):
             for attempt, patience in enumerate((24, 24, 24) if thorough else (3, 9)):
                 price = _GUARD_PRICES[(turn + attempt) % len(_GUARD_PRICES)]
                 if target is not None and self._cover(target, price, patience, effort):
                     continue
-                while target is None and self._cover(self.best.bound * _LOWER, price, patience, effort):
+                while target is None and self._cover(self.tightest.bound * _LOWER, price, patience, effort):
                     pass
-                self._cover(self.best.bound, price, patience, effort)
+                self._cover(self.tightest.bound, price, patience, effort)
+
+    def lower_the_change(self) -> None:
+        """Go back from the tightest plan towards the running one, by putting ever less of a price on the bound."""
+        effort, slot = self._effort(1, 0.15), self._problem.slot
+        sites, bound = self.tightest.choice.sites, self.tightest.bound
+        with contextlib.suppress(Spent):
+            effort.spend(6 * len(slot.cell) * len(self._opening))
+            base, beyond, opening = self._appraiser.group_costs(bound)
+            for price in _CHANGE_PRICES:
+                table = base + price * beyond
+                search = Exchange(table, slot.count / slot.count.sum(), opening, self._fallback(table), sites, effort)
+                for better in search.improvements(self._rng, 0):
+                    sites = better
+                self._try(sites, effort)
 
     def lower_the_upkeep(self) -> None:
         """Among sites that cover about as many UEs, move to those between which UEs will be relocated less."""
-        appraiser, effort = self._appraiser, self._effort(5, 0.15)
+        appraiser, effort = self._appraiser, self._effort(7, 0.15)
         with contextlib.suppress(Spent):
             improved = True
             while improved:
                 bound, improved = self.best.bound, False
                 upkeep = appraiser.upkeep(self.best.choice.sites, bound)
-                for sites in self._exchange(bound, _GUARD_PRICES[1], effort).neighbours(_NEIGHBOURS):
+                search = self._exchange(self.best.choice.sites, bound, _GUARD_PRICES[1], effort)
+                for sites in search.neighbours(_NEIGHBOURS):
                     effort.spend(40_000 + 5 * self._entries)
                     if appraiser.upkeep(sites, bound) < upkeep and self._try(sites, effort):
                         improved = True
@@ -68,13 +85,16 @@ class TailSearch:
 
     def _cover(self, bound: float, guard_price: float, patience: int, effort: Effort) -> bool:
         """Look for sites with the most UEs within `bound`, and say whether that gave a better plan."""
-        search, sites = self._exchange(bound, guard_price, effort), self.best.choice.sites
+        before = self.tightest
+        sites = before.choice.sites
+        search = self._exchange(sites, bound, guard_price, effort)
         with contextlib.suppress(Spent):
             for better in search.improvements(self._rng, patience):
                 sites = better
-        return self._try(sites, effort)
+        self._try(sites, effort)
+        return self.tightest is not before
 
-    def _exchange(self, bound: float, guard_price: float, effort: Effort) -> Exchange:
+    def _exchange(self, sites: np.ndarray, bound: float, guard_price: float, effort: Effort) -> Exchange:
         topology = self._problem.topology
         effort.spend(3 * topology.latency.size)
         limit = bound * (1 + 1e-9)
@@ -85,8 +105,11 @@ class TailSearch:
         cost += 0.3 * np.maximum(latency - bound / guard, 0)
         cost += guard_price * np.clip(8 * (latency - 1), 0, 1)
         table = self._appraiser.margin.strays[self._cells].astype(np.float32) @ cost
-        fallback = table[:, topology.core_index] if self._problem.settings.use_core else table.max(axis=1)
-        return Exchange(table, self._weight, self._opening, fallback, self.best.choice.sites, effort)
+        return Exchange(table, self._weight, self._opening, self._fallback(table), sites, effort)
+
+    def _fallback(self, table: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        return table[:, problem.topology.core_index] if problem.settings.use_core else table.max(axis=1)
 
     def _try(self, sites: np.ndarray, effort: Effort) -> bool:
         if sites.tobytes() in self._seen or self._deadline.left() < -0.1 * self._deadline.seconds:
@@ -96,5 +119,7 @@ class TailSearch:
         better = appraisal.value < self.best.value
         if better:
             self.best = appraisal
+        if appraisal.lasting < self.tightest.lasting:
+            self.tightest = appraisal
         effort.spend(300_000 + 20 * self._entries)
         return better

@@ -36,7 +36,7 @@ class Upkeep:
         self._onward = csr_matrix((flow / np.maximum(self._leaving[here], 1e-300), (there, here)), topology.hops.shape)
 
     def hops_per_slot(self, stations: np.ndarray, serving: np.ndarray, per_hop: float) -> float:
-        """A UE moves to its cell's best anchor when that gains more in `serving` (cells, anchors) than the hops cost."""
+        """A UE moves to its cell's best anchor if that gains more in `serving` (cells, anchors) than the hops cost."""
         cells, anchors = serving.shape
         each, best = np.arange(cells), serving.argmin(axis=1)
         hops = self._hops[np.ix_(stations, stations)][best]
