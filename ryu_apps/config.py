@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
-import configparser
 import dataclasses
 import difflib
 import math
@@ -11,7 +9,6 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
-from pathlib import Path
 from typing import Any, TypeVar
 
 from anchor_core.control.options import ControlOptions
@@ -22,6 +19,7 @@ from anchor_core.network.inventory_file import read_inventory
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
+from ryu_apps.ini import read_ini
 
 VERSION = 1
 T = TypeVar("T")
@@ -103,7 +101,7 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
         given.update(_read_file(path))
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
     plan = PlanSettings()
-    for key in _names(PlanSettings) & given.keys():
+    for key in sorted(_names(PlanSettings) & given.keys()):
         try:
             plan = plan.updated({key: given[key][0]})
         except InputError as error:
@@ -156,47 +154,50 @@ def _names(kind: Any) -> set[str]:
 
 
 def _read_file(path: str) -> dict[str, tuple[Any, str]]:
-    data = Path(path).read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
-    ini = configparser.ConfigParser(interpolation=None, default_section="\0", inline_comment_prefixes=("#",))
-    try:
-        ini.read_file(lines, path)
-    except configparser.Error as error:
-        raise InputError(f"{path}: not a valid INI file: {' '.join(str(error).split())}") from None
-    ours = _names(AppOptions) | _names(ControlOptions) | _names(PlanSettings)
+    ours, ryus = _names(AppOptions) | _names(ControlOptions) | _names(PlanSettings), _names(RyuOptions)
     given = {}
-    for section in ini.sections():
-        for spelt, text in ini[section].items():
-            key, kind = spelt.replace("-", "_"), section.strip().lower()
-            number = next((i for i, line in enumerate(lines, 1) if line.strip().lower().startswith(spelt)), 0)
-            place = f"{path}, line {number}"
-            if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
-                text = text[1:-1]
-            if kind == "anchor" and key == "version":
-                if text != str(VERSION):
-                    raise InputError(f"{place}: this release reads version {VERSION}, not {text}: upgrade ryu-anchor")
-            elif key in (ours if kind == "anchor" else _names(RyuOptions) if kind == "default" else ()):
-                if text:
-                    whole = os.path.join(os.path.dirname(os.path.abspath(path)), os.path.expanduser(text))
-                    given[key] = whole if key in _PATHS else text, place
-            elif kind == "anchor" or (kind == "default" and key in ours):  # Other keys are Ryu's or other apps'.
-                raise InputError(f"{place}: {_misplaced(key, kind, ours)}")
+    for section, key, text, line in read_ini(path):
+        place = f"{path}, line {line}"
+        swallowed = {more.partition("=")[0].strip() for more in text.splitlines()[1:] if "=" in more} & (ours | ryus)
+        if swallowed and key != "kubernetes_nodes":
+            raise InputError(f"{place}: `{min(swallowed)}` is indented, which makes it part of `{key}`: unindent it")
+        if (section, key) == ("anchor", "version"):
+            if text != str(VERSION):
+                raise InputError(f"{place}: this release reads version {VERSION}, not {text}: upgrade ryu-anchor")
+        elif key in {"anchor": ours, "default": ryus}.get(section, ()):
+            if text:
+                whole = os.path.join(os.path.dirname(os.path.abspath(path)), os.path.expanduser(text))
+                given[key] = whole if key in _PATHS else text, place
+        elif mistake := _mistake(key, section, ours, ryus):
+            raise InputError(f"{place}: {mistake}")
     return given
 
 
-def _misplaced(key: str, section: str, ours: set[str]) -> str:
-    if section == "default":
+def _mistake(key: str, section: str, ours: set[str], ryus: set[str]) -> str | None:
+    """None for what may well be Ryu's or another app's, since they share the file."""
+    if (
+        section != "anchor"
+        and key in ours
+        and (section == "default" or "anchor" in section or _close(section, {"anchor"}))
+    ):
         return f"`{key}` belongs under [anchor]"
-    if key in _names(RyuOptions):
+    if section == "default" and (close := _close(key, ryus)):
+        return f"there is no option `{key}`; did you mean `{close}`?"
+    if section != "anchor":
+        return None
+    if key in ryus:
         return f"`{key}` is Ryu's, and belongs under [DEFAULT]"
-    close = difflib.get_close_matches(key, ours, 1)
-    return f"there is no option `{key}`; " + (f"did you mean `{close[0]}`?" if close else "see docs/configuration.md")
+    close = _close(key, ours, 0.6)
+    return f"there is no option `{key}`; " + (f"did you mean `{close}`?" if close else "see docs/configuration.md")
+
+
+def _close(word: str, known: set[str], likeness: float = 0.8) -> str | None:
+    return next(iter(difflib.get_close_matches(word, known, 1, likeness)), None)
 
 
 def _build(kind: type[T], given: Mapping[str, tuple[Any, str]]) -> T:
     defaults, chosen = kind(), {}
-    for key in _names(kind) & given.keys():
+    for key in sorted(_names(kind) & given.keys()):
         value, place = given[key]
         try:
             chosen[key] = _parse(key, str(value).strip(), getattr(defaults, key))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import os
@@ -27,12 +28,13 @@ T = TypeVar("T")
 
 def read_inventory(path: str | os.PathLike[str], topology: Topology | None = None) -> Inventory:
     """With `topology`, names are checked against its stations, and links take their latency from it."""
+    data = Path(path).read_bytes()
+    with contextlib.suppress(InputError, ValueError, RecursionError):  # JSON is far faster, but knows no lines.
+        return _checked(json.loads(data, parse_int=str, parse_float=str, object_pairs_hook=_json_mapping), topology)
     try:
-        inventory = _inventory(_Entry(_load(Path(path).read_bytes()), "the inventory"), topology)
-        _check(inventory, topology)
+        return _checked(_load_yaml(data), topology)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return inventory
+        raise InputError(f"{path}{', ' if str(error).startswith('line ') else ': '}{error}") from None
 
 
 def inventory_document(inventory: Inventory) -> dict[str, Any]:
@@ -60,28 +62,57 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
     return {key: value for key, value in document.items() if value is not None}
 
 
-def _load(data: bytes) -> Any:
+class _Text(str):
+    """A YAML scalar that knows its line."""
+
+    line: int
+
+
+def _at(*places: Any) -> str:
+    """The start of an error message, from the first of `places` that knows its line."""
+    return next((f"line {place.line}: " for place in places if isinstance(place, _Text)), "")
+
+
+def _load_yaml(data: bytes) -> Any:
     """Every scalar stays text: YAML would read the station `007` as 7, and a MAC as a number in base 60."""
-    try:
-        return json.loads(data, parse_int=str, parse_float=str, object_pairs_hook=_mapping)
-    except InputError:
-        raise
-    except (ValueError, RecursionError):
-        import yaml
+    import yaml
 
     class Loader(yaml.BaseLoader):
+        def construct_scalar(self, node: Any) -> Any:
+            text = _Text("" if node.style is None and node.value in ("~", "null") else node.value)
+            text.line = node.start_mark.line + 1
+            return text
+
         def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-            return _mapping(self.construct_pairs(node, deep))
+            fields = {}
+            for key, value in self.construct_pairs(node, deep):
+                if key in fields:
+                    raise InputError(f"{_at(key)}the key {key} is given twice: each must be unique")
+                fields[key] = value
+            return fields
 
     try:
-        return yaml.load(data, Loader)
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    try:
+        return yaml.load(text.replace("\t", " ") if text.lstrip().startswith("{") else text, Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InputError(f"{line}not valid YAML or JSON: {error.problem}") from None
     except (yaml.YAMLError, RecursionError, TypeError) as error:
         raise InputError("not valid YAML or JSON: " + " ".join(str(error).split())) from None
 
 
-def _mapping(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+def _json_mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     _unique("the key", (key for key, _ in pairs))
     return dict(pairs)
+
+
+def _checked(document: Any, topology: Topology | None) -> Inventory:
+    inventory = _inventory(_Entry(document, "the inventory"), topology)
+    _check(inventory)
+    return inventory
 
 
 class _Entry:
@@ -89,8 +120,8 @@ class _Entry:
 
     def __init__(self, fields: Any, place: str) -> None:
         if not isinstance(fields, dict):
-            raise InputError(f"{place} must be a mapping of keys to values")
-        self._fields, self._place = dict(fields), place
+            raise InputError(f"{_at(fields)}{place} must be a mapping of keys to values")
+        self._fields, self._place, self._keys = dict(fields), place, list(fields)
 
     def has(self, key: str) -> bool:
         if self._fields.get(key) in (None, ""):
@@ -99,7 +130,7 @@ class _Entry:
 
     def take(self, key: str, read: Callable[[Any], T], kind: type = str) -> T:
         if not self.has(key):
-            raise InputError(f"{self._place} needs `{key}`")
+            raise InputError(f"{_at(*self._keys)}{self._place} needs `{key}`")
         value = self._fields.pop(key)
         try:
             if not isinstance(value, kind):
@@ -108,7 +139,8 @@ class _Entry:
         except InputError:
             raise
         except ValueError as error:
-            raise InputError(f"{self._place}: `{key}` is {str(value)[:60]!r}: {error}") from None
+            at = _at(value, *(written for written in self._keys if written == key))
+            raise InputError(f"{at}{self._place}: `{key}` is {str(value)[:60]!r}: {error}") from None
 
     def part(self, key: str, read: Callable[[_Entry], T]) -> T:
         return self.take(key, lambda fields: _Entry(fields, f"`{key}`").whole(read), dict)
@@ -120,16 +152,18 @@ class _Entry:
     def whole(self, read: Callable[[_Entry], T]) -> T:
         value = read(self)
         if self._fields:
-            raise InputError(f"{self._place} has the unknown key `{next(iter(self._fields))}`: check its spelling")
+            key = next(iter(self._fields))
+            raise InputError(f"{_at(key)}{self._place} has the unknown key `{key}`: check its spelling")
         return value
 
 
 def _inventory(top: _Entry, topology: Topology | None) -> Inventory:
-    version = top.take("version", int)
-    if version != VERSION:
+    version = top.take("version", str)
+    if version != str(VERSION):
         raise InputError(f"this release reads inventory version {VERSION}, not {version}: upgrade ryu-anchor")
     listed = top.take("switches", dict, dict)
-    switches = {name: _Entry(listed, "`switches`").take(name, _dpid) for name in listed}
+    dpids = _Entry(listed, "`switches`")
+    switches = {name.strip(): dpids.take(name, _dpid) for name in listed}
     latencies = {frozenset((topology.ids[a], topology.ids[b])): ms for a, b, ms in topology.links} if topology else {}
 
     def switch(name: str) -> str:
@@ -137,16 +171,23 @@ def _inventory(top: _Entry, topology: Topology | None) -> Inventory:
             raise ValueError("list it under `switches`")
         return name
 
+    def station(name: str) -> str:
+        if topology and name not in topology.index:
+            raise ValueError("it is not a station of the topology: cells and sites take the topology's ids")
+        return name
+
     def plug(entry: _Entry) -> Plug:
         return Plug(entry.take("switch", switch), entry.take("port", _port), entry.take("mac", _mac))
 
     def link(entry: _Entry) -> Link:
         a, b = entry.take("a", switch), entry.take("b", switch)
+        if a == b:
+            raise InputError(f"a link joins the switch {a} to itself: name the other end")
         latency = entry.take("latency", _latency) if entry.has("latency") else latencies.get(frozenset((a, b)), 1.0)
         return Link(a, entry.take("a_port", _port), b, entry.take("b_port", _port), latency)
 
     def host(entry: _Entry, key: str = "name", default: str = "") -> Host:
-        name = default if default and not entry.has(key) else entry.take(key, str)
+        name = default if default and not entry.has(key) else entry.take(key, station if key == "cell" else str)
         return Host(name, plug(entry), entry.take("address", _ipv4))
 
     def upf(entry: _Entry, site: str) -> Upf:
@@ -161,7 +202,7 @@ def _inventory(top: _Entry, topology: Topology | None) -> Inventory:
             switches=switches,
             links=top.each("links", link),
             gnbs=top.each("gnbs", lambda entry: host(entry, "cell")),
-            upfs=top.each("upfs", lambda entry: upf(entry, entry.take("site", str))),
+            upfs=top.each("upfs", lambda entry: upf(entry, entry.take("site", station))),
             core=top.part("core", lambda entry: upf(entry, CORE)),
             gateway=top.part("gateway", lambda entry: host(entry, default="gateway")) if top.has("gateway") else None,
             hosts=top.each("hosts", host),
@@ -215,6 +256,8 @@ def _endpoint(text: str) -> Endpoint:
     address, port = (parts[1], int(parts[2])) if parts else (text, PFCP_PORT)
     if not 0 < port < 65536:
         raise ValueError("a UDP port is 1 to 65535")
+    if ip_address(address).is_unspecified:
+        raise ValueError("give the address at which the controller reaches this UPF")
     return str(ip_address(address)), port
 
 
@@ -226,7 +269,7 @@ def _unique(what: str, items: Iterable[Hashable]) -> None:
         seen.add(item)
 
 
-def _check(inventory: Inventory, topology: Topology | None) -> None:
+def _check(inventory: Inventory) -> None:
     plugs = set(inventory.plugs())
     if not inventory.gnbs:
         raise InputError("there is no gNB: list them under `gnbs`")
@@ -247,6 +290,3 @@ def _check(inventory: Inventory, topology: Topology | None) -> None:
     for name in inventory.switches:
         if name not in reached:
             raise InputError(f"no path of `links` joins the switch {name} to the core's: add the missing link")
-    for station in [*(gnb.name for gnb in inventory.gnbs), *(upf.site for upf in inventory.upfs)]:
-        if topology and station not in topology.index:
-            raise InputError(f"{station} is not a station of the topology: cells and sites take the topology's ids")
