@@ -11,6 +11,7 @@ import numpy as np
 from anchor_core.control import copies, n4, provisioning, records, relocation, slots, steering
 from anchor_core.control.anchors import READY, Anchors, News
 from anchor_core.control.answers import Answers
+from anchor_core.control.bypass import Bypasses
 from anchor_core.control.commands import Commands
 from anchor_core.control.fabric import Fabric
 from anchor_core.control.options import ControlOptions
@@ -51,6 +52,7 @@ class Controller:
         sessions = Registry(outbox, meta.get("seid", 0), meta.get("teid", 0))
         stamp = meta.get("stamp", outbox.stamp())
         self.state = State(topology, wiring, options, outbox, fabric, anchors, sessions, Answers(outbox), stamp)
+        self._bypasses = Bypasses(self.state.wiring, self.state.fabric)
         self.slots = slots.Slots(self.state, planner)
         self._durable = stored is not None
         records.restore(self.state, stored or {})
@@ -82,7 +84,8 @@ class Controller:
         self.slots.meter.read(self.state, switch, counters)
 
     def batch_confirmed(self, switch: int, refused_at: list[int]) -> None:
-        steering.confirmed(self.state, switch, refused_at)
+        for session in steering.confirmed(self.state, switch, refused_at):
+            self._take_stock(session)
 
     # Anchors and PFCP.
 
@@ -156,6 +159,9 @@ class Controller:
         for session in state.sessions.awake(SESSIONS_PER_FLUSH):
             relocation.advance(state, session)
             self._take_stock(session)
+        for session in steering.follow_cells(state, SESSIONS_PER_FLUSH * (1 if state.sessions.busy else 3)):
+            self._take_stock(session)
+        self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
         state.fabric.flush()
         self.slots.tick()
@@ -169,7 +175,8 @@ class Controller:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         state = self.state
         reports = min((smf.channel.next_due() for smf in state.smfs.values()), default=math.inf)
-        return min(reports, *(part.next_due() for part in (state.sessions, state.anchors, state.fabric, self.slots)))
+        parts = (state.sessions, state.anchors, state.fabric, self.slots, self._bypasses)
+        return min(reports, *(part.next_due() for part in parts))
 
     def _take_news(self) -> None:
         news = self.state.anchors.news
@@ -184,6 +191,8 @@ class Controller:
             for seid in holders:
                 copies.forget(state, state.sessions.by_seid[seid], anchor.site)
             if anchor.site != CORE:
+                served = [seid for seid in holders if anchor.site in _in_use(state.sessions.by_seid[seid])]
+                self._bypasses.open(anchor.site, served, state.now)
                 ues.target[bound] = np.where(ues.anchor[bound] == anchor.site, CORE, ues.anchor[bound])
         elif anchor.state == READY:
             self.slots.anchor_ready()
@@ -195,6 +204,7 @@ class Controller:
     def _take_stock(self, session: Session) -> None:
         state, seid, move = self.state, session.seid, session.move
         exists = seid in state.sessions.by_seid
+        self._bypasses.note(seid, _in_use(session) if exists else ())
         copied = session.steered in session.copies and not any(copy.orders for copy in session.copies.values())
         busy = session.closing or session.changes or session.unconfirmed or move or not copied
         (state.unsettled.add if exists and busy else state.unsettled.discard)(seid)
@@ -202,3 +212,7 @@ class Controller:
         steering = session.unconfirmed or (move and move.stage != DRAINING) or session.hold in relocation.TRANSIENT
         if session.closing or not steering:
             state.slot_work.discard(seid)
+
+
+def _in_use(session: Session) -> tuple[int, int]:
+    return session.anchor, session.steered

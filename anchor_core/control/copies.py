@@ -51,7 +51,12 @@ def set_role(state: State, session: Session, serving: bool) -> None:
 
 def lower_limits(state: State, session: Session) -> None:
     """Keep the serving copy's volume limits net of what the others have counted."""
-    copy = session.copies[session.steered]
+    copy, usage = session.copies[session.steered], session.usage
+    if usage is None or usage.checked is copy:
+        return
+    usage.checked = copy
+    if not copy.limits and not usage.has_counted_elsewhere(state.anchor_name(session.steered)):
+        return
     limits = reports.remaining_limits(state, session)
     if limits is not None and limits != copy.limits and (copy.limits or reports.is_lowered(session, limits)):
         copy.limits = limits

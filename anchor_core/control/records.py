@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from anchor_core.pfcp.wire import parse
 LOG = logging.getLogger(__name__)
 Stored = Mapping[str, Mapping[str, Any]]  # By kind, then by key.
 _COPY_FIELDS = ("version", "serving", "seid", "carrying", "broken", "deleting", "paged")
+_copy_fields = attrgetter(*_COPY_FIELDS)
 _CHANGE_BYTES = ("body", "before", "reply", "refusal")
 _CELLS = ("cell", "predicted", "previous")
 
@@ -74,7 +76,7 @@ def session_record(state: State, session: Session) -> dict[str, Any]:
 
 def _copy_record(copy: Copy) -> list[Any]:
     orders = [[order.kind, order.sequence, order.body.hex(), order.version] for order in copy.orders]
-    return [*(getattr(copy, field) for field in _COPY_FIELDS), copy.limits.hex(), orders]
+    return [*_copy_fields(copy), copy.limits.hex(), orders]
 
 
 def _change_record(state: State, change: Change) -> dict[str, Any]:

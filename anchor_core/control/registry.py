@@ -30,6 +30,7 @@ class Registry:
         self.changed: set[int] = set()
         self._urgent: dict[int, None] = {}
         self._bulk: deque[int] = deque()
+        self.recelled: deque[int] = deque()  # Sessions of which only the cells have changed.
         self._alarms: list[tuple[float, int]] = []
 
     def new_seid(self) -> int:
@@ -95,7 +96,7 @@ class Registry:
 
     def awake(self, most: int) -> Iterator[Session]:
         while self._alarms and self._alarms[0][0] <= self._outbox.now:
-            self._bulk.append(heapq.heappop(self._alarms)[1])
+            self._urgent[heapq.heappop(self._alarms)[1]] = None
         while most > 0 and self.busy:
             if self._urgent:
                 seids, self._urgent = list(self._urgent), {}
@@ -111,4 +112,6 @@ class Registry:
         return bool(self._urgent or self._bulk)
 
     def next_due(self) -> float:
-        return -math.inf if self.busy else self._alarms[0][0] if self._alarms else math.inf
+        if self.busy or self.recelled:
+            return -math.inf
+        return self._alarms[0][0] if self._alarms else math.inf

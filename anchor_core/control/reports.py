@@ -21,7 +21,7 @@ def reported(state: State, session: Session, site: int, ies: Ies) -> None:
         kinds &= ~ReportType.DOWNLINK_DATA
         rest = without(rest, Ie.DOWNLINK_DATA_REPORT)
     elif kinds & ReportType.DOWNLINK_DATA:
-        copy.paged = True
+        copy.paged = session.facts.buffering  # The report may come after the change that ended the buffering.
     if site != session.steered:
         kinds &= ~ReportType.INACTIVITY
     for report, urr in _absorb(state, session, site, find_all(ies, Ie.USAGE_IN_REPORT)):

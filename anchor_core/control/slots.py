@@ -93,12 +93,16 @@ class Slots:
             state.deployed = frozenset(step.sites.tolist())
             state.outbox.store("meta", "deployed", [state.anchor_name(site) for site in sorted(state.deployed)])
         want_anchors(state)
-        changed = (ues.target != before[0]) | (ues.predicted != before[1]) | (ues.previous != before[2])
         moving = (ues.target != ues.anchor) & ~ues.idle
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(state.anchors.wanted))
-        work = ues.seids(ues.rows(changed | moving | stranded))
+        replanned, foreseen = (ues.target != before[0]) | moving | stranded, ues.predicted != before[1]
+        work, rules_only = ues.seids(ues.rows(replanned)), ues.seids(ues.rows(foreseen & ~replanned))
         state.sessions.wake_many(work)
-        state.slot_work = set(work)
+        state.slot_work = {*work, *rules_only}
+        # Nobody waits for the rules at previous cells to go.
+        state.sessions.recelled += rules_only + ues.seids(
+            ues.rows((ues.previous != before[2]) & ~foreseen & ~replanned)
+        )
         self._planned_at = self._anchors_up_at = state.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._open = {

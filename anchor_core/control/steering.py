@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from anchor_core.control.session import Session
 from anchor_core.control.state import State
 from anchor_core.network.pipeline import Action, Match
@@ -38,16 +40,43 @@ def rules_of(state: State, steering: tuple[Facts, frozenset[int], int] | None) -
     return state.wiring.session_rules(facts.uplink_teids, facts.addresses, switches, anchor)
 
 
-def confirmed(state: State, switch: int, refused_at: list[int]) -> None:
-    outcome = state.fabric.confirmed(switch, refused_at)
+def confirmed(state: State, switch: int, refused_at: list[int]) -> list[Session]:
+    """Wakes the sessions that were waiting for this. Returns those that have nothing more to do."""
+    outcome, finished = state.fabric.confirmed(switch, refused_at), []
     for session in filter(None, map(state.sessions.by_seid.get, outcome.done)):
         session.unconfirmed -= {switch}
         if not session.unconfirmed:
             session.confirmed_at = state.now
-        if not session.unconfirmed or session.closing:
+        if not session.unconfirmed and _is_at_rest(session):
+            finished.append(session)
+        elif not session.unconfirmed or session.closing:
             state.sessions.wake(session.seid)
     for session in filter(None, map(state.sessions.by_seid.get, outcome.refused)):
         if not session.closing and session.steered != session.anchor:
             state.ues.target[session.row] = session.anchor
             session.refused = True
             state.sessions.wake(session.seid)
+    return finished
+
+
+def follow_cells(state: State, most: int) -> Iterator[Session]:
+    """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work."""
+    sessions = state.sessions
+    for _ in range(min(most, len(sessions.recelled))):
+        session = sessions.by_seid.get(sessions.recelled.popleft())
+        if session and _is_at_rest(session):
+            before = session.steering
+            update(state, session)
+            # The store must know every switch that may hold a rule. It does no harm if it names more.
+            if session.steering and not (before and session.steering[1] <= before[1]):
+                sessions.changed.add(session.seid)
+            yield session
+        elif session:
+            sessions.wake(session.seid)
+
+
+def _is_at_rest(session: Session) -> bool:
+    if session.move or session.changes or session.closing or session.hold or session.after:
+        return False
+    others = (copy for site, copy in session.copies.items() if site != session.steered)
+    return session.anchor == session.steered and not any(copy.carrying for copy in others)

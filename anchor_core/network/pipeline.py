@@ -38,7 +38,7 @@ _ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "
 _TO_ANCHOR = ("eth_dst",)
 
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
-POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK = range(8, 13)
+POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS = range(8, 14)
 SHAPES = {
     FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
@@ -51,6 +51,7 @@ SHAPES = {
     POOL: Shape(STEER, 100, ("in_port", "ipv4_dst/"), _IPV4, _TO_ANCHOR, ROUTE),
     POOL6: Shape(STEER, 100, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),
     UNSTEERED: Shape(STEER, 1, goto=ROUTE),
+    BYPASS: Shape(ROUTE, 300, ("in_port", "eth_dst"), sets=_TO_ANCHOR, outputs=True),
     TO_HOST: Shape(ROUTE, 200, ("eth_dst",), outputs=True),
     TO_BLOCK: Shape(ROUTE, 100, ("eth_dst/",), outputs=True),
 }

@@ -80,6 +80,9 @@ class Routes:
     def confirmed(self, switch: int) -> None:
         self._unconfirmed[switch] = False
 
+    def port(self, switch: int, destination: int) -> int:
+        return int(self._port[switch, destination])
+
     def path(self, start: int, end: int) -> list[int]:
         path = [start]
         while self._next[path[-1], end] != path[-1]:

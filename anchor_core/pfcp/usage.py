@@ -45,9 +45,18 @@ def trigger_of(report: Ies) -> int:
 class Usage:
     def __init__(self, meters: dict[int, Meter] | None = None) -> None:
         self.meters = meters or {}
+        self.checked: object = None  # What `remaining` was last asked about, until a count changes.
+
+    def has_counted_elsewhere(self, anchor: str) -> bool:
+        """Without that, the copy at `anchor` needs no limit lowered."""
+        return any(
+            any(meter.carried) or any(any(octets) for at, octets in meter.spent.items() if at != anchor)
+            for meter in self.meters.values()
+        )
 
     def follow(self, changes: Ies, stamp: int) -> None:
         """Note the URRs that the SMF creates, and the quotas that it grants afresh."""
+        self.checked = None
         for fields in map(parse, find_all(changes, Ie.CREATE_URR) + find_all(changes, Ie.UPDATE_URR)):
             meter = self.meters.setdefault(values.number(rule_id(URR, fields)), Meter(stamp))
             if find(fields, Ie.VOLUME_QUOTA) is not None:
@@ -63,6 +72,7 @@ class Usage:
         meter = self.meters.get(urr)
         if meter is None:
             return None
+        self.checked = None
         spent = meter.spent.setdefault(anchor, [0, 0, 0])
         for i, count in enumerate(values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")):
             if count is not None:
@@ -82,6 +92,7 @@ class Usage:
 
     def retire(self, anchor: str) -> None:
         """The copy at `anchor` is gone. A later one there counts from zero."""
+        self.checked = None
         for meter in self.meters.values():
             meter.tally.pop(anchor, None)
             last, earlier = meter.spent.pop(anchor, [0, 0, 0]), meter.spent.get(_RETIRED, [0, 0, 0])
@@ -89,7 +100,7 @@ class Usage:
 
     def report(self, urr: int, trigger: int, stamp: int, cause: Ies | None = None) -> bytes:
         """Hand over all that is carried. IEs of `cause`, the copy's report that prompted this one, pass through."""
-        meter = self.meters[urr]
+        meter, self.checked = self.meters[urr], None
         fields = [
             (Ie.URR_ID, values.octets(urr, 4)),
             (Ie.UR_SEQN, values.octets(meter.number, 4)),
