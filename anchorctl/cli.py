@@ -63,6 +63,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)
     warnings.formatwarning = lambda message, *_, **__: f"anchorctl: warning: {message}\n"
+    if args.json and sys.stdout is sys.__stdout__:
+        # HiGHS now and then prints a line from C, which must not land in the JSON.
+        sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
+        os.dup2(2, 1)
     try:
         return int(args.run(args) or 0)
     except BrokenPipeError:  # As in `anchorctl assignments | head`.
