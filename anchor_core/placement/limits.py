@@ -9,20 +9,46 @@ from __future__ import annotations
 import numpy as np
 
 from anchor_core.placement.costs import TIE, costs_for, least, options
+from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Problem
 from anchor_core.placement.resources import Resources, loads
 from anchor_core.placement.settings import Weights
-from anchor_core.placement.site_limits import large_enough, within_cap
+from anchor_core.placement.site_limits import large_enough, recentred, within_cap
 from anchor_core.placement.slot import CORE, Assignment
 
+_RECENTRINGS = 4
+_RECENTRED_ENTRIES = 1 << 20  # groups × sites, above which one packing is all that a slot has time for
 
-def enforce(problem: Problem, choice: Choice, weights: Weights) -> Choice:
-    """`choice` itself if it keeps to the limits, else an amended one. Displaced UEs choose by `weights`."""
-    slot, cap = problem.slot, problem.settings.max_relocations
-    resources = Resources(problem.topology, problem.settings)
-    if _obeys(problem, resources, choice.assignment):
+
+def enforce(problem: Problem, choice: Choice, weights: Weights, recentre: bool = False) -> Choice:
+    """`choice` itself if it keeps to the limits, else an amended one. Displaced UEs choose by `weights`.
+
+    With `recentre`, sites also move towards the UEs that capacities send them, if the objective gains by it.
+    """
+    topology, slot, settings = problem.topology, problem.slot, problem.settings
+    resources, (group, count, site) = Resources(topology, settings), choice.assignment
+    fits = (resources.used(slot.cell[group], site, loads(slot, settings)[group], count) <= resources.room).all()
+    if fits and (settings.max_relocations is None or leaving(problem, choice.assignment) <= settings.max_relocations):
         return choice
-    sites, draining = large_enough(problem, resources, choice.sites), np.empty(0, dtype=np.int64)
+    plans = [_packed(problem, resources, choice, large_enough(problem, resources, choice.sites), weights)]
+    if recentre and not fits and len(slot.count) * len(choice.sites) <= _RECENTRED_ENTRIES:
+        running = np.intersect1d(slot.deployed, problem.candidates).astype(np.int64)
+        if len(running) == len(choice.sites) and not np.array_equal(running, plans[0].sites):
+            plans.insert(0, _packed(problem, resources, choice, running, weights))
+        for _ in range(_RECENTRINGS):
+            sites = recentred(problem, plans[-1].sites, plans[-1].assignment)
+            if (
+                len(sites) != len(choice.sites)
+                or np.array_equal(sites, plans[-1].sites)
+                or problem.deadline.left() <= 0
+            ):
+                break
+            plans.append(_packed(problem, resources, choice, sites, weights))
+    return min(plans, key=lambda plan: (plan.overflow, score(topology, slot, settings, *plan[:2]).objective))
+
+
+def _packed(problem: Problem, resources: Resources, choice: Choice, sites: np.ndarray, weights: Weights) -> Choice:
+    slot, cap, draining = problem.slot, problem.settings.max_relocations, np.empty(0, dtype=np.int64)
     if cap is not None:
         sites, draining = within_cap(problem, sites, cap)
     anchors, stations = options(problem, sites)
@@ -42,13 +68,6 @@ def leaving(problem: Problem, placed: Assignment) -> int:
     """How many UEs `placed` takes off an edge anchor."""
     old = problem.slot.anchor[placed.group]
     return int(placed.count[(old != CORE) & (old != placed.site)].sum())
-
-
-def _obeys(problem: Problem, resources: Resources, placed: Assignment) -> bool:
-    cap, slot = problem.settings.max_relocations, problem.slot
-    load = loads(slot, problem.settings)[placed.group]
-    used = resources.used(slot.cell[placed.group], placed.site, load, placed.count)
-    return bool((used <= resources.room).all()) and (cap is None or leaving(problem, placed) <= cap)
 
 
 def _first(count: np.ndarray, priority: np.ndarray, most: int) -> np.ndarray:

@@ -98,7 +98,7 @@ class _Search:
         topology, slot, settings = problem.topology, problem.slot, problem.settings
         choices = [choice]
         if program.limited:
-            choices = [choice := enforce(problem, choice, settings.weights)]
+            choices = [choice := enforce(problem, choice, settings.weights, recentre=True)]
             cap = settings.max_relocations
             if len(choice.sites) != problem.anchors or (cap is not None and leaving(problem, choice.assignment) > cap):
                 return

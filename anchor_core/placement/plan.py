@@ -23,6 +23,7 @@ from anchor_core.placement.strategies import STRATEGIES, load_strategy
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
+_MINIMISING = ("overhead-aware", "swap", "tail-aware")  # The others' sites are what defines them.
 _PROOF_SECONDS = 30  # for `optimal`, where no next slot is waiting
 
 
@@ -74,13 +75,14 @@ def _solve(problem: Problem) -> Choice:
         return _ask(problem)[0]
     from anchor_core.placement.limits import enforce
 
+    recentre = settings.strategy in _MINIMISING
     if problem.slot.load is None or settings.strategy == "optimal":
-        return enforce(problem, *_ask(problem))
+        return enforce(problem, *_ask(problem), recentre)
     # Measured loads make nearly every UE a group of its own, which only the limits need to see.
     slot = problem.slot
     merged, group = grouped(len(topology.ids), slot.cell, slot.anchor, slot.deployed, slot.count)
     choice, weights = _ask(dataclasses.replace(problem, slot=merged))
-    return enforce(problem, choice._replace(assignment=choice.assignment.spread(group, slot.count)), weights)
+    return enforce(problem, choice._replace(assignment=choice.assignment.spread(group, slot.count)), weights, recentre)
 
 
 def _ask(problem: Problem) -> tuple[Choice, Weights]:

@@ -1,12 +1,13 @@
-"""Amendments to a strategy's sites: large enough for the demand, and reachable within the relocation cap."""
+"""Amendments to a strategy's sites: large enough, near their UEs, and reachable within the relocation cap."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from anchor_core.placement.costs import costs_for, opening_costs
 from anchor_core.placement.problem import Problem
 from anchor_core.placement.resources import Resources, loads
-from anchor_core.placement.slot import CORE
+from anchor_core.placement.slot import CORE, Assignment
 
 _DRAIN_SLOTS = 10  # A site is emptied to make way for another only if the cap lets that end this soon.
 
@@ -42,6 +43,24 @@ def _sizes(problem: Problem, resources: Resources) -> np.ndarray:
         most = np.minimum(resources.throughput, links + np.bincount(slot.cell, traffic, stations))
         size = np.minimum(size, np.floor(most / traffic.sum() * ues + 1e-6))
     return size
+
+
+def recentred(problem: Problem, sites: np.ndarray, placed: Assignment) -> np.ndarray:
+    """Each of `sites` moved to the free candidate on which its UEs would cost least, by the greedy's measure."""
+    slot, weights = problem.slot, problem.settings.weights
+    costs = costs_for(problem.topology, weights)
+    opening = opening_costs(problem, weights) * (slot.count.sum() / costs.unit)
+    stations, sites = len(opening), sites.copy()
+    for place, site in enumerate(sites.tolist()):
+        group, count = placed.group[placed.site == site], placed.count[placed.site == site]
+        total = opening + np.bincount(slot.cell[group], count, stations).astype(costs.near.dtype) @ costs.near
+        total += (
+            np.bincount(slot.anchor[group] % (stations + 1), count, stations + 1).astype(costs.move.dtype) @ costs.move
+        )
+        total[np.delete(sites, place)] = np.inf
+        if total.min() < total[site]:
+            sites[place] = total.argmin()
+    return np.sort(sites)
 
 
 def within_cap(problem: Problem, sites: np.ndarray, cap: int) -> tuple[np.ndarray, np.ndarray]:

@@ -59,7 +59,10 @@ def tail_aware(problem: Problem) -> Choice:
         guard = _RECENT * _greedy_tail(problem, margin, demand) + (1 - _RECENT) * past.guard
         lead = _CLEARLY + _AFTER_CHANGE * _FADING ** (number - past.changed)
     else:
-        sites, guard, lead = _resized(problem, running), _greedy_tail(problem, margin, demand), 0.0
+        sites, lead = _resized(problem, running), 0.0
+        if problem.deadline.left() < 0.7 * problem.deadline.seconds:  # What follows takes twice as long again.
+            return Choice(sites, cheapest(problem, sites, problem.settings.weights))
+        guard = _greedy_tail(problem, margin, demand)
 
     alone, (w1, _, w3) = problem.outcome is None and not past, problem.settings.weights
     # Where the greedy's tail is that of its past, not of a fresh start, it is worked out for this very slot.
@@ -68,8 +71,8 @@ def tail_aware(problem: Problem) -> Choice:
         guard = margin.expect(problem, greedy.assignment).quantile(*TAIL)
     tempted = number if past is None or past.tempted is None else past.tempted
     appraiser = Appraiser(problem, margin, demand, guard, 1 if alone else min(_HORIZON + number - tempted, _LONGEST))
-    best = incumbent = appraiser.appraise(sites)
-    search = TailSearch(appraiser, running, incumbent)
+    search = TailSearch(appraiser, running, sites)
+    best = incumbent = search.best
     # A run's first deployment moves no UE, and every later one does, so it gets a thorough search.
     search.lower_the_bound(number, thorough=problem.outcome is not None and not len(running))
     tempting = search.tightest.lasting <= incumbent.lasting * (1 - lead)

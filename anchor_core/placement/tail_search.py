@@ -11,7 +11,8 @@ import contextlib
 import numpy as np
 
 from anchor_core.placement.exchange import Effort, Exchange, Spent
-from anchor_core.placement.tail_assignment import Appraisal, Appraiser
+from anchor_core.placement.problem import Deadline
+from anchor_core.placement.tail_assignment import Appraiser
 
 _LOWER = 0.95  # the next bound to try, as a share of the present one
 _GUARD_PRICES = (2.0, 0.5, 8.0)  # of a UE beyond the tail's guard, where one beyond the bound costs 1; used in turn
@@ -21,11 +22,15 @@ _NEIGHBOURS = 48  # sets of nearly the same cover, among which one of less upkee
 
 
 class TailSearch:
-    """Improves on the plan `start`. `running` are the sites that need no start."""
+    """Improves on `sites`. `running` are the sites that need no start."""
 
-    def __init__(self, appraiser: Appraiser, running: np.ndarray, start: Appraisal) -> None:
+    def __init__(self, appraiser: Appraiser, running: np.ndarray, sites: np.ndarray) -> None:
         problem, demand = appraiser.problem, appraiser.demand
         self._problem, self._appraiser, self._rng = problem, appraiser, problem.rng()
+        before = problem.deadline.left()
+        start = appraiser.appraise(sites)
+        # An appraisal cannot be interrupted, so the search ends in time for a last one, and a slower one at that.
+        self._reserve = min(3 * (before - problem.deadline.left()), problem.deadline.seconds / 2)
         self.best = start
         self.tightest = start  # the best plan if getting there cost nothing
         self._cells = (demand > 1e-6 * demand.sum()).nonzero()[0]
@@ -34,7 +39,7 @@ class TailSearch:
         self._opening[problem.candidates] = _NEWNESS / problem.anchors
         self._opening[running] = 0
         self._seen = {start.choice.sites.tobytes()}
-        self._deadline = problem.deadline.share(0.75)
+        self._deadline = Deadline(0.8 * problem.deadline.left() - self._reserve, problem.deadline.clock)
         self._seconds = 0.025 + 4e-9 * problem.anchors * len(self._cells) * len(demand)
         self._entries = (len(problem.slot.cell) + len(demand)) * problem.anchors
 
@@ -112,7 +117,7 @@ class TailSearch:
         return table[:, problem.topology.core_index] if problem.settings.use_core else table.max(axis=1)
 
     def _try(self, sites: np.ndarray, effort: Effort) -> bool:
-        if sites.tobytes() in self._seen or self._deadline.left() < -0.1 * self._deadline.seconds:
+        if sites.tobytes() in self._seen or self._problem.deadline.left() < self._reserve:
             return False
         self._seen.add(sites.tobytes())
         appraisal = self._appraiser.appraise(sites)

@@ -28,7 +28,7 @@ def drive(planner, topology, slots):
     for predicted, true in slots:
         if cell is None or len(cell) != len(predicted):
             cell, anchor, expected = np.maximum(predicted, 0), np.full(len(predicted), -1), np.full(len(predicted), -1)
-        step = planner.step(topology, Fleet(cell, anchor, expected=expected, predicted=np.abs(predicted)), deployed)
+        step = planner.step(topology, Fleet(cell, anchor, expected=expected, predicted=predicted.clip(0)), deployed)
         cell, anchor, expected, deployed = true, np.where(predicted < 0, -1, step.assigned), predicted, step.sites
         latency = np.sort(topology.latency[cell, np.where(anchor < 0, topology.core_index, anchor)])
         results.append((step.sites.tolist(), latency[-(-9 * len(latency) // 10) - 1] if len(latency) else 0))
@@ -107,7 +107,7 @@ def test_on_the_rush_hour_it_saves_a_fifth_of_the_objective(shared, cologne):
     assert ours["p99_latency"] <= greedy["p99_latency"]
 
 
-@pytest.mark.parametrize("strategy", ["overhead-aware", "tail-aware", "swap", "greedy-percentile", "optimal"])
+@pytest.mark.parametrize("strategy", ["overhead-aware", "tail-aware", "swap", "greedy-average", "optimal"])
 def test_a_target_takes_fewer_anchors_when_traffic_thins_out_and_more_at_once_when_it_returns(strategy):
     day, night = np.repeat([1, 10, 19, 28], 100), np.repeat([1, 28], 10)
     slots = [(day, day)] * 3 + [(night, night)] * 5 + [(day, day)] * 2
