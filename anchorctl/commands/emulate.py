@@ -46,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--inventory", metavar="FILE", help="emulate this equipment (default: a switch, gNB and UPF per station)")
     add("--sessions", choices=("rest", "pfcp"), default="rest", help="set up over REST (default), or by an SMF")
     add("--open5gs", metavar="BINARY", help="run this open5gs-upfd in place of the lab's UPF")
+    add("--ryu-manager", metavar="BINARY", help="run the controller under this stock Ryu, in place of os-ken")
     add("--fault", action="append", default=[], metavar="NAME[:TIMES]", help=f"any of {', '.join(faults.FAULTS)}")
     add("--link-delay", type=input_options.amount, default=0.0, metavar="MS", help="per unit of a link's latency")
     add("--cli", action="store_true", help="open Mininet's prompt on the running network")
@@ -70,12 +71,14 @@ def run(args: argparse.Namespace) -> int:
     check_machine(capture=bool(args.capture))
     with tempfile.TemporaryDirectory(prefix="anchor-lab-") as scratch:
         folder = Path(scratch)
+        slots, most_ues = _save_traffic(args, settings, topology, inventory, len(wanted_faults), folder)
         experiment = Experiment(
             inventory=inventory,
             topology=topology.to_node_link(),
             settings={**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model)},
-            controller_command=CONTROLLER,
-            most_ues=_save_traffic(args, settings, topology, inventory, len(wanted_faults), folder),
+            controller_command=(args.ryu_manager, "ryu_apps.anchor") if args.ryu_manager else CONTROLLER,
+            slots=slots,
+            most_ues=most_ues,
             sessions=args.sessions,
             open5gs=args.open5gs and os.path.abspath(shutil.which(args.open5gs)),
             faults=wanted_faults,
@@ -122,8 +125,9 @@ def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
         raise InputError("--stations and --ues size the generated city: leave them out with --topology")
     if args.inventory and not args.topology:
         raise InputError("--inventory needs --topology, the stations that it names")
-    if args.open5gs and not shutil.which(args.open5gs):
-        raise InputError(f"{args.open5gs} is not an executable: give --open5gs the path of open5gs-upfd")
+    for binary, flag in ((args.open5gs, "--open5gs"), (args.ryu_manager, "--ryu-manager")):
+        if binary and not shutil.which(binary):
+            raise InputError(f"{binary} is not an executable: give {flag} the program's whole path")
     if args.logs and os.path.exists(args.logs) and (not os.path.isdir(args.logs) or os.listdir(args.logs)):
         raise InputError(f"{args.logs} exists already: give --logs a new or empty folder")
     for output in filter(None, (args.plot, args.capture)):
@@ -145,8 +149,8 @@ def _save_traffic(
     inventory: Inventory,
     fault_count: int,
     folder: Path,
-) -> int:
-    """Returns the most UEs present at once."""
+) -> tuple[int, int]:
+    """Returns the number of slots after the first, and the most UEs present at once."""
     needed = faults.WINDOW_SLOTS * fault_count
     slots = args.slots or needed or 12
     if slots < needed:
@@ -167,7 +171,7 @@ def _save_traffic(
         raise InputError(f"the trace has {max(found, 0)} slots after its first, too few: give a longer one")
     if args.slots and found < slots:
         print(f"the trace has only {found} slots after its first", file=sys.stderr)
-    return max(present)
+    return found, max(present)
 
 
 def _launch(args: argparse.Namespace, experiment: Experiment, folder: Path) -> dict[str, Any]:

@@ -56,11 +56,11 @@ class Smf:
             self._switch_path(attachment, SEND_END_MARKER)
 
     def release(self, ues: Sequence[Ue]) -> None:
-        for answer in [self._peer.ask(ue.number, Msg.DELETION, self._seids[ue.number], []) for ue in ues]:
-            answer.result()
+        for ue in ues:
+            self._peer.ask(ue.number, Msg.DELETION, self._seids[ue.number], [])
 
     def wait(self) -> None:
-        """Until every handover has been answered."""
+        """Until every handover and release has been answered."""
         self._peer.wait()
 
     def _session(self, ue: Ue) -> Ies:

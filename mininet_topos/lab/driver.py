@@ -54,7 +54,7 @@ class Driver:
         """Spread one slot's events over the `seconds` from `start`, on the monotonic clock."""
         with self._prober.lock:
             leaving = [self._present.pop(vehicle) for vehicle in traffic.left]
-        self._jobs.put(functools.partial(self._silence, leaving))
+        self._silence(leaving)
         self._arrive(traffic.arrived)
         for step in range(_STEPS):
             time.sleep(max(0.0, start + seconds * step / _STEPS - time.monotonic()))
@@ -75,6 +75,7 @@ class Driver:
         leaving = list(self._present.values())
         self._silence(leaving)
         self._release(leaving)
+        self._sessions.wait()
 
     def _arrive(self, arrived: Sequence[tuple[str, int]]) -> None:
         attachments = []
@@ -108,8 +109,9 @@ class Driver:
                 self._ledger.restart(ue.name, time.time())
         self._sessions.attach(attachments)
         with self._prober.lock:
+            present = set(self._present.values())
             for ue, _, _ in attachments:
-                ue.attached = True
+                ue.attached = ue in present
             self._prober.fill_sample(self._present.values())
 
     def _silence(self, ues: list[Ue]) -> None:

@@ -32,6 +32,7 @@ class Experiment:
     topology: dict[str, Any]  # In node-link form.
     settings: dict[str, Any]  # The controller's [anchor] section, beyond what the lab must set.
     controller_command: tuple[str, ...]
+    slots: int = 0
     most_ues: int = 0
     sessions: str = "rest"
     open5gs: str | None = None

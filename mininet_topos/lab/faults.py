@@ -21,7 +21,7 @@ from mininet_topos.namespaces import LabError, call, ip
 if TYPE_CHECKING:
     from mininet_topos.lab.run import Lab
 
-WINDOW_SLOTS = 3
+WINDOW_SLOTS = 3  # At least: the faults share a run's slots evenly.
 PFCP_PERCENT = 10
 
 

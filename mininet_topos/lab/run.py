@@ -51,8 +51,9 @@ class Lab:
         self.notice_seconds = float(experiment.settings.get("notice_seconds", NOTICE_SECONDS))
         self.incidents: list[faults.Incident] = []
         self._began = self._filled = time.time()
-        self._slots_played, self._stopping, self._quiet = 0, False, False
+        self._slots_played, self._stopping, self._quiet, self._planning = 0, False, False, False
         self._ledger = Ledger()
+        self._planned_slots: list[dict[str, Any]] = []  # Not those that pass while planning is paused.
         inventory = experiment.inventory
         layout = Layout(inventory, has_ipv6())
         self._say(f"building {len(inventory.switches)} switches, {len(layout.gnbs)} gNBs and {len(layout.upfs)} UPFs")
@@ -74,7 +75,7 @@ class Lab:
             self._smf = Smf(SMF_ADDRESS, (CONTROLLER_ADDRESS, PFCP_PORT), [gnb.address for gnb in inventory.gnbs])
         sessions = self._smf or RestSessions(controller, [gnb.name for gnb in inventory.gnbs])
         self.driver = Driver(layout.pools, self._gnbs, self.prober, self._ledger, controller, sessions)
-        self.witness = Witness(controller, self.prober, self._ledger, self.driver.named, self._say_slot)
+        self.witness = Witness(controller, self.prober, self._ledger, self.driver.named, self._note_slot)
         _in_background(self.witness.run)
         network.wait_for("the controller's events", self.witness.connected.is_set, 60)
         _in_background(self.prober.run)
@@ -86,7 +87,9 @@ class Lab:
         self.driver.play(traffic, 0.0, 0.0)
         self.driver.wait()
         gc.freeze()
-        self._plan_once_more(lambda: self.controller.call("DELETE", "/v1/pause"))
+        self.controller.call("DELETE", "/v1/pause")
+        self._planning = True
+        self._plan_once_more()
         self.network.wait_for("the first placement", lambda: self.controller.status()["settled"], 300)
         self._filled = time.time()
 
@@ -104,7 +107,7 @@ class Lab:
             start += seconds
         troubles.join()
         self.driver.wait()
-        self._plan_once_more(lambda: None)
+        self._plan_once_more()
         self.prober.sending = not self.experiment.cli
 
     def play_behind_prompt(self, traffic: Iterator[Traffic]) -> None:
@@ -122,6 +125,7 @@ class Lab:
     def report(self) -> dict[str, Any]:
         controller, prober, inventory = self.controller, self.prober, self.experiment.inventory
         anchors = controller.call("GET", "/v1/anchors")["anchors"]
+        self._planning = False
         controller.call("PUT", "/v1/pause")
         settled = self._settle()
         time.sleep(0.5)
@@ -169,19 +173,19 @@ class Lab:
             raise LabError(f"the core UPF has stopped: {last_words(self.anchors.log(CORE))}")
         return bool(self.controller.status()["ready"])
 
-    def _plan_once_more(self, first: Callable[[], object]) -> None:
-        first()
+    def _plan_once_more(self) -> None:
         slot = self.controller.status()["slot"]
         patience = 60 + 2 * self.experiment.slot_seconds
         self.network.wait_for("the next slot", lambda: self.controller.status()["slot"] > slot, patience)
         deadline = time.monotonic() + 2 * self.experiment.slot_seconds
-        while time.monotonic() < deadline and not any(event["slot"] > slot for event in self.witness.slots[-3:]):
+        while time.monotonic() < deadline and not any(event["slot"] > slot for event in self._planned_slots[-3:]):
             time.sleep(0.02)
 
     def _cause_faults(self, start: float) -> None:
         seconds, draws = self.experiment.slot_seconds, random.Random(self.experiment.seed)
         for number, fault in enumerate(self.experiment.faults):
-            time.sleep(max(0.0, start + (0.4 + number * faults.WINDOW_SLOTS) * seconds - time.monotonic()))
+            window = self.experiment.slots // len(self.experiment.faults)
+            time.sleep(max(0.0, start + (0.4 + number * window) * seconds - time.monotonic()))
             if self._stopping:
                 return
             self._say(f"fault: {fault}")
@@ -236,7 +240,7 @@ class Lab:
         }
 
     def _slot_figures(self) -> dict[str, Any]:
-        slots = self.witness.slots
+        slots = self._planned_slots
         steady = [event for event in slots if event["time"] > self._filled]
         return {
             "slots_overrun": sum(not event["complete"] for event in steady),
@@ -263,7 +267,10 @@ class Lab:
 
         return end
 
-    def _say_slot(self, event: dict[str, Any]) -> None:
+    def _note_slot(self, event: dict[str, Any]) -> None:
+        if not self._planning:
+            return
+        self._planned_slots.append(event)
         self._say(
             f"slot {event['slot']}: {event['ues']} UEs, {len(event['sites'])} anchors, {event['relocations']} moves, "
             f"work {event['seconds']['work']:.2f} s, all {event['seconds']['total']:.2f} s; "

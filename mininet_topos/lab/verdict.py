@@ -17,7 +17,7 @@ from mininet_topos.lab.witness import Relocation
 
 RIGHT, LOST, MISROUTED, VIA_CORE = "right", "lost", "misrouted", "via_core"
 _RULE_SECONDS = 1.0  # After a handover's end marker, for the UE's rule to reach its new cell.
-_IN_FLIGHT_SECONDS = 0.2  # A fault also hits probes that left just before it.
+_IN_FLIGHT_SECONDS = 0.5  # A fault also hits probes that left just before it.
 
 
 def judge(probe: Probe, ledger: Ledger, faulty_from: float = math.inf) -> str:

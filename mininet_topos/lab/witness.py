@@ -38,7 +38,6 @@ class Witness:
         on_slot: Callable[[dict[str, Any]], None],
     ) -> None:
         self.relocations: list[Relocation] = []
-        self.slots: list[dict[str, Any]] = []
         self.anchor_events: list[dict[str, Any]] = []
         self.abandoned = 0
         self.forgotten: set[str] = set()  # UEs whose acknowledged session was missing after a restart.
@@ -59,8 +58,7 @@ class Witness:
                     self._note_moves(event["stage"], event["moves"], event["time"])
             elif name == "anchor":
                 self.anchor_events.append(event)
-            elif name == "slot" and event["ues"]:
-                self.slots.append(event)
+            elif name == "slot":
                 self._on_slot(event)
             heard = event["time"]
 

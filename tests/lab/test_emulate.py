@@ -80,6 +80,14 @@ def test_the_three_gnb_example_carries_packets_with_its_own_ports_and_addresses(
     assert report["probes_ipv6"] > 0
 
 
+def test_stock_ryu_steers_real_packets_too(lab, need, anchorctl, tour):
+    need(os.environ.get("RYU_MANAGER"), "set RYU_MANAGER to the path of a stock ryu-manager")
+    options = ("--ryu-manager", os.environ["RYU_MANAGER"], "--slots", 3, "--json")
+    report = anchorctl("emulate", *tour, *options, env={**os.environ, "PYTHONPATH": str(ROOT)})
+    assert_flawless(report)
+    assert report["relocations_covered"] >= 20
+
+
 @pytest.mark.parametrize(("defect", "figure"), [("steer_before_copy", "probes_lost"), ("no_rule", "probes_misrouted")])
 def test_the_probes_catch_a_broken_relocation(lab, tour, defect, figure):
     command = [sys.executable, Path(__file__).with_name("broken_controller.py"), defect, "emulate", *tour]
