@@ -61,6 +61,7 @@ class Service:
 
     def start(self) -> list[Any]:
         self.commit()
+        eventlet.spawn_n(self._sweep)
         return [eventlet.spawn(_vital, self._pump), eventlet.spawn(_vital, lambda: self.pfcp.serve(self._datagram))]
 
     def look(self) -> Controller:
@@ -147,6 +148,10 @@ class Service:
             eventlet.sleep()
             with contextlib.suppress(eventlet.queue.Empty):
                 self._bell.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
+
+    def _sweep(self) -> None:
+        for upf in self._orchestrator.running():
+            self.tell().anchor_found(self.controller.state.topology.index[upf.site])
 
     def _plan(self, job: PlanJob) -> None:
         eventlet.tpool.execute(job.run, time.monotonic)  # In a real thread: NumPy would stall every green one.

@@ -94,6 +94,12 @@ class Anchors:
         elif anchor.state == STARTING:
             self._enter(anchor, JOINING)
 
+    def found(self, site: int) -> None:
+        """The orchestrator has an anchor there. If we know of none, an earlier run without this state left it."""
+        if self.at[site].state == STOPPED:
+            LOG.warning("stopping the anchor at %s, which an earlier run has left", self.at[site].name)
+            self.resume(self.at[site], STOPPING)
+
     def stop_finished(self, site: int, error: str | None) -> None:
         anchor = self.at[site]
         if error:

@@ -9,59 +9,21 @@ from __future__ import annotations
 import logging
 
 from anchor_core.control import copies
+from anchor_core.control.admission import admit
 from anchor_core.control.anchors import READY
 from anchor_core.control.registry import keys_of
 from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, Session
 from anchor_core.control.state import State
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
-from anchor_core.pfcp.intake import Intake, pdn_type
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
-from anchor_core.pfcp.rules import Facts, facts_of, merge, without_end_marker
+from anchor_core.pfcp.rules import facts_of, without_end_marker
 from anchor_core.pfcp.usage import IMMEDIATE, TERMINATION, Usage
-from anchor_core.pfcp.wire import MAX_BODY, Ies, Message, Refusal, find, find_all, pack, parse, require
+from anchor_core.pfcp.wire import Ies, Message, Refusal, find, find_all, pack, parse, require
 
 LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _PATIENCE_SECONDS = 0.5  # How long a handover waits for a switch.
-
-
-def admit(state: State, session: Session | None, request: Ies) -> tuple[Ies, bytes, Facts, Ies]:
-    """Check a request against `session`, or against none. Returns the changes, new rules, facts and chosen TEIDs."""
-    old = parse(session.rules) if session else []
-    chosen: list[int] = []
-    try:
-        intake = Intake(old, state.wiring.n3, state.wiring.hosts, lambda: _choose(state, chosen, request))
-        changes = intake.adapt(request)
-        rules = merge(old, changes)
-        facts = facts_of(rules)
-        if session is None and not facts.addresses:
-            raise Refusal(Cause.CONDITIONAL_IE_MISSING, "no PDR names the UE's address", Ie.UE_IP_ADDRESS)
-        if find(rules, Ie.PDN_TYPE) is None:
-            rules.append(pdn_type(facts.addresses))
-        for key in keys_of(facts):
-            holder = state.sessions.holders.get(key)
-            if holder and holder is not session and (session or not holder.closing):
-                ie, what = (Ie.F_TEID, f"TEID {key}") if isinstance(key, int) else (Ie.UE_IP_ADDRESS, "its address")
-                raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"{what} is in use by {holder.ue}", ie)
-        packed = pack(rules)
-        if max(len(packed), len(pack(changes))) > MAX_BODY:
-            raise Refusal(Cause.NO_RESOURCES, "the session's rules would not fit one datagram")
-    except Refusal:
-        for teid in chosen:
-            state.sessions.rest(teid)
-        raise
-    return changes, packed, facts, intake.chosen
-
-
-def _choose(state: State, chosen: list[int], request: Ies) -> int:
-    """A request may choose some TEIDs itself and leave others to us."""
-    pdis = [find(parse(pdr), Ie.PDI) or b"" for ie, pdr in request if ie in (Ie.CREATE_PDR, Ie.UPDATE_PDR)]
-    named = {values.read_f_teid(value).teid for pdi in pdis for value in find_all(parse(pdi), Ie.F_TEID)}
-    while (teid := state.sessions.new_teid()) in named:
-        chosen.append(teid)
-    chosen.append(teid)
-    return teid
 
 
 def adopt(state: State, session: Session, changes: Ies) -> None:
@@ -72,7 +34,7 @@ def adopt(state: State, session: Session, changes: Ies) -> None:
     state.ues.summarise(session.row)
     for sibling in state.ues.sessions[session.row]:
         if sibling is not session:
-            state.sessions.wake(sibling.seid)
+            state.agenda.wake(sibling.seid)
     if session.usage or find(changes, Ie.CREATE_URR) is not None:
         session.usage = session.usage or Usage()
         session.usage.follow(changes, state.outbox.stamp())
@@ -83,13 +45,13 @@ def begin(state: State, session: Session) -> None:
     while session.changes and session.changes[0].stage == QUEUED and session.changes[0].kind == Msg.MODIFICATION:
         change = session.changes[0]
         try:
-            changes, rules, facts, chosen = admit(state, session, parse(change.body))
+            changes, rules, facts, change.reply, session.choose_ids = admit(state, session, parse(change.body))
         except Refusal as refusal:
             LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
             answer(state, session, pack([values.cause(refusal.cause), *refusal.ies]))
             continue
         change.stage, change.owner, change.before = AT_STANDBYS, session.steered, session.rules
-        change.body, change.reply = pack(changes), pack(chosen)
+        change.body = pack(changes)
         session.rules, session.facts = rules, facts
         session.version += 1
         state.sessions.holders.update(dict.fromkeys(keys_of(facts), session))
@@ -165,15 +127,15 @@ def _guarding(state: State, session: Session, change: Change, others: list[int])
         if not change.strays and not any(session.copies[site].carrying for site in others):
             return False
         if session.unconfirmed and state.now < change.patient_until:
-            state.sessions.wake_at(change.patient_until, session.seid)
+            state.agenda.wake_at(change.patient_until, session.seid)
             return True
         change.guard_until = state.now + state.options.handover_guard_seconds
-        state.sessions.wake_at(change.guard_until, session.seid)
+        state.agenda.wake_at(change.guard_until, session.seid)
     return state.now < change.guard_until
 
 
 def _finish(state: State, session: Session, change: Change) -> None:
-    before, after = facts_of(parse(change.before)), session.facts
+    before, after = facts_of(parse(change.before), session.facts.addresses), session.facts
     if change.refusal:
         for site, copy in session.copies.items():
             if copy.version == session.version:
@@ -223,4 +185,4 @@ def close(state: State, session: Session) -> None:
             state.sessions.release(session, set(keys_of(facts_of(parse(change.before)))) - set(keys_of(session.facts)))
     session.changes = tuple(change for change in session.changes[:1] if change.kind == Msg.DELETION)
     state.ues.detach(session)
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)

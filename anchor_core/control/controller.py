@@ -72,7 +72,7 @@ class Controller:
     def switch_disconnected(self, switch: int) -> None:
         state = self.state
         state.fabric.disconnected(switch)
-        state.sessions.wake_many(seid for seid in state.unsettled if state.sessions.by_seid[seid].closing)
+        state.agenda.wake_many(seid for seid in state.unsettled if state.sessions.by_seid[seid].closing)
 
     def port_changed(self, switch: int, port: int, up: bool) -> None:
         self.state.fabric.ports_changed(switch, {port: up}, complete=False)
@@ -95,6 +95,9 @@ class Controller:
 
     def anchor_stopped(self, site: int, error: str | None) -> None:
         self.state.anchors.stop_finished(site, error)
+
+    def anchor_found(self, site: int) -> None:
+        self.state.anchors.found(site)
 
     def datagram_received(self, datagram: bytes, peer: Endpoint) -> None:
         n4.receive(self.state, datagram, peer)
@@ -124,7 +127,7 @@ class Controller:
         state.ues.pin[row] = UNPINNED if site is None else site
         slots.want_anchors(state)
         for session in state.ues.sessions[row]:
-            state.sessions.wake(session.seid)
+            state.agenda.wake(session.seid)
 
     def drain(self, site: int, drained: bool) -> None:
         state = self.state
@@ -153,19 +156,20 @@ class Controller:
     def flush(self) -> Commands:
         state = self.state
         if state.fabric.reroute():
-            state.sessions.wake_many(state.sessions.by_seid)
+            state.agenda.wake_many(state.sessions.by_seid)
         state.anchors.tick()
         self._take_news()
-        for session in state.sessions.awake(SESSIONS_PER_FLUSH):
+        for session in filter(None, map(state.sessions.by_seid.get, state.agenda.awake(state.now, SESSIONS_PER_FLUSH))):
+            state.agenda.changed.add(session.seid)
             relocation.advance(state, session)
             self._take_stock(session)
-        for session in steering.follow_cells(state, SESSIONS_PER_FLUSH * (1 if state.sessions.busy else 3)):
+        for session in steering.follow_cells(state, 2 * SESSIONS_PER_FLUSH):
             self._take_stock(session)
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
         state.fabric.flush()
         self.slots.tick()
-        changed, state.sessions.changed = state.sessions.changed, set()
+        changed, state.agenda.changed = state.agenda.changed, set()
         for seid in changed if self._durable else ():
             stored = state.sessions.by_seid.get(seid)
             state.outbox.store("session", str(seid), stored and records.session_record(state, stored))
@@ -175,7 +179,7 @@ class Controller:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         state = self.state
         reports = min((smf.channel.next_due() for smf in state.smfs.values()), default=math.inf)
-        parts = (state.sessions, state.anchors, state.fabric, self.slots, self._bypasses)
+        parts = (state.agenda, state.anchors, state.fabric, self.slots, self._bypasses)
         return min(reports, *(part.next_due() for part in parts))
 
     def _take_news(self) -> None:
@@ -196,10 +200,10 @@ class Controller:
                 ues.target[bound] = np.where(ues.anchor[bound] == anchor.site, CORE, ues.anchor[bound])
         elif anchor.state == READY:
             self.slots.anchor_ready()
-        state.sessions.wake_many([*holders, *ues.seids(bound)] if anchor.site != CORE else ())
+        state.agenda.wake_many([*holders, *ues.seids(bound)] if anchor.site != CORE else ())
         if anchor.site == CORE or state.anchors.core.state != READY or state.fabric.down:
             on_core = ues.seids(ues.rows(ues.anchor == CORE))
-            state.sessions.wake_many([*on_core, *(state.sessions.by_seid if anchor.site == CORE else ())])
+            state.agenda.wake_many([*on_core, *(state.sessions.by_seid if anchor.site == CORE else ())])
 
     def _take_stock(self, session: Session) -> None:
         state, seid, move = self.state, session.seid, session.move

@@ -13,13 +13,18 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import Request
 from anchor_core.pfcp.numbers import RESTORATION, Cause, Ie, Msg
 from anchor_core.pfcp.rules import for_standby, role_change
-from anchor_core.pfcp.wire import Ies, Refusal, find_all, pack, parse, without
+from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, without
 
 LOG = logging.getLogger(__name__)
 RETRY_SECONDS = 2.0
 _REPORT_PATIENCE_SECONDS = 6.0  # Two repeats by a UPF, and less than an SMF waits for its answer.
 _MOST_ORDERS = 16  # A copy further behind than this is made afresh.
 _RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
+
+
+def is_possible(session: Session) -> bool:
+    """An establishment needs a PDR, and OAI leaves an idle UE none."""
+    return session.facts.gnb is not None or find(parse(session.rules), Ie.CREATE_PDR) is not None
 
 
 def create(state: State, session: Session, site: int, serving: bool = True) -> None:
@@ -86,7 +91,7 @@ def forget_deleted(state: State, session: Session) -> None:
         if session.usage and session.usage.misses_reports(state.anchor_name(site)):
             if copy.release_at is None:
                 copy.release_at = state.now + _REPORT_PATIENCE_SECONDS
-                state.sessions.wake_at(copy.release_at, session.seid)
+                state.agenda.wake_at(copy.release_at, session.seid)
             if state.now < copy.release_at:
                 continue
             LOG.warning("a usage report of %s's never came from %s", session.ue, state.anchor_name(site))
@@ -114,7 +119,7 @@ def answered(state: State, anchor: Anchor, request: Request, ies: Ies | None) ->
     if session is None or copy is None or not copy.orders or copy.orders[0].sequence != request.sequence:
         return
     order, copy.orders = copy.orders[0], copy.orders[1:]
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)
     try:
         cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)
         if ies is not None and cause == Cause.ACCEPTED:
@@ -158,7 +163,7 @@ def _refused(state: State, session: Session, anchor: Anchor, order: Order, cause
         state.anchors.refused(anchor, f"a session, with cause {cause}{why}" if ies else "to answer an establishment")
         forget(state, session, anchor.site)
         session.retry_at = state.now + RETRY_SECONDS
-        state.sessions.wake_at(session.retry_at, session.seid)
+        state.agenda.wake_at(session.retry_at, session.seid)
         if change and change.kind == Msg.ESTABLISHMENT:
             change.refusal = refusal
         elif session.move and session.move.destination == anchor.site and session.row >= 0:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from anchor_core.control import changes, copies, reports
+from anchor_core.control.admission import admit
 from anchor_core.control.anchors import READY, Anchor
 from anchor_core.control.answers import key_of
 from anchor_core.control.session import AT_OWNER, Change, Session
@@ -127,7 +128,7 @@ def _from_upf(state: State, anchor: Anchor, message: Message, peer: Endpoint) ->
         if session is None:
             raise Refusal(Cause.SESSION_NOT_FOUND, "its session has ended")
         reports.reported(state, session, anchor.site, message.ies())
-        state.sessions.wake(session.seid)
+        state.agenda.wake(session.seid)
         copy = session.copies.get(anchor.site)
         state.answers.keep(key, state.outbox.reply(message, peer, [_ACCEPTED], (copy and copy.seid) or 0))
 
@@ -185,7 +186,7 @@ def _dissociate(state: State, address: str) -> None:
             if session.smf and session.smf[0] == address:
                 changes.close(state, session)
                 session.smf, session.changes, session.reports = None, (), ()
-                state.sessions.wake(session.seid)
+                state.agenda.wake(session.seid)
 
 
 def _establish(state: State, message: Message, change: Change, peer: Endpoint) -> None:
@@ -196,14 +197,13 @@ def _establish(state: State, message: Message, change: Change, peer: Endpoint) -
     require(request, Ie.CREATE_FAR)
     if len(state.sessions.by_seid) >= state.options.max_sessions:
         raise Refusal(Cause.NO_RESOURCES, f"there are max_sessions = {state.options.max_sessions} sessions already")
-    created, rules, facts, chosen = changes.admit(state, None, request)
+    created, rules, facts, change.reply, choose_ids = admit(state, None, request)
     name = values.read_supi(find(request, Ie.USER_ID) or b"") or address_text(min(facts.addresses, key=len))
     if name in state.ues.row and not state.ues.lead(state.ues.row[name]).smf:
         for teid in set(facts.teids) - state.sessions.holders.keys():
             state.sessions.rest(teid)
         raise Refusal(Cause.REJECTED, f"{name} has a session that was given over REST")
-    change.reply = pack(chosen)
-    session = Session(state.sessions.new_seid(), name, rules, facts, peer, smf_seid)
+    session = Session(state.sessions.new_seid(), name, rules, facts, peer, smf_seid, choose_ids=choose_ids)
     state.sessions.add(session)
     state.ues.attach(session)
     changes.adopt(state, session, created)
@@ -228,7 +228,7 @@ def _queue(state: State, session: Session, change: Change) -> None:
     session.changes += (change,)
     if change.asker:
         state.answers.pending.add(change.asker[2])
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)
 
 
 def _report_answered(state: State, request: Request, ies: Ies) -> None:
@@ -236,7 +236,7 @@ def _report_answered(state: State, request: Request, ies: Ies) -> None:
     if session is None:
         return
     session.reports = tuple(report for report in session.reports if report[0] != request.sequence)
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)
     orders = [(Ie.UPDATE_BAR, value) for ie, value in ies if ie == Ie.UPDATE_BAR_IN_REPORT]
     if values.flags(ies, Ie.SRRSP_FLAGS) & _DROP_BUFFERED:
         orders.append((Ie.SMREQ_FLAGS, bytes([_DROP_BUFFERED])))

@@ -98,7 +98,7 @@ def _establish(state: State, item: Given) -> int:
     state.sessions.add(session)
     state.ues.attach(session)
     state.ues.hand_over(session.row, item.cell, state.now)
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)
     return session.seid
 
 
@@ -111,4 +111,4 @@ def _hand_over(state: State, session: Session, item: Given) -> None:
         request = templates.handover(item.gnb_teid, state.wiring.gnb_address[item.cell])
         begun = tuple(change for change in session.changes if change.stage != QUEUED)  # The newest replaces the rest.
         session.changes = (*begun, Change(Msg.MODIFICATION, pack(request)))
-    state.sessions.wake(session.seid)
+    state.agenda.wake(session.seid)

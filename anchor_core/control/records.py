@@ -64,6 +64,7 @@ def session_record(state: State, session: Session) -> dict[str, Any]:
         }
     if session.smf:
         record["smf"] = [*session.smf, session.smf_seid]
+        record["choose_ids"] = session.choose_ids
         record["reports"] = [[sequence, body.hex()] for sequence, body in session.reports]
     if session.changes:
         record["changes"] = [_change_record(state, change) for change in session.changes]
@@ -121,7 +122,7 @@ def restore(state: State, stored: Stored) -> None:
     for seid, record in sessions:
         _restore_session(state, seid, record, sites)
     state.unsettled.update(state.sessions.by_seid)
-    state.sessions.wake_many(state.sessions.by_seid)
+    state.agenda.wake_many(state.sessions.by_seid)
 
 
 def _restore_session(state: State, seid: int, record: Mapping[str, Any], sites: Mapping[str, int]) -> None:
@@ -136,6 +137,7 @@ def _restore_session(state: State, seid: int, record: Mapping[str, Any], sites: 
     if "smf" in record:
         address, port, session.smf_seid = record["smf"]
         session.smf = address, port
+        session.choose_ids = tuple((name, teid) for name, teid in record["choose_ids"])
         session.reports = tuple((sequence, bytes.fromhex(body)) for sequence, body in record["reports"])
         for report in session.reports:
             reports.submit(state, session, *report)

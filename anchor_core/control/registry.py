@@ -1,11 +1,9 @@
-"""All sessions, who holds which TEID and address, and which sessions need looking at."""
+"""All sessions, and who holds which TEID and address."""
 
 from __future__ import annotations
 
-import heapq
-import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from anchor_core.control.outbox import Outbox
 from anchor_core.control.session import Session
@@ -27,11 +25,6 @@ class Registry:
         # Small TEIDs suit every UPF. After a restart we do not know which were freed when, so all rest.
         self._resting = deque((teid, outbox.now + TEID_REST_SECONDS) for teid in range(1, last_teid + 1))
         self._rested_from: dict[int, float] = dict(self._resting)
-        self.changed: set[int] = set()
-        self._urgent: dict[int, None] = {}
-        self._bulk: deque[int] = deque()
-        self.recelled: deque[int] = deque()  # Sessions of which only the cells have changed.
-        self._alarms: list[tuple[float, int]] = []
 
     def new_seid(self) -> int:
         self._last_seid += 1
@@ -80,38 +73,3 @@ class Registry:
         self.release(session, keys_of(session.facts))
         for heir in map(self.by_seid.__getitem__, session.heirs):
             heir.after = tuple(seid for seid in heir.after if seid != session.seid)
-            self.wake(heir.seid)
-
-    def wake(self, seid: int) -> None:
-        """Also marks it for storing: whoever changes a session wakes it."""
-        self._urgent[seid] = None
-        self.changed.add(seid)
-
-    def wake_many(self, seids: Iterable[int]) -> None:
-        """These yield to single sessions, for which someone is waiting."""
-        self._bulk.extend(seids)
-
-    def wake_at(self, when: float, seid: int) -> None:
-        heapq.heappush(self._alarms, (when, seid))
-
-    def awake(self, most: int) -> Iterator[Session]:
-        while self._alarms and self._alarms[0][0] <= self._outbox.now:
-            self._urgent[heapq.heappop(self._alarms)[1]] = None
-        while most > 0 and self.busy:
-            if self._urgent:
-                seids, self._urgent = list(self._urgent), {}
-                self._bulk.extendleft(reversed(seids))
-            session = self.by_seid.get(self._bulk.popleft())
-            most -= 1
-            if session is not None:
-                self.changed.add(session.seid)
-                yield session
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._urgent or self._bulk)
-
-    def next_due(self) -> float:
-        if self.busy or self.recelled:
-            return -math.inf
-        return self._alarms[0][0] if self._alarms else math.inf

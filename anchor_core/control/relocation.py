@@ -67,6 +67,9 @@ def _goal(state: State, session: Session) -> tuple[int, bool]:
             session.hold = "" if target == here else "it is idle or buffering"
             return here, False
         target = CORE
+    elif session.facts.gnb is None and not (copies.is_possible(session) and target in state.anchors.wanted):
+        # It is idle and buffers nothing. No plan will move it, so it must not hold up a stop either.
+        target = here if here in state.anchors.wanted else CORE
     if target != here:
         session.hold = _obstacle(state, session, target)
     return (here if session.hold else target), False
@@ -127,7 +130,7 @@ def _announce(state: State, session: Session, goal: int, forced: bool) -> None:
         _tell(state, session, "planned")
         if state.options.notice_seconds and not forced:
             session.move.not_before = state.now + state.options.notice_seconds
-            state.sessions.wake_at(session.move.not_before, session.seid)
+            state.agenda.wake_at(session.move.not_before, session.seid)
 
 
 def _copy(state: State, session: Session, goal: int) -> None:
@@ -136,7 +139,7 @@ def _copy(state: State, session: Session, goal: int) -> None:
         copies.delete(state, session, CORE)
     if session.move and state.now < session.move.not_before:
         goal = session.steered
-    if state.now >= session.retry_at:
+    if state.now >= session.retry_at and copies.is_possible(session):
         for site in {CORE, goal} - session.copies.keys():
             if state.anchors.at[site].state == READY:
                 copies.create(state, session, site, serving=site == goal)
@@ -170,7 +173,7 @@ def _steer(state: State, session: Session, goal: int, forced: bool) -> None:
     if move and move.stage == STEERING and session.anchor == move.destination:
         move.stage = DRAINING
         _tell(state, session, "steered")
-        state.sessions.wake(session.seid)  # The target may have changed meanwhile.
+        state.agenda.wake(session.seid)  # The target may have changed meanwhile.
 
 
 def _release(state: State, session: Session, goal: int) -> None:
@@ -179,10 +182,10 @@ def _release(state: State, session: Session, goal: int) -> None:
             continue
         if copy.carrying and copy.release_at is None and not session.unconfirmed:
             copy.release_at = state.now + state.options.drain_seconds
-            state.sessions.wake_at(copy.release_at, session.seid)
+            state.agenda.wake_at(copy.release_at, session.seid)
         if copy.release_at is not None and state.now >= copy.release_at and not copy.paged and not session.changes:
             copy.carrying, copy.release_at = False, None
-            state.sessions.wake(session.seid)
+            state.agenda.wake(session.seid)
         if not copy.carrying and site != CORE and (site != goal or copy.broken):
             copies.delete(state, session, site)
     here = session.copies.get(session.steered)
@@ -193,8 +196,8 @@ def _release(state: State, session: Session, goal: int) -> None:
         old = session.copies.get(move.origin)
         if old is None or (move.origin == CORE and not old.carrying):
             _end_move(state, session, "finished")
-            if state.ues.target[session.row] != session.steered:
-                state.sessions.wake(session.seid)
+            if state.ues.target.item(session.row) != session.steered:
+                state.agenda.wake(session.seid)
 
 
 def _wind_up(state: State, session: Session) -> None:
@@ -220,6 +223,8 @@ def _wind_up(state: State, session: Session) -> None:
         for switch in session.unconfirmed:
             tables[switch].unwatch(session.seid)
         state.sessions.remove(session)
+        for heir in session.heirs:
+            state.agenda.wake(heir)
 
 
 def _end_move(state: State, session: Session, outcome: str) -> None:

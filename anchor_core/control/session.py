@@ -77,6 +77,7 @@ class Session:
     smf: Endpoint | None = None  # None for a session given over REST.
     smf_seid: int = 0
     gnb_teid: int = 0
+    choose_ids: tuple[tuple[int, int], ...] = ()  # The SMF's, each with the TEID that we chose for it.
     row: int = -1
     version: int = 0
     anchor: int = CORE  # What every switch last confirmed.

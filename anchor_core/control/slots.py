@@ -51,7 +51,7 @@ class Slots:
         if metering != state.metering:
             state.metering = metering
             state.ues.load[:] = np.nan
-            state.sessions.wake_many(state.sessions.by_seid)
+            state.agenda.wake_many(state.sessions.by_seid)
 
     def begin(self) -> PlanJob | None:
         state, length = self._state, self.planner.settings.slot_seconds
@@ -97,12 +97,10 @@ class Slots:
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(state.anchors.wanted))
         replanned, foreseen = (ues.target != before[0]) | moving | stranded, ues.predicted != before[1]
         work, rules_only = ues.seids(ues.rows(replanned)), ues.seids(ues.rows(foreseen & ~replanned))
-        state.sessions.wake_many(work)
+        state.agenda.wake_many(work)
         state.slot_work = {*work, *rules_only}
         # Nobody waits for the rules at previous cells to go.
-        state.sessions.recelled += rules_only + ues.seids(
-            ues.rows((ues.previous != before[2]) & ~foreseen & ~replanned)
-        )
+        state.agenda.new_cells += rules_only + ues.seids(ues.rows((ues.previous != before[2]) & ~foreseen & ~replanned))
         self._planned_at = self._anchors_up_at = state.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._open = {

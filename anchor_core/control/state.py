@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from anchor_core.control.agenda import Agenda
 from anchor_core.control.anchors import Anchors
 from anchor_core.control.answers import Answers
 from anchor_core.control.fabric import Fabric
@@ -35,6 +36,7 @@ class State:
     sessions: Registry
     answers: Answers
     stamp: int  # Our recovery stamp, as the SMF knows it.
+    agenda: Agenda = field(default_factory=Agenda)
     ues: Ues = field(default_factory=Ues)
     smfs: dict[str, Smf] = field(default_factory=dict)  # Those associated, by address.
     slot: int = 0

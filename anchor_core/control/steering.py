@@ -50,29 +50,29 @@ def confirmed(state: State, switch: int, refused_at: list[int]) -> list[Session]
         if not session.unconfirmed and _is_at_rest(session):
             finished.append(session)
         elif not session.unconfirmed or session.closing:
-            state.sessions.wake(session.seid)
+            state.agenda.wake(session.seid)
     for session in filter(None, map(state.sessions.by_seid.get, outcome.refused)):
         if not session.closing and session.steered != session.anchor:
             state.ues.target[session.row] = session.anchor
             session.refused = True
-            state.sessions.wake(session.seid)
+            state.agenda.wake(session.seid)
     return finished
 
 
 def follow_cells(state: State, most: int) -> Iterator[Session]:
     """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work."""
-    sessions = state.sessions
-    for _ in range(min(most, len(sessions.recelled))):
-        session = sessions.by_seid.get(sessions.recelled.popleft())
+    agenda = state.agenda
+    for _ in range(min(most, len(agenda.new_cells))):
+        session = state.sessions.by_seid.get(agenda.new_cells.popleft())
         if session and _is_at_rest(session):
             before = session.steering
             update(state, session)
             # The store must know every switch that may hold a rule. It does no harm if it names more.
             if session.steering and not (before and session.steering[1] <= before[1]):
-                sessions.changed.add(session.seid)
+                agenda.changed.add(session.seid)
             yield session
         elif session:
-            sessions.wake(session.seid)
+            agenda.wake(session.seid)
 
 
 def _is_at_rest(session: Session) -> bool:

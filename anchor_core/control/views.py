@@ -125,7 +125,7 @@ def status(controller: Controller, store_error: Exception | None = None) -> Json
         "slot_seconds": slots.planner.settings.slot_seconds,
         "next_slot_in": max(slots.next_at - state.now, 0.0),
         "ready": ready,
-        "settled": quiet and not state.unsettled and not state.sessions.busy and not state.sessions.recelled,
+        "settled": quiet and not state.unsettled and not state.agenda.busy,
         "paused": state.paused,
         "ues": len(state.ues),
         "sessions": len(state.sessions.by_seid),

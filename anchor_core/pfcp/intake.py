@@ -21,18 +21,24 @@ _UNSUPPORTED = {
     Ie.REDUNDANT_TRANSMISSION: "redundant transmission",
 }
 # Open5GS and free5GC leave these out of an updated PDI and mean them to stay.
-_KEPT_IN_PDI = (Ie.F_TEID, Ie.UE_IP_ADDRESS)
+_KEPT_IN_PDI = (Ie.F_TEID, Ie.UE_IP_ADDRESS, Ie.QFI, Ie.NETWORK_INSTANCE)
 
 
 class Intake:
-    """One request on its way in. `chosen` then holds the IEs that tell the SMF which TEIDs we picked."""
+    """One request on its way in. `chosen` then holds the IEs that tell the SMF which TEIDs we picked.
 
-    def __init__(self, rules: Ies, n3: bytes, reachable: Container[bytes], new_teid: Callable[[], int]) -> None:
+    `shared` maps each CHOOSE ID to its TEID, and is added to. It lasts as long as the session, because Open5GS names
+    the same id again for a later QoS flow, and tells the gNB of no new tunnel.
+    """
+
+    def __init__(
+        self, rules: Ies, n3: bytes, reachable: Container[bytes], new_teid: Callable[[], int], shared: dict[int, int]
+    ) -> None:
         self._rules = rules
         self._n3 = n3
         self._reachable = reachable
         self._new_teid = new_teid
-        self._shared: dict[int, int] = {}
+        self._shared = shared
         self._uplink_fars: set[bytes | None] = set()
         self.chosen: Ies = []
 

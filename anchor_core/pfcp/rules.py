@@ -87,7 +87,8 @@ def _updated(fields: Ies, changes: Ies) -> Ies:
     return replaced(fields, lasting)
 
 
-def facts_of(rules: Ies) -> Facts:
+def facts_of(rules: Ies, known_addresses: tuple[bytes, ...] = ()) -> Facts:
+    """OAI removes every PDR of an idle UE, which keeps its `known_addresses` all the same."""
     fars = by_id(rules, FAR)
     teids: dict[int, bool] = {}
     addresses: dict[bytes, None] = {}
@@ -109,7 +110,7 @@ def facts_of(rules: Ies) -> Facts:
             gnb = gnb or _gnb_of(fars[far_id])
     uplink = tuple(teid for teid, from_gnb in teids.items() if from_gnb)
     buffering, pages = bool(actions & Action.BUFFER), bool(actions & Action.NOTIFY)
-    return Facts(tuple(teids), uplink, tuple(addresses), gnb, buffering, pages)
+    return Facts(tuple(teids), uplink, tuple(addresses) or known_addresses, gnb, buffering, pages)
 
 
 def _gnb_of(far: Ies) -> bytes | None:

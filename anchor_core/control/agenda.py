@@ -1,0 +1,54 @@
+"""Which sessions need looking at, and in what order."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Iterator
+
+_BULK_SHARE = 0.4  # Of each turn, so that a stream of handovers cannot starve a plan.
+
+
+class Agenda:
+    """Sessions are named by their SEIDs, and may have ended by the time their turn comes."""
+
+    def __init__(self) -> None:
+        self.changed: set[int] = set()  # To be stored.
+        self.new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
+        self._urgent: OrderedDict[int, None] = OrderedDict()
+        self._bulk: deque[int] = deque()
+        self._alarms: list[tuple[float, int]] = []
+
+    def wake(self, seid: int) -> None:
+        """Also marks it for storing: whoever changes a session wakes it."""
+        self._urgent[seid] = None
+        self.changed.add(seid)
+
+    def wake_many(self, seids: Iterable[int]) -> None:
+        """These yield to single sessions, for which someone is waiting."""
+        self._bulk.extend(seids)
+
+    def wake_at(self, when: float, seid: int) -> None:
+        heapq.heappush(self._alarms, (when, seid))
+
+    def awake(self, now: float, most: int) -> Iterator[int]:
+        while self._alarms and self._alarms[0][0] <= now:
+            self._urgent[heapq.heappop(self._alarms)[1]] = None
+        reserved = min(len(self._bulk), int(most * _BULK_SHARE))
+        for left in range(most, 0, -1):
+            if self._urgent and (left > reserved or not self._bulk):
+                yield self._urgent.popitem(last=False)[0]
+            elif self._bulk:
+                yield self._bulk.popleft()
+            else:
+                return
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._urgent or self._bulk or self.new_cells)
+
+    def next_due(self) -> float:
+        if self.busy:
+            return -math.inf
+        return self._alarms[0][0] if self._alarms else math.inf

@@ -1,0 +1,71 @@
+"""The state machine on the model network, with no faults unless a test makes them."""
+
+import dataclasses
+import itertools
+
+from anchor_core.control import views
+from anchor_core.control.options import ControlOptions
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.wire import Message, decode, pack
+from anchor_core.placement.settings import PlanSettings
+from mininet_topos.model.judge import Judge
+from mininet_topos.model.schedule import ring
+from mininet_topos.model.vehicles import Fleet
+from mininet_topos.model.world import World
+
+A, B, C, D = range(4)  # A ring; the core is at a.
+OTHER_SMF = ("127.0.0.9", 8805)
+
+
+class Bench:
+    def __init__(self, network=None, plan=None, **options):
+        settings = PlanSettings(**{"anchors": 1, "predictor": "last", "slot_seconds": 1, **(plan or {})})
+        options = dataclasses.replace(ControlOptions(drain_seconds=0.1), **options)
+        self.world = World(*(network or ring()), settings, options)
+        self.fleet = Fleet(self.world)
+        self.judge = Judge(self.world, self.fleet)
+        self.run, self.tell = self.world.clock.run, self.world.tell
+        self.heard = []
+        self._sequences = itertools.count(1)
+        self.world.peers[OTHER_SMF] = lambda datagram: self.heard.extend(decode(datagram))
+        self.run(0.1)
+
+    @property
+    def state(self):
+        return self.world.controller.state
+
+    def vehicle(self, cell, by_rest=False, seconds=2):
+        vehicle = self.fleet.arrive(cell, by_rest, len(self.fleet.vehicles) + 1)
+        self.run(seconds)
+        return vehicle
+
+    def pin(self, name, site):
+        self.tell(lambda controller: controller.pin(controller.state.ues.row[name], site))
+
+    def shown(self, name):
+        return views.assignment(self.world.controller, name)
+
+    def status(self):
+        return views.status(self.world.controller)
+
+    def copy(self, site, teid):
+        return self.world.upfs[site][0].by_teid.get(teid) if site in self.world.upfs else None
+
+    def sent_to(self, site, kind):
+        endpoint = self.world.wiring.sites[site].pfcp
+        return [m for data, peer in self.world.sent if peer == endpoint for m in decode(data) if m.type == kind]
+
+    def ask(self, kind, seid, ies, seconds=0.3):
+        """Send a request as a second SMF that the test plays by hand, and return the response."""
+        return self.ask_raw(Message(kind, next(self._sequences), seid, pack(ies)).encode(), seconds)
+
+    def ask_raw(self, datagram, seconds=0.3):
+        before = len(self.heard)
+        self.world.to_controller(datagram, OTHER_SMF)
+        self.run(seconds)
+        return next((message for message in self.heard[before:] if message.type != Msg.REPORT), None)
+
+    def associate(self, stamp=1000):
+        ies = [values.node_id(OTHER_SMF[0]), (Ie.RECOVERY_TIME_STAMP, values.octets(stamp, 4))]
+        return self.ask(Msg.ASSOCIATION_SETUP, None, ies)

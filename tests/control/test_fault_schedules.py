@@ -1,0 +1,76 @@
+import logging
+from collections import Counter
+
+import pytest
+
+from anchor_core.control import changes, relocation
+from anchor_core.network.flow_table import FlowTable
+from anchor_core.pfcp.usage import Usage
+from mininet_topos.model import schedule
+from mininet_topos.model.judge import Violation
+
+
+@pytest.fixture(autouse=True)
+def quiet(caplog):
+    caplog.set_level(logging.CRITICAL)
+
+
+def test_no_packet_is_lost_without_excuse_in_300_schedules(anchorctl):
+    totals = anchorctl("fuzz", "--schedules", 300, "--json")
+    assert totals["violations"] == 0
+    faults = ("crashes", "upf_deaths", "link_failures", "switches_emptied", "switches_refusing", "failed_starts")
+    assert all(totals[fault] >= 10 for fault in faults)
+    assert totals["relocations"] > 1000
+
+
+def test_a_seed_repeats_exactly():
+    assert schedule.run_schedule(7) == schedule.run_schedule(7) != Counter()
+
+
+def steer_before_copying(monkeypatch):
+    def steer(state, session, goal, forced, original=relocation._steer):
+        session.steered = goal if goal in session.copies else session.steered
+        original(state, session, goal, forced)
+
+    monkeypatch.setattr(relocation, "_steer", steer)
+
+
+def skip_the_drain(monkeypatch):
+    monkeypatch.setattr(schedule, "OPTIONS", schedule.ControlOptions(drain_seconds=0))
+
+
+def wait_for_no_switch(monkeypatch):
+    monkeypatch.setattr(relocation.steering.Session, "unconfirmed", property(lambda _: frozenset(), lambda *_: None))
+
+
+def answer_before_the_upfs_do(monkeypatch):
+    monkeypatch.setattr(changes, "_awaited", lambda *_: False)
+
+
+def forget_late_reports(monkeypatch):
+    monkeypatch.setattr(Usage, "misses_reports", lambda *_: False)
+
+
+def trust_a_reconnected_switch(monkeypatch):
+    def read(self, rules, original=FlowTable.read):
+        return original(self, dict(self.installed) or rules)
+
+    monkeypatch.setattr(FlowTable, "read", read)
+
+
+@pytest.mark.parametrize(
+    "break_it",
+    [
+        steer_before_copying,
+        skip_the_drain,
+        wait_for_no_switch,
+        answer_before_the_upfs_do,
+        forget_late_reports,
+        trust_a_reconnected_switch,
+    ],
+)
+def test_the_schedules_catch_a_broken_controller(break_it, monkeypatch):
+    break_it(monkeypatch)
+    with pytest.raises(Violation):
+        for seed in range(100):
+            schedule.run_schedule(seed)

@@ -1,0 +1,55 @@
+import random
+
+import networkx as nx
+import pytest
+
+from anchor_core.network.numbering import lab_inventory
+from anchor_core.network.routes import Routes
+from anchor_core.network.wiring import Wiring
+from mininet_topos.model.data_plane import DataPlane
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_frame_loops_after_any_flow_mod_of_a_reroute_and_the_new_paths_are_shortest(seed):
+    rng = random.Random(seed)
+    graph = nx.connected_watts_strogatz_graph(9, 4, 0.4, seed=seed)
+    links = [(a, b, rng.choice([0, 1, 1, 2, 3.5])) for a, b in graph.edges]
+    inventory = lab_inventory([str(i) for i in graph], links, 0)
+    wiring, plane = Wiring(inventory, [str(i) for i in graph]), DataPlane(inventory)
+    routes = Routes(wiring)
+    for rule in [*wiring.fixed_rules(), *routes.all_rules()]:
+        plane.apply(*rule)
+
+    def walk(a, b):
+        return plane.walk(a, 1, {"eth_dst": wiring.hosts[wiring.gnb_address[b]].mac})
+
+    on_their_way = {}
+    for waves in (1, 2, 50):  # The first changes are overtaken by the next.
+        down = rng.sample(range(len(links)), rng.randint(1, 8))
+        routes.reroute(down)
+        for _ in range(waves):
+            for switch, match, action in routes.next_rules():
+                on_their_way.setdefault(switch, []).append((match, action))
+            for switch in rng.sample(sorted(on_their_way), (len(on_their_way) + 1) // 2):
+                for match, action in on_their_way.pop(switch):
+                    plane.apply(switch, match, action)
+                    assert all(walk(a, b).outcome != "looped" for a in graph for b in graph)
+                routes.confirmed(switch)
+    left = nx.Graph()
+    left.add_nodes_from(graph)
+    left.add_weighted_edges_from(link for position, link in enumerate(links) if position not in down)
+    for a, distances in nx.all_pairs_dijkstra_path_length(left):
+        for b in set(graph) - {a}:
+            end = walk(a, b)
+            assert (end.outcome == "delivered") == (b in distances)
+            assert b not in distances or nx.path_weight(left, end.path, "weight") == distances[b]
+
+
+def test_the_controller_answers_arp_for_known_addresses_only():
+    wiring = Wiring(lab_inventory("ab", [(0, 1, 1)], 0), "ab")
+    asker = bytes.fromhex("020000000101 0ac80100")
+    request = b"\xff" * 6 + asker[:6] + bytes.fromhex("0806 0001 0800 06 04 0001") + asker + bytes(6)
+    reply = asker[:6] + bytes.fromhex("020000000201 0806 0001 0800 06 04 0002 020000000201 0ac80101") + asker
+    assert wiring.arp_reply(request + bytes([10, 200, 1, 1])) == reply.ljust(60, b"\0")
+    for unanswered in (bytes([192, 0, 2, 1]), asker[6:], b""):
+        assert wiring.arp_reply(request + unanswered) is None
