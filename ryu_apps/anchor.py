@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import signal
 import sys
 from typing import Any, ClassVar
@@ -12,6 +13,7 @@ from anchor_core.errors import InputError
 from ryu_apps import logs
 from ryu_apps.config import Config, read_config
 from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
+from ryu_apps.openflow import accepting
 from ryu_apps.rest import hosting
 from ryu_apps.service import Service
 
@@ -27,6 +29,8 @@ class AnchorApp(App):
         try:
             config = config or read_config(CONF.config_file or [])
             logs.use_format(config.app.log_format)
+            if UNDER_RYU_MANAGER:
+                accepting.mend_ryus_tls(config)
             self.service = Service(config)
             self.api = hosting.share(self.service, wsgi) if wsgi else hosting.own(self.service)
         except (InputError, OSError) as error:
@@ -37,6 +41,7 @@ class AnchorApp(App):
 
     def start(self) -> None:
         super().start()
+        gc.set_threshold(20_000, 5, 500)  # Sessions hold no cycles, and a collection that walks them stalls all else.
         self.service.start()
         eventlet.spawn_n(self.api.serve)
         signal.signal(signal.SIGHUP, lambda *_: eventlet.spawn_n(self.service.reload))
@@ -49,14 +54,6 @@ class AnchorApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_status(self, event: Any) -> None:
         self.service.switches.port_status(event.msg)
-
-    @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, _MAIN)
-    def _barrier_reply(self, event: Any) -> None:
-        self.service.switches.barrier_reply(event.msg)
-
-    @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
-    def _error(self, event: Any) -> None:
-        self.service.switches.error(event.msg)
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_in(self, event: Any) -> None:

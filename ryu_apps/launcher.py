@@ -8,20 +8,16 @@ import logging
 import os
 import resource
 import signal
-import socket
 import sys
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    import ssl
-
     from ryu_apps.config import Config
     from ryu_apps.service import Service
 
 LOG = logging.getLogger(__name__)
-_SPARE_CONNECTIONS = 256  # Beyond two for each switch, whose old connection may linger.
 
 
 def limit_threads() -> None:
@@ -52,14 +48,15 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
 
     from ryu_apps.anchor import AnchorApp
     from ryu_apps.framework import CONF, App, app_manager, load
-    from ryu_apps.listeners import listen, tls_context
+    from ryu_apps.listeners import listen
+    from ryu_apps.openflow import accepting
 
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     for package in ("anchor_core", "ryu_apps"):
         logging.getLogger(package).setLevel(logging.INFO)
     options = config.ryu
-    tls = tls_context(options.ctl_cert, options.ctl_privkey, "ctl_cert and ctl_privkey", options.ca_certs)
-    connections = load("controller.controller")
+    tls = accepting.tls_of(config)
+    load("controller.controller")  # Registers its options.
     CONF(args=[], default_config_files=[], default_config_dirs=[])
     manager = app_manager.AppManager.get_instance()
     handshakes = manager.instantiate(load("controller.ofp_handler").OFPHandler)
@@ -72,8 +69,7 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     listener = listen(options.ofp_listen_host, port, "--ofp-tcp-listen-port")
     App.start(handshakes)
     app.start()
-    most = 2 * len(app.service.controller.state.wiring.names) + _SPARE_CONNECTIONS
-    eventlet.spawn_n(_accept, listener, tls, connections.datapath_connection_factory, eventlet.GreenPool(most))
+    eventlet.spawn_n(accepting.accept, listener, tls, len(app.service.controller.state.wiring.names))
     where = {"url": app.api.url, "openflow_port": listener.getsockname()[1], "pfcp_port": app.service.pfcp.port}
     LOG.info("REST at %(url)s, OpenFlow on port %(openflow_port)d, PFCP on port %(pfcp_port)d", where)
     if not config.app.state_dir:
@@ -90,29 +86,3 @@ def wait_for_signal(done: Callable[[], bool] = bool) -> None:
         signal.signal(number, lambda number, _: stopping.append(number))
     while not stopping and not done():
         eventlet.sleep(0.05)
-
-
-def _accept(listener: socket.socket, tls: ssl.SSLContext | None, serve: Any, pool: Any) -> None:
-    import eventlet
-
-    while True:
-        try:
-            connection, address = listener.accept()
-        except OSError as error:
-            LOG.error("cannot accept a switch: %s", error)
-            eventlet.sleep(1)
-            continue
-        if pool.free():
-            pool.spawn_n(_serve_switch, connection, address, tls, serve)
-        else:
-            connection.close()
-
-
-def _serve_switch(connection: socket.socket, address: Any, tls: ssl.SSLContext | None, serve: Any) -> None:
-    with connection:
-        try:
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            connection.settimeout(10)
-            serve(tls.wrap_socket(connection, server_side=True) if tls else connection, address)
-        except Exception as error:
-            LOG.warning("the OpenFlow connection from %s has failed: %s", address[0], error)

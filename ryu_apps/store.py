@@ -1,10 +1,14 @@
-"""The controller's records in SQLite, with a format version, one writer, and backups."""
+"""The controller's records in SQLite, with a format version, one writer, and backups.
+
+A commit appends one row to `journal`, because a moving session changes several times a second and updating its row
+each time would cost more than all else. The journal is folded into `records` a little at a time. The state is always
+`records` with the whole journal played over it.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import fcntl
-import json
 import os
 import sqlite3
 import zlib
@@ -13,15 +17,24 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.control.commands import Records
+from anchor_core.control.packing import pack_record, unpack_record
 from anchor_core.errors import InputError
 
 FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = 0xA5C0
-_SCHEMA = (
-    "CREATE TABLE records (kind TEXT, key TEXT, value TEXT NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (kind, key))"
-)
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_SCHEMA = """
+    CREATE TABLE records (kind TEXT, key TEXT, value BLOB NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (kind, key));
+    CREATE TABLE journal (number INTEGER PRIMARY KEY, changes BLOB NOT NULL, crc INTEGER NOT NULL);
+"""
+_UPSERT = """
+    INSERT INTO records VALUES (?, ?, ?, ?)
+    ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value, crc = excluded.crc
+"""
+_JOURNAL_BYTES = 8 << 20
+_LEAST_FOLDED = 50  # In each commit, and no fewer than half of what it brings, so that folding keeps up.
+
+Packed = dict[tuple[str, str], "bytes | None"]
 
 
 class StoreError(InputError):
@@ -33,6 +46,8 @@ class Store:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder, FILE_NAME)
+        self._folding: list[tuple[tuple[str, str], bytes | None]] = []
+        self._folded_row: int | None = None  # The last row of the journal that `_folding` covers.
         self._lock = _lock(Path(folder))
         try:
             if not self.path.exists():
@@ -40,6 +55,8 @@ class Store:
             with _explained(self.path):
                 self._db = _open(self.path, "rw")
                 self._db.execute("PRAGMA synchronous = NORMAL")
+                self._db.execute("PRAGMA secure_delete = FAST")
+                self._unfolded, self._journal_bytes = _journal(self._db, self.path)
         except BaseException:
             self._lock.close()
             raise
@@ -50,16 +67,26 @@ class Store:
 
     def commit(self, records: Records) -> None:
         """All or nothing."""
-        texts = [(*name, _encode(value)) for name, value in records.items() if value is not None]
-        rows = [(kind, key, text, zlib.crc32(text.encode())) for kind, key, text in texts]
+        packed = {name: None if value is None else pack_record(value) for name, value in records.items()}
+        changes = pack_record(list(packed.items()))
+        left = max(len(self._folding) - max(_LEAST_FOLDED, len(packed) // 2), 0)
         with _explained(self.path), self._db:
-            self._db.executemany(
-                "INSERT INTO records VALUES (?, ?, ?, ?)"
-                " ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value, crc = excluded.crc",
-                rows,
-            )
-            gone = [name for name, value in records.items() if value is None]
-            self._db.executemany("DELETE FROM records WHERE kind = ? AND key = ?", gone)
+            row = self._db.execute("INSERT INTO journal VALUES (NULL, ?, ?)", (changes, zlib.crc32(changes))).lastrowid
+            if self._folding:
+                self._fold(self._folding[left:], finishes=not left)
+        del self._folding[left:]
+        self._unfolded.update(packed)
+        self._journal_bytes += len(changes)
+        if self._journal_bytes > _JOURNAL_BYTES and not self._folding:
+            self._folding, self._folded_row = list(self._unfolded.items()), row
+            self._unfolded, self._journal_bytes = {}, 0
+
+    def _fold(self, part: list[tuple[tuple[str, str], bytes | None]], finishes: bool) -> None:
+        self._db.executemany(_UPSERT, [(*name, value, zlib.crc32(value)) for name, value in part if value is not None])
+        gone = [name for name, value in part if value is None]
+        self._db.executemany("DELETE FROM records WHERE kind = ? AND key = ?", gone)
+        if finishes:
+            self._db.execute("DELETE FROM journal WHERE number <= ?", (self._folded_row,))
 
     def close(self) -> None:
         self._db.close()
@@ -97,7 +124,7 @@ def _copy(source: Path, target: Path) -> int:
 
 def _create(path: Path) -> None:
     with _explained(path), _fresh(path) as db:
-        db.execute(_SCHEMA)
+        db.executescript(_SCHEMA)
         db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         db.execute("PRAGMA journal_mode = WAL")
@@ -139,12 +166,29 @@ def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
     verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
     if verdict != "ok":
         raise _damaged(path, " ".join(verdict.split()))
-    stored: dict[str, dict[str, Any]] = {}
-    for kind, key, text, crc in db.execute("SELECT kind, key, CAST(value AS BLOB), crc FROM records"):
-        if zlib.crc32(text or b"") != crc:
+    packed: Packed = {}
+    for kind, key, value, crc in db.execute("SELECT kind, key, CAST(value AS BLOB), crc FROM records"):
+        if zlib.crc32(value or b"") != crc:
             raise _damaged(path, f"the record of {kind} {key} fails its checksum")
-        stored.setdefault(kind, {})[key] = json.loads(text)
+        packed[kind, key] = value
+    packed.update(_journal(db, path)[0])
+    stored: dict[str, dict[str, Any]] = {}
+    for (kind, key), value in packed.items():
+        if value is not None:
+            stored.setdefault(kind, {})[key] = unpack_record(value)
     return stored
+
+
+def _journal(db: sqlite3.Connection, path: Path) -> tuple[Packed, int]:
+    """What it adds up to, and its size in bytes."""
+    packed: Packed = {}
+    size = 0
+    for number, changes, crc in db.execute("SELECT number, CAST(changes AS BLOB), crc FROM journal ORDER BY number"):
+        if zlib.crc32(changes or b"") != crc:
+            raise _damaged(path, f"entry {number} of its journal fails its checksum")
+        packed.update({(kind, key): value for (kind, key), value in unpack_record(changes)})
+        size += len(changes)
+    return packed, size
 
 
 def _lock(folder: Path) -> IO[str]:

@@ -25,6 +25,10 @@ class Agenda:
         self._urgent[seid] = None
         self.changed.add(seid)
 
+    def nudge(self, seid: int) -> None:
+        """For news on which nothing has been done yet. A crash before its turn is like one before the news."""
+        self._urgent[seid] = None
+
     def wake_many(self, seids: Iterable[int]) -> None:
         """These yield to single sessions, for which someone is waiting."""
         self._bulk.extend(seids)

@@ -33,7 +33,7 @@ class Answers:
         self.pending.discard(key)
         self._given[key] = self._outbox.now + KEPT_SECONDS, datagram
         if not stored:
-            self._outbox.store("answer", key, datagram.hex())
+            self._outbox.store("answer", key, datagram)
 
     def forget(self, address: str) -> None:
         """A peer that has restarted numbers its requests from the start."""

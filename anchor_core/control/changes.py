@@ -15,7 +15,7 @@ from anchor_core.control.registry import keys_of
 from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, Session
 from anchor_core.control.state import State
 from anchor_core.network.wiring import CORE
-from anchor_core.pfcp import values
+from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
 from anchor_core.pfcp.rules import facts_of, without_end_marker
 from anchor_core.pfcp.usage import IMMEDIATE, TERMINATION, Usage
@@ -29,7 +29,7 @@ _PATIENCE_SECONDS = 0.5  # How long a handover waits for a switch.
 def adopt(state: State, session: Session, changes: Ies) -> None:
     """Draw the consequences of the session's new facts for its UE and its meters."""
     cell = state.wiring.cell_of.get(session.facts.gnb or b"")
-    if cell is not None and session.smf:  # A REST request has set the cell already, and may be ahead of this change.
+    if cell is not None:
         state.ues.hand_over(session.row, cell, state.now)
     state.ues.summarise(session.row)
     for sibling in state.ues.sessions[session.row]:
@@ -45,33 +45,47 @@ def begin(state: State, session: Session) -> None:
     while session.changes and session.changes[0].stage == QUEUED and session.changes[0].kind == Msg.MODIFICATION:
         change = session.changes[0]
         try:
-            changes, rules, facts, change.reply, session.choose_ids = admit(state, session, parse(change.body))
+            quiet, is_handover = (_apply if session.smf else _retunnel)(state, session, change)
         except Refusal as refusal:
             LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
             answer(state, session, pack([values.cause(refusal.cause), *refusal.ies]))
             continue
-        change.stage, change.owner, change.before = AT_STANDBYS, session.steered, session.rules
-        change.body = pack(changes)
-        session.rules, session.facts = rules, facts
+        change.stage, change.owner = AT_STANDBYS, session.steered
         session.version += 1
-        state.sessions.holders.update(dict.fromkeys(keys_of(facts), session))
-        adopt(state, session, changes)
-        quiet = without_end_marker(changes)
-        if quiet != changes:
+        if is_handover:
             change.patient_until = state.now + _PATIENCE_SECONDS
             # The core may also turn one UE's packet round to another through the standby copy, at any time.
             always = state.options.guard_every_handover and session.steered != CORE
             change.strays = always or _finds_no_rule(state, session)
         for site, copy in session.copies.items():
-            if find(changes, Ie.UPDATE_URR) is not None:
-                copy.limits = b""
             if site != change.owner and copy.sound:
                 copies.modify(state, session, site, quiet)
 
 
+def _apply(state: State, session: Session, change: Change) -> tuple[Ies, bool]:
+    """Take the SMF's change into the session. Returns it as the standbys get it, and whether it is a handover."""
+    changes, rules, facts, change.reply, session.choose_ids = admit(state, session, parse(change.body))
+    change.body, change.before = pack(changes), session.rules
+    session.rules, session.facts = rules, facts
+    state.sessions.holders.update(dict.fromkeys(keys_of(facts), session))
+    adopt(state, session, changes)
+    if find(changes, Ie.UPDATE_URR) is not None:
+        for copy in session.copies.values():
+            copy.limits = b""
+    quiet = without_end_marker(changes)
+    return quiet, quiet != changes
+
+
+def _retunnel(state: State, session: Session, change: Change) -> tuple[Ies, bool]:
+    """The same for a session given over REST, of which only the tunnel to the gNB can change."""
+    tunnel = change.body
+    session.rules, session.facts = session.rules[: -len(tunnel)] + tunnel, session.facts._replace(gnb=tunnel[4:])
+    return templates.plain_handover(tunnel, end_marker=False), True
+
+
 def _finds_no_rule(state: State, session: Session) -> bool:
     """Uplink at a cell with no rule reaches the core, which answers through the old gNB until it is told."""
-    switch = state.wiring.cell_switch.get(int(state.ues.cell[session.row]))
+    switch = state.wiring.cell_switch.get(state.ues.cell.item(session.row))
     ruled = session.steering and switch in session.steering[1] and switch not in session.unconfirmed
     return session.steered != CORE and not (ruled and state.now - session.confirmed_at > _PATIENCE_SECONDS)
 
@@ -83,15 +97,25 @@ def proceed(state: State, session: Session) -> bool:
         return _established(state, session, change)
     if change.stage == AT_STANDBYS and not change.refusal:
         others = [site for site in session.copies if site != change.owner]
-        if any(_awaited(state, session, site) for site in others) or _guarding(state, session, change, others):
+        # With no verdict to hear and no packet to wait for, all copies can change at once.
+        in_turn = session.smf or change.strays or any(session.copies[site].carrying for site in others)
+        if in_turn and (
+            any(_awaited(state, session, site) for site in others) or _guarding(state, session, change, others)
+        ):
             return False
         change.stage = AT_OWNER
         owner = session.copies.get(change.owner)
         if owner and owner.sound and owner.version < session.version:
-            copies.modify(state, session, change.owner, parse(change.body))
-    if change.stage == QUEUED or (not change.refusal and _awaited(state, session, change.owner)):
+            request = parse(change.body) if session.smf else templates.plain_handover(change.body, end_marker=True)
+            copies.modify(state, session, change.owner, request)
+    if change.stage == QUEUED or (
+        not change.refusal and any(_awaited(state, session, site) for site in session.copies)
+    ):
         return False
-    _finish(state, session, change)
+    if session.smf:
+        _finish(state, session, change)
+    else:
+        answer(state, session, b"")
     return True
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
 
-Records = dict[tuple[str, str], Any]  # (kind, key) to a JSON value, or to None for a deletion.
+Records = dict[tuple[str, str], Any]  # (kind, key) to a value that `packing` takes, or to None for a deletion.
 
 
 @dataclass

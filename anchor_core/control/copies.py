@@ -44,7 +44,14 @@ def modify(state: State, session: Session, site: int, changes: Ies) -> None:
     if len(copy.orders) >= _MOST_ORDERS:
         spoil(state, session, site)
     else:
-        _order(state, session, site, Msg.MODIFICATION, pack(changes if copy.serving else for_standby(changes)), True)
+        _order(
+            state,
+            session,
+            site,
+            Msg.MODIFICATION,
+            pack(changes if copy.serving or not _has_role(session) else for_standby(changes)),
+            True,
+        )
 
 
 def set_role(state: State, session: Session, serving: bool) -> None:
@@ -119,7 +126,7 @@ def answered(state: State, anchor: Anchor, request: Request, ies: Ies | None) ->
     if session is None or copy is None or not copy.orders or copy.orders[0].sequence != request.sequence:
         return
     order, copy.orders = copy.orders[0], copy.orders[1:]
-    state.agenda.wake(session.seid)
+    state.agenda.nudge(session.seid)
     try:
         cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)
         if ies is not None and cause == Cause.ACCEPTED:
@@ -131,6 +138,7 @@ def answered(state: State, anchor: Anchor, request: Request, ies: Ies | None) ->
     if cause != Cause.ACCEPTED:
         _refused(state, session, anchor, order, cause, ies)
     if session.copies.get(anchor.site) is copy and copy.orders:
+        state.agenda.wake(session.seid)
         submit(state, session, anchor.site)
 
 
@@ -145,6 +153,7 @@ def _accepted(state: State, session: Session, anchor: Anchor, order: Order, ies:
 
 
 def _refused(state: State, session: Session, anchor: Anchor, order: Order, cause: int, ies: Ies | None) -> None:
+    state.agenda.wake(session.seid)
     change = session.changes[0] if session.changes else None
     refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID)])
     if order.kind == Msg.DELETION:

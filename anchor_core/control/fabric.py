@@ -16,6 +16,7 @@ from anchor_core.network.wiring import Wiring
 LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
 _RETRY_SECONDS = 2.0
+_SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
 
 
 class Fabric:
@@ -34,6 +35,7 @@ class Fabric:
         self._touched: set[int] = set()
         self._routes_due = False
         self._retry_at = math.inf
+        self._send_at = -math.inf
         self._audit_step = audit_seconds / len(self.tables) or math.inf
         self._audit_at, self._audited = outbox.now + audit_seconds + self._audit_step, 0
         self.put(wiring.fixed_rules())
@@ -96,6 +98,10 @@ class Fabric:
             self._outbox.event("link", a=link.a, b=link.b, state=state)
         self.down = down
 
+    @property
+    def quiet(self) -> bool:
+        return not self._touched and not self.routes.changing and not any(table.busy for table in self.tables)
+
     def links_down(self) -> list[Link]:
         return [self._wiring.inventory.links[position] for position in sorted(self.down)]
 
@@ -116,7 +122,7 @@ class Fabric:
     def flush(self) -> None:
         now, commands = self._outbox.now, self._outbox.commands
         if self._routes_due:
-            self._routes_due = False
+            self._routes_due, self._send_at = False, now
             self.put(self.routes.next_rules(), _ROUTES)
         if now >= self._audit_at:
             self._audit_at, self._audited = now + self._audit_step, (self._audited + 1) % len(self.tables)
@@ -128,12 +134,14 @@ class Fabric:
                 if table.refusing:
                     table.retry()
                     self._touched.add(switch)
+        if now < self._send_at:
+            return
         for switch in self._touched:
             if self.tables[switch].start_read():
                 commands.flow_reads.append(switch)
             elif (changes := self.tables[switch].next_batch()) is not None:
                 commands.batches.append((switch, changes))
-        self._touched = set()
+        self._touched, self._send_at = set(), now + _SECONDS_PER_BATCH * len(commands.batches)
 
     def next_due(self) -> float:
-        return min(self._audit_at, self._retry_at)
+        return min(self._audit_at, self._retry_at, self._send_at if self._touched else math.inf)

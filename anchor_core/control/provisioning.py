@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,10 +13,8 @@ from anchor_core.control.session import QUEUED, Change, Session
 from anchor_core.control.state import State
 from anchor_core.errors import InputError
 from anchor_core.pfcp import templates
-from anchor_core.pfcp.intake import pdn_type
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.rules import Facts
-from anchor_core.pfcp.wire import pack
 
 
 class Conflict(InputError):
@@ -89,12 +88,16 @@ def _session_of(state: State, name: str) -> Session | None:
     return state.ues.lead(state.ues.row[name]) if name in state.ues.row else None
 
 
+def _tunnel(state: State, item: Given) -> bytes:
+    return item.gnb_teid.to_bytes(4, "big") + state.wiring.gnb_address[item.cell]
+
+
 def _establish(state: State, item: Given) -> int:
-    gnb = state.wiring.gnb_address[item.cell]
-    rules = templates.session_rules(item.address, item.teid, state.wiring.n3, item.gnb_teid, gnb, state.options.dnn)
-    facts = Facts((item.teid,), (item.teid,), (item.key,), gnb, buffering=False, pages=False)
-    packed = pack([*rules, pdn_type(facts.addresses)])
-    session = Session(state.sessions.new_seid(), item.ue, packed, facts, gnb_teid=item.gnb_teid)
+    tunnel = _tunnel(state, item)
+    rules = templates.plain_session(item.address, item.teid, state.wiring.n3, tunnel, state.options.dnn)
+    teids = (item.teid,)
+    facts = Facts(teids, teids, (item.key,), state.wiring.gnb_address[item.cell], buffering=False, pages=False)
+    session = Session(state.sessions.new_seid(), item.ue, rules, facts, gnb_teid=item.gnb_teid)
     state.sessions.add(session)
     state.ues.attach(session)
     state.ues.hand_over(session.row, item.cell, state.now)
@@ -103,12 +106,11 @@ def _establish(state: State, item: Given) -> int:
 
 
 def _hand_over(state: State, session: Session, item: Given) -> None:
-    if not np.isnan(state.ues.heard_at[session.row]):
+    if not math.isnan(state.ues.heard_at.item(session.row)):
         state.ues.heard_at[session.row] = state.now
-    if (item.cell, item.gnb_teid) != (state.ues.cell[session.row], session.gnb_teid):
+    if (item.cell, item.gnb_teid) != (state.ues.cell.item(session.row), session.gnb_teid):
         session.gnb_teid = item.gnb_teid
         state.ues.hand_over(session.row, item.cell, state.now)
-        request = templates.handover(item.gnb_teid, state.wiring.gnb_address[item.cell])
         begun = tuple(change for change in session.changes if change.stage != QUEUED)  # The newest replaces the rest.
-        session.changes = (*begun, Change(Msg.MODIFICATION, pack(request)))
+        session.changes = (*begun, Change(Msg.MODIFICATION, _tunnel(state, item)))
     state.agenda.wake(session.seid)

@@ -7,7 +7,7 @@ each starts again in full after a restart, which errs on the safe side.
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -29,76 +29,58 @@ from anchor_core.pfcp.wire import parse
 
 LOG = logging.getLogger(__name__)
 Stored = Mapping[str, Mapping[str, Any]]  # By kind, then by key.
-_COPY_FIELDS = ("version", "serving", "seid", "carrying", "broken", "deleting", "paged")
-_copy_fields = attrgetter(*_COPY_FIELDS)
-_CHANGE_BYTES = ("body", "before", "reply", "refusal")
-_CELLS = ("cell", "predicted", "previous")
+# A session's record is a list, as are most of its parts: these are written several times for each move.
+_COPY_FIELDS = ("version", "serving", "seid", "carrying", "broken", "deleting", "paged", "limits", "orders")
+_CHANGE_FIELDS = ("kind", "body", "stage", "before", "reply", "refusal", "reported", "asker")
+_copy_fields, _change_fields = attrgetter(*_COPY_FIELDS), attrgetter(*_CHANGE_FIELDS)
 
 
-def session_record(state: State, session: Session) -> dict[str, Any]:
-    name, ues, row, facts = state.anchor_name, state.ues, session.row, session.facts
+def session_record(state: State, session: Session) -> tuple[Any, ...]:
+    name, move, usage, switch_names = state.anchor_name, session.move, session.usage, state.wiring.names
     ruled = session.unconfirmed | session.steering[1] if session.steering else session.unconfirmed
-    record: dict[str, Any] = {
-        "ue": session.ue,
-        "rules": session.rules.hex(),
-        "facts": [
-            *facts[:2],
-            [address.hex() for address in facts.addresses],
-            facts.gnb and facts.gnb.hex(),
-            *facts[4:],
-        ],
-        "gnb_teid": session.gnb_teid,
-        "version": session.version,
-        "anchor": name(session.anchor),
-        "steered": name(session.steered),
-        "switches": [state.wiring.names[switch] for switch in ruled],
-        "copies": {name(site): _copy_record(copy) for site, copy in session.copies.items()},
-    }
-    if row >= 0:  # Its absence marks a closing session.
-        cells, pin = (getattr(ues, column).item(row) for column in _CELLS), ues.pin.item(row)
-        record["at"] = {
-            "cells": [None if cell == NOWHERE else name(cell) for cell in cells],
-            "target": name(ues.target.item(row)),
-            "pin": None if pin == UNPINNED else name(pin),
-            "tracked": ues.heard_at.item(row) <= state.now,
-        }
-    if session.smf:
-        record["smf"] = [*session.smf, session.smf_seid]
-        record["choose_ids"] = session.choose_ids
-        record["reports"] = [[sequence, body.hex()] for sequence, body in session.reports]
-    if session.changes:
-        record["changes"] = [_change_record(state, change) for change in session.changes]
-    if session.move:
-        record["move"] = [name(session.move.origin), name(session.move.destination), session.move.stage]
-    if session.usage:
-        record["usage"] = {str(urr): vars(meter) for urr, meter in session.usage.meters.items()}
-    return record
+    return (
+        session.ue,
+        session.rules,
+        session.facts,
+        session.gnb_teid,
+        session.version,
+        name(session.anchor),
+        name(session.steered),
+        [switch_names[switch] for switch in ruled],
+        {name(site): _copy_fields(copy) for site, copy in session.copies.items()},
+        None if session.row < 0 else _ue_record(state, session.row),
+        session.smf and (*session.smf, session.smf_seid, session.choose_ids, session.reports),
+        [(name(change.owner), change.patient_until is not None, *_change_fields(change)) for change in session.changes],
+        move and (name(move.origin), name(move.destination), move.stage),
+        usage and {urr: vars(meter) for urr, meter in usage.meters.items()},
+    )
 
 
-def _copy_record(copy: Copy) -> list[Any]:
-    orders = [[order.kind, order.sequence, order.body.hex(), order.version] for order in copy.orders]
-    return [*_copy_fields(copy), copy.limits.hex(), orders]
-
-
-def _change_record(state: State, change: Change) -> dict[str, Any]:
-    return {
-        "kind": change.kind,
-        "asker": change.asker,
-        "stage": change.stage,
-        "owner": state.anchor_name(change.owner),
-        "reported": list(change.reported),
-        "handover": change.patient_until is not None,
-        **{field: getattr(change, field).hex() for field in _CHANGE_BYTES},
-    }
+def _ue_record(state: State, row: int) -> tuple[Any, ...]:
+    ues, name = state.ues, state.anchor_name
+    cell, predicted, previous, pin = (
+        ues.cell.item(row),
+        ues.predicted.item(row),
+        ues.previous.item(row),
+        ues.pin.item(row),
+    )
+    return (
+        None if cell == NOWHERE else name(cell),
+        None if predicted == NOWHERE else name(predicted),
+        None if previous == NOWHERE else name(previous),
+        name(ues.target.item(row)),
+        None if pin == UNPINNED else name(pin),
+        ues.heard_at.item(row) <= state.outbox.now,  # Whether it has a position feed.
+    )
 
 
 def restore(state: State, stored: Stored) -> None:
     meta = stored.get("meta", {})
-    if meta.get("n3", state.wiring.n3.hex()) != state.wiring.n3.hex() and stored.get("session"):
+    if meta.get("n3", state.wiring.n3) != state.wiring.n3 and stored.get("session"):
         raise InputError(
             "the stored sessions use another n3_address than the inventory: restore it, or use a new state_dir"
         )
-    state.outbox.store("meta", "n3", state.wiring.n3.hex())
+    state.outbox.store("meta", "n3", state.wiring.n3)
     state.outbox.store("meta", "stamp", state.stamp)
     sites = {anchor.name: site for site, anchor in state.anchors.at.items()}
     state.slot, state.paused = meta.get("slot", 0), meta.get("paused", False)
@@ -117,7 +99,7 @@ def restore(state: State, stored: Stored) -> None:
     for address, record in stored.get("smf", {}).items():
         state.smfs[address] = Smf(record["stamp"], record["port"], Channel(SMF_RATE))
     for key, datagram in stored.get("answer", {}).items():
-        state.answers.keep(key, bytes.fromhex(datagram), stored=True)
+        state.answers.keep(key, datagram, stored=True)
     sessions = sorted((int(seid), record) for seid, record in stored.get("session", {}).items())
     for seid, record in sessions:
         _restore_session(state, seid, record, sites)
@@ -125,67 +107,60 @@ def restore(state: State, stored: Stored) -> None:
     state.agenda.wake_many(state.sessions.by_seid)
 
 
-def _restore_session(state: State, seid: int, record: Mapping[str, Any], sites: Mapping[str, int]) -> None:
-    teids, uplink, addresses, gnb, *flags = record["facts"]
-    facts = Facts(tuple(teids), tuple(uplink), tuple(map(bytes.fromhex, addresses)), gnb and bytes.fromhex(gnb), *flags)
-    session = Session(seid, record["ue"], bytes.fromhex(record["rules"]), facts, gnb_teid=record["gnb_teid"])
-    session.version, session.closing = record["version"], "at" not in record
-    session.anchor, session.steered = sites.get(record["anchor"], CORE), sites.get(record["steered"], CORE)
+def _restore_session(state: State, seid: int, record: Sequence[Any], sites: Mapping[str, int]) -> None:
+    ue, rules, facts, gnb_teid, version, anchor, steered, switches, held, at, smf, changes, move, usage = record
+    facts = Facts._make([*map(tuple, facts[:3]), *facts[3:]])
+    session = Session(seid, ue, rules, facts, gnb_teid=gnb_teid, version=version, closing=at is None)
+    session.anchor, session.steered = sites.get(anchor, CORE), sites.get(steered, CORE)
     state.sessions.add(session)
-    if not session.closing:
-        _restore_ue(state, session, record["at"], sites)
-    if "smf" in record:
-        address, port, session.smf_seid = record["smf"]
+    if at is not None:
+        _restore_ue(state, session, at, sites)
+    if smf:
+        address, port, session.smf_seid, choose_ids, unanswered = smf
         session.smf = address, port
-        session.choose_ids = tuple((name, teid) for name, teid in record["choose_ids"])
-        session.reports = tuple((sequence, bytes.fromhex(body)) for sequence, body in record["reports"])
+        session.choose_ids = tuple((name, teid) for name, teid in choose_ids)
+        session.reports = tuple((sequence, body) for sequence, body in unanswered)
         for report in session.reports:
             reports.submit(state, session, *report)
-    session.changes = tuple(_restore_change(state, session, change, sites) for change in record.get("changes", ()))
-    if "move" in record and all(name in sites for name in record["move"][:2]):
-        session.move = Move(sites[record["move"][0]], sites[record["move"][1]], record["move"][2])
-    if "usage" in record:
-        session.usage = Usage({int(urr): Meter(**meter) for urr, meter in record["usage"].items()})
-    for name, (*fields, limits, orders) in record["copies"].items():
-        anchor = state.anchors.at[sites[name]] if name in sites else None
-        if anchor and (anchor.state == READY or (anchor.site == CORE and anchor.its_stamp is not None)):
-            copy = session.copies[anchor.site] = Copy(**dict(zip(_COPY_FIELDS, fields)), limits=bytes.fromhex(limits))
-            copy.orders = tuple(Order(kind, number, bytes.fromhex(body), made) for kind, number, body, made in orders)
-            anchor.sessions[seid] = copy.seid if copy.sound else None
-            if copy.orders:
-                copies.submit(state, session, anchor.site)
-    # Whatever was on its way to a switch may or may not have arrived, so each must confirm again.
-    steering.update(state, session)
-    ruled = {state.wiring.index[name] for name in record["switches"] if name in state.wiring.index}
-    wanted = steering.rules_of(state, session.steering)
-    if ruled and not (session.steering and ruled <= session.unconfirmed):
-        former = steering.rules_of(state, (facts, frozenset(ruled), session.steered))
-        for switch, match in former.keys() - wanted.keys():
-            state.fabric.tables[switch].watch(seid, (match,))
-            session.unconfirmed |= {switch}
+    session.changes = tuple(_restore_change(state, session, change, sites) for change in changes)
+    if move and move[0] in sites and move[1] in sites:
+        session.move = Move(sites[move[0]], sites[move[1]], move[2])
+    if usage is not None:
+        session.usage = Usage({urr: Meter(**meter) for urr, meter in usage.items()})
+    for name in filter(sites.__contains__, held):
+        _restore_copy(state, session, sites[name], held[name])
+    steering.resume(state, session, {state.wiring.index[name] for name in switches if name in state.wiring.index})
 
 
-def _restore_ue(state: State, session: Session, at: Mapping[str, Any], sites: Mapping[str, int]) -> None:
+def _restore_copy(state: State, session: Session, site: int, record: Sequence[Any]) -> None:
+    anchor = state.anchors.at[site]
+    if anchor.state == READY or (site == CORE and anchor.its_stamp is not None):
+        copy = session.copies[site] = Copy(**dict(zip(_COPY_FIELDS, record)))
+        copy.orders = tuple(map(Order._make, copy.orders))
+        anchor.sessions[session.seid] = copy.seid if copy.sound else None
+        if copy.orders:
+            copies.submit(state, session, site)
+
+
+def _restore_ue(state: State, session: Session, record: Sequence[Any], sites: Mapping[str, int]) -> None:
     ues = state.ues
+    *cells, target, pin, tracked = record
     ues.attach(session)
-    for column, name in zip(_CELLS, at["cells"]):
-        getattr(ues, column)[session.row] = state.topology.index.get(name, NOWHERE)
-    ues.target[session.row] = sites.get(at["target"], CORE)
-    ues.pin[session.row] = sites.get(at["pin"], UNPINNED)
-    ues.heard_at[session.row] = state.now if at["tracked"] else np.nan
-    ues.handed_over_at[session.row] = state.now
-    ues.summarise(session.row)
+    row = session.row
+    ues.cell[row], ues.predicted[row], ues.previous[row] = (state.topology.index.get(name, NOWHERE) for name in cells)
+    ues.target[row], ues.pin[row] = sites.get(target, CORE), sites.get(pin, UNPINNED)
+    ues.heard_at[row], ues.handed_over_at[row] = state.now if tracked else np.nan, state.now
+    ues.summarise(row)
 
 
-def _restore_change(state: State, session: Session, record: Mapping[str, Any], sites: Mapping[str, int]) -> Change:
-    change = Change(record["kind"], stage=record["stage"], owner=sites.get(record["owner"], CORE))
-    for field in _CHANGE_BYTES:
-        setattr(change, field, bytes.fromhex(record[field]))
-    change.reported = [(urr, trigger) for urr, trigger in record["reported"]]
-    if record["handover"]:
+def _restore_change(state: State, session: Session, record: Sequence[Any], sites: Mapping[str, int]) -> Change:
+    owner, is_handover, *fields = record
+    change = Change(**dict(zip(_CHANGE_FIELDS, fields)), owner=sites.get(owner, CORE))
+    change.reported = [(urr, trigger) for urr, trigger in change.reported]
+    if is_handover:
         change.patient_until, change.strays = state.now, True
-    if record["asker"]:
-        (address, port), sequence, key = record["asker"]
+    if change.asker:
+        (address, port), sequence, key = change.asker
         change.asker = (address, port), sequence, key
         state.answers.pending.add(key)
     if change.before:

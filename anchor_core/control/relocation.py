@@ -173,7 +173,8 @@ def _steer(state: State, session: Session, goal: int, forced: bool) -> None:
     if move and move.stage == STEERING and session.anchor == move.destination:
         move.stage = DRAINING
         _tell(state, session, "steered")
-        state.agenda.wake(session.seid)  # The target may have changed meanwhile.
+        if state.ues.target.item(session.row) != session.steered:
+            state.agenda.wake(session.seid)
 
 
 def _release(state: State, session: Session, goal: int) -> None:
@@ -185,7 +186,8 @@ def _release(state: State, session: Session, goal: int) -> None:
             state.agenda.wake_at(copy.release_at, session.seid)
         if copy.release_at is not None and state.now >= copy.release_at and not copy.paged and not session.changes:
             copy.carrying, copy.release_at = False, None
-            state.agenda.wake(session.seid)
+            if site == CORE and session.smf:  # It becomes a standby.
+                state.agenda.wake(session.seid)
         if not copy.carrying and site != CORE and (site != goal or copy.broken):
             copies.delete(state, session, site)
     here = session.copies.get(session.steered)

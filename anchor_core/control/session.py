@@ -43,7 +43,7 @@ class Copy:
 
 @dataclass
 class Change:
-    """A request of the SMF's, or a handover reported over REST."""
+    """A request of the SMF's, or a handover reported over REST, whose `body` is the gNB's TEID and address."""
 
     kind: int
     body: bytes = b""

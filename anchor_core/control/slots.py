@@ -21,7 +21,7 @@ from anchor_core.step import Planner
 
 LOG = logging.getLogger(__name__)
 _FRESH_SLOTS = 3  # An older position predicts nothing.
-_METER_AT = 0.8  # Of a slot: late enough to be current, early enough to be answered.
+_CHORES_AT = 0.8  # Of a slot: its moves are over, and counters that are read now are current for the next.
 _SLOTS_KEPT = 360
 
 
@@ -40,7 +40,7 @@ class Slots:
         self._job: PlanJob | None = None
         self._open: dict[str, Any] | None = None
         self._began = self._planned_at = self._anchors_up_at = 0.0
-        self._meter_at = math.inf
+        self._chores_at = math.inf
         self.use(planner)
 
     def use(self, planner: Planner) -> None:
@@ -59,7 +59,7 @@ class Slots:
             return None
         passed = int((state.now - self.next_at) // length) + 1
         self.next_at += passed * length
-        self._meter_at = self.next_at - (1 - _METER_AT) * length
+        self._chores_at = self.next_at - (1 - _CHORES_AT) * length
         if self._job or passed > 1:
             self.troubles["overrun"] += passed if self._job else passed - 1
             LOG.warning("slot %d overran; UEs stay on their anchors until the next plan", state.slot)
@@ -83,11 +83,10 @@ class Slots:
         for stage, error in job.errors.items():
             self.troubles[stage] += 1
             LOG.error("the %s failed in slot %d", stage, state.slot, exc_info=error)
-        before = ues.target.copy(), ues.predicted.copy(), ues.previous.copy()
+        before = ues.target.copy(), ues.predicted.copy()
         still = (ues.serial[job.rows] == job.serials) & (ues.pin[job.rows] < CORE)
         rows = job.rows[still]
         ues.predicted[rows] = np.asarray(job.fleet.predicted)[still]
-        ues.previous[ues.handed_over_at < state.now - state.options.drain_seconds] = NOWHERE
         if step is not None and not state.paused:
             ues.target[rows] = step.assigned[still]
             state.deployed = frozenset(step.sites.tolist())
@@ -99,8 +98,7 @@ class Slots:
         work, rules_only = ues.seids(ues.rows(replanned)), ues.seids(ues.rows(foreseen & ~replanned))
         state.agenda.wake_many(work)
         state.slot_work = {*work, *rules_only}
-        # Nobody waits for the rules at previous cells to go.
-        state.agenda.new_cells += rules_only + ues.seids(ues.rows((ues.previous != before[2]) & ~foreseen & ~replanned))
+        state.agenda.new_cells += rules_only
         self._planned_at = self._anchors_up_at = state.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._open = {
@@ -116,8 +114,9 @@ class Slots:
 
     def tick(self) -> None:
         state = self._state
-        if state.now >= self._meter_at:
-            self._meter_at = math.inf
+        if state.now >= self._chores_at:
+            self._chores_at = math.inf
+            self._forget_previous_cells()
             if state.metering:
                 self.meter.ask(state)
         if self._open and not state.slot_work:
@@ -128,7 +127,7 @@ class Slots:
             self._anchors_up_at = self._state.now
 
     def next_due(self) -> float:
-        return min(self.next_at, self._meter_at)
+        return min(self.next_at, self._chores_at)
 
     def _report(self, complete: bool) -> None:
         report, self._open, now = self._open, None, self._state.now
@@ -141,6 +140,12 @@ class Slots:
         report.update(seconds={stage: round(value, 4) for stage, value in seconds.items()}, complete=complete)
         self.history.append(report)
         self._state.outbox.event("slot", **report)
+
+    def _forget_previous_cells(self) -> None:
+        state, ues = self._state, self._state.ues
+        rows = ues.rows((ues.previous != NOWHERE) & (ues.handed_over_at < state.now - state.options.drain_seconds))
+        ues.previous[rows] = NOWHERE
+        state.agenda.new_cells += ues.seids(rows)
 
     def _expire(self) -> None:
         """A silent UE loses its track, and later its session, unless that is the SMF's to end."""

@@ -13,7 +13,7 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.control.outbox import Outbox
 from anchor_core.control.registry import Registry
 from anchor_core.control.ues import Ues
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp.channel import Channel
 from anchor_core.topology import Topology
 
@@ -49,9 +49,9 @@ class State:
     slot_work: set[int] = field(default_factory=set)  # Sessions that the last plan still waits for.
     relocations: Counter[str] = field(default_factory=Counter)
 
+    def __post_init__(self) -> None:
+        self.anchor_name = (*self.topology.ids, "core").__getitem__  # CORE is -1.
+
     @property
     def now(self) -> float:
         return self.outbox.now
-
-    def anchor_name(self, anchor: int) -> str:
-        return "core" if anchor == CORE else self.topology.ids[anchor]

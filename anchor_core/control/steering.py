@@ -15,7 +15,7 @@ def switches_for(state: State, session: Session) -> frozenset[int]:
     """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
     ues, row, at = state.ues, session.row, state.wiring.cell_switch
     cells = (ues.cell.item(row), ues.predicted.item(row), ues.previous.item(row))
-    return frozenset(at[cell] for cell in cells if cell in at)
+    return frozenset([at[cell] for cell in cells if cell in at])
 
 
 def update(state: State, session: Session) -> None:
@@ -27,13 +27,23 @@ def update(state: State, session: Session) -> None:
     steering = (session.facts, switches_for(state, session), session.steered) if needed else None
     if steering == session.steering:
         return
-    old, new = rules_of(state, session.steering), rules_of(state, steering)
+    old, new = _rules_of(state, session.steering), _rules_of(state, steering)
     session.steering = steering
     changed = [(*place, new.get(place)) for place in old.keys() | new.keys() if old.get(place) != new.get(place)]
     session.unconfirmed |= state.fabric.put(changed, session.seid)
 
 
-def rules_of(state: State, steering: tuple[Facts, frozenset[int], int] | None) -> dict[tuple[int, Match], Action]:
+def resume(state: State, session: Session, ruled: set[int]) -> None:
+    """After a restart. What was on its way to the `ruled` switches may or may not have arrived, so each confirms."""
+    update(state, session)
+    if ruled and not (session.steering and ruled <= session.unconfirmed):
+        former = _rules_of(state, (session.facts, frozenset(ruled), session.steered))
+        for switch, match in former.keys() - _rules_of(state, session.steering).keys():
+            state.fabric.tables[switch].watch(session.seid, (match,))
+            session.unconfirmed |= {switch}
+
+
+def _rules_of(state: State, steering: tuple[Facts, frozenset[int], int] | None) -> dict[tuple[int, Match], Action]:
     if steering is None:
         return {}
     facts, switches, anchor = steering
@@ -50,7 +60,7 @@ def confirmed(state: State, switch: int, refused_at: list[int]) -> list[Session]
         if not session.unconfirmed and _is_at_rest(session):
             finished.append(session)
         elif not session.unconfirmed or session.closing:
-            state.agenda.wake(session.seid)
+            state.agenda.nudge(session.seid)
     for session in filter(None, map(state.sessions.by_seid.get, outcome.refused)):
         if not session.closing and session.steered != session.anchor:
             state.ues.target[session.row] = session.anchor

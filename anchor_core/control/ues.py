@@ -88,12 +88,14 @@ class Ues:
         self._free.append(row)
 
     def hand_over(self, row: int, cell: int, now: float) -> None:
-        if cell != self.cell[row]:
-            self.previous[row], self.cell[row], self.handed_over_at[row] = self.cell[row], cell, now
+        if cell != (before := self.cell.item(row)):
+            self.previous[row], self.cell[row], self.handed_over_at[row] = before, cell, now
 
     def lead(self, row: int) -> Session:
         """The session that speaks for a UE with several: its oldest that is not idle."""
         sessions = self.sessions[row]
+        if len(sessions) == 1:
+            return sessions[0]
         return next((session for session in sessions if session.facts.gnb), sessions[0])
 
     def summarise(self, row: int) -> None:

@@ -119,13 +119,12 @@ def latency(controller: Controller) -> dict[str, float]:
 def status(controller: Controller, store_error: Exception | None = None) -> Json:
     state, slots, fabric = controller.state, controller.slots, controller.state.fabric
     ready = not fabric.unsynced and state.anchors.core.state == READY and not store_error
-    quiet = not any(table.busy for table in fabric.tables) and not fabric.routes.changing
     return {
         "slot": state.slot,
         "slot_seconds": slots.planner.settings.slot_seconds,
         "next_slot_in": max(slots.next_at - state.now, 0.0),
         "ready": ready,
-        "settled": quiet and not state.unsettled and not state.agenda.busy,
+        "settled": fabric.quiet and not state.unsettled and not state.agenda.busy,
         "paused": state.paused,
         "ues": len(state.ues),
         "sessions": len(state.sessions.by_seid),
@@ -194,8 +193,7 @@ def _assignments(controller: Controller, names: list[str]) -> list[Json]:
 
 
 def _stage(ues: Ues, row: int) -> str:
-    sessions = ues.sessions[row]
-    lead = sessions[0] if len(sessions) == 1 else ues.lead(row)
+    lead = ues.lead(row)
     return "moving" if lead.move else "pending" if not _is_held(lead) else "active" if lead.facts.gnb else "idle"
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from anchor_core.pfcp.wire import Message
 
-WINDOW = 32  # Unanswered requests. A UPF's socket buffer holds a few hundred.
+_WINDOWS = 32, 64  # The least and the most unanswered requests. A UPF's socket buffer is sure to hold 69.
 TRIES = 12
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
 _BURST_SECONDS = 0.02
@@ -26,6 +26,7 @@ class Channel:
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._burst = max(1.0, rate * _BURST_SECONDS)
+        self._window = min(max(self._burst, _WINDOWS[0]), _WINDOWS[1])
         self._tokens = self._burst
         self._filled_at = -math.inf
         self._urgent: deque[Request] = deque()
@@ -59,12 +60,12 @@ class Channel:
                 abandoned.append(self._flying.pop(request.sequence)[0])
             elif self._tokens >= 1:
                 send.append(self._send(request, now, tries))
-        while self._tokens >= 1 and len(self._flying) < WINDOW and (self._urgent or self._bulk):
+        while self._tokens >= 1 and len(self._flying) < self._window and (self._urgent or self._bulk):
             send.append(self._send((self._urgent or self._bulk).popleft(), now, 0))
         return send, abandoned
 
     def next_due(self) -> float:
-        if (self._urgent or self._bulk) and len(self._flying) < WINDOW:
+        if (self._urgent or self._bulk) and len(self._flying) < self._window:
             wanted = -math.inf
         else:
             wanted = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
+from itertools import groupby
+
 from anchor_core.pfcp import values
+from anchor_core.pfcp.intake import pdn_type
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, SEND_END_MARKER, Action, Ie, Interface
+from anchor_core.pfcp.rules import without_end_marker
 from anchor_core.pfcp.wire import Ies, pack
 
 _UPLINK, _DOWNLINK = 1, 2  # Each names both a PDR and its FAR.
@@ -29,6 +35,41 @@ def handover(gnb_teid: int, gnb: bytes) -> Ies:
         (Ie.SMREQ_FLAGS, bytes([SEND_END_MARKER])),
     ]
     return [(Ie.UPDATE_FAR, pack([_far_id(_DOWNLINK), _FORWARD, (Ie.UPDATE_FORWARDING_PARAMETERS, pack(forwarding))]))]
+
+
+def plain_session(ue: bytes, teid: int, n3: bytes, tunnel: bytes, dnn: str) -> bytes:
+    """`session_rules` and the PDN type, packed. They end in `tunnel`, which is the gNB's TEID and then its address."""
+    return _session_pattern(len(ue), n3, dnn) % (values.octets(teid, 4), ue, ue, tunnel)
+
+
+def plain_handover(tunnel: bytes, end_marker: bool) -> Ies:
+    """`handover`, without the cost of building it."""
+    return [(Ie.UPDATE_FAR, _handover_pattern(end_marker) % tunnel)]
+
+
+@cache
+def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
+    def build(ue: bytes, teid: bytes, tunnel: bytes) -> bytes:
+        rules = session_rules(ue, values.number(teid), n3, values.number(tunnel[:4]), tunnel[4:], dnn)
+        return pack([pdn_type((ue,)), *rules])
+
+    return _pattern(build, address_octets, 4, 8)
+
+
+@cache
+def _handover_pattern(end_marker: bool) -> bytes:
+    def build(tunnel: bytes) -> bytes:
+        changes = handover(values.number(tunnel[:4]), tunnel[4:])
+        return (changes if end_marker else without_end_marker(changes))[0][1]
+
+    return _pattern(build, 8)
+
+
+def _pattern(build: Callable[..., bytes], *sizes: int) -> bytes:
+    """What `build` makes, with `%b` wherever it puts an argument."""
+    low, high = (build(*(bytes([octet]) * size for size in sizes)) for octet in (1, 2))
+    runs = groupby(zip(low, high), key=lambda pair: pair[0] == pair[1])
+    return b"".join(bytes(octet for octet, _ in run).replace(b"%", b"%%") if same else b"%b" for same, run in runs)
 
 
 def _source(interface: int) -> Ies:

@@ -63,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
         url = where["url"].replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
         token = next((token.decode() for token in read_tokens(config.app.token_file)), None)
         feed = _start_feed({"url": url, "token": token, "stations": args.stations, "ues": args.ues, "seed": seed})
-        stack.callback(lambda: (feed.kill(), feed.wait()))
+        stack.callback(feed.wait)
+        stack.callback(feed.kill)
         screen = sys.stderr if args.json else sys.stdout
         print(f"Live map:    {url}/\nAssignments: curl {url}/v1/assignments?limit=5\n", file=screen, flush=True)
         slots: list[dict[str, Any]] = []

@@ -90,9 +90,9 @@ class Judge:
         for vehicle, site in reached.items():
             shown = views.assignment(controller, vehicle.name)["anchor"]
             self._expect(f"{vehicle.name}'s assignment", shown, state.anchor_name(site))
-        for site, (table, _) in world.upfs.items():
+        for site, (upf, _) in world.upfs.items():
             wanted = sorted((vehicle.teid,) for vehicle in live if site in (CORE, reached[vehicle]))
-            self._expect(f"the copies at {site}", sorted(session.teids for session in table.sessions.values()), wanted)
+            self._expect(f"the copies at {site}", sorted(session.teids for session in upf.sessions.values()), wanted)
         self._expect("the causes refused to the SMF", self._fleet.refusals, [])
 
     def check_bills(self) -> None:

@@ -164,8 +164,8 @@ class _Schedule:
         world.kill_upf(site)
 
         def restart() -> None:
-            record = world.stored.get("anchor", {}).get(world.topology.ids[site], "")
-            if site == CORE or '"ready"' in record:  # Its supervisor does, unless it has been told to stop.
+            record = world.stored.get("anchor", {}).get(world.topology.ids[site], b"")
+            if site == CORE or b"ready" in record:  # Its supervisor does, unless it has been told to stop.
                 world.start_upf(site)
 
         self._mend_later("UPF deaths", restart)
@@ -181,7 +181,12 @@ class _Schedule:
         self.judge.excused.add("unplugged")
         world.unplugged.add(switch)
         world.disconnect(switch)
-        self._mend_later(fault, lambda: (world.unplugged.discard(switch), world.connect(switch)))
+
+        def plug_in() -> None:
+            world.unplugged.discard(switch)
+            world.connect(switch)
+
+        self._mend_later(fault, plug_in)
         return switch
 
     def _empty_switch(self) -> None:

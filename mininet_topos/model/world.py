@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import random
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 from anchor_core.control.commands import Commands
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
+from anchor_core.control.packing import pack_record, unpack_record
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
@@ -37,7 +37,7 @@ class World:
         self.topology, self.inventory, self.settings, self.options = topology, inventory, settings, options
         self.clock, self.rng = Clock(), random.Random(seed)
         self.wiring, self.plane = Wiring(inventory, topology.ids), DataPlane(inventory)
-        self.stored: dict[str, dict[str, str]] = {}
+        self.stored: dict[str, dict[str, bytes]] = {}
         self.controller: Controller | None = None
         self.upfs: dict[int, tuple[SessionTable, Forwarder]] = {}
         self.peers: dict[Endpoint, Callable[[bytes], None]] = {}  # SMFs.
@@ -66,7 +66,7 @@ class World:
         return self._flush()
 
     def start_controller(self) -> None:
-        stored = {kind: {key: json.loads(text) for key, text in part.items()} for kind, part in self.stored.items()}
+        stored = {kind: {key: unpack_record(data) for key, data in part.items()} for kind, part in self.stored.items()}
         now = self.clock.now
         self.controller = Controller(
             self.topology, self.inventory, self.options, Planner(self.settings), stored, now, EPOCH + now
@@ -87,7 +87,7 @@ class World:
         assert controller is not None
         if job := controller.begin_slot():
             job.run(lambda: 0.0)
-            self.clock.later(self._lag(), self.tell, lambda now: now is controller and now.finish_slot(job))
+            self.clock.later(self._lag(), self._answer, controller, Controller.finish_slot, job)
         commands = controller.flush()
         dies = self.rng.random() < self.crashes
         stores = not dies or self.rng.random() < 0.7
@@ -95,7 +95,7 @@ class World:
             if value is None:
                 self.stored.get(kind, {}).pop(key, None)
             else:
-                self.stored.setdefault(kind, {})[key] = json.dumps(value)
+                self.stored.setdefault(kind, {})[key] = pack_record(value)
         if stores:
             self._carry_out(commands, share=self.rng.random() if dies else 1.0)
         if dies:
@@ -104,6 +104,11 @@ class World:
             self._flush_at = due
             self.clock.at(due, self._timer, due)
         return stores
+
+    def _answer(self, asker: Controller, event: Callable[..., None], *arguments: Any) -> None:
+        """Only the life of the controller that asked hears the outcome."""
+        if self.controller is asker:
+            self.tell(lambda controller: event(controller, *arguments))
 
     def _timer(self, due: float) -> None:
         if due == self._flush_at:
@@ -159,11 +164,11 @@ class World:
     def _start(self, site: int, asker: Controller) -> None:
         if site not in self.never_starts:
             self.start_upf(site)
-        self.tell(lambda controller: controller is asker and controller.anchor_started(site, None))
+        self._answer(asker, Controller.anchor_started, site, None)
 
     def _stop(self, site: int, asker: Controller) -> None:
         self.kill_upf(site)
-        self.tell(lambda controller: controller is asker and controller.anchor_stopped(site, None))
+        self._answer(asker, Controller.anchor_stopped, site, None)
 
     # OpenFlow. Each direction keeps its order, as TCP does, and what was sent still arrives after its sender has died.
 

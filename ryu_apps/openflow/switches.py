@@ -55,7 +55,7 @@ class Switches:
         self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
         self._connections: dict[int, _Connection] = {}
         self.packet_ins_dropped = 0
-        self._intercept_flow_replies()
+        self._intercept_replies()
 
     def connected(self, datapath: Any) -> None:
         switch = self._numbers.get(datapath.id)
@@ -76,23 +76,6 @@ class Switches:
         if connection := self._of(message.datapath):
             up = message.reason != ofproto.OFPPR_DELETE and _is_up(message.desc)
             self._tell().port_changed(connection.switch, message.desc.port_no, up)
-
-    def barrier_reply(self, message: Any) -> None:
-        connection = self._of(message.datapath)
-        if connection and connection.batch is not None and message.xid == connection.batch.stop:
-            refused, connection.batch, connection.refused = connection.refused, None, []
-            self._tell().batch_confirmed(connection.switch, refused)
-
-    def error(self, message: Any) -> None:
-        connection = self._of(message.datapath)
-        if connection and connection.batch and message.xid in connection.batch:
-            if not connection.refused:
-                kind, code = message.type, getattr(message, "code", 0)
-                reason = ofproto.ofp_error_code_to_str(kind, code)
-                LOG.error("switch %s refused a rule: %s", self._wiring.names[connection.switch], reason)
-            connection.refused.append(message.xid - connection.batch.start)
-        elif connection and message.xid == connection.read_xid:
-            LOG.error("switch %s will not list its rules", self._wiring.names[connection.switch])
 
     def packet_in(self, message: Any) -> None:
         connection = self._of(message.datapath)
@@ -155,20 +138,42 @@ class Switches:
         connection = self._connections.get(self._numbers.get(datapath.id, -1))
         return connection if connection and connection.datapath is datapath else None
 
-    def _intercept_flow_replies(self) -> None:
-        """Replies to our own reads are decoded here. Everything else, other apps' reads too, goes to the library."""
+    def _intercept_replies(self) -> None:
+        """Replies to our own requests are taken here, in order, and at a fraction of the cost of the library's events.
+
+        Everything else, other apps' replies too, goes to the library.
+        """
         library = load("ofproto.ofproto_parser")
         others = library._MSG_PARSERS[ofproto.OFP_VERSION]
 
         def parse(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
-            connection = self._of(datapath) if kind == ofproto.OFPT_MULTIPART_REPLY else None
-            if connection is None or xid not in (connection.read_xid, connection.counter_xid):
-                return others(datapath, version, kind, length, xid, data)
-            self._flow_reply(connection, xid, bytes(data))
-            eventlet.sleep()
-            return None
+            connection = self._of(datapath)
+            batch = connection.batch if connection else None
+            if connection and batch is not None and (kind, xid) == (ofproto.OFPT_BARRIER_REPLY, batch.stop):
+                refused, connection.batch, connection.refused = connection.refused, None, []
+                self._tell().batch_confirmed(connection.switch, refused)
+                return None
+            is_list = kind == ofproto.OFPT_MULTIPART_REPLY
+            if connection and is_list and xid in (connection.read_xid, connection.counter_xid):
+                self._flow_reply(connection, xid, bytes(data))
+                eventlet.sleep()
+                return None
+            message = others(datapath, version, kind, length, xid, data)
+            if connection and kind == ofproto.OFPT_ERROR:
+                self._error(connection, xid, message)
+            return message
 
         library.register_msg_parser(ofproto.OFP_VERSION)(parse)
+
+    def _error(self, connection: _Connection, xid: int, message: Any) -> None:
+        name = self._wiring.names[connection.switch]
+        if connection.batch and xid in connection.batch:
+            if not connection.refused:
+                reason = ofproto.ofp_error_code_to_str(message.type, getattr(message, "code", 0))
+                LOG.error("switch %s refused a rule: %s", name, reason)
+            connection.refused.append(xid - connection.batch.start)
+        elif xid == connection.read_xid:
+            LOG.error("switch %s will not list its rules", name)
 
     def _flow_reply(self, connection: _Connection, xid: int, reply: bytes) -> None:
         try:

@@ -1,0 +1,42 @@
+import struct
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from anchor_core.network.pipeline import SHAPES
+from mininet_topos.embedded.switch import Switch
+from ryu_apps.framework import parser
+from ryu_apps.openflow import decode, encode
+from ryu_apps.openflow.fields import FIELDS
+
+
+@st.composite
+def rules(draw):
+    number = draw(st.sampled_from(sorted(SHAPES)))
+    shape = SHAPES[number]
+
+    def value(name):
+        size = FIELDS[name.rstrip("/")].size
+        plain = draw(st.binary(min_size=size, max_size=size) | st.just(b"%" * size))
+        kept = draw(st.integers(1, size - 1))
+        return plain[:kept].ljust(size, b"\0") + (b"\xff" * kept).ljust(size, b"\0") if name.endswith("/") else plain
+
+    sets = [value(name) for name in (*shape.sets, *["in_port"] * shape.outputs)]
+    return (number, *map(value, shape.fields)), tuple(sets)
+
+
+@given(st.lists(st.tuples(rules(), st.booleans()), max_size=6), st.integers(0, 2**32 - 7))
+def test_patched_templates_are_the_bytes_that_the_library_writes(chosen, xid):
+    changes = [(match, None if removes else action) for (match, action), removes in chosen]
+    expected = b"".join(encode.by_library(*change, xid + i) for i, change in enumerate(changes))
+    assert encode.flow_mods(changes, xid) == expected
+
+
+@given(st.lists(rules(), max_size=6))
+def test_rules_read_back_as_they_were_written(written):
+    switch = Switch(1, [])
+    switch.receive(encode.flow_mods(written, 1))
+    reply = switch.receive(encode.flow_request(None, 9))
+    assert {match: action for match, action, _ in decode.flow_entries(reply)} == dict(written)
+    by_library = parser.OFPMultipartReply.parser(None, *struct.unpack_from("!BBHI", reply), reply)
+    assert len(by_library.body) == len(dict(written))

@@ -1,0 +1,92 @@
+"""The store alone: what goes in comes out, damage is named, and every released format opens."""
+
+import random
+import shutil
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from anchor_core.control import views
+from anchor_core.control.controller import Controller
+from anchor_core.control.options import ControlOptions
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.step import Planner
+from mininet_topos.model.schedule import ring
+from ryu_apps import store as store_module
+from ryu_apps.store import Store, StoreError
+
+
+def test_the_state_is_the_sum_of_its_commits_wherever_folding_is_interrupted(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_module, "_JOURNAL_BYTES", 600)
+    monkeypatch.setattr(store_module, "_LEAST_FOLDED", 3)
+    rng, expected, store = random.Random(1), {}, Store(tmp_path)
+    for step in range(600):
+        records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}
+        store.commit(records)
+        expected = {key: value for key, value in {**expected, **records}.items() if value is not None}
+        if rng.random() < 0.05:
+            store.close()
+            store = Store(tmp_path)
+        assert {("session", key): value for key, value in store.load().get("session", {}).items()} == expected
+    assert sqlite3.connect(store.path).execute("SELECT count(*) FROM journal").fetchone()[0] < 60
+
+
+def test_a_count_beyond_64_bits_and_a_broken_name_are_stored(tmp_path):
+    store = Store(tmp_path)
+    store.commit({("meta", "odd"): [2**70, "\ud800"]})
+    assert store.load() == {"meta": {"odd": [2**64 - 1, "\ud800"]}}
+
+
+def overwrite(old, new):
+    return lambda path: path.write_bytes(path.read_bytes().replace(old, new))
+
+
+def from_the_future(path):
+    sqlite3.connect(path).execute("PRAGMA user_version = 2").connection.close()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:19000]), "damaged"),
+        (lambda path: path.write_bytes(b"not a database" * 999), "damaged"),
+        (overwrite(b"vehicle-77", b"vehicle-78"), "checksum"),
+        (from_the_future, "format 2"),
+    ],
+)
+@pytest.mark.parametrize("journal_bytes", [0, 1 << 20])
+def test_a_damaged_or_newer_store_is_named_and_left_as_it_is(tmp_path, monkeypatch, damage, message, journal_bytes):
+    monkeypatch.setattr(store_module, "_JOURNAL_BYTES", journal_bytes)
+    store = Store(tmp_path)
+    store.commit({("session", str(number)): {"ue": f"vehicle-{number}"} for number in range(500)})
+    for slot in range(12):
+        store.commit({("meta", "slot"): slot})
+    store.close()
+    damage(store.path)
+    before = store.path.read_bytes()
+    with pytest.raises(StoreError, match=message):
+        Store(tmp_path).load()
+    assert store.path.read_bytes() == before
+
+
+def test_a_state_of_format_1_opens_whole(tmp_path):
+    """The file was written in the middle of a relocation and of a handover. It must never be made again."""
+    shutil.copy(Path(__file__).with_name("format-1.sqlite"), tmp_path / "state.sqlite")
+    planner = Planner(PlanSettings(anchors=1))
+    controller = Controller(*ring(), ControlOptions(), planner, Store(tmp_path).load(), 0.0, 1.8e9)
+    shown = {name: views.assignment(controller, name) for name in controller.state.ues.row}
+    assert {
+        name: (ue["cell"], ue["anchor"], ue["target"], ue["pinned"], ue["state"]) for name, ue in shown.items()
+    } == {
+        "10.64.0.1": ("c", "b", "b", True, "active"),
+        "10.64.0.2": ("c", "c", "d", True, "moving"),
+        "10.64.0.3": ("b", "d", "d", True, "active"),
+    }
+    first, second, third = controller.state.sessions.by_seid.values()
+    assert (first.facts.teids, first.usage.meters[1].carried[0]) == ((1001,), 123)
+    assert [order.kind for order in second.copies[3].orders] == [50]
+    assert len(third.changes) == 1
+    status = views.status(controller)
+    assert (status["smfs"], status["paused"], controller.state.drained) == (["127.0.0.7"], True, {0})
