@@ -52,7 +52,7 @@ def main():
                 line += f", {(time.process_time() - start) / seconds:.0f} times faster than the dense greedy"
                 if args.strategy == "overhead-aware" and sites.tolist() != decision.site_indices.tolist():
                     raise SystemExit("the answers differ")
-                slowest = max(slowest, seconds)
+            slowest = max(slowest, seconds)
             print(line, flush=True)
     raise SystemExit(slowest > 1)
 

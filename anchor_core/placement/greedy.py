@@ -13,6 +13,7 @@ from anchor_core.placement.settings import Weights
 
 _BLOCK_BYTES = 1 << 19  # Rows are worked on in blocks that stay in the cache.
 _TABLE_BYTES = 1 << 22  # A larger cost table is not stored: adding two cached rows beats reading one from memory.
+_LONG_ROW = 512  # stations; a multiple of 16, as NumPy asks of a buffer's size
 
 
 def overhead_aware(problem: Problem) -> Choice:
@@ -73,8 +74,7 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
     total[:] = 0
     for start in range(0, len(cell), block):
         groups = np.arange(start, min(start + block, len(cell)))
-        part = rows(groups)
-        total += count[groups] @ np.minimum(part, best[groups, None], out=part)
+        total += count[groups] @ _clip_rows(rows(groups), None, best[groups])
 
     for _ in range(remaining):
         site = pick()
@@ -83,8 +83,19 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
         improved = (offer < best).nonzero()[0]
         for start in range(0, len(improved), block):
             groups = improved[start : start + block]
-            part = rows(groups)
-            np.minimum(part, best[groups][:, None], out=part)
-            np.maximum(part, offer[groups][:, None], out=part)
-            total -= count[groups] @ part
+            total -= count[groups] @ _clip_rows(rows(groups), offer[groups], best[groups])
         np.minimum(best, offer, out=best)
+
+
+def _clip_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> np.ndarray:
+    """In place, hold each row of `costs` (groups, stations) between its `low` and `high` (groups,)."""
+    if costs.shape[1] < _LONG_ROW:
+        np.minimum(costs, high[:, None], out=costs)
+        return costs if low is None else np.maximum(costs, low[:, None], out=costs)
+    # NumPy copies the bounds out to fill its buffer. With one no longer than a row it takes them as two numbers,
+    # which is three times faster. The setting is the thread's own.
+    usual = np.setbufsize(_LONG_ROW)
+    try:
+        return costs.clip(0 if low is None else low[:, None], high[:, None], out=costs)
+    finally:
+        np.setbufsize(usual)

@@ -56,6 +56,18 @@ def test_the_path_for_large_networks_gives_the_same_answers(seed, monkeypatch):
     assert (decision.site_indices.tolist(), per_vehicle(decision)) == naive_greedy(case, 4, weights, seed % 4 == 0)
 
 
+@pytest.mark.parametrize("unit", [True, False])
+def test_long_rows_give_the_same_answers_and_leave_numpy_as_it_was(unit, monkeypatch):
+    rng, stations, buffer = np.random.default_rng(0), greedy._LONG_ROW + 9, np.getbufsize()
+    links = [(i, int(rng.integers(i)), 1 if unit else rng.uniform(0.1, 2)) for i in range(1, stations)]
+    topology = anchor_core.Topology(list(map(str, range(stations))), links)
+    slot = anchor_core.Slot(np.arange(stations), rng.choice([3, 40], stations), rng.integers(1, 9, stations), (3, 40))
+    long = anchor_core.plan(topology, slot, 12).sites
+    assert np.getbufsize() == buffer
+    monkeypatch.setattr(greedy, "_LONG_ROW", 2 * stations)
+    assert long == anchor_core.plan(topology, slot, 12).sites
+
+
 def test_one_ue_among_a_billion_still_decides():
     slot = slot_of([(0, -1, 500_000_000), (4, -1, 500_000_001)])
     assert anchor_core.plan(line(5), slot, 1).sites == ["4"]
