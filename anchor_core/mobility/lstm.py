@@ -30,7 +30,7 @@ SHAPES = {  # Named and laid out as in torch.
     "head.weight": (2 * len(REACHES), UNITS),
     "head.bias": (2 * len(REACHES),),
 }
-_BLOCK = 1024  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
+_BLOCK = 512  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
 _LARGEST_FILE_BYTES = 1 << 29
 
 
@@ -54,39 +54,52 @@ class Model:
 
     def _predict(self, history: History, horizon: float) -> np.ndarray:
         seen = motion.describe(history, self.horizon)
-        local = self.places.look_up(places.place_keys(seen))
-        outputs = self.forward(inputs(seen.steps, local))
+        sequence, has_clue = seen.steps, seen.has_heading
+        if len(self.places.keys):
+            local = self.places.look_up(places.place_keys(seen))
+            sequence, has_clue = inputs(sequence, local), has_clue | local.any(axis=1)
+        outputs = self.forward(sequence)
         blend = [np.interp(horizon / self.horizon, [0, *REACHES], row) for row in np.eye(len(REACHES) + 1)[1:]]
         correction = motion.plane(outputs.reshape(len(history), -1, 2)) @ np.array(blend)
-        correction *= seen.has_heading | local.any(axis=1)  # With no clue to a direction, a parked UE stays parked.
+        correction *= has_clue  # With no clue to a direction, a parked UE stays parked.
         return seen.position + horizon * (seen.velocity + correction * seen.unit)
 
     def forward(self, sequence: np.ndarray) -> np.ndarray:
-        """The network's outputs (m, 2 × reaches) for `sequence` (steps, m, INPUTS)."""
+        """The network's outputs (m, 2 × reaches) for `sequence` (steps, m, INPUTS).
+
+        Inputs that are left off the end count as zero.
+        """
         sequence = sequence.transpose(0, 2, 1)
-        steps, _, ues = sequence.shape
-        for weights in self._layers:
+        steps, given, ues = sequence.shape
+        gates = np.empty((4 * UNITS, ues), np.float32)
+        admit, retain, candidate, emit = gates.reshape(4, UNITS, ues)
+        for weights in (np.delete(self._layers[0], slice(given, INPUTS), axis=1), self._layers[1]):
             stacked = np.zeros((weights.shape[1], ues), np.float32)  # The input, a 1 for the bias, the last output.
             stacked[-UNITS - 1] = 1
             memory = np.zeros((UNITS, ues), np.float32)
             outputs = np.empty((steps, UNITS, ues), np.float32)
             for step in range(steps):
                 stacked[: -UNITS - 1] = sequence[step]
-                gates = weights @ stacked if step else weights[:, :-UNITS] @ stacked[:-UNITS]
-                admit, retain, candidate, emit = _one_plus_exp(gates).reshape(4, UNITS, ues)
-                memory /= retain
-                memory += (2 / candidate - 1) / admit
-                stacked[-UNITS:] = np.divide(2 / _one_plus_exp(-2 * memory) - 1, emit, out=outputs[step])
+                used = None if step else -UNITS
+                np.tanh(np.matmul(weights[:, :used], stacked[:used], out=gates), out=gates)
+                for gate in (admit, retain, emit):
+                    gate += 1
+                memory *= retain
+                memory += np.multiply(admit, candidate, out=admit)
+                memory *= 0.5
+                stacked[-UNITS:] = np.multiply(np.tanh(memory, out=admit), emit, out=outputs[step])
             sequence = outputs
-        return sequence[-1].T @ self.weights["head.weight"].T + self.weights["head.bias"]
+        return sequence[-1].T @ self.weights["head.weight"].T / 2 + self.weights["head.bias"]
 
     def _fuse(self, layer: int) -> np.ndarray:
-        """One matrix per layer. NumPy's exp is twice as fast as its tanh, so the rows are scaled for one exp to serve
-        all four gates: sigmoid(x) = 1 / (1 + exp(-x)), and tanh(x) = 2 / (1 + exp(-2x)) - 1.
+        """One matrix per layer, scaled for one tanh to serve all four gates: 2 sigmoid(x) = 1 + tanh(x / 2).
+
+        A layer's outputs thus come out doubled, and the weights that read them are halved.
         """
         own = {name[5:-3]: array for name, array in self.weights.items() if name.endswith(f"_l{layer}")}
-        joined = np.column_stack([own["weight_ih"], own["bias_ih"] + own["bias_hh"], own["weight_hh"]])
-        return joined * np.repeat(np.array([-1, -1, -2, -1], np.float32), UNITS)[:, None]
+        reading = own["weight_ih"] / 2 if layer else own["weight_ih"]
+        joined = np.column_stack([reading, own["bias_ih"] + own["bias_hh"], own["weight_hh"] / 2])
+        return joined * np.repeat(np.array([0.5, 0.5, 1, 0.5], np.float32), UNITS)[:, None]
 
     def hedged(self, trust: float) -> Model:
         """The same model, making only the share `trust` of each correction to constant velocity."""
@@ -99,14 +112,6 @@ class Model:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
-
-
-def _one_plus_exp(values: np.ndarray) -> np.ndarray:
-    """In place. Infinity is a sound answer, since it is only ever divided by."""
-    with np.errstate(over="ignore"):
-        np.exp(values, out=values)
-    values += 1
-    return values
 
 
 def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:

@@ -32,6 +32,9 @@ def test_numpy_and_torch_give_the_same_output(torch, tmp_path, shipped):
     ours = read_model(tmp_path / "model").forward(sequence.numpy())
     assert (network.lstm.num_layers, network.lstm.hidden_size) == (2, 50)
     np.testing.assert_allclose(ours, network(sequence).detach().numpy(), atol=2e-5)
+    sequence[:, :, 20:] = 0
+    short = read_model(tmp_path / "model").forward(sequence.numpy()[:, :, :20])
+    np.testing.assert_allclose(short, network(sequence).detach().numpy(), atol=2e-5)
 
 
 def test_errors_are_root_mean_square_distances_over_the_same_samples(anchorctl, tmp_path):
