@@ -90,18 +90,20 @@ class Source:
         """The text in blocks of whole lines that end in LF, without a byte-order mark, and never in UTF-16."""
         decoder = codecs.getincrementaldecoder("utf-16")("replace") if self._wide else None
         rest = b""
-        for block in self.blocks(size):
-            block = rest + (decoder.decode(block).encode() if decoder else block)
+        for stored in self.blocks(size):
+            block = rest + (decoder.decode(stored).encode() if decoder else stored)
             if b"\0" in block:
                 raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            rest = block[end:]
-            if len(rest) > BLOCK_BYTES:
+            if len(block) - end > BLOCK_BYTES:
                 raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
+            if len(stored) < size:  # The last block stays whole, so that how a file ends cannot change its first rows.
+                end = 0
+            rest = block[end:]
             if end:
                 yield _plain_lines(block[:end])
         if rest:
-            yield _plain_lines(rest + b"\n")
+            yield _plain_lines(rest if rest.endswith(b"\n") else rest + b"\n")
 
     def whole(self, limit: int) -> bytes:
         content = bytearray()

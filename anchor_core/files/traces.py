@@ -68,6 +68,11 @@ class FileTrace(Trace):
         first = next(read_batches(source), None)
         if first is None:
             raise InputError(f"{source.name}: the trace is empty; it needs at least one row with a position")
+        if _counts_days(first):
+            raise InputError(
+                f"{source.name}, {first.place(0)}: time {first.time[0]} looks like a spreadsheet's count of days; "
+                "format the column as ISO 8601, such as 2024-05-23T17:00:00Z, or write seconds"
+            )
         self.units = (
             first.units if first.units == "degrees" else units or first.units or _guess_units(first, projection)
         )
@@ -156,6 +161,16 @@ def _ahead(batches: Iterator[T]) -> Iterator[T]:
         while (batch := coming.result()) is not None:
             coming = thread.submit(next, batches, None)
             yield batch
+
+
+def _counts_days(batch: Batch) -> bool:
+    """Whether times are serial dates from 1982 to 2064. As seconds, they would be hundreds of fixes a second."""
+    time = batch.time
+    if time.min() < 30_000 or time.max() > 60_000 or np.mean(np.abs(time - time.round(3)) > 1e-8) < 0.5:
+        return False
+    order = np.lexsort((time, batch.ids))
+    gaps = np.diff(time[order])[batch.ids[order][1:] == batch.ids[order][:-1]]
+    return bool(gaps.any() and np.median(gaps[gaps > 0]) < 0.005)
 
 
 def _guess_units(batch: Batch, projection: Projection | None) -> str:

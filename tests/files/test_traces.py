@@ -234,3 +234,16 @@ def test_the_real_snapshot_has_10513_vehicles_in_its_first_second(shared, anchor
 def test_real_fcd_in_metres_and_in_degrees(shared):
     assert read_trace(shared / "data/formats/trento_fcd.xml").units == "metres"
     assert read_trace(shared / "data/formats/manila_fcd.xml").units == "degrees"
+
+
+@pytest.mark.parametrize("change", [str.rstrip, lambda text: text.replace("\n", "\r")])
+def test_how_a_file_ends_does_not_move_its_projection(read, change):
+    text = "time,id,lat,lon\n0,a,50.93,6.95\n5,a,50.94,6.96\n5,b,50.99,6.91\n"
+    assert read(change(text)) == read(text)
+
+
+def test_a_spreadsheets_serial_dates_are_not_taken_for_seconds(read):
+    with pytest.raises(InputError, match=r"line 1: time 45415.7083.* count of days"):
+        read(lines("{t} {id} {x} {y}", rows=timed(*(45415 + (61200 + s) / 86400 for s in (0, 0, 1, 5)))))
+    for seconds in ((45415.70833, 45415.70834, 45415.9, 45415.80833), (45415.001, 45415.001, 45415.002, 45415.002)):
+        assert len(read(lines("{t} {id} {x} {y}", rows=timed(*seconds)))) == len(ROWS)
