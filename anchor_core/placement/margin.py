@@ -37,7 +37,7 @@ class Latencies(NamedTuple):
     def quantile(self, share: float, spread: float = 0.0) -> float:
         """The latency that `share` of the UEs keep to; its mean, if that share varies with deviation `spread`."""
         if not spread:
-            return float(self.value[min(self.share.searchsorted(share - 1e-12), len(self.value) - 1)])
+            return float(self.value[min(int(self.share.searchsorted(share - 1e-12)), len(self.value) - 1)])
         missed = 0.5 + 0.5 * np.tanh((share - self.share[:-1]) * (0.9 / spread))  # a logistic distribution
         return float(self.value[0] + np.diff(self.value) @ missed)
 

@@ -27,7 +27,7 @@ class Assignment(NamedTuple):
     """Entry `k` puts `count[k]` UEs of `group[k]` on `site[k]`. Entries are ordered by group; a group may have many."""
 
     group: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     site: np.ndarray
 
     @classmethod

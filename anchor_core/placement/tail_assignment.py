@@ -54,7 +54,8 @@ class Appraiser:
         slot, margin = self.problem.slot, self.margin
         anchors, at = options(self.problem, sites)
         moving = self._moving(slot.anchor, at)
-        found, attainable, lasting = [], np.inf, np.inf
+        found: list[Appraisal] = []
+        attainable = lasting = np.inf
         bounds = self._bounds(at)
         for bound in bounds:
             base, beyond = self._serving(bound, at)
