@@ -28,9 +28,8 @@ def limit_threads() -> None:
 
 def prepare() -> None:
     """Turn the standard library green. Call it before importing anything that opens sockets."""
-    os.environ.setdefault(
-        "EVENTLET_NO_GREENDNS", "yes"
-    )  # A quarter of a second at start-up, for names we never look up.
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # It costs a quarter of a second at start-up.
+    os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")  # Each thread that plans keeps the memory that it has used.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import eventlet

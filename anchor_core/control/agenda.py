@@ -17,7 +17,7 @@ class Agenda:
         self.changed: set[int] = set()  # To be stored.
         self.new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
-        self._bulk: deque[int] = deque()
+        self._bulk: OrderedDict[int, None] = OrderedDict()
         self._alarms: list[tuple[float, int]] = []
 
     def wake(self, seid: int) -> None:
@@ -31,7 +31,7 @@ class Agenda:
 
     def wake_many(self, seids: Iterable[int]) -> None:
         """These yield to single sessions, for which someone is waiting."""
-        self._bulk.extend(seids)
+        self._bulk.update(dict.fromkeys(seids))
 
     def wake_at(self, when: float, seid: int) -> None:
         heapq.heappush(self._alarms, (when, seid))
@@ -44,7 +44,7 @@ class Agenda:
             if self._urgent and (left > reserved or not self._bulk):
                 yield self._urgent.popitem(last=False)[0]
             elif self._bulk:
-                yield self._bulk.popleft()
+                yield self._bulk.popitem(last=False)[0]
             else:
                 return
 

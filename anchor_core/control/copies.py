@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 
 from anchor_core.control import reports
-from anchor_core.control.anchors import Anchor
+from anchor_core.control.anchors import READY, Anchor
 from anchor_core.control.session import Copy, Order, Session
 from anchor_core.control.state import State
 from anchor_core.network.wiring import CORE
@@ -126,7 +126,8 @@ def answered(state: State, anchor: Anchor, request: Request, ies: Ies | None) ->
     if session is None or copy is None or not copy.orders or copy.orders[0].sequence != request.sequence:
         return
     order, copy.orders = copy.orders[0], copy.orders[1:]
-    state.agenda.nudge(session.seid)
+    if not _others_are_changing(state, session, copy):
+        state.agenda.nudge(session.seid)
     try:
         cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)
         if ies is not None and cause == Cause.ACCEPTED:
@@ -140,6 +141,14 @@ def answered(state: State, anchor: Anchor, request: Request, ies: Ies | None) ->
     if session.copies.get(anchor.site) is copy and copy.orders:
         state.agenda.wake(session.seid)
         submit(state, session, anchor.site)
+
+
+def _others_are_changing(state: State, session: Session, copy: Copy) -> bool:
+    """Whether a handover given over REST still waits for another copy, whose answer will do for both."""
+    if session.smf or session.move or not session.changes or not copy.sound or len(session.copies) != 2:
+        return False
+    site, other = next(entry for entry in session.copies.items() if entry[1] is not copy)
+    return bool(other.orders) and other.sound and state.anchors.at[site].state == READY
 
 
 def _accepted(state: State, session: Session, anchor: Anchor, order: Order, ies: Ies) -> None:

@@ -155,11 +155,11 @@ def _steer(state: State, session: Session, goal: int, forced: bool) -> None:
     copy, move = session.copies.get(goal), session.move
     if goal != session.steered:
         held = copy is not None and copy.sound and copy.seid is not None
+        current = held and not (copy and copy.orders)
         if forced:
-            ready = goal == CORE or held
+            ready = goal == CORE or current or (held and bool(copy and copy.carrying))
         else:
-            ready = held and not (copy and copy.orders) and not session.changes
-            ready = ready and (move is None or state.now >= move.not_before)
+            ready = current and not session.changes and (move is None or state.now >= move.not_before)
         if ready:
             session.steered = goal
             if copy:

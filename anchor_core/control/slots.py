@@ -94,9 +94,11 @@ class Slots:
         want_anchors(state)
         moving = (ues.target != ues.anchor) & ~ues.idle
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(state.anchors.wanted))
-        replanned, foreseen = (ues.target != before[0]) | moving | stranded, ues.predicted != before[1]
+        redirected, foreseen = ues.target != before[0], ues.predicted != before[1]
+        replanned = redirected | moving | stranded
         work, rules_only = ues.seids(ues.rows(replanned)), ues.seids(ues.rows(foreseen & ~replanned))
-        state.agenda.wake_many(work)
+        under_way = state.moving.intersection(ues.seids(ues.rows(replanned & ~redirected & ~foreseen)))
+        state.agenda.wake_many(seid for seid in work if seid not in under_way)
         state.slot_work = {*work, *rules_only}
         state.agenda.new_cells += rules_only
         self._planned_at = self._anchors_up_at = state.now

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from anchor_core.control.session import Session
 from anchor_core.control.state import State
@@ -15,7 +16,12 @@ def switches_for(state: State, session: Session) -> frozenset[int]:
     """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
     ues, row, at = state.ues, session.row, state.wiring.cell_switch
     cells = (ues.cell.item(row), ues.predicted.item(row), ues.previous.item(row))
-    return frozenset([at[cell] for cell in cells if cell in at])
+    return _shared(*map(at.get, cells))
+
+
+@lru_cache(maxsize=16_384)
+def _shared(*switches: int | None) -> frozenset[int]:
+    return frozenset(switch for switch in switches if switch is not None)
 
 
 def update(state: State, session: Session) -> None:
@@ -30,7 +36,8 @@ def update(state: State, session: Session) -> None:
     old, new = _rules_of(state, session.steering), _rules_of(state, steering)
     session.steering = steering
     changed = [(*place, new.get(place)) for place in old.keys() | new.keys() if old.get(place) != new.get(place)]
-    session.unconfirmed |= state.fabric.put(changed, session.seid)
+    if changed:
+        session.unconfirmed |= state.fabric.put(changed, session.seid)
 
 
 def resume(state: State, session: Session, ruled: set[int]) -> None:
@@ -56,7 +63,7 @@ def confirmed(state: State, switch: int, refused_at: list[int]) -> list[Session]
     for session in filter(None, map(state.sessions.by_seid.get, outcome.done)):
         session.unconfirmed -= {switch}
         if not session.unconfirmed:
-            session.confirmed_at = state.now
+            session.unconfirmed, session.confirmed_at = _shared(), state.now
         if not session.unconfirmed and _is_at_rest(session):
             finished.append(session)
         elif not session.unconfirmed or session.closing:

@@ -86,9 +86,12 @@ class FlowTable:
 
     def read(self, rules: dict[Match, Action]) -> int:
         """Take the switch's word for what it holds. Returns how many rules were not as we believed."""
+        self.reading = False
+        if self.synced and rules == self.installed:
+            return 0
         differing = {match for match, _ in rules.items() ^ self.installed.items()}
         self._dirty |= {match for match, _ in rules.items() ^ self.wanted.items()}
-        self.installed, self.reading = rules, False
+        self.installed = rules
         return len(differing) if self.synced else 0
 
     def next_batch(self) -> Changes | None:

@@ -17,9 +17,8 @@ _ALL_TABLES, _MATCH_AT, _LARGEST_PART = 0xFF, 48, 60_000
 class Switch:
     def __init__(self, dpid: int, ports: Iterable[int]) -> None:
         self.dpid, self.ports = dpid, sorted(ports)
-        self.flows: dict[
-            tuple[int, int, bytes], tuple[int, bytes]
-        ] = {}  # Table, priority, match: cookie, instructions.
+        # From table, priority and match to cookie and instructions.
+        self.flows: dict[tuple[int, int, bytes], tuple[int, bytes]] = {}
         self._unread = b""
 
     def connect(self) -> bytes:

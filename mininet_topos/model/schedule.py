@@ -101,6 +101,9 @@ class _Schedule:
         while True:
             world.tell(lambda controller: controller.pause(True))
             self.clock.run(0.25)
+            for vehicle in self.fleet.vehicles:  # A copy that buffers for a UE is kept until the UE answers its paging.
+                if vehicle.live and vehicle.idle and vehicle.paged and not vehicle.busy:
+                    self.fleet.hand_over(vehicle, vehicle.cell)
             if self._at_rest():
                 return
             if self.clock.now > deadline:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from typing import Any, Optional
 
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, SHAPES, Action, Match
 from ryu_apps.openflow.fields import FIELDS, STRAY
@@ -15,6 +16,11 @@ _REPLY_HEADER = 16
 _GOTO_TABLE, _APPLY_ACTIONS, _OUTPUT, _SET_FIELD = 1, 4, 0, 25
 _NAMES = {0x8000 << 7 | field.number: name for name, field in FIELDS.items()}
 _ALTERED: Action = (b"altered",)  # Equals no action that we want, so the rule is written again.
+_MOST_LAYOUTS = 256
+
+_Head = tuple[int, int, int]  # Shape, table and priority.
+_Layout = Callable[[bytes], Optional[tuple[Match, Action]]]
+_layouts: dict[tuple[_Head, int], _Layout | None] = {}
 
 
 def flow_entries(reply: bytes) -> Iterator[tuple[Match, Action, int]]:
@@ -25,12 +31,45 @@ def flow_entries(reply: bytes) -> Iterator[tuple[Match, Action, int]]:
         if length < _ENTRY.size + 8:
             raise ValueError("a flow entry is shorter than its header")
         if cookie & COOKIE_MASK == COOKIE:
-            match, action = _rule(cookie & ~COOKIE_MASK, table, priority, reply[at + _ENTRY.size : at + length])
+            head, rest = (cookie & ~COOKIE_MASK, table, priority), reply[at + _ENTRY.size : at + length]
+            if (head, length) not in _layouts and len(_layouts) < _MOST_LAYOUTS:
+                _layouts[head, length] = _learn(head, rest)
+            layout = _layouts.get((head, length))
+            match, action = (layout and layout(rest)) or _rule(*head, rest)
             yield match, _ALTERED if idle or hard else action, octets
         at += length
 
 
-@lru_cache(maxsize=8192)  # The routes are the same few rules on every switch.
+def _learn(head: _Head, sample: bytes) -> _Layout | None:
+    """A quick reader for entries that differ from `sample` only in their values.
+
+    Each switch orders fields in its own way, so their places are found by changing a byte at a time.
+    """
+    match, action = _rule(*head, sample)
+    if match[0] == STRAY or action is _ALTERED:
+        return None
+    values, starts = (*match[1:], *action), {}
+    for at in range(len(sample)):
+        with contextlib.suppress(ValueError, IndexError, struct.error, StopIteration):
+            other = _rule(*head, sample[:at] + bytes([sample[at] ^ 1]) + sample[at + 1 :])
+            for i, (old, new) in enumerate(zip(values, (*other[0][1:], *other[1]))):
+                if new == bytes([old[0] ^ 1]) + old[1:] and sample.startswith(old, at):
+                    starts[i] = at
+    if len(starts) < len(values):
+        return None
+    order = sorted(starts, key=starts.__getitem__)
+    edges = [0, *(edge for i in order for edge in (starts[i], starts[i] + len(values[i]))), len(sample)]
+    split = struct.Struct("".join(f"{end - start}s" for start, end in zip(edges, edges[1:]))).unpack
+    constant, places, fields = split(sample)[::2], [2 * order.index(i) + 1 for i in range(len(values))], len(match)
+
+    def read(rest: bytes) -> tuple[Match, Action] | None:
+        pieces = split(rest)
+        found: tuple[Any, ...] = (head[0], *map(pieces.__getitem__, places))
+        return (found[:fields], found[fields:]) if pieces[::2] == constant else None
+
+    return read
+
+
 def _rule(number: int, table: int, priority: int, rest: bytes) -> tuple[Match, Action]:
     length = _PAIR.unpack_from(rest)[1]
     end = (length + 7) // 8 * 8

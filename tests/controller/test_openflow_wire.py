@@ -1,4 +1,5 @@
 import struct
+from unittest import mock
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,3 +41,23 @@ def test_rules_read_back_as_they_were_written(written):
     assert {match: action for match, action, _ in decode.flow_entries(reply)} == dict(written)
     by_library = parser.OFPMultipartReply.parser(None, *struct.unpack_from("!BBHI", reply), reply)
     assert len(by_library.body) == len(dict(written))
+
+
+@given(rules(), st.integers(0, 10**6), st.integers(1, 255))
+def test_a_rule_that_differs_from_a_known_layout_in_any_byte_is_read_as_if_none_were_known(rule, place, flip):
+    def read(reply):
+        try:
+            return list(decode.flow_entries(bytes(reply)))
+        except (ValueError, IndexError, struct.error, RuntimeError):
+            return "malformed"
+
+    switch = Switch(1, [])
+    switch.receive(encode.flow_mods([rule], 1))
+    reply = bytearray(switch.receive(encode.flow_request(None, 9)))
+    with mock.patch.object(decode, "_layouts", {}):
+        read(reply)
+        assert all(decode._layouts.values()) and decode._layouts
+        reply[64 + place % (len(reply) - 64)] ^= flip
+        quick = read(reply)
+    with mock.patch.multiple(decode, _layouts={}, _MOST_LAYOUTS=0):
+        assert quick == read(reply)
