@@ -1,6 +1,6 @@
 // Panning and zooming. North is up, so y grows the other way on the screen.
 
-const MARGIN = 24;
+const MARGIN = 40; // Keeps the lowest station clear of the legend.
 const DRAG_PIXELS = 4;
 
 export class Camera {

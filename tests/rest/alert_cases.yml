@@ -1,0 +1,59 @@
+# For `promtool test rules`. Instance "ill" has every fault from minute 10 on. Instance "well" has only harmless blips.
+rule_files: [../../docker/prometheus/alerts.yml]
+evaluation_interval: 20s
+tests:
+  - interval: 20s
+    input_series:
+      - {series: 'up{job="ryu-anchor", instance="ill"}', values: 1x29 0x200}
+      - {series: 'anchor_store_failing{instance="ill"}', values: 0x29 1x200}
+      - {series: 'anchor_upf_up{instance="ill", site="core"}', values: 1x29 0x200}
+      - {series: 'anchor_switch_up{instance="ill", switch="007"}', values: 1x29 0x200}
+      - {series: 'anchor_links_down{instance="ill"}', values: 0x29 2x200}
+      - {series: 'anchor_paused{instance="ill"}', values: 0x29 1x200}
+      - {series: 'anchor_upf_failures_total{instance="ill"}', values: 0x29 1x200}
+      - {series: 'anchor_rules_refused_total{instance="ill"}', values: 0x29 1x200}
+      - {series: 'anchor_slot_failures_total{instance="ill", cause="planner"}', values: 0x29 4+4x200}
+      - {series: 'anchor_slot_length_seconds{instance="ill"}', values: 5x230}
+      - {series: 'anchor_slot_stage_seconds_count{instance="ill", stage="work"}', values: 0+4x230}
+      - {series: 'anchor_slot_stage_seconds_sum{instance="ill", stage="work"}', values: 0+1x29 41+12x200}
+      - {series: 'anchor_relocations_total{instance="ill", outcome="moved"}', values: 0+80x230}
+      - {series: 'anchor_relocations_total{instance="ill", outcome="abandoned"}', values: 0x29 20+20x200}
+
+      - {series: 'up{job="ryu-anchor", instance="well"}', values: 1x35 0 1x200}
+      - {series: 'up{job="other", instance="well"}', values: 0x230}
+      - {series: 'anchor_store_failing{instance="well"}', values: 0x230}
+      - {series: 'anchor_upf_up{instance="well", site="core"}', values: 1x35 0 1x200}
+      - {series: 'anchor_upf_up{instance="well", site="12"}', values: 0x230}
+      - {series: 'anchor_switch_up{instance="well", switch="007"}', values: 1x35 0 1x200}
+      - {series: 'anchor_links_down{instance="well"}', values: 0x35 1 0x200}
+      - {series: 'anchor_paused{instance="well"}', values: 1x100 0x130}
+      - {series: 'anchor_upf_failures_total{instance="well"}', values: 3x32 0x200}
+      - {series: 'anchor_rules_refused_total{instance="well"}', values: 3x230}
+      - {series: 'anchor_slot_failures_total{instance="well", cause="overrun"}', values: 0x32 1x200}
+      - {series: 'anchor_slot_length_seconds{instance="well"}', values: 5x230}
+      - {series: 'anchor_slot_stage_seconds_count{instance="well", stage="work"}', values: 0+4x230}
+      - {series: 'anchor_slot_stage_seconds_sum{instance="well", stage="work"}', values: 0+8x230}
+      - {series: 'anchor_relocations_total{instance="well", outcome="moved"}', values: 0+95x230}
+      - {series: 'anchor_relocations_total{instance="well", outcome="abandoned"}', values: 0+5x230}
+
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[9m])', eval_time: 9m, exp_samples: []}
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 12m
+        exp_samples:
+          - {value: 1, labels: '{instance="ill", alertname="AnchorControllerDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorStoreFailing"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorCoreDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorSwitchDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorLinkDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorUpfFailed"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorRulesRefused"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorSlotsFailing"}'}
+      # The slow ones have joined them, and those for a single failure have cleared.
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing", alertname!~".*(Down|Failing)"})
+        eval_time: 71m
+        exp_samples:
+          - {value: 1, labels: '{instance="ill", alertname="AnchorSlotsSlow"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorRelocationsAbandoned"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorLeftPaused"}'}
+      - {expr: 'count_over_time(ALERTS{alertstate="firing", instance="well"}[75m])', eval_time: 75m, exp_samples: []}

@@ -1,0 +1,53 @@
+import shutil
+
+import pytest
+
+from tests.controller.running import Running
+from tests.rest.talking import FLEET, QUICK, add, settle
+
+
+def serving_fleet(folder, **options):
+    with Running(folder, **QUICK, **options) as controller:
+        add(controller, FLEET)
+        settle(controller, FLEET)
+        yield controller
+
+
+@pytest.fixture(scope="package")
+def steady(tmp_path_factory):
+    """A controller with FLEET at rest, for tests that leave it as they found it."""
+    yield from serving_fleet(tmp_path_factory.mktemp("steady"), max_sessions=20)
+
+
+@pytest.fixture
+def fresh(tmp_path):
+    yield from serving_fleet(tmp_path)
+
+
+@pytest.fixture
+def two_sites(tmp_path):
+    """Anchors can run only at s0 and s4, so no tie in the planner decides where a UE in between goes."""
+    yield from serving_fleet(tmp_path, sites="s0,s4")
+
+
+@pytest.fixture(scope="package")
+def browser(need):
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    need(program, "needs Chromium")
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on an error in a script, or on a request to anywhere but loopback."""
+    page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
+    page.on("pageerror", faults.append)
+    page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
+    page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
+    yield page
+    page.close()
+    assert not faults

@@ -1,0 +1,130 @@
+"""The live map, in a real Chromium against a real controller."""
+
+import itertools
+import math
+import signal
+
+import networkx as nx
+import numpy as np
+from playwright.sync_api import expect
+
+from anchor_core.topology import Topology
+from tests.controller.running import Running, session, until
+from tests.rest.talking import FLEET, QUICK, add, bearer, settle
+
+# Where the canvas has a colour: the number of such pixels, and their middle on the page.
+FIND = """colour => {
+  const canvas = document.querySelector("#map"), box = canvas.getBoundingClientRect();
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  let count = 0, x = 0, y = 0;
+  for (let i = 0; i < data.length; i += 4) {
+    if (data[i + 3] < 200 || colour.some((part, j) => Math.abs(part - data[i + j]) > 12)) continue;
+    [count, x, y] = [count + 1, x + (i / 4) % canvas.width, y + Math.floor(i / 4 / canvas.width)];
+  }
+  return { count, x: box.x + x / count, y: box.y + y / count };
+}"""
+
+
+def painted(page, site):
+    """Where the map has the colour that the list gives this anchor."""
+    key = page.locator(f".row[href='#anchor={site}'] .key")
+    colour = key.evaluate("key => getComputedStyle(key).backgroundColor.match(/\\d+/g).map(Number)")
+    return until(lambda: (found := page.evaluate(FIND, colour))["count"] and found)
+
+
+def test_anchors_are_drawn_listed_and_open_to_their_ues(fresh, page):
+    add(fresh, {f"west{i}": "s0" for i in range(4, 64)}, first=100)
+    page.goto(fresh.url)
+    expect(page.locator(".row")).to_have_text(["s064ready", "s44ready", "core0ready"])
+    expect(page.locator("#health")).to_have_text("Live")
+    expect(page.locator("figcaption h3")).to_have_text(["Planned latency, hops", "Relocations", "Slot time, ms"])
+    expect(page.locator("svg .series")).to_have_count(4)
+    west, east = painted(page, "s0"), painted(page, "s4")
+    assert east["x"] - west["x"] > 500
+    assert west["count"] > 3 * east["count"], "a cell with more UEs is larger"
+    page.mouse.move(west["x"], west["y"])
+    expect(page.locator("#tip")).to_have_text("Anchor s0\n64 UEs, ready")
+    page.mouse.click(west["x"], west["y"])
+    expect(page.locator("td a")).to_have_count(50)
+    page.click("text=Next page")
+    expect(page.locator("td a")).to_have_text(sorted(f"west{i}" for i in range(64))[50:])
+    page.click("td a >> text=west9")
+    expect(page.locator("#panel h2")).to_have_text("west9active")
+    page.keyboard.press("Escape")
+    page.mouse.move(500, 300)
+    page.mouse.down()
+    page.mouse.move(500, 200)
+    page.mouse.up()
+    until(lambda: abs(painted(page, "s0")["y"] - (west["y"] - 100)) < 3)
+    fresh.call("PUT", "/v1/sites/s4/drain")
+    expect(page.locator(".log")).to_contain_text("Anchor s3 started")
+    expect(page.locator(".log")).to_contain_text("Anchor s4 stopped")
+    expect(page.locator(".row")).to_have_text(["s064ready", "s34ready", "core0ready"])
+
+
+def test_a_search_shows_path_prediction_moves_and_reason(two_sites, page):
+    name = "<b>007</b> #1/é"
+    add(two_sites, {name: "s0"}, first=50)
+    settle(two_sites, {**FLEET, name: "s0"})
+    two_sites.call("POST", "/v1/ues", {"ues": [{"ue": name, **session(50, "s3")}]})
+    page.goto(two_sites.url)
+    expect(page.locator("#health")).to_have_text("Live")
+    page.keyboard.type("/<b>0")
+    expect(page.locator("datalist option")).to_have_attribute("value", name)
+    page.keyboard.press("Enter")
+    expect(page.locator("#panel")).to_contain_text("There is no UE “<b>0”")
+    page.fill("#search input", name)
+    page.keyboard.press("Enter")
+    expect(page.locator("#panel h2")).to_have_text(f"{name}active")
+    expect(page.locator(".facts dd")).to_have_text(["s4", "1 hop", "s3", "s3", "s3 → s4", "10.64.0.51", "51"])
+    expect(page.locator(".log li > :last-child")).to_have_text(["s0 → s4", "core → s0"])
+    expect(page.locator(".reason")).to_have_text("No open anchor is nearer to its predicted cell, s3.")
+    expect(page.locator("b")).to_have_count(0)
+
+
+def test_the_page_says_when_the_controller_is_gone_or_frozen_and_recovers(fresh, page):
+    page.goto(fresh.url)
+    freeze, thaw = (
+        lambda number=number: fresh.process.send_signal(number) for number in (signal.SIGSTOP, signal.SIGCONT)
+    )
+    for leave, come_back in ((fresh.kill, fresh.start), (freeze, thaw)):
+        expect(page.locator("#health")).to_have_text("Live")
+        leave()
+        expect(page.get_by_role("alert")).to_contain_text("The controller is not answering")
+        expect(page.locator("#health")).to_have_text("Disconnected")
+        come_back()
+        expect(page.locator("#gone")).to_be_hidden()
+
+
+def test_a_token_opens_a_graph_with_no_coordinates_and_awkward_ids(tmp_path, page):
+    ids = ["7", "007", "7.0", "__proto__", "<i>x"]
+    (tmp_path / "read").write_text("read-key")
+    (tmp_path / "write").write_text("write-key")
+    topology = Topology(ids, [(i, i + 1, 2.5) for i in range(4)])
+    with Running(tmp_path, topology, token_file="write", read_token_file="read", **QUICK) as controller:
+        page.goto(controller.url)
+        for token, refused in (("wrong", False), ("read-key", True)):
+            expect(page.locator("#login")).to_be_visible()
+            expect(page.locator("#refused")).to_be_visible(visible=refused)
+            page.fill("#login input", token)
+            page.keyboard.press("Enter")
+        expect(page.locator("#health")).to_have_text("Live")
+        page.reload()
+        add(controller, {"a": "007", "b": "__proto__", "c": "__proto__"}, headers=bearer("write-key"))
+        expect(page.locator(".row")).to_have_text(["0071ready", "__proto__2ready", "core0ready"])
+        assert abs(painted(page, "007")["x"] - painted(page, "__proto__")["x"]) > 200
+        controller.call("PUT", "/v1/ues/a/pin", {"site": "<i>x"}, bearer("write-key"))
+        expect(page.locator(".log")).to_contain_text("Anchor <i>x started")
+
+
+def test_the_layout_follows_hop_counts(steady, page):
+    page.goto(f"{steady.url}/healthz")
+    lay_out = "async ([count, links]) => (await import('/static/layout.js')).layOut(count, links)"
+    for shape in (nx.cycle_graph(30), nx.grid_2d_graph(12, 12), nx.grid_2d_graph(40, 25)):
+        graph = nx.convert_node_labels_to_integers(shape)
+        xy = [(p["x"], p["y"]) for p in page.evaluate(lay_out, [len(graph), [list(link) for link in graph.edges]])]
+        pairs = list(itertools.combinations(range(0, len(graph), len(graph) // 30), 2))
+        drawn = [math.dist(xy[a], xy[b]) for a, b in pairs]
+        assert np.corrcoef(drawn, [nx.shortest_path_length(graph, a, b) for a, b in pairs])[0, 1] > 0.95
+        assert min(math.dist(xy[a], xy[b]) for a, b in graph.edges) > 0.3
+    assert len(page.evaluate(lay_out, [1, []])) == 1
