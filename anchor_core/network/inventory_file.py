@@ -95,6 +95,7 @@ def _load_yaml(data: bytes) -> Any:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", "replace")
+    text = re.sub(r"(?<![^\s:,-])\xa0", " ", text)  # Web pages indent and separate with no-break spaces.
     try:
         return yaml.load(text.replace("\t", " ") if text.lstrip().startswith("{") else text, Loader)
     except yaml.MarkedYAMLError as error:

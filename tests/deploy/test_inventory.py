@@ -43,6 +43,7 @@ def test_the_example_is_read_as_written(read):
     [
         *(("# Köln\n" + CLEAN, encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
         (CLEAN.replace("\n", "  \r\n"), "utf-8"),
+        (CLEAN.replace(" ", "\xa0"), "utf-8"),
         (f"---\n{CLEAN}n6_address: ~\n...\n", "utf-8"),
         (re.sub(r'"(52:[^"]*)"', lambda mac: mac[1].upper().replace(":", "-"), CLEAN), "utf-8"),
         (CLEAN.replace("0x00001c34da5e0a01", "00:00:1c:34:da:5e:0a:01").replace("0x0000b8", "0000b8"), "utf-8"),
