@@ -1,0 +1,105 @@
+"""The wheel, and the files of docker/, each before the tool that reads it."""
+
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import urllib.request
+import zipfile
+
+import pytest
+import yaml
+
+from anchorctl import cli
+from tests.controller.running import until
+from tests.deploy.conftest import ROOT
+
+DOCKER = ROOT / "docker"
+PACKAGES = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+
+
+def parsed(words):
+    return cli.build_parser(words[0]).parse_args(words)
+
+
+@pytest.mark.parametrize(("files", "command"), [([], "demo"), (["-f", "compose.core.yaml"], "run")])
+def test_compose_accepts_its_files_and_every_mount_and_secret_is_there(need, files, command):
+    need(shutil.which("docker-compose"), "needs docker-compose: `make test` installs it if there is a micromamba")
+    words = ["docker-compose", "-f", "compose.yaml", *files, "config", "--format=json"]
+    services = json.loads(subprocess.run(words, cwd=DOCKER, check=True, capture_output=True).stdout)["services"]
+    controller = services["controller"]
+    args = parsed(controller["command"])
+    assert args.command == command
+    assert args.token_file in [f"/run/secrets/{secret['source']}" for secret in controller["secrets"]]
+    assert ("ports" in controller) != (controller.get("network_mode") == "host")
+    assert "/run/secrets/read_token" in (DOCKER / "prometheus" / "prometheus.yml").read_text()
+    assert [secret["source"] for secret in services["prometheus"]["secrets"]] == ["read_token"]
+    binds = [
+        volume for name in ("prometheus", "grafana") for volume in services[name]["volumes"] if volume["type"] == "bind"
+    ]
+    assert len(binds) == 3 and all((DOCKER / volume["source"]).is_dir() for volume in binds)
+
+
+def test_the_images_copy_every_package_and_their_commands_parse():
+    text = (DOCKER / "Dockerfile").read_text()
+    commands = [parsed(json.loads(words)).command for words in re.findall(r"^CMD (.*)", text, re.MULTILINE)]
+    assert commands == ["emulate", "run"]
+    assert set(re.findall(r"^COPY (\w+) /src/\1$", text, re.MULTILINE)) == PACKAGES
+    assert {f"!{name}" for name in PACKAGES} <= set((DOCKER / "Dockerfile.dockerignore").read_text().split())
+
+
+def test_kubernetes_accepts_the_manifests_and_makes_the_controllers_pod(cluster):
+    cluster.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "manifests"}}, "")
+    for name in ("rbac.yaml", "controller.yaml"):
+        for manifest in yaml.safe_load_all((DOCKER / "kubernetes" / name).read_text()):
+            cluster.apply(manifest, "manifests")
+    (pod,) = until(lambda: cluster.pods("manifests"))
+    assert parsed(pod["spec"]["containers"][0]["args"]).command == "run"
+
+
+def test_systemd_accepts_the_unit(need, tmp_path):
+    need(shutil.which("systemd-analyze"), "needs systemd-analyze: apt install systemd")
+    text = (DOCKER / "ryu-anchor.service").read_text()
+    program, *words = shlex.split(re.search("ExecStart=(.*)", text)[1])
+    assert parsed(words).command == "run"
+    (tmp_path / "ryu-anchor.service").write_text(text.replace(program, sys.executable))
+    done = subprocess.run(
+        ["systemd-analyze", "verify", "./ryu-anchor.service"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "ryu-anchor" not in done.stderr, done.stderr
+
+
+def test_the_wheel_has_every_file_and_the_demo_serves_from_it(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in PACKAGES:
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", ".*"))
+    files = {path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()}
+    for name in ("LICENSE", "README.md", "pyproject.toml", "setup.cfg"):
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == files
+        wheel.extractall(site)
+    (site / "ryu_apps/rest/static/only-here.js").write_text("// Not in the checkout.")
+
+    ports = ["--wsapi-port=0", "--ofp-tcp-listen-port=0", "--pfcp-port=0"]
+    command = [sys.executable, "-m", "anchorctl", "demo", "--stations=20", "--ues=50", "--slot-seconds=0.5", *ports]
+    with subprocess.Popen(command, cwd=site, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            url = next(line.split()[-1] for line in demo.stdout if line.startswith("Live map:"))
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+            def get(path):
+                with opener.open(url + path, timeout=30) as answer:
+                    return answer.read()
+
+            assert b"static/main.js" in get("")
+            for file in (site / "ryu_apps/rest/static").iterdir():
+                assert get(f"static/{file.name}") == file.read_bytes()
+            until(lambda: any(ue["anchor"] != "core" for ue in json.loads(get("v1/assignments"))["assignments"]))
+        finally:
+            demo.terminate()
+            demo.communicate()
