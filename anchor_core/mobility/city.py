@@ -20,6 +20,7 @@ from anchor_core.trace import Rows, Trace
 MAX_UES = 2_000_000
 _CROWD_SHARE = 0.5
 _EVENT_SECONDS = 25  # One event ends this often, and half of the crowd's vehicles set out from it.
+_SMALL_CITY, _SLOWEST = 2000, 5  # With more UEs than this, a crowd takes longer to leave, up to so many times.
 _TRIP_SECONDS = 900  # The mean for everyone else.
 _VENUE_METRES = 500.0
 _GENERATIONS = 8  # Each place in the fleet has this many ids and uses them in turn, so an endless trace stays small.
@@ -65,22 +66,24 @@ class City:
         traffic = Traffic(roads, self.ues, Driving(), rng)
         crowd = np.arange(int(self.ues * _CROWD_SHARE))
         venues = self._venues(roads, rng)
-        for half in (crowd[0::2], crowd[1::2]):
+        event_seconds = round(_EVENT_SECONDS * min(max(self.ues / _SMALL_CITY, 1), _SLOWEST))
+        fresh = crowd[: len(crowd) * _EVENT_SECONDS // event_seconds]  # The others left a while ago.
+        for half in (fresh[0::2], fresh[1::2]):
             traffic.start(half, rng.choice(next(venues), len(half)))
         for _ in range(10):  # Nobody is still at the kerb when the trace begins.
             traffic.advance()
 
         codes = np.arange(self.ues)
         trip_ends = rng.integers(1, 2 * _TRIP_SECONDS, self.ues)
-        trip_ends[crowd] = 1 + _EVENT_SECONDS * (crowd % 2) + rng.integers(_EVENT_SECONDS, size=len(crowd))
+        trip_ends[crowd] = 1 + event_seconds * (crowd % 2) + rng.integers(event_seconds, size=len(crowd))
         for now in itertools.count() if seconds is None else range(math.ceil(seconds)):
-            if now == 0 or (now > 1 and now % _EVENT_SECONDS == 1):
+            if now == 0 or (now > 1 and now % event_seconds == 1):
                 venue = next(venues)
             # A vehicle that parks gives its place in the fleet to one that sets out.
             parked = np.flatnonzero(trip_ends == now)
             in_crowd, size = parked < len(crowd), len(parked)
             traffic.start(parked, np.where(in_crowd, rng.choice(venue, size), rng.choice(roads.junctions, size)))
-            trip_ends[parked] += np.where(in_crowd, 2 * _EVENT_SECONDS, rng.integers(60, 2 * _TRIP_SECONDS, size))
+            trip_ends[parked] += np.where(in_crowd, 2 * event_seconds, rng.integers(60, 2 * _TRIP_SECONDS, size))
             codes[parked] = (codes[parked] + self.ues) % (self.ues * _GENERATIONS)
             yield Rows(np.full(self.ues, float(now)), codes.copy(), (traffic.xy + self._offset).round(2))
             traffic.advance()
