@@ -68,8 +68,10 @@ class Witness:
             ue = self._ues.get(name)
             if stage in ("planned", "steered"):
                 self._ledger.open(name, target, when)
-            else:
-                self._ledger.close(name, source if stage == "finished" else target, when)
+            elif stage == "finished":
+                self._ledger.close(name, source, when)
+            else:  # Switches that had already been told are told back after this event.
+                self._ledger.close(name, target, when + _SETTLING_SECONDS)
             if ue and stage == "planned":
                 # First placements are probed too, but may not crowd out the moves between edge anchors.
                 self._prober.probe_densely(ue, when + _LONGEST_MOVE_SECONDS, DENSE_UES // (10 if source == CORE else 1))
