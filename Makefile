@@ -20,7 +20,7 @@ demo: .venv/.base
 	.venv/bin/anchorctl demo $(ARGS)
 
 test: lint tools
-	$(if $(TORCH),.venv/bin/python -m pip install --quiet --no-compile '$(TORCH)')
+	$(if $(TORCH),.venv/bin/python -m pip install --quiet '$(TORCH)')
 	RYU_MANAGER="$${RYU_MANAGER:-$$(.ci/install ryu)}" .venv/bin/python -m pytest $(ARGS)
 
 lint: .venv/.test
@@ -41,7 +41,7 @@ clean:
 	@touch $@
 
 .venv/.test: setup.cfg | .venv/bin/pip
-	.venv/bin/python -m pip install --quiet --no-compile --editable '.[plot,parquet,dask,kubernetes,sumo,test]'
+	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,sumo,test]'
 	@touch $@ .venv/.base
 
 .venv/bin/pip:
