@@ -27,7 +27,8 @@ def limit_threads() -> None:
 
 
 def prepare() -> None:
-    """Turn the standard library green. Call it before importing anything that opens sockets."""
+    """Turn the standard library green. Call it before importing anything that opens sockets, and then `run`."""
+    gc.disable()  # Loading makes many objects and no garbage.
     os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # It costs a quarter of a second at start-up.
     os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")  # Each thread that plans keeps the memory that it has used.
     with warnings.catch_warnings():
@@ -59,7 +60,6 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     CONF(args=[], default_config_files=[], default_config_dirs=[])
     manager = app_manager.AppManager.get_instance()
     handshakes = manager.instantiate(load("controller.ofp_handler").OFPHandler)
-    gc.disable()  # Loading makes many objects and no garbage.
     app = manager.instantiate(AnchorApp, config=config)
     gc.freeze()
     gc.enable()

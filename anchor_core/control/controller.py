@@ -209,8 +209,7 @@ class Controller:
         state, seid, move = self.state, session.seid, session.move
         exists = seid in state.sessions.by_seid
         self._bypasses.note(seid, _in_use(session) if exists else ())
-        copied = session.steered in session.copies and not any(copy.orders for copy in session.copies.values())
-        busy = session.closing or session.changes or session.unconfirmed or move or not copied
+        busy = session.closing or session.changes or session.unconfirmed or move or not copies.are_settled(session)
         (state.unsettled.add if exists and busy else state.unsettled.discard)(seid)
         (state.moving.add if exists and move else state.moving.discard)(seid)
         steering = session.unconfirmed or (move and move.stage != DRAINING) or session.hold in relocation.TRANSIENT

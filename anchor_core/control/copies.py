@@ -27,6 +27,13 @@ def is_possible(session: Session) -> bool:
     return session.facts.gnb is not None or find(parse(session.rules), Ie.CREATE_PDR) is not None
 
 
+def are_settled(session: Session) -> bool:
+    for site, copy in session.copies.items():
+        if copy.orders or copy.deleting or (copy.carrying and site != session.steered):
+            return False
+    return session.steered in session.copies or not is_possible(session)
+
+
 def create(state: State, session: Session, site: int, serving: bool = True) -> None:
     anchor = state.anchors.at[site]
     node_id = state.anchors.node_id

@@ -16,6 +16,7 @@ from anchor_core.network.wiring import Wiring
 LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
 _RETRY_SECONDS = 2.0
+_RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
 
 
@@ -24,6 +25,7 @@ class Fabric:
         self._outbox, self._wiring = outbox, wiring
         self.tables = [FlowTable() for _ in wiring.names]
         self.unsynced = set(range(len(self.tables)))
+        self.expected_until = outbox.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
         self.repairs = self.refusals = 0
         self._links: dict[tuple[int, int], int] = {}
         for position, link in enumerate(wiring.inventory.links):

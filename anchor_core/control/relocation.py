@@ -27,8 +27,8 @@ from anchor_core.pfcp.wire import pack, parse
 
 ANCHOR_STARTING = "its target is still starting"
 LAST_MOVE = "its last relocation is still draining"
-SMF_BUSY = "the SMF is changing its session"
-TRANSIENT = (ANCHOR_STARTING, LAST_MOVE, SMF_BUSY)
+BEING_SET_UP = "its session is still being set up"
+TRANSIENT = (ANCHOR_STARTING, LAST_MOVE, BEING_SET_UP)
 
 
 def advance(state: State, session: Session) -> None:
@@ -84,8 +84,8 @@ def _obstacle(state: State, session: Session, target: int) -> str:
         return ANCHOR_STARTING if starting else "its target is out of service or out of reach"
     if move and move.stage != PLANNED:
         return LAST_MOVE
-    if not move and session.changes:
-        return SMF_BUSY
+    if session.changes and session.changes[0].kind == Msg.ESTABLISHMENT:
+        return BEING_SET_UP
     if state.fabric.unsynced:
         wiring, site = state.wiring, state.wiring.sites[target]
         paths = [(switch, site.n3.switch) for switch in steering.switches_for(state, session) | session.unconfirmed]
@@ -159,7 +159,9 @@ def _steer(state: State, session: Session, goal: int, forced: bool) -> None:
         if forced:
             ready = goal == CORE or current or (held and bool(copy and copy.carrying))
         else:
-            ready = current and not session.changes and (move is None or state.now >= move.not_before)
+            # The core must hold it before it leaves: every packet that finds no rule goes there.
+            ready = current and not session.changes and session.copies[session.steered].seid is not None
+            ready = ready and (move is None or state.now >= move.not_before)
         if ready:
             session.steered = goal
             if copy:
@@ -221,7 +223,10 @@ def _wind_up(state: State, session: Session) -> None:
                 (Ie.USAGE_IN_DELETION, session.usage.report(urr, TERMINATION, stamp)) for urr in session.usage.meters
             ]
         changes.answer(state, session, pack([values.cause(Cause.ACCEPTED), *last]))
-    if not session.copies:
+    if session.unconfirmed and state.now < state.fabric.expected_until:
+        # Its rules may still stand there, and would catch the next session with its TEID or address.
+        state.agenda.wake_at(state.fabric.expected_until, session.seid)
+    elif not session.copies:
         for switch in session.unconfirmed:
             tables[switch].unwatch(session.seid)
         state.sessions.remove(session)
