@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import signal
 import sys
 from typing import Any, ClassVar
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import eventlet
 
 from anchor_core.errors import InputError
-from ryu_apps import logs
+from ryu_apps import garbage, logs
 from ryu_apps.config import Config, read_config
 from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
 from ryu_apps.openflow import accepting
@@ -41,7 +40,7 @@ class AnchorApp(App):
 
     def start(self) -> None:
         super().start()
-        gc.set_threshold(20_000, 5, 500)  # Sessions hold no cycles, and a collection that walks them stalls all else.
+        eventlet.spawn_n(garbage.collect_in_steps)
         self.service.start()
         eventlet.spawn_n(self.api.serve)
         signal.signal(signal.SIGHUP, lambda *_: eventlet.spawn_n(self.service.reload))

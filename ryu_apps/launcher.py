@@ -8,7 +8,6 @@ import logging
 import os
 import resource
 import signal
-import sys
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -36,7 +35,6 @@ def prepare() -> None:
         import eventlet
 
         eventlet.monkey_patch()
-    sys.setswitchinterval(0.001)  # How long the planner's thread can keep the event loop waiting.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -61,6 +62,8 @@ class Service:
 
     def start(self) -> list[Any]:
         self.commit()
+        # The planner's thread waits this long for a busy event loop after each of thousands of NumPy calls.
+        sys.setswitchinterval(30e-6)
         eventlet.spawn_n(self._sweep)
         return [eventlet.spawn(_vital, self._pump), eventlet.spawn(_vital, lambda: self.pfcp.serve(self._datagram))]
 

@@ -1,8 +1,8 @@
 """The controller's records in SQLite, with a format version, one writer, and backups.
 
-A commit appends one row to `journal`, because a moving session changes several times a second and updating its row
-each time would cost more than all else. The journal is folded into `records` a little at a time. The state is always
-`records` with the whole journal played over it.
+The state is one journal, played from its start. A commit appends to it, because a moving session changes several times
+a second, and updating a row for each would cost more than all else. Once half of the journal is outdated, each commit
+also drops its oldest rows, and appends again what was still current in them.
 """
 
 from __future__ import annotations
@@ -23,18 +23,11 @@ from anchor_core.errors import InputError
 FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = 0xA5C0
-_SCHEMA = """
-    CREATE TABLE records (kind TEXT, key TEXT, value BLOB NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (kind, key));
-    CREATE TABLE journal (number INTEGER PRIMARY KEY, changes BLOB NOT NULL, crc INTEGER NOT NULL);
-"""
-_UPSERT = """
-    INSERT INTO records VALUES (?, ?, ?, ?)
-    ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value, crc = excluded.crc
-"""
-_JOURNAL_BYTES = 8 << 20
-_LEAST_FOLDED = 50  # In each commit, and no fewer than half of what it brings, so that folding keeps up.
+_SCHEMA = "CREATE TABLE journal (number INTEGER PRIMARY KEY, records BLOB NOT NULL, crc INTEGER NOT NULL)"
+_PER_ROW = 200
+_SLACK = 10_000  # Outdated records that are always tolerated.
 
-Packed = dict[tuple[str, str], "bytes | None"]
+_Entry = tuple[tuple[str, str], "bytes | None"]  # Kind and key, and the packed value or None for a deletion.
 
 
 class StoreError(InputError):
@@ -46,8 +39,8 @@ class Store:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder, FILE_NAME)
-        self._folding: list[tuple[tuple[str, str], bytes | None]] = []
-        self._folded_row: int | None = None  # The last row of the journal that `_folding` covers.
+        self._row_of: dict[tuple[str, str], int] = {}  # Where each record's current value is.
+        self._entries = self._last_row = 0
         self._lock = _lock(Path(folder))
         try:
             if not self.path.exists():
@@ -56,7 +49,9 @@ class Store:
                 self._db = _open(self.path, "rw")
                 self._db.execute("PRAGMA synchronous = NORMAL")
                 self._db.execute("PRAGMA secure_delete = FAST")
-                self._unfolded, self._journal_bytes = _journal(self._db, self.path)
+                _check(self._db, self.path)
+                for number, entries in _rows(self._db, self.path):
+                    self._note(number, entries)
         except BaseException:
             self._lock.close()
             raise
@@ -67,26 +62,38 @@ class Store:
 
     def commit(self, records: Records) -> None:
         """All or nothing."""
-        packed = {name: None if value is None else pack_record(value) for name, value in records.items()}
-        changes = pack_record(list(packed.items()))
-        left = max(len(self._folding) - max(_LEAST_FOLDED, len(packed) // 2), 0)
+        entries = [(name, None if value is None else pack_record(value)) for name, value in records.items()]
         with _explained(self.path), self._db:
-            row = self._db.execute("INSERT INTO journal VALUES (NULL, ?, ?)", (changes, zlib.crc32(changes))).lastrowid
-            if self._folding:
-                self._fold(self._folding[left:], finishes=not left)
-        del self._folding[left:]
-        self._unfolded.update(packed)
-        self._journal_bytes += len(changes)
-        if self._journal_bytes > _JOURNAL_BYTES and not self._folding:
-            self._folding, self._folded_row = list(self._unfolded.items()), row
-            self._unfolded, self._journal_bytes = {}, 0
+            dropped, current = self._drop_oldest(2 * len(entries))
+            entries = [entry for entry in current if entry[0] not in records] + entries
+            parts = (entries[start : start + _PER_ROW] for start in range(0, len(entries), _PER_ROW))
+            rows = list(enumerate(parts, self._last_row + 1))
+            for number, part in rows:
+                packed = pack_record(part)
+                self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (number, packed, zlib.crc32(packed)))
+        self._entries -= dropped
+        for number, part in rows:
+            self._note(number, part)
 
-    def _fold(self, part: list[tuple[tuple[str, str], bytes | None]], finishes: bool) -> None:
-        self._db.executemany(_UPSERT, [(*name, value, zlib.crc32(value)) for name, value in part if value is not None])
-        gone = [name for name, value in part if value is None]
-        self._db.executemany("DELETE FROM records WHERE kind = ? AND key = ?", gone)
-        if finishes:
-            self._db.execute("DELETE FROM journal WHERE number <= ?", (self._folded_row,))
+    def _drop_oldest(self, least: int) -> tuple[int, list[_Entry]]:
+        """Returns how many entries have gone, and those of them that must be written again."""
+        dropped, current, number = 0, [], 0
+        if self._entries > 2 * len(self._row_of) + _SLACK:
+            for number, entries in _rows(self._db, self.path):
+                current += [entry for entry in entries if self._row_of.get(entry[0]) == number]
+                dropped += len(entries)
+                if dropped >= least:
+                    break
+            self._db.execute("DELETE FROM journal WHERE number <= ?", (number,))
+        return dropped, current
+
+    def _note(self, number: int, entries: list[_Entry]) -> None:
+        for name, value in entries:
+            if value is None:
+                self._row_of.pop(name, None)
+            else:
+                self._row_of[name] = number
+        self._entries, self._last_row = self._entries + len(entries), number
 
     def close(self) -> None:
         self._db.close()
@@ -119,12 +126,13 @@ def _copy(source: Path, target: Path) -> int:
         raise StoreError(f"{source} does not exist: name a state folder that a controller has used, or a backup")
     with _explained(source), contextlib.closing(_open(source, "ro")) as origin, _fresh(target) as copy:
         origin.backup(copy)
+        _check(copy, source)
         return len(_load(copy, source).get("session", ()))
 
 
 def _create(path: Path) -> None:
     with _explained(path), _fresh(path) as db:
-        db.executescript(_SCHEMA)
+        db.execute(_SCHEMA)
         db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         db.execute("PRAGMA journal_mode = WAL")
@@ -162,16 +170,14 @@ def _open(path: Path, mode: str) -> sqlite3.Connection:
     return db
 
 
-def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
+def _check(db: sqlite3.Connection, path: Path) -> None:
     verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
     if verdict != "ok":
         raise _damaged(path, " ".join(verdict.split()))
-    packed: Packed = {}
-    for kind, key, value, crc in db.execute("SELECT kind, key, CAST(value AS BLOB), crc FROM records"):
-        if zlib.crc32(value or b"") != crc:
-            raise _damaged(path, f"the record of {kind} {key} fails its checksum")
-        packed[kind, key] = value
-    packed.update(_journal(db, path)[0])
+
+
+def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
+    packed = dict(entry for _, entries in _rows(db, path) for entry in entries)
     stored: dict[str, dict[str, Any]] = {}
     for (kind, key), value in packed.items():
         if value is not None:
@@ -179,16 +185,14 @@ def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
     return stored
 
 
-def _journal(db: sqlite3.Connection, path: Path) -> tuple[Packed, int]:
-    """What it adds up to, and its size in bytes."""
-    packed: Packed = {}
-    size = 0
-    for number, changes, crc in db.execute("SELECT number, CAST(changes AS BLOB), crc FROM journal ORDER BY number"):
-        if zlib.crc32(changes or b"") != crc:
-            raise _damaged(path, f"entry {number} of its journal fails its checksum")
-        packed.update({(kind, key): value for (kind, key), value in unpack_record(changes)})
-        size += len(changes)
-    return packed, size
+def _rows(db: sqlite3.Connection, path: Path) -> Iterator[tuple[int, list[_Entry]]]:
+    with contextlib.closing(
+        db.execute("SELECT number, CAST(records AS BLOB), crc FROM journal ORDER BY number")
+    ) as rows:
+        for number, packed, crc in rows:
+            if zlib.crc32(packed or b"") != crc:
+                raise _damaged(path, f"row {number} fails its checksum")
+            yield number, [((kind, key), value) for (kind, key), value in unpack_record(packed)]
 
 
 def _lock(folder: Path) -> IO[str]:

@@ -67,7 +67,7 @@ def snapshot(state: State, planner: Planner) -> PlanJob:
         planner,
         state.topology,
         _links_now(state) if state.fabric.down else None,
-        Fleet(ues.cell[rows], anchor, ues.tracks.take(rows), ues.predicted[rows], load),
+        Fleet(ues.cell[rows], anchor, ues.tracks.take(rows, lend=True), ues.predicted[rows], load),
         rows,
         ues.serial[rows],
         sorted(state.deployed),

@@ -30,7 +30,7 @@ SHAPES = {  # Named and laid out as in torch.
     "head.weight": (2 * len(REACHES), UNITS),
     "head.bias": (2 * len(REACHES),),
 }
-_BLOCK = 512  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
+_BLOCK = 1536  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
 _LARGEST_FILE_BYTES = 1 << 29
 
 

@@ -52,7 +52,7 @@ class Tracks:
     """Fixes by a row number that the caller chooses, and may use again after `forget`."""
 
     def __init__(self) -> None:
-        self._ring = np.zeros((0, DEPTH, 3))
+        self._ring = self._lent = np.zeros((0, DEPTH, 3))
         self._written = np.zeros(0, np.int64)
         self._latest = np.zeros(0)
         self._late_reports = np.zeros(0, np.int8)
@@ -90,10 +90,14 @@ class Tracks:
         self._written[rows] = 0
         self._late_reports[rows] = 0
 
-    def take(self, rows: np.ndarray) -> History:
+    def take(self, rows: np.ndarray, lend: bool = False) -> History:
+        """A lent history lasts only until the next is lent. Fresh memory would cost several times the copy."""
         rows = np.asarray(rows, np.intp)
         self._grow(int(rows.max(initial=-1)) + 1)
-        return History(self._ring.take(rows, axis=0), self._written[rows])
+        if lend and len(self._lent) < len(rows):
+            self._lent = np.empty((max(len(rows), len(self._ring)), DEPTH, 3))
+        ring = self._ring.take(rows, axis=0, out=self._lent[: len(rows)] if lend else None, mode="clip")
+        return History(ring, self._written[rows])
 
     def _notice_clock_jumps(self, rows: np.ndarray, newest: np.ndarray) -> None:
         behind = np.where(self._written[rows] > 0, self._latest[rows] - newest, 0.0)

@@ -17,9 +17,9 @@ from ryu_apps import store as store_module
 from ryu_apps.store import Store, StoreError
 
 
-def test_the_state_is_the_sum_of_its_commits_wherever_folding_is_interrupted(tmp_path, monkeypatch):
-    monkeypatch.setattr(store_module, "_JOURNAL_BYTES", 600)
-    monkeypatch.setattr(store_module, "_LEAST_FOLDED", 3)
+def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_module, "_SLACK", 10)
+    monkeypatch.setattr(store_module, "_PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):
         records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}
@@ -50,19 +50,15 @@ def from_the_future(path):
     ("damage", "message"),
     [
         (lambda path: path.write_bytes(b""), "damaged"),
-        (lambda path: path.write_bytes(path.read_bytes()[:19000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (lambda path: path.write_bytes(b"not a database" * 999), "damaged"),
         (overwrite(b"vehicle-77", b"vehicle-78"), "checksum"),
         (from_the_future, "format 2"),
     ],
 )
-@pytest.mark.parametrize("journal_bytes", [0, 1 << 20])
-def test_a_damaged_or_newer_store_is_named_and_left_as_it_is(tmp_path, monkeypatch, damage, message, journal_bytes):
-    monkeypatch.setattr(store_module, "_JOURNAL_BYTES", journal_bytes)
+def test_a_damaged_or_newer_store_is_named_and_left_as_it_is(tmp_path, damage, message):
     store = Store(tmp_path)
     store.commit({("session", str(number)): {"ue": f"vehicle-{number}"} for number in range(500)})
-    for slot in range(12):
-        store.commit({("meta", "slot"): slot})
     store.close()
     damage(store.path)
     before = store.path.read_bytes()
