@@ -18,6 +18,7 @@ from anchor_core.placement.slot import Decision, Slot, grouped
 
 if TYPE_CHECKING:
     from anchor_core.mobility.attachment import Attachment
+    from anchor_core.mobility.predictors import Predictor
     from anchor_core.mobility.tracks import History
     from anchor_core.topology import Topology
 
@@ -52,17 +53,20 @@ class Planner:
         self._memory: dict[str, Any] = {}
         self._plans = 0
         self._attachment: tuple[Topology, Attachment] | None = None
-        self._predictor = None
+        self.predictor = None
         if settings.predictor != "oracle":
             from anchor_core.mobility.predictors import load_predictor
 
-            self._predictor = load_predictor(settings.predictor, settings.model)
+            self.predictor = load_predictor(settings.predictor, settings.model)
 
-    def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
-        """Each UE's cell one slot ahead. A UE with no position stays in its cell."""
+    def predict(self, topology: Topology, fleet: Fleet, stand_in: Predictor | None = None) -> np.ndarray:
+        """Each UE's cell one slot ahead. A UE with no position stays in its cell.
+
+        `stand_in` gives the same answers as `self.predictor`, and is called in its place.
+        """
         if fleet.predicted is not None:
             return np.asarray(fleet.predicted, dtype=np.int64)
-        if self._predictor is None:
+        if self.predictor is None:
             raise InputError("the oracle predictor needs the future, which only the simulator knows; choose another")
         cells = np.array(fleet.cell, dtype=np.int64)
         if fleet.history is None or topology.xy is None or not fleet.history.known.any():
@@ -71,7 +75,7 @@ class Planner:
             from anchor_core.mobility.attachment import Attachment
 
             self._attachment = topology, Attachment(topology)
-        xy = self._predictor(fleet.history, self.settings.slot_seconds)
+        xy = (stand_in or self.predictor)(fleet.history, self.settings.slot_seconds)
         placed = fleet.history.known & np.isfinite(xy[:, 0] + xy[:, 1])
         rows = slice(None) if placed.all() else placed
         cells[rows] = self._attachment[1].attach(xy[rows], cells[rows])

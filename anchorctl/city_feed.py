@@ -16,6 +16,8 @@ import numpy as np
 from anchor_core.mobility.city import City
 from anchor_core.network.numbering import UE_POOLS
 from anchor_core.simulation.replay import ReplayedSlot, replay
+from anchor_core.topology import Topology
+from anchor_core.trace import Trace
 from anchorctl.client import Client, Unreachable
 
 _POOL = ip_network(UE_POOLS[0])
@@ -25,21 +27,21 @@ _POSITIONS_PER_REQUEST, _SESSIONS_PER_REQUEST = 1000, 100
 Request = tuple[float, str, dict[str, Any]]  # When, as a share of the slot; the path; the body.
 
 
-def feed(client: Client, city: City, seed: int) -> None:
+def feed(client: Client, topology: Topology, trace: Trace, seed: int) -> None:
     status = client.get("/v1/status")
-    length, trace = status["slot_seconds"], city.trace(None)
+    length = status["slot_seconds"]
     boundary = time.monotonic() + status["next_slot_in"] - length
     cells = np.empty(0, int)
-    for slot in replay(city.topology, trace, slot_seconds=length, shadowing=0, seed=seed, max_gap=1.0):
+    for slot in replay(topology, trace, slot_seconds=length, shadowing=0, seed=seed, max_gap=1.0):
         changed = np.flatnonzero(np.append(cells, -1)[slot.before] != slot.cells)
-        requests = [*_sessions(city, trace.names, slot, changed), *_positions(trace.names, slot, length)]
+        requests = [*_sessions(topology, trace.names, slot, changed), *_positions(trace.names, slot, length)]
         for share, path, body in sorted(requests, key=lambda request: request[0]):
             time.sleep(max(boundary + share * length - time.monotonic(), 0))
             client.request("POST", path, body)
         cells, boundary = slot.cells, max(boundary + length, time.monotonic() - length)
 
 
-def _sessions(city: City, names: Any, slot: ReplayedSlot, changed: np.ndarray) -> Iterator[Request]:
+def _sessions(topology: Topology, names: Any, slot: ReplayedSlot, changed: np.ndarray) -> Iterator[Request]:
     """Arrivals, handovers and departures, spread over the slot."""
     for start in range(0, len(changed), _SESSIONS_PER_REQUEST):
         part = changed[start : start + _SESSIONS_PER_REQUEST]
@@ -49,7 +51,7 @@ def _sessions(city: City, names: Any, slot: ReplayedSlot, changed: np.ndarray) -
                 "ip": str(_POOL[ue + 1]),
                 "teid": ue + 1,
                 "gnb_teid": ue + 1,
-                "cell": city.topology.ids[cell],
+                "cell": topology.ids[cell],
             }
             for ue, cell in zip(slot.ues[part].tolist(), slot.cells[part].tolist())
         ]
@@ -80,7 +82,8 @@ def main() -> None:
     order = json.loads(sys.stdin.readline())
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
-        feed(Client(order["url"], order["token"]), City(order["stations"], order["ues"], order["seed"]), order["seed"])
+        city = City(order["stations"], order["ues"], order["seed"])
+        feed(Client(order["url"], order["token"]), city.topology, city.trace(None), order["seed"])
     except Unreachable:
         os._exit(0)
 

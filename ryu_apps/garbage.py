@@ -11,8 +11,8 @@ import itertools
 
 import eventlet
 
-_STEP_SECONDS = 0.2
-_STEPS_BETWEEN_FULL = 18_000  # An hour. Sessions hold no cycles, and only the rare closed connection grows old in one.
+_STEP_SECONDS = 0.1
+_STEPS_BETWEEN_FULL = 36_000  # An hour. Sessions hold no cycles, and only the rare closed connection grows old in one.
 
 
 def collect_in_steps() -> None:

@@ -14,7 +14,7 @@ from anchor_core.network.inventory import Endpoint
 from ryu_apps.listeners import listen
 
 LOG = logging.getLogger(__name__)
-_PER_TURN = 500
+_PER_TURN = 200
 
 
 class PfcpSocket:

@@ -9,6 +9,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import eventlet
@@ -17,9 +18,10 @@ import eventlet.semaphore
 import eventlet.tpool
 
 from anchor_core.control.commands import Commands
-from anchor_core.control.controller import Controller
+from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
 from anchor_core.control.planning import PlanJob
 from anchor_core.errors import InputError
+from anchor_core.mobility.lstm import Model
 from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps import live_settings
 from ryu_apps.config import Config, read_network
@@ -27,10 +29,13 @@ from ryu_apps.events import EventLog
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.prediction_process import WORTHWHILE_UES, PredictionProcess
 from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS = 1.0
+_LONG_TURN_SECONDS = 0.004
+_TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
 
 
 class Service:
@@ -57,13 +62,14 @@ class Service:
         self.events = EventLog()
         self.store_error: StoreError | None = None
         self._unstored: Commands | None = None
+        self._predictions = PredictionProcess()
         self._bell: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
 
     def start(self) -> list[Any]:
         self.commit()
-        # The planner's thread waits this long for a busy event loop after each of thousands of NumPy calls.
-        sys.setswitchinterval(30e-6)
+        # The planner's thread waits this long for a busy event loop after each NumPy call.
+        sys.setswitchinterval(100e-6)
         eventlet.spawn_n(self._sweep)
         return [eventlet.spawn(_vital, self._pump), eventlet.spawn(_vital, lambda: self.pfcp.serve(self._datagram))]
 
@@ -76,12 +82,12 @@ class Service:
             self._bell.put_nowait(None)
         return self.look()
 
-    def commit(self) -> None:
+    def commit(self, sessions: int = 0) -> None:
         """Flush now. When this returns, every event so far is stored. It never switches to another green thread."""
         if self._unstored:
             self._save(self._unstored)
             self._recover()
-        commands = self.look().flush()
+        commands = self.look().flush(sessions)
         self._save(commands)
         self.pfcp.send(commands.datagrams)
         self.switches.carry_out(commands)
@@ -135,12 +141,12 @@ class Service:
             self.events.publish(commands.events)
 
     def _pump(self) -> None:
-        chores_at = 0.0
+        chores_at, sessions = 0.0, SESSIONS_PER_FLUSH
         while True:
             try:
                 if not self.store_error and (job := self.look().begin_slot()):
                     eventlet.spawn_n(_vital, lambda job=job: self._plan(job))
-                self.commit()
+                self.commit(sessions)
             except StoreError:
                 eventlet.sleep(_CHORE_SECONDS)
                 continue
@@ -148,7 +154,7 @@ class Service:
             if now >= chores_at:
                 chores_at = now + _CHORE_SECONDS
                 self.switches.drop_silent()
-            eventlet.sleep()
+            sessions = _give_way()
             with contextlib.suppress(eventlet.queue.Empty):
                 self._bell.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
 
@@ -157,7 +163,13 @@ class Service:
             self.tell().anchor_found(self.controller.state.topology.index[upf.site])
 
     def _plan(self, job: PlanJob) -> None:
-        eventlet.tpool.execute(job.run, time.monotonic)  # In a real thread: NumPy would stall every green one.
+        stand_in = None
+        if isinstance(model := job.planner.predictor, Model) and len(job.rows) >= WORTHWHILE_UES:
+            self._predictions.keep_running()
+            stand_in = partial(self._predictions.predict, model)
+        eventlet.tpool.execute(
+            job.run, time.monotonic, stand_in
+        )  # In a real thread: NumPy would stall every green one.
         self.tell().finish_slot(job)
 
     def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
@@ -174,6 +186,14 @@ class Service:
             except Exception as failure:
                 error = str(failure) or type(failure).__name__
             done(self.tell(), site, error)
+
+
+def _give_way() -> int:
+    """Let requests and answers in. Returns the size of the next flush, which is larger if they have taken long."""
+    began = time.monotonic()
+    for _ in range(_TURNS_FOR_OTHERS):
+        eventlet.sleep()
+    return SESSIONS_PER_FLUSH * (2 if time.monotonic() - began > _LONG_TURN_SECONDS else 1)
 
 
 def _vital(work: Callable[[], None]) -> None:

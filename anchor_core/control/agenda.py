@@ -36,6 +36,12 @@ class Agenda:
     def wake_at(self, when: float, seid: int) -> None:
         heapq.heappush(self._alarms, (when, seid))
 
+    def take(self, seids: list[int]) -> list[int]:
+        """Give these their turn now."""
+        for seid in seids:
+            self._urgent.pop(seid, None)
+        return seids
+
     def awake(self, now: float, most: int) -> Iterator[int]:
         while self._alarms and self._alarms[0][0] <= now:
             self._urgent[heapq.heappop(self._alarms)[1]] = None

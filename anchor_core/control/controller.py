@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
-SESSIONS_PER_FLUSH = 100  # Bounds how long one call keeps the event loop from REST and the switches.
+# These bound how long one call keeps the event loop from REST and the switches.
+SESSIONS_PER_FLUSH, _SESSIONS_PER_REQUEST = 50, 200
 
 
 class Controller:
@@ -115,7 +116,9 @@ class Controller:
 
     def provision(self, given: Sequence[Given], leaving: Sequence[str] = ()) -> list[int]:
         provisioning.check(self.state, given, leaving)
-        return provisioning.apply(self.state, given, leaving)
+        seids = provisioning.apply(self.state, given, leaving)
+        self._advance(self.state.agenda.take(seids[:_SESSIONS_PER_REQUEST]))  # So that one record holds both steps.
+        return seids
 
     def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
         return provisioning.report_positions(self.state, names, times, xy)
@@ -153,17 +156,15 @@ class Controller:
     def finish_slot(self, job: PlanJob) -> None:
         self.slots.finish(job)
 
-    def flush(self) -> Commands:
+    def flush(self, most: int = SESSIONS_PER_FLUSH) -> Commands:
+        """Take `most` of the waiting sessions a step further, and hand over all that has been decided."""
         state = self.state
         if state.fabric.reroute():
             state.agenda.wake_many(state.sessions.by_seid)
         state.anchors.tick()
         self._take_news()
-        for session in filter(None, map(state.sessions.by_seid.get, state.agenda.awake(state.now, SESSIONS_PER_FLUSH))):
-            state.agenda.changed.add(session.seid)
-            relocation.advance(state, session)
-            self._take_stock(session)
-        for session in steering.follow_cells(state, 2 * SESSIONS_PER_FLUSH):
+        self._advance(state.agenda.awake(state.now, most))
+        for session in steering.follow_cells(state, 2 * most):
             self._take_stock(session)
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
@@ -181,6 +182,13 @@ class Controller:
         reports = min((smf.channel.next_due() for smf in state.smfs.values()), default=math.inf)
         parts = (state.agenda, state.anchors, state.fabric, self.slots, self._bypasses)
         return min(reports, *(part.next_due() for part in parts))
+
+    def _advance(self, seids: Iterable[int]) -> None:
+        state = self.state
+        for session in filter(None, map(state.sessions.by_seid.get, seids)):
+            state.agenda.changed.add(session.seid)
+            relocation.advance(state, session)
+            self._take_stock(session)
 
     def _take_news(self) -> None:
         news = self.state.anchors.news

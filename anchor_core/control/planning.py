@@ -10,6 +10,7 @@ import numpy as np
 
 from anchor_core.control.state import State
 from anchor_core.control.ues import UNPINNED
+from anchor_core.mobility.predictors import Predictor
 from anchor_core.network.wiring import CORE
 from anchor_core.step import Fleet, Planner, Step
 from anchor_core.topology import Topology
@@ -31,11 +32,11 @@ class PlanJob:
     errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def run(self, clock: Callable[[], float]) -> None:
+    def run(self, clock: Callable[[], float], stand_in: Predictor | None = None) -> None:
         """Never raises. Without a prediction UEs are planned where they are; without a plan they stay as they are."""
         began = clock()
         try:
-            predicted = self.planner.predict(self.topology, self.fleet)
+            predicted = self.planner.predict(self.topology, self.fleet, stand_in)
         except Exception as error:
             self.errors["predictor"], predicted = error, self.fleet.cell
         self.fleet = dataclasses.replace(self.fleet, predicted=predicted, history=None)

@@ -21,7 +21,7 @@ from anchor_core.control.state import State
 from anchor_core.mobility.predictors import PREDICTORS
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
-from ryu_apps.rest.pacing import paced, pacing_hook
+from ryu_apps.rest.pacing import PIECE, paced, pacing_hook
 from ryu_apps.rest.problems import Problem
 
 MAX_BODY = 32 << 20
@@ -29,6 +29,7 @@ MAX_NESTING = 8
 MAX_ITEMS = 250_000
 MAX_NAME = 256
 SHORTEST_SLOT = 0.1
+_READ_AT_ONCE = 256 << 10  # Octets: a few milliseconds.
 _LARGEST = 1e12  # Metres or seconds.
 _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 _SESSION_FIELDS = ("ip", "teid", "gnb_teid", "cell")
@@ -41,7 +42,7 @@ def read_json(request: Request) -> dict[str, Any]:
     try:
         text = data.decode("utf-8-sig")
         _check_nesting(data)
-        body = json.loads(text, object_hook=pacing_hook())
+        body = json.loads(text, object_hook=pacing_hook() if len(data) > _READ_AT_ONCE else None)
     except ValueError as error:
         raise Problem(400, f"body: it is not JSON in UTF-8: {error}") from None
     if not isinstance(body, dict):
@@ -100,6 +101,8 @@ def positions(state: State, body: dict[str, Any]) -> tuple[list[str], np.ndarray
     """Names, (m,) times and (m, 2) metres. Other keys of a position, such as a feed's `speed`, are ignored."""
     only(body, ("positions",), required=("positions",))
     items, now = _items(body, "positions"), time.time()
+    if plain := _plain_positions(items, now):
+        return plain
     names, in_degrees = [], []
     rows: list[float] = []
     for i, item in enumerate(paced(items)):
@@ -128,6 +131,21 @@ def positions(state: State, body: dict[str, Any]) -> tuple[list[str], np.ndarray
             )
         table[in_degrees, 1:] = state.topology.projection.to_metres(table[in_degrees, 1], table[in_degrees, 2])
     return names, table[:, 0], table[:, 1:]
+
+
+def _plain_positions(items: list[Any], now: float) -> tuple[list[str], np.ndarray, np.ndarray] | None:
+    """The usual body, checked by the column. None if it is long, in degrees or wrong, and must be read one by one."""
+    if len(items) > 2 * PIECE:
+        return None
+    try:
+        names, x, y = ([item[key] for item in items] for key in ("ue", "x", "y"))
+        numbers = [*(item.get("time", now) for item in items), *x, *y]
+        if set(map(type, names)) != {str} or not set(map(type, numbers)) <= {int, float}:
+            return None
+        table = np.array(numbers, float).reshape(3, -1)
+    except (KeyError, TypeError, OverflowError):
+        return None
+    return (names, table[0], table[1:].T) if (np.abs(table) <= _LARGEST).all() else None
 
 
 def settings(body: dict[str, Any], configured: PlanSettings) -> dict[str, Any]:

@@ -1,0 +1,114 @@
+"""The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
+
+    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 24]
+
+Sessions, handovers and positions arrive over REST in real time, the state is stored, and REST is queried all the while.
+The first size is the baseline.
+"""
+
+import argparse
+import contextlib
+import itertools
+import json
+import multiprocessing
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+import numpy as np
+
+from anchor_core import read_topology
+from anchor_core.files.traces import read_trace
+from anchor_core.trace import Rows, Trace
+from anchorctl.city_feed import feed
+from anchorctl.client import Client
+from tests.controller.running import Running
+
+QUERIES = ("/v1/assignments?limit=100", "/v1/status", "/v1/anchors", "/v1/assignments?limit=100&after=car5")
+OPTIONS = {"anchors": 10, "slot_seconds": 5, "drain_seconds": 0.5, "predictor": "lstm", "pfcp_rate": 50_000}
+
+
+class Names:
+    def __getitem__(self, code):
+        return f"car{code}"
+
+
+def drive(url, topology, path, copies):
+    """Each copy of the traffic is shifted by its own few metres, so that copies do not hand over together."""
+    shifts = np.random.default_rng(0).normal(0, 30, (copies, 2)) * (np.arange(copies) > 0)[:, None]
+
+    def multiplied():
+        for rows in read_trace(path, topology=topology):
+            ues = (rows.ue[:, None] * copies + np.arange(copies)).ravel()
+            yield Rows(rows.time.repeat(copies), ues, (rows.xy[:, None] + shifts).reshape(-1, 2))
+
+    feed(Client(url), topology, Trace(multiplied, Names()), seed=0)
+
+
+def family(pid):
+    """The controller and its prediction process."""
+    return [Path(f"/proc/{each}") for each in (pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+
+def cpu_seconds(pid):
+    return sum(int(ticks) for each in family(pid) for ticks in (each / "stat").read_text().split()[13:15]) / 100
+
+
+def measure(controller, slots):
+    """Once two slots in a row have finished in time."""
+    client, pid, waits = Client(controller.url), controller.process.pid, []
+    while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
+        time.sleep(0.2)
+    first = client.get("/v1/status")["slot"] + 1
+    while client.get("/v1/status")["slot"] < first:
+        time.sleep(0.05)
+    cpu = cpu_seconds(pid)
+    for path in itertools.cycle(QUERIES):
+        began = time.perf_counter()
+        answer = client.get(path)
+        waits.append(time.perf_counter() - began)
+        if answer.get("slot", 0) >= first + slots:
+            break
+        time.sleep(0.05)
+    steady = [slot for slot in client.get("/v1/slots")["slots"] if first <= slot["slot"] < first + slots]
+    work = [slot["seconds"]["work"] for slot in steady]
+    return {
+        "slots to fill": first - 3,
+        "ues": np.mean([slot["ues"] for slot in steady]),
+        "moves a slot": np.mean([slot["relocations"] + slot["placements"] for slot in steady]),
+        "slots late": slots - sum(slot["complete"] for slot in steady),
+        "predict, median s": np.median([slot["seconds"]["predict"] for slot in steady]),
+        "work, median s": np.median(work),
+        "work, most s": max(work),
+        "CPU s a slot": (cpu_seconds(pid) - cpu) / slots,
+        "peak MB": sum(int((each / "status").read_text().split("VmHWM:")[1].split()[0]) for each in family(pid)) / 1000,
+        "REST p99 ms": np.percentile(waits, 99) * 1000,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("topology")
+    parser.add_argument("trace")
+    parser.add_argument("--copies", default="1,10")
+    parser.add_argument("--slots", type=int, default=24)
+    args = parser.parse_args()
+    topology, rows = read_topology(args.topology), []
+    for copies in map(int, args.copies.split(",")):
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            controller = stack.enter_context(Running(folder, topology, **OPTIONS))
+            driver = multiprocessing.Process(target=drive, args=(controller.url, topology, args.trace, copies))
+            driver.start()
+            stack.callback(driver.kill)
+            rows.append(measure(controller, args.slots))
+        ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}
+        print(json.dumps({key: round(float(value), 3) for key, value in {**rows[-1], **ratios}.items()}), flush=True)
+
+
+if __name__ == "__main__":
+    main()
