@@ -154,7 +154,7 @@ class Service:
             if now >= chores_at:
                 chores_at = now + _CHORE_SECONDS
                 self.switches.drop_silent()
-            sessions = _give_way()
+            sessions = _give_way() * (2 if self.look().slots.is_behind else 1)
             with contextlib.suppress(eventlet.queue.Empty):
                 self._bell.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
 

@@ -128,6 +128,11 @@ class Slots:
         if all(self._state.anchors.at[site].state == READY for site in self._state.deployed):
             self._anchors_up_at = self._state.now
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether half of the slot has gone, and its plan is still being carried out."""
+        return bool(self._open) and self._state.now > self.next_at - self.planner.settings.slot_seconds / 2
+
     def next_due(self) -> float:
         return min(self.next_at, self._chores_at)
 
