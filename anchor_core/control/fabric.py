@@ -17,6 +17,7 @@ LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
 _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
+_MANY_SESSIONS = 50_000
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
 
 
@@ -121,7 +122,8 @@ class Fabric:
             self.routes.path(start, end) + self.routes.path(end, start)
         )
 
-    def flush(self) -> None:
+    def flush(self, sessions: int) -> None:
+        """With many `sessions`, rules come so thick that it pays to wait for more."""
         now, commands = self._outbox.now, self._outbox.commands
         if self._routes_due:
             self._routes_due, self._send_at = False, now
@@ -143,7 +145,10 @@ class Fabric:
                 commands.flow_reads.append(switch)
             elif (changes := self.tables[switch].next_batch()) is not None:
                 commands.batches.append((switch, changes))
-        self._touched, self._send_at = set(), now + _SECONDS_PER_BATCH * len(commands.batches)
+        self._touched, self._send_at = (
+            set(),
+            now + _SECONDS_PER_BATCH * len(commands.batches) * min(sessions / _MANY_SESSIONS, 1),
+        )
 
     def next_due(self) -> float:
         return min(self._audit_at, self._retry_at, self._send_at if self._touched else math.inf)

@@ -65,7 +65,8 @@ class Routes:
         outdated = self._given != self._port
         self.changing = bool(outdated.any())
         columns, beyond = self._own.T, self._next
-        blocked = outdated | self._unconfirmed
+        # A switch with no route sends nothing back, so a partition heals in one round and not in one for each hop.
+        blocked = (outdated & (self._given != 0)) | self._unconfirmed
         for _ in range(len(beyond).bit_length()):  # Each round doubles the length of path that is looked at.
             blocked = blocked | blocked[beyond, columns]
             beyond = beyond[beyond, columns]

@@ -57,6 +57,7 @@ def controller_kill(lab: Lab, incident: Incident) -> None:
     incident.begin(moment=moment)
     lab.witness.connected.clear()
     lab.controller.kill_and_restart()
+    incident.note_time("restarted_after")
     _wait_for_pfcp(lab)
     incident.note_time("pfcp_answered_after")
     lab.network.wait_for("the controller's return", lambda: lab.controller.status()["ready"], 120)
