@@ -53,7 +53,7 @@ class Planner:
         self._memory: dict[str, Any] = {}
         self._plans = 0
         self._attachment: tuple[Topology, Attachment] | None = None
-        self.predictor = None
+        self.predictor: Predictor | None = None
         if settings.predictor != "oracle":
             from anchor_core.mobility.predictors import load_predictor
 

@@ -168,7 +168,7 @@ class Controller:
             self._take_stock(session)
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
-        state.fabric.flush(len(state.sessions.by_seid))
+        state.fabric.flush()
         self.slots.tick()
         changed, state.agenda.changed = state.agenda.changed, set()
         for seid in changed if self._durable else ():

@@ -17,7 +17,6 @@ LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
 _RETRY_SECONDS = 2.0
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
-_MANY_SESSIONS = 50_000
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
 
 
@@ -122,8 +121,7 @@ class Fabric:
             self.routes.path(start, end) + self.routes.path(end, start)
         )
 
-    def flush(self, sessions: int) -> None:
-        """With many `sessions`, rules come so thick that it pays to wait for more."""
+    def flush(self) -> None:
         now, commands = self._outbox.now, self._outbox.commands
         if self._routes_due:
             self._routes_due, self._send_at = False, now
@@ -147,7 +145,7 @@ class Fabric:
                 commands.batches.append((switch, changes))
         self._touched, self._send_at = (
             set(),
-            now + _SECONDS_PER_BATCH * len(commands.batches) * min(sessions / _MANY_SESSIONS, 1),
+            now + _SECONDS_PER_BATCH * len(commands.batches),
         )
 
     def next_due(self) -> float:

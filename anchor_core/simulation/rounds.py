@@ -80,7 +80,7 @@ class _PredictingOnce(Planner):
     def __init__(self, settings: PlanSettings, topology: Topology, attachment: Attachment) -> None:
         super().__init__(settings)
         self._attachment = topology, attachment
-        predictor = self._predictor
+        predictor = self.predictor
         latest: list = [None, None]
 
         def remembering(history: History, horizon: float) -> np.ndarray:
@@ -88,7 +88,7 @@ class _PredictingOnce(Planner):
                 latest[:] = history, predictor(history, horizon)
             return latest[1]
 
-        self._predictor = remembering
+        self.predictor = remembering
 
 
 class _Samples:

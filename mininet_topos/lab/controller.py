@@ -60,7 +60,7 @@ class Controller:
         self._command = [
             "nice",
             "-n",
-            "-15",
+            "-10",
             *experiment.controller_command,
             "--config-file",
             str(folder / "controller.conf"),

@@ -63,7 +63,8 @@ class Network:
 
     def start_switches(self) -> None:
         """Comes last, because every new interface makes Open vSwitch reconfigure every bridge."""
-        self.serve("ovs-vswitchd", ["ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off", "-vconsole:warn"])
+        options = ("--disable-system", "--pidfile", "-vsyslog:off", "-vconsole:warn")
+        self.serve("ovs-vswitchd", ["nice", "-n", "-10", "ovs-vswitchd", *options])  # As its own start script does.
         self.mininet.start()
 
     def pid(self, host: str) -> int:
