@@ -21,7 +21,7 @@ demo: .venv/.base
 
 test: lint tools
 	$(if $(TORCH),.venv/bin/python -m pip install --quiet '$(TORCH)')
-	RYU_MANAGER="$${RYU_MANAGER:-$$(.ci/install ryu)}" .venv/bin/python -m pytest $(ARGS)
+	RYU_MANAGER="$${RYU_MANAGER:-$$(.ci/install ryu)}" .venv/bin/python -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
 lint: .venv/.test
 	.venv/bin/ruff check .
