@@ -167,9 +167,8 @@ class Service:
         if isinstance(model := job.planner.predictor, Model) and len(job.rows) >= WORTHWHILE_UES:
             self._predictions.keep_running()
             stand_in = partial(self._predictions.predict, model)
-        eventlet.tpool.execute(
-            job.run, time.monotonic, stand_in
-        )  # In a real thread: NumPy would stall every green one.
+        # In a real thread: NumPy would stall every green one.
+        eventlet.tpool.execute(job.run, time.monotonic, stand_in)
         self.tell().finish_slot(job)
 
     def _datagram(self, datagram: bytes, peer: Endpoint) -> None:

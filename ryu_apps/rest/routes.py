@@ -87,7 +87,8 @@ def _provision(call: Call, given: list[Given], leaving: list[str]) -> bool:
     """False if the caller asked to wait for the UPFs, and they did not confirm in that time."""
     wait = call.number("wait", 0.0, 0, MAX_WAIT)
     waiting, deadline = call.change().provision(given, leaving), time.monotonic() + wait
-    call.service.commit()
+    if wait:  # Otherwise the commit that ends every write is the only one needed.
+        call.service.commit()
     while wait and (waiting := views.unconfirmed(call.service.controller, waiting)):
         if time.monotonic() >= deadline:
             return False
