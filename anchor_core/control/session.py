@@ -1,9 +1,13 @@
-"""One PDU session: its rules, its copies on anchors, and the work in progress on it."""
+"""One PDU session: its rules, its copies on anchors, and the work in progress on it.
+
+The structs are hidden from Python's cycle collector, which would stall on so many. They must never form a cycle.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from msgspec import Struct, field
 
 from anchor_core.network.inventory import Endpoint
 from anchor_core.network.wiring import CORE
@@ -23,8 +27,7 @@ class Order(NamedTuple):
     version: int = -1  # The version of the session that it brings about, if it is the SMF's change.
 
 
-@dataclass
-class Copy:
+class Copy(Struct, gc=False):
     version: int
     serving: bool = True  # False while the core's copy is a standby.
     seid: int | None = None  # The UPF's, once it has confirmed the copy.
@@ -41,8 +44,7 @@ class Copy:
         return not self.broken and not self.deleting
 
 
-@dataclass
-class Change:
+class Change(Struct, gc=False):
     """A request of the SMF's, or a handover reported over REST, whose `body` is the gNB's TEID and address."""
 
     kind: int
@@ -60,16 +62,14 @@ class Change:
     guard_until: float | None = None
 
 
-@dataclass
-class Move:
+class Move(Struct, gc=False):
     origin: int
     destination: int
     stage: str = PLANNED
     not_before: float = 0.0
 
 
-@dataclass(eq=False)
-class Session:
+class Session(Struct, eq=False, gc=False):
     seid: int  # Ours, towards the SMF and towards every UPF.
     ue: str
     rules: bytes
