@@ -123,12 +123,17 @@ def _gnb_of(far: Ies) -> bytes | None:
     return tunnel[1] if tunnel and to_gnb else None
 
 
-def without_end_marker(changes: Ies) -> Ies:
-    """The same change for a copy that does not own the downlink."""
+def without_end_marker(
+    changes: Ies, nesting: tuple[int, ...] = (Ie.UPDATE_FAR, Ie.UPDATE_FORWARDING_PARAMETERS)
+) -> Ies:
+    """The same change for a copy that does not own the downlink.
+
+    A group is opened only where it belongs. Anywhere else nothing has checked it, and it passes as an unknown IE.
+    """
     quiet = []
     for ie, value in changes:
-        if ie in (Ie.UPDATE_FAR, Ie.UPDATE_FORWARDING_PARAMETERS):
-            value = pack(without_end_marker(parse(value)))
+        if ie in nesting[:1]:
+            value = pack(without_end_marker(parse(value), nesting[1:]))
         elif ie == Ie.SMREQ_FLAGS and value and value[0] & SEND_END_MARKER:
             value = bytes([value[0] & ~SEND_END_MARKER]) + value[1:]
             if not any(value):
@@ -139,14 +144,17 @@ def without_end_marker(changes: Ies) -> Ies:
 
 def for_standby(ies: Ies) -> Ies:
     """The same rules or change for the core's standby copy, which must not page or time the UE out."""
-    quiet = []
-    for ie, value in without(ies, Ie.INACTIVITY_TIMER):
-        if ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR):
-            value = pack(for_standby(parse(value)))
-        elif ie == Ie.APPLY_ACTION and value:
-            value = bytes([value[0] & ~Action.NOTIFY]) + value[1:]
-        quiet.append((ie, value))
-    return quiet
+    return [
+        (ie, _without_paging(value) if ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR) else value)
+        for ie, value in without(ies, Ie.INACTIVITY_TIMER)
+    ]
+
+
+def _without_paging(far: bytes) -> bytes:
+    return pack(
+        (ie, bytes([value[0] & ~Action.NOTIFY]) + value[1:] if ie == Ie.APPLY_ACTION and value else value)
+        for ie, value in parse(far)
+    )
 
 
 def role_change(rules: Ies, serving: bool) -> Ies:
