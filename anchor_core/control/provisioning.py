@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +77,7 @@ def apply(state: State, given: Sequence[Given], leaving: Sequence[str]) -> list[
 
 def report_positions(state: State, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
     """`times` (m,) is in the feed's seconds and `xy` (m, 2) in metres. Returns how many were of known UEs."""
-    row = state.ues.row
-    rows = np.fromiter((row.get(name, -1) for name in names), np.intp, len(names))
+    rows = np.fromiter(map(state.ues.row.get, names, repeat(-1)), np.intp, len(names))
     known = rows >= 0
     state.ues.tracks.add(rows[known], times[known], xy[known])
     state.ues.heard_at[rows[known]] = state.now

@@ -18,6 +18,7 @@ from ryu_apps.metrics import CONTENT_TYPE
 from ryu_apps.rest import bodies, files
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.pacing import PIECE
+from ryu_apps.rest.positions import read_positions
 from ryu_apps.rest.problems import Problem
 
 DEFAULT_LIMIT, MAX_LIMIT, MAX_WAIT = 1000, 100_000, 60
@@ -97,8 +98,7 @@ def _provision(call: Call, given: list[Given], leaving: list[str]) -> bool:
 
 
 def post_positions(call: Call) -> Any:
-    body = bodies.read_json(call.request)
-    names, times, xy = bodies.positions(call.state, body)
+    names, times, xy = read_positions(bodies.read(call.request), call.state.topology.projection)
     known = call.service.look().report_positions(names, times, xy)
     return {"accepted": known, "unknown": len(names) - known}
 
