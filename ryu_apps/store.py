@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.control.commands import Records
-from anchor_core.control.packing import pack_record, unpack_record
+from anchor_core.control.packing import Entry, pack_record, unpack_entries, unpack_record
 from anchor_core.errors import InputError
 
 FORMAT_VERSION = 1
@@ -26,8 +26,6 @@ _APPLICATION_ID = 0xA5C0
 _SCHEMA = "CREATE TABLE journal (number INTEGER PRIMARY KEY, records BLOB NOT NULL, crc INTEGER NOT NULL)"
 _PER_ROW = 200
 _SLACK = 10_000  # Outdated records that are always tolerated.
-
-_Entry = tuple[tuple[str, str], "bytes | None"]  # Kind and key, and the packed value or None for a deletion.
 
 
 class StoreError(InputError):
@@ -41,6 +39,7 @@ class Store:
         self.path = Path(folder, FILE_NAME)
         self._row_of: dict[tuple[str, str], int] = {}  # Where each record's current value is.
         self._entries = self._last_row = 0
+        self._found: dict[tuple[str, str], bytes | None] = {}  # On opening, so that `load` need not read it again.
         self._lock = _lock(Path(folder))
         try:
             if not self.path.exists():
@@ -52,13 +51,15 @@ class Store:
                 _check(self._db, self.path)
                 for number, entries in _rows(self._db, self.path):
                     self._note(number, entries)
+                    self._found.update(entries)
         except BaseException:
             self._lock.close()
             raise
 
     def load(self) -> dict[str, dict[str, Any]]:
+        found, self._found = self._found, {}
         with _explained(self.path):
-            return _load(self._db, self.path)
+            return _unpacked(found) if found else _load(self._db, self.path)
 
     def commit(self, records: Records) -> None:
         """All or nothing."""
@@ -71,11 +72,11 @@ class Store:
             for number, part in rows:
                 packed = pack_record(part)
                 self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (number, packed, zlib.crc32(packed)))
-        self._entries -= dropped
+        self._entries, self._found = self._entries - dropped, {}
         for number, part in rows:
             self._note(number, part)
 
-    def _drop_oldest(self, least: int) -> tuple[int, list[_Entry]]:
+    def _drop_oldest(self, least: int) -> tuple[int, list[Entry]]:
         """Returns how many entries have gone, and those of them that must be written again."""
         dropped, current, number = 0, [], 0
         if self._entries > 2 * len(self._row_of) + _SLACK:
@@ -87,7 +88,7 @@ class Store:
             self._db.execute("DELETE FROM journal WHERE number <= ?", (number,))
         return dropped, current
 
-    def _note(self, number: int, entries: list[_Entry]) -> None:
+    def _note(self, number: int, entries: list[Entry]) -> None:
         for name, value in entries:
             if value is None:
                 self._row_of.pop(name, None)
@@ -177,7 +178,10 @@ def _check(db: sqlite3.Connection, path: Path) -> None:
 
 
 def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
-    packed = dict(entry for _, entries in _rows(db, path) for entry in entries)
+    return _unpacked(dict(entry for _, entries in _rows(db, path) for entry in entries))
+
+
+def _unpacked(packed: dict[tuple[str, str], bytes | None]) -> dict[str, dict[str, Any]]:
     stored: dict[str, dict[str, Any]] = {}
     for (kind, key), value in packed.items():
         if value is not None:
@@ -185,14 +189,14 @@ def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
     return stored
 
 
-def _rows(db: sqlite3.Connection, path: Path) -> Iterator[tuple[int, list[_Entry]]]:
+def _rows(db: sqlite3.Connection, path: Path) -> Iterator[tuple[int, list[Entry]]]:
     with contextlib.closing(
         db.execute("SELECT number, CAST(records AS BLOB), crc FROM journal ORDER BY number")
     ) as rows:
         for number, packed, crc in rows:
             if zlib.crc32(packed or b"") != crc:
                 raise _damaged(path, f"row {number} fails its checksum")
-            yield number, [((kind, key), value) for (kind, key), value in unpack_record(packed)]
+            yield number, unpack_entries(packed)
 
 
 def _lock(folder: Path) -> IO[str]:

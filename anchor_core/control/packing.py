@@ -5,10 +5,12 @@ msgspec is four times as quick. msgpack takes what it refuses: a count beyond 64
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Optional
 
 import msgpack
 import msgspec
+
+Entry = tuple[tuple[str, str], Optional[bytes]]  # Kind and key, and the packed value or None for a deletion.
 
 
 def _clamped(value: Any) -> int:
@@ -19,6 +21,7 @@ def _clamped(value: Any) -> int:
 
 
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder().decode
+_unpack_entries = msgspec.msgpack.Decoder(list[Entry]).decode
 
 
 def pack_record(value: Any) -> bytes:
@@ -31,5 +34,12 @@ def pack_record(value: Any) -> bytes:
 def unpack_record(data: bytes) -> Any:
     try:
         return _unpack(data)
-    except UnicodeError:
+    except (UnicodeError, msgspec.DecodeError):
         return msgpack.unpackb(data, strict_map_key=False, unicode_errors="surrogatepass")
+
+
+def unpack_entries(data: bytes) -> list[Entry]:
+    try:
+        return _unpack_entries(data)
+    except (UnicodeError, msgspec.DecodeError):
+        return [((kind, key), value) for (kind, key), value in unpack_record(data)]
