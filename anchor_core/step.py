@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from anchor_core.errors import InputError
+from anchor_core.mobility.attachment import Attachment
+from anchor_core.mobility.lstm import Model, reach
+from anchor_core.mobility.predictors import Predictor, load_predictor
 from anchor_core.placement.plan import decide
 from anchor_core.placement.problem import Outcome
 from anchor_core.placement.resources import limits_throughput
@@ -17,8 +20,6 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.slot import Decision, Slot, grouped
 
 if TYPE_CHECKING:
-    from anchor_core.mobility.attachment import Attachment
-    from anchor_core.mobility.predictors import Predictor
     from anchor_core.mobility.tracks import History
     from anchor_core.topology import Topology
 
@@ -55,15 +56,10 @@ class Planner:
         self._attachment: tuple[Topology, Attachment] | None = None
         self.predictor: Predictor | None = None
         if settings.predictor != "oracle":
-            from anchor_core.mobility.predictors import load_predictor
-
             self.predictor = load_predictor(settings.predictor, settings.model)
 
-    def predict(self, topology: Topology, fleet: Fleet, stand_in: Predictor | None = None) -> np.ndarray:
-        """Each UE's cell one slot ahead. A UE with no position stays in its cell.
-
-        `stand_in` gives the same answers as `self.predictor`, and is called in its place.
-        """
+    def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
+        """Each UE's cell one slot ahead. A UE with no position stays in its cell."""
         if fleet.predicted is not None:
             return np.asarray(fleet.predicted, dtype=np.int64)
         if self.predictor is None:
@@ -72,13 +68,18 @@ class Planner:
         if fleet.history is None or topology.xy is None or not fleet.history.known.any():
             return cells
         if self._attachment is None or self._attachment[0] is not topology:
-            from anchor_core.mobility.attachment import Attachment
-
             self._attachment = topology, Attachment(topology)
-        xy = (stand_in or self.predictor)(fleet.history, self.settings.slot_seconds)
-        placed = fleet.history.known & np.isfinite(xy[:, 0] + xy[:, 1])
+        attachment, history, horizon = self._attachment[1], fleet.history, self.settings.slot_seconds
+        placed = history.known
+        if isinstance(self.predictor, Model):
+            # Most UEs are too deep inside their cells for any answer of the LSTM's to matter.
+            placed = placed & ~attachment.keeps(*reach(history, horizon), cells)
+            xy = self.predictor(history, horizon, placed)
+        else:
+            xy = self.predictor(history, horizon)
+        placed = placed & np.isfinite(xy[:, 0] + xy[:, 1])
         rows = slice(None) if placed.all() else placed
-        cells[rows] = self._attachment[1].attach(xy[rows], cells[rows])
+        cells[rows] = attachment.attach(xy[rows], cells[rows])
         return cells
 
     def step(self, topology: Topology, fleet: Fleet, deployed: Sequence[int], barred: Sequence[int] = ()) -> Step:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import eventlet
 import eventlet.hubs
@@ -29,10 +29,15 @@ class PfcpSocket:
     def serve(self, receive: Callable[[bytes, Endpoint], None]) -> None:
         while True:
             eventlet.hubs.trampoline(self._socket.fileno(), read=True)
-            with contextlib.suppress(OSError):
-                for _ in range(_PER_TURN):
-                    datagram, peer = self._socket.recvfrom(65536)
-                    receive(datagram, peer[:2])
+            for datagram, peer in self.arrived():
+                receive(datagram, peer)
+
+    def arrived(self) -> Iterator[tuple[bytes, Endpoint]]:
+        """Never waits."""
+        with contextlib.suppress(OSError):
+            for _ in range(_PER_TURN):
+                datagram, peer = self._socket.recvfrom(65536)
+                yield datagram, peer[:2]
 
     def send(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         """A datagram that cannot be sent counts as lost, and is repeated like one."""

@@ -9,7 +9,6 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import eventlet
@@ -29,11 +28,11 @@ from ryu_apps.events import EventLog
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
-from ryu_apps.prediction_process import WORTHWHILE_UES, PredictionProcess
 from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS = 1.0
+_MOST_EARLY = 2000  # The senders of the rest repeat them.
 _LONG_TURN_SECONDS = 0.004
 _TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
 
@@ -54,19 +53,22 @@ class Service:
         except InputError as error:
             planner, self._overrides = live_settings.planner_for(topology, config.plan, {})
             LOG.warning("the settings changed over REST no longer fit, so the configured ones apply: %s", error)
+        self._early: dict[tuple[bytes, Endpoint], None] = {}  # Datagrams that came while the state was loaded.
         self.controller = Controller(
-            topology, inventory, config.control, planner, stored, time.monotonic(), time.time()
+            topology, inventory, config.control, planner, stored, time.monotonic(), time.time(), self._keep_peers
         )
         self.controller.use_planner(planner, self._overrides)
         self.switches = Switches(self.controller.state.wiring, self.tell)
         self.events = EventLog()
         self.store_error: StoreError | None = None
         self._unstored: Commands | None = None
-        self._predictions = PredictionProcess()
         self._bell: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
 
     def start(self) -> list[Any]:
+        for datagram, peer in self._early:
+            self._datagram(datagram, peer)
+        self._early.clear()
         self.commit()
         # The planner's thread waits this long for a busy event loop after each NumPy call.
         sys.setswitchinterval(100e-6)
@@ -163,13 +165,23 @@ class Service:
             self.tell().anchor_found(self.controller.state.topology.index[upf.site])
 
     def _plan(self, job: PlanJob) -> None:
-        stand_in = None
-        if isinstance(model := job.planner.predictor, Model) and len(job.rows) >= WORTHWHILE_UES:
-            self._predictions.keep_running()
-            stand_in = partial(self._predictions.predict, model)
-        # In a real thread: NumPy would stall every green one.
-        eventlet.tpool.execute(job.run, time.monotonic, stand_in)
+        if isinstance(job.planner.predictor, Model):
+            # In a thread it would wait for a busy event loop after each of thousands of NumPy calls.
+            job.predict(time.monotonic, eventlet.sleep)
+        else:
+            eventlet.tpool.execute(job.predict, time.monotonic)
+        eventlet.tpool.execute(
+            job.plan, time.monotonic
+        )  # A strategy may take long, and would stall every green thread.
         self.tell().finish_slot(job)
+
+    def _keep_peers(self, controller: Controller) -> None:
+        """A large state takes seconds to load, and a peer whose heartbeats go unanswered would end its sessions."""
+        for datagram, peer in self.pfcp.arrived():
+            if answers := controller.heartbeat_answers(datagram, peer):
+                self.pfcp.send(answers)
+            elif len(self._early) < _MOST_EARLY:
+                self._early[datagram, peer] = None
 
     def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
         if self.store_error:

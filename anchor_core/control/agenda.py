@@ -18,7 +18,7 @@ class Agenda:
         self.new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
-        self._alarms: list[tuple[float, int]] = []
+        self._alarms: list[tuple[float, int, bool]] = []
 
     def wake(self, seid: int) -> None:
         """Also marks it for storing: whoever changes a session wakes it."""
@@ -33,8 +33,9 @@ class Agenda:
         """These yield to single sessions, for which someone is waiting."""
         self._bulk.update(dict.fromkeys(seids))
 
-    def wake_at(self, when: float, seid: int) -> None:
-        heapq.heappush(self._alarms, (when, seid))
+    def wake_at(self, when: float, seid: int, urgent: bool = True) -> None:
+        """One that is not urgent queues behind the rest of a large plan."""
+        heapq.heappush(self._alarms, (when, seid, urgent))
 
     def take(self, seids: list[int]) -> list[int]:
         """Give these their turn now."""
@@ -44,7 +45,8 @@ class Agenda:
 
     def awake(self, now: float, most: int) -> Iterator[int]:
         while self._alarms and self._alarms[0][0] <= now:
-            self._urgent[heapq.heappop(self._alarms)[1]] = None
+            _, seid, urgent = heapq.heappop(self._alarms)
+            (self._urgent if urgent or len(self._bulk) <= most else self._bulk)[seid] = None
         reserved = min(len(self._bulk), int(most * _BULK_SHARE))
         for left in range(most, 0, -1):
             if self._urgent and (left > reserved or not self._bulk):

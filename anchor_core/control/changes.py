@@ -16,7 +16,7 @@ from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, S
 from anchor_core.control.state import State
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates, values
-from anchor_core.pfcp.numbers import Cause, Ie, Msg
+from anchor_core.pfcp.numbers import QUERY_ALL_URRS, Cause, Ie, Msg
 from anchor_core.pfcp.rules import facts_of, without_end_marker
 from anchor_core.pfcp.usage import IMMEDIATE, TERMINATION, Usage
 from anchor_core.pfcp.wire import Ies, Message, Refusal, find, find_all, pack, parse, require
@@ -86,7 +86,7 @@ def _retunnel(state: State, session: Session, change: Change) -> tuple[Ies, bool
 def _finds_no_rule(state: State, session: Session) -> bool:
     """Uplink at a cell with no rule reaches the core, which answers through the old gNB until it is told."""
     switch = state.wiring.cell_switch.get(state.ues.cell.item(session.row))
-    ruled = session.steering and switch in session.steering[1] and switch not in session.unconfirmed
+    ruled = session.steering and switch in session.steering[0] and switch not in session.unconfirmed
     return session.steered != CORE and not (ruled and state.now - session.confirmed_at > _PATIENCE_SECONDS)
 
 
@@ -117,6 +117,15 @@ def proceed(state: State, session: Session) -> bool:
     else:
         answer(state, session, b"")
     return True
+
+
+def are_certain(session: Session) -> bool:
+    """Whether the session's rules can no longer be taken back: at most a handover is under way, which the core took."""
+    if not session.changes:
+        return True
+    change, core = session.changes[0], session.copies.get(CORE)
+    taken = core is not None and core.sound and not core.orders and core.version == session.version
+    return taken and change.patient_until is not None and not change.refusal
 
 
 def _established(state: State, session: Session, change: Change) -> bool:
@@ -178,7 +187,8 @@ def _usage_asked_for(state: State, session: Session, change: Change) -> bytes:
     if session.usage is None:
         return b""
     changes = parse(change.body)
-    due = dict(change.reported)
+    asked_for_all = values.flags(changes, Ie.SMREQ_FLAGS) & QUERY_ALL_URRS
+    due = {**dict.fromkeys(session.usage.meters if asked_for_all else (), IMMEDIATE), **dict(change.reported)}
     for ie, trigger in ((Ie.QUERY_URR, IMMEDIATE), (Ie.REMOVE_URR, TERMINATION)):
         for fields in find_all(changes, ie):
             due[values.number(require(parse(fields), Ie.URR_ID)[:4])] = trigger

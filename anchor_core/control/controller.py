@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,10 @@ SESSIONS_PER_FLUSH, _SESSIONS_PER_REQUEST = 50, 200
 
 
 class Controller:
-    """`stored` is what an earlier run's records add up to. None means that nothing is stored, now or later."""
+    """`stored` is what an earlier run's records add up to. None means that nothing is stored, now or later.
+
+    `meanwhile` is called now and then while the sessions are restored, and may ask for `heartbeat_answers`.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Controller:
         stored: records.Stored | None,
         now: float,
         unix_time: float,
+        meanwhile: Callable[[Controller], None] = lambda _: None,
     ) -> None:
         meta = (stored or {}).get("meta", {})
         outbox = Outbox(now, unix_time, meta.get("sequence"))
@@ -56,7 +60,7 @@ class Controller:
         self._bypasses = Bypasses(self.state.wiring, self.state.fabric)
         self.slots = slots.Slots(self.state, planner)
         self._durable = stored is not None
-        records.restore(self.state, stored or {})
+        records.restore(self.state, stored or {}, lambda: meanwhile(self))
         slots.want_anchors(self.state)
 
     def at(self, now: float) -> Controller:
@@ -78,8 +82,8 @@ class Controller:
     def port_changed(self, switch: int, port: int, up: bool) -> None:
         self.state.fabric.ports_changed(switch, {port: up}, complete=False)
 
-    def flows_read(self, switch: int, rules: dict[Match, Action]) -> None:
-        self.state.fabric.read(switch, rules)
+    def flows_read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool = True) -> None:
+        self.state.fabric.read(switch, rules, last)
 
     def counters_read(self, switch: int, counters: Mapping[Match, int]) -> None:
         self.slots.meter.read(self.state, switch, counters)
@@ -105,7 +109,7 @@ class Controller:
         self._take_news()
 
     def heartbeat_answers(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
-        """For when nothing can be stored: changes no state, so the answers can go out at once."""
+        """While the state is loading or cannot be stored. It changes nothing, so the answers can go out at once."""
         datagrams = self.state.outbox.commands.datagrams
         waiting = len(datagrams)
         n4.receive(self.state, datagram, peer, only_heartbeats=True)
@@ -168,8 +172,8 @@ class Controller:
             self._take_stock(session)
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
-        state.fabric.flush()
         self.slots.tick()
+        state.fabric.flush(self.slots.calm_at(), self.slots.more_rules_are_coming)
         changed, state.agenda.changed = state.agenda.changed, set()
         for seid in changed if self._durable else ():
             stored = state.sessions.by_seid.get(seid)

@@ -16,8 +16,10 @@ from anchor_core.network.wiring import Wiring
 LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
 _RETRY_SECONDS = 2.0
+_CATCH_UP_SECONDS = 3.0  # Of audits that were held back.
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
+_GATHER_SECONDS = 0.04  # A switch has one batch at a time, so a rule that just misses one waits a whole round trip.
 
 
 class Fabric:
@@ -36,8 +38,8 @@ class Fabric:
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
         self._routes_due = False
-        self._retry_at = math.inf
-        self._send_at = -math.inf
+        self._retry_at = self._gather_until = math.inf
+        self._send_at = self._paced_until = self._calm_at = -math.inf
         self._audit_step = audit_seconds / len(self.tables) or math.inf
         self._audit_at, self._audited = outbox.now + audit_seconds + self._audit_step, 0
         self.put(wiring.fixed_rules())
@@ -66,8 +68,8 @@ class Fabric:
         LOG.warning("switch %s has disconnected; it forwards on the rules that it has", self._wiring.names[switch])
         self._outbox.event("switch", switch=self._wiring.names[switch], state="down")
 
-    def read(self, switch: int, rules: dict[Match, Action]) -> None:
-        if wrong := self.tables[switch].read(rules):
+    def read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool) -> None:
+        if wrong := self.tables[switch].read(rules, last):
             self.repairs += wrong
             LOG.warning("switch %s: repairing %d rules that someone else changed", self._wiring.names[switch], wrong)
         self._touched.add(switch)
@@ -121,13 +123,15 @@ class Fabric:
             self.routes.path(start, end) + self.routes.path(end, start)
         )
 
-    def flush(self) -> None:
-        now, commands = self._outbox.now, self._outbox.commands
+    def flush(self, calm_at: float, more_is_coming: bool) -> None:
+        """No audit begins before `calm_at`, because a switch takes no batch while it lists its rules."""
+        now, commands, self._calm_at = self._outbox.now, self._outbox.commands, calm_at
         if self._routes_due:
-            self._routes_due, self._send_at = False, now
+            self._routes_due, self._paced_until, more_is_coming = False, now, False
             self.put(self.routes.next_rules(), _ROUTES)
-        if now >= self._audit_at:
-            self._audit_at, self._audited = now + self._audit_step, (self._audited + 1) % len(self.tables)
+        if now >= max(self._audit_at, calm_at):
+            self._audit_at = max(self._audit_at, now - _CATCH_UP_SECONDS) + self._audit_step
+            self._audited = (self._audited + 1) % len(self.tables)
             self.tables[self._audited].audit()
             self._touched.add(self._audited)
         if now >= self._retry_at:
@@ -136,6 +140,10 @@ class Fabric:
                 if table.refusing:
                     table.retry()
                     self._touched.add(switch)
+        if not self._touched:
+            return
+        self._gather_until = min(self._gather_until, now + _GATHER_SECONDS)
+        self._send_at = max(self._paced_until, self._gather_until if more_is_coming else now)
         if now < self._send_at:
             return
         for switch in self._touched:
@@ -143,10 +151,8 @@ class Fabric:
                 commands.flow_reads.append(switch)
             elif (changes := self.tables[switch].next_batch()) is not None:
                 commands.batches.append((switch, changes))
-        self._touched, self._send_at = (
-            set(),
-            now + _SECONDS_PER_BATCH * len(commands.batches),
-        )
+        self._touched, self._gather_until = set(), math.inf
+        self._paced_until = now + _SECONDS_PER_BATCH * len(commands.batches)
 
     def next_due(self) -> float:
-        return min(self._audit_at, self._retry_at, self._send_at if self._touched else math.inf)
+        return min(max(self._audit_at, self._calm_at), self._retry_at, self._send_at if self._touched else math.inf)

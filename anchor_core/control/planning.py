@@ -10,11 +10,11 @@ import numpy as np
 
 from anchor_core.control.state import State
 from anchor_core.control.ues import UNPINNED
-from anchor_core.mobility.predictors import Predictor
 from anchor_core.network.wiring import CORE
 from anchor_core.step import Fleet, Planner, Step
 from anchor_core.topology import Topology
 
+_UES_PER_PIECE = 4096  # Under 10 ms of the LSTM.
 _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
 
 
@@ -32,15 +32,23 @@ class PlanJob:
     errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def run(self, clock: Callable[[], float], stand_in: Predictor | None = None) -> None:
-        """Never raises. Without a prediction UEs are planned where they are; without a plan they stay as they are."""
-        began = clock()
+    def run(self, clock: Callable[[], float]) -> None:
+        self.predict(clock)
+        self.plan(clock)
+
+    def predict(self, clock: Callable[[], float], give_way: Callable[[], None] | None = None) -> None:
+        """Never raises: without a prediction UEs are planned where they are. `give_way` is called between pieces."""
+        began, fleet = clock(), self.fleet
         try:
-            predicted = self.planner.predict(self.topology, self.fleet, stand_in)
+            predicted = self._in_pieces(give_way) if give_way else self.planner.predict(self.topology, fleet)
         except Exception as error:
-            self.errors["predictor"], predicted = error, self.fleet.cell
-        self.fleet = dataclasses.replace(self.fleet, predicted=predicted, history=None)
+            self.errors["predictor"], predicted = error, fleet.cell
+        self.fleet = dataclasses.replace(fleet, predicted=predicted, history=None)
         self.seconds["predict"] = clock() - began
+
+    def plan(self, clock: Callable[[], float]) -> None:
+        """Never raises: without a plan UEs stay as they are."""
+        began = clock()
         try:
             if self.links is not None:
                 self.topology = self.topology.with_links(self.links)
@@ -48,7 +56,16 @@ class PlanJob:
                 self.step = self.planner.step(self.topology, self.fleet, self.deployed, self.barred)
         except Exception as error:
             self.errors["planner"] = error
-        self.seconds["plan"] = clock() - began - self.seconds["predict"]
+        self.seconds["plan"] = clock() - began
+
+    def _in_pieces(self, give_way: Callable[[], None]) -> np.ndarray:
+        fleet, predicted = self.fleet, self.fleet.cell.copy()
+        for start in range(0, len(predicted), _UES_PER_PIECE):
+            piece = slice(start, start + _UES_PER_PIECE)
+            part = Fleet(fleet.cell[piece], fleet.anchor[piece], fleet.history and fleet.history[piece])
+            predicted[piece] = self.planner.predict(self.topology, part)
+            give_way()
+        return predicted
 
 
 def snapshot(state: State, planner: Planner) -> PlanJob:

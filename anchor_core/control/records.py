@@ -7,7 +7,7 @@ each starts again in full after a restart, which errs on the safe side.
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -28,6 +28,7 @@ from anchor_core.pfcp.usage import Meter, Usage
 from anchor_core.pfcp.wire import parse
 
 LOG = logging.getLogger(__name__)
+_SESSIONS_AT_ONCE = 500
 Stored = Mapping[str, Mapping[str, Any]]  # By kind, then by key.
 # A session's record is a list, as are most of its parts: these are written several times for each move.
 _COPY_FIELDS = ("version", "serving", "seid", "carrying", "broken", "deleting", "paged", "limits", "orders")
@@ -37,7 +38,7 @@ _copy_fields, _change_fields = attrgetter(*_COPY_FIELDS), attrgetter(*_CHANGE_FI
 
 def session_record(state: State, session: Session) -> tuple[Any, ...]:
     name, move, usage, switch_names = state.anchor_name, session.move, session.usage, state.wiring.names
-    ruled = session.unconfirmed | session.steering[1] if session.steering else session.unconfirmed
+    ruled = session.unconfirmed | session.steering[0] if session.steering else session.unconfirmed
     return (
         session.ue,
         session.rules,
@@ -74,7 +75,7 @@ def _ue_record(state: State, row: int) -> tuple[Any, ...]:
     )
 
 
-def restore(state: State, stored: Stored) -> None:
+def restore(state: State, stored: Stored, meanwhile: Callable[[], None]) -> None:
     meta = stored.get("meta", {})
     if meta.get("n3", state.wiring.n3) != state.wiring.n3 and stored.get("session"):
         raise InputError(
@@ -101,7 +102,9 @@ def restore(state: State, stored: Stored) -> None:
     for key, datagram in stored.get("answer", {}).items():
         state.answers.keep(key, datagram, stored=True)
     sessions = sorted((int(seid), record) for seid, record in stored.get("session", {}).items())
-    for seid, record in sessions:
+    for done, (seid, record) in enumerate(sessions):
+        if not done % _SESSIONS_AT_ONCE:
+            meanwhile()
         _restore_session(state, seid, record, sites)
     state.unsettled.update(state.sessions.by_seid)
     state.agenda.wake_many(state.sessions.by_seid)
@@ -135,10 +138,11 @@ def _restore_session(state: State, seid: int, record: Sequence[Any], sites: Mapp
 def _restore_copy(state: State, session: Session, site: int, record: Sequence[Any]) -> None:
     anchor = state.anchors.at[site]
     if anchor.state == READY or (site == CORE and anchor.its_stamp is not None):
-        copy = session.copies[site] = Copy(**dict(zip(_COPY_FIELDS, record)))
-        copy.orders = tuple(map(Order._make, copy.orders))
+        version, serving, seid, carrying, broken, deleting, paged, limits, orders = record
+        copy = session.copies[site] = Copy(version, serving, seid, carrying, broken, deleting, paged, limits)
         anchor.sessions[session.seid] = copy.seid if copy.sound else None
-        if copy.orders:
+        if orders:
+            copy.orders = tuple(map(Order._make, orders))
             copies.submit(state, session, site)
 
 

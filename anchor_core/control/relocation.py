@@ -160,7 +160,7 @@ def _steer(state: State, session: Session, goal: int, forced: bool) -> None:
             ready = goal == CORE or current or (held and bool(copy and copy.carrying))
         else:
             # The core must hold it before it leaves: every packet that finds no rule goes there.
-            ready = current and not session.changes and session.copies[session.steered].seid is not None
+            ready = current and changes.are_certain(session) and session.copies[session.steered].seid is not None
             ready = ready and (move is None or state.now >= move.not_before)
         if ready:
             session.steered = goal
@@ -185,7 +185,7 @@ def _release(state: State, session: Session, goal: int) -> None:
             continue
         if copy.carrying and copy.release_at is None and not session.unconfirmed:
             copy.release_at = state.now + state.options.drain_seconds
-            state.agenda.wake_at(copy.release_at, session.seid)
+            state.agenda.wake_at(copy.release_at, session.seid, urgent=False)
         if copy.release_at is not None and state.now >= copy.release_at and not copy.paged and not session.changes:
             copy.carrying, copy.release_at = False, None
             if site == CORE and session.smf:  # It becomes a standby.

@@ -16,6 +16,7 @@ from anchor_core.pfcp.usage import Usage
 
 PLANNED, STEERING, DRAINING = "planned", "steering", "draining"
 QUEUED, AT_STANDBYS, AT_OWNER = range(3)
+Steering = tuple[frozenset[int], int, tuple[int, ...], tuple[bytes, ...]]  # Switches, anchor, TEIDs and addresses.
 
 
 class Order(NamedTuple):
@@ -31,13 +32,13 @@ class Copy(Struct, gc=False):
     version: int
     serving: bool = True  # False while the core's copy is a standby.
     seid: int | None = None  # The UPF's, once it has confirmed the copy.
-    orders: tuple[Order, ...] = ()  # The first is on its way; the others wait their turn.
     carrying: bool = False  # A switch may still send it packets.
-    release_at: float | None = None
     broken: bool = False  # It no longer has the session's rules.
     deleting: bool = False
     paged: bool = False  # It buffers downlink data.
     limits: bytes = b""  # The lowered usage limits that it was last given.
+    orders: tuple[Order, ...] = ()  # The first is on its way; the others wait their turn.
+    release_at: float | None = None
 
     @property
     def sound(self) -> bool:
@@ -89,7 +90,7 @@ class Session(Struct, eq=False, gc=False):
     refused: bool = False  # A switch has just refused a rule of the move in progress.
     retry_at: float = 0.0  # After a refusal, no new copy is tried before this.
     # The arguments that its wanted rules were made from, and the switches that have not yet confirmed them.
-    steering: tuple[Facts, frozenset[int], int] | None = None
+    steering: Steering | None = None
     unconfirmed: frozenset[int] = frozenset()
     confirmed_at: float = 0.0
     usage: Usage | None = None

@@ -22,6 +22,7 @@ from anchor_core.step import Planner
 LOG = logging.getLogger(__name__)
 _FRESH_SLOTS = 3  # An older position predicts nothing.
 _CHORES_AT = 0.8  # Of a slot: its moves are over, and counters that are read now are current for the next.
+_QUIET_BEFORE = 0.2  # Of a slot: an audit that began now might last into the next.
 _SLOTS_KEPT = 360
 
 
@@ -132,6 +133,21 @@ class Slots:
     def is_behind(self) -> bool:
         """Whether half of the slot has gone, and its plan is still being carried out."""
         return bool(self._open) and self._state.now > self.next_at - self.planner.settings.slot_seconds / 2
+
+    @property
+    def more_rules_are_coming(self) -> bool:
+        """Whether the plan being carried out still has sessions to look at, or copies to hear of."""
+        state = self._state
+        return bool(self._open) and (
+            state.agenda.busy or any(anchor.channel for anchor in state.anchors.running.values())
+        )
+
+    def calm_at(self) -> float:
+        """From when other work is in no plan's way. It waits for a plan until half of that plan's slot has gone."""
+        length = self.planner.settings.slot_seconds
+        if self._state.now >= self.next_at - _QUIET_BEFORE * length:
+            return self.next_at + length / 2
+        return self.next_at - length / 2 if self._job or self._open else -math.inf
 
     def next_due(self) -> float:
         return min(self.next_at, self._chores_at)

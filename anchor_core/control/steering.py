@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import lru_cache
 
-from anchor_core.control.session import Session
+from anchor_core.control.session import Session, Steering
 from anchor_core.control.state import State
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE
-from anchor_core.pfcp.rules import Facts
 
 
 def switches_for(state: State, session: Session) -> frozenset[int]:
     """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
-    ues, row, at = state.ues, session.row, state.wiring.cell_switch
-    cells = (ues.cell.item(row), ues.predicted.item(row), ues.previous.item(row))
-    return _shared(*map(at.get, cells))
+    ues, row, at = state.ues, session.row, state.wiring.cell_switch.get
+    return _shared(at(ues.cell.item(row)), at(ues.predicted.item(row)), at(ues.previous.item(row)))
 
 
 @lru_cache(maxsize=16_384)
@@ -29,13 +27,21 @@ def update(state: State, session: Session) -> None:
 
     The core is every switch's default and needs no rule, unless the rule's counter is wanted.
     """
-    needed = not session.closing and (session.steered != CORE or state.metering)
-    steering = (session.facts, switches_for(state, session), session.steered) if needed else None
-    if steering == session.steering:
+    facts, before, steering = session.facts, session.steering, None
+    if not session.closing and (session.steered != CORE or state.metering):
+        steering = switches_for(state, session), session.steered, facts.uplink_teids, facts.addresses
+    if steering == before:
         return
-    old, new = _rules_of(state, session.steering), _rules_of(state, steering)
     session.steering = steering
-    changed = [(*place, new.get(place)) for place in old.keys() | new.keys() if old.get(place) != new.get(place)]
+    if before and steering and before[1:] == steering[1:]:  # Only its cells have changed, as they mostly do.
+        changed = [
+            (switch, match, action if switch in steering[0] else None)
+            for match, action in state.wiring.uplink_rules(facts.uplink_teids, session.steered)
+            for switch in before[0] ^ steering[0]
+        ]
+    else:
+        old, new = _rules_of(state, before), _rules_of(state, steering)
+        changed = [(*place, new.get(place)) for place in old.keys() | new.keys() if old.get(place) != new.get(place)]
     if changed:
         session.unconfirmed |= state.fabric.put(changed, session.seid)
 
@@ -44,17 +50,14 @@ def resume(state: State, session: Session, ruled: set[int]) -> None:
     """After a restart. What was on its way to the `ruled` switches may or may not have arrived, so each confirms."""
     update(state, session)
     if ruled and not (session.steering and ruled <= session.unconfirmed):
-        former = _rules_of(state, (session.facts, frozenset(ruled), session.steered))
+        former = state.wiring.session_rules(ruled, session.steered, session.facts.uplink_teids, session.facts.addresses)
         for switch, match in former.keys() - _rules_of(state, session.steering).keys():
             state.fabric.tables[switch].watch(session.seid, (match,))
             session.unconfirmed |= {switch}
 
 
-def _rules_of(state: State, steering: tuple[Facts, frozenset[int], int] | None) -> dict[tuple[int, Match], Action]:
-    if steering is None:
-        return {}
-    facts, switches, anchor = steering
-    return state.wiring.session_rules(facts.uplink_teids, facts.addresses, switches, anchor)
+def _rules_of(state: State, steering: Steering | None) -> dict[tuple[int, Match], Action]:
+    return state.wiring.session_rules(*steering) if steering else {}
 
 
 def confirmed(state: State, switch: int, refused_at: list[int]) -> list[Session]:
@@ -85,7 +88,7 @@ def follow_cells(state: State, most: int) -> Iterator[Session]:
             before = session.steering
             update(state, session)
             # The store must know every switch that may hold a rule. It does no harm if it names more.
-            if session.steering and not (before and session.steering[1] <= before[1]):
+            if session.steering and not (before and session.steering[0] <= before[0]):
                 agenda.changed.add(session.seid)
             yield session
         elif session:
@@ -95,5 +98,7 @@ def follow_cells(state: State, most: int) -> Iterator[Session]:
 def _is_at_rest(session: Session) -> bool:
     if session.move or session.changes or session.closing or session.hold or session.after:
         return False
-    others = (copy for site, copy in session.copies.items() if site != session.steered)
-    return session.anchor == session.steered and not any(copy.carrying for copy in others)
+    for site, copy in session.copies.items():
+        if copy.carrying and site != session.steered:
+            return False
+    return session.anchor == session.steered

@@ -14,6 +14,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.mobility import motion, places
 from anchor_core.mobility.places import Places
+from anchor_core.mobility.predictors import current_velocity
 from anchor_core.mobility.tracks import History
 
 VERSION = 1
@@ -32,6 +33,7 @@ SHAPES = {  # Named and laid out as in torch.
 }
 _BLOCK = 1536  # UEs at a time: the work stays in the CPU's cache, and memory does not grow with the fleet.
 _LARGEST_FILE_BYTES = 1 << 29
+_SURPRISE = 10.0  # m/s. No correction is larger than this and the UE's own speed together.
 
 
 class Model:
@@ -43,9 +45,10 @@ class Model:
         self.places = known_places
         self._layers = [self._fuse(layer) for layer in (0, 1)]
 
-    def __call__(self, history: History, horizon: float) -> np.ndarray:
+    def __call__(self, history: History, horizon: float, chosen: np.ndarray | bool = True) -> np.ndarray:
+        """UEs that are not `chosen` (m,) cost nothing, and stay where they are."""
         xy = history.last_xy.copy()
-        moved = np.flatnonzero((history.count > 1) & ~motion.has_jumped(history))
+        moved = np.flatnonzero(chosen & (history.count > 1) & ~motion.has_jumped(history))
         for start in range(0, len(moved), _BLOCK):
             ues = moved[start : start + _BLOCK]
             position = self._predict(history[ues], horizon)
@@ -62,6 +65,7 @@ class Model:
         blend = [np.interp(horizon / self.horizon, [0, *REACHES], row) for row in np.eye(len(REACHES) + 1)[1:]]
         correction = motion.plane(outputs.reshape(len(history), -1, 2)) @ np.array(blend)
         correction *= has_clue  # With no clue to a direction, a parked UE stays parked.
+        correction /= np.maximum(np.abs(correction * seen.unit) / (_SURPRISE + np.abs(seen.velocity)), 1)
         return seen.position + horizon * (seen.velocity + correction * seen.unit)
 
     def forward(self, sequence: np.ndarray) -> np.ndarray:
@@ -112,6 +116,12 @@ class Model:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
+
+
+def reach(history: History, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centre (m, 2) and radius (m,) in metres of a circle that holds any model's prediction."""
+    velocity = current_velocity(history)
+    return history.last_xy + horizon * velocity, horizon * (_SURPRISE + np.hypot(*velocity.T))
 
 
 def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:

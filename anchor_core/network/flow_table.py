@@ -27,6 +27,7 @@ class FlowTable:
         self.synced = False  # A full comparison has been confirmed since it connected.
         self.reading = False
         self._must_read = False
+        self._unlisted: set[Match] = set()  # Believed to be installed, and not yet seen by the read in progress.
         self._dirty: set[Match] = set()
         self._waiting: dict[int, set[Match]] = {}
         self._batch: tuple[Changes, dict[int, set[Match]]] | None = None
@@ -81,18 +82,26 @@ class FlowTable:
         """Whether to ask for the switch's rules now. Batches wait for the answer, so it cannot be out of date."""
         if not self._must_read or self.busy:
             return False
-        self._must_read, self.reading = False, True
+        self._must_read, self.reading, self._unlisted = False, True, set(self.installed)
         return True
 
-    def read(self, rules: dict[Match, Action]) -> int:
-        """Take the switch's word for what it holds. Returns how many rules were not as we believed."""
-        self.reading = False
-        if self.synced and rules == self.installed:
-            return 0
-        differing = {match for match, _ in rules.items() ^ self.installed.items()}
-        self._dirty |= {match for match, _ in rules.items() ^ self.wanted.items()}
-        self.installed = rules
-        return len(differing) if self.synced else 0
+    def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
+        """Take the switch's word for what it holds, a part at a time. Returns how many were not as we believed."""
+        installed, wanted, unlisted, wrong = self.installed, self.wanted, self._unlisted, 0
+        for match, action in rules:
+            unlisted.discard(match)
+            if installed.get(match) != action:
+                installed[match], wrong = action, wrong + 1
+            elif self.synced:
+                continue
+            if wanted.get(match) != action:
+                self._dirty.add(match)
+        if last:
+            for match in unlisted:
+                del installed[match]
+            self._dirty |= unlisted if self.synced else wanted.keys() - installed.keys()
+            self.reading, self._unlisted, wrong = False, set(), wrong + len(unlisted)
+        return wrong if self.synced else 0
 
     def next_batch(self) -> Changes | None:
         """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message."""

@@ -55,13 +55,15 @@ class Wiring:
     def _jack(self, plug: Plug) -> Jack:
         return Jack(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
 
+    def uplink_rules(self, teids: Sequence[int], anchor: int) -> list[tuple[Match, Action]]:
+        return [((pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]) for teid in teids]
+
     def session_rules(
-        self, teids: Sequence[int], addresses: Sequence[bytes], switches: Iterable[int], anchor: int
+        self, switches: Iterable[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
     ) -> dict[tuple[int, Match], Action]:
         """What sends a session's uplink from `switches`, and its downlink from the gateway, to `anchor`."""
-        to_n3, to_n6 = self._to_anchor[anchor]
-        uplinks = [(pipeline.UPLINK, tag(teid), self.n3) for teid in teids]
-        rules: dict[tuple[int, Match], Action] = {(switch, match): to_n3 for switch in switches for match in uplinks}
+        uplinks, to_n6 = self.uplink_rules(teids, anchor), self._to_anchor[anchor][1]
+        rules = {(switch, match): action for switch in switches for match, action in uplinks}
         if self.gateway:
             for address in addresses:
                 shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)

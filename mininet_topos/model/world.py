@@ -203,7 +203,10 @@ class World:
             self.changes += 1
 
     def _read(self, switch: int, connection: object) -> None:
-        self._reply(switch, connection, Controller.flows_read, dict(self.plane.flows[switch]))
+        rules = list(self.plane.flows[switch].items())
+        half = len(rules) // 2
+        self._reply(switch, connection, Controller.flows_read, rules[:half], False)
+        self._reply(switch, connection, Controller.flows_read, rules[half:], True)
 
     def _reply(self, switch: int, connection: object, event: Callable[..., None], *arguments: Any) -> None:
         def arrive() -> None:

@@ -15,7 +15,7 @@ import eventlet
 
 from anchor_core.control.commands import Commands
 from anchor_core.control.controller import Controller
-from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, Action, Match
+from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, Match
 from anchor_core.network.wiring import Wiring
 from ryu_apps.framework import load, ofproto, parser
 from ryu_apps.openflow import decode, encode
@@ -33,7 +33,6 @@ class _Connection:
     batch: range | None = None  # Its xids. The barrier has the one after.
     refused: list[int] = field(default_factory=list)
     read_xid: int | None = None
-    rules: dict[Match, Action] = field(default_factory=dict)
     counter_xid: int | None = None
     counters: dict[Match, int] = field(default_factory=dict)
     asked_at: float = 0.0
@@ -184,10 +183,8 @@ class Switches:
             self._drop(connection)
             return
         if xid == connection.read_xid:
-            connection.rules.update((match, action) for match, action, _ in entries)
-            if last:
-                rules, connection.rules, connection.read_xid = connection.rules, {}, None
-                self._tell().flows_read(connection.switch, rules)
+            connection.read_xid = None if last else xid
+            self._tell().flows_read(connection.switch, (entry[:2] for entry in entries), last)
         else:
             connection.counters.update((match, octets) for match, _, octets in entries if octets)
             if last:

@@ -52,8 +52,8 @@ def forget_late_reports(monkeypatch):
 
 
 def trust_a_reconnected_switch(monkeypatch):
-    def read(self, rules, original=FlowTable.read):
-        return original(self, dict(self.installed) or rules)
+    def read(self, rules, last, original=FlowTable.read):
+        return original(self, [*rules, *self.installed.items()], last)
 
     monkeypatch.setattr(FlowTable, "read", read)
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from anchor_core.control import planning
+from anchor_core.control.agenda import Agenda
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
@@ -242,3 +244,22 @@ def test_requests_to_a_upf_are_paced():
         bench.fleet.arrive(C, True, identity)
     bench.run(0.8)
     assert 38 <= len(bench.sent_to(CORE, Msg.ESTABLISHMENT)) <= 42
+
+
+def test_predicting_in_pieces_gives_the_same_cells_and_gives_way_between_them(monkeypatch):
+    monkeypatch.setattr(planning, "_UES_PER_PIECE", 2)
+    bench, turns = Bench(plan={"predictor": "lstm"}), []
+    names = [bench.vehicle(C, seconds=0.1).name for _ in range(5)]
+    controller = bench.world.controller
+    controller.report_positions(names[:4], np.zeros(4), bench.world.topology.xy[[A, B, C, D]])
+    job = controller.at(1.0).begin_slot()
+    job.predict(lambda: 0.0, lambda: turns.append(1))
+    assert (job.fleet.predicted.tolist(), len(turns), job.errors) == ([A, B, C, D, C], 3, {})
+
+
+def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not():
+    agenda = Agenda()
+    agenda.wake_many(range(10, 20))
+    agenda.wake_at(1.0, 1, urgent=False)
+    agenda.wake_at(1.0, 2)
+    assert [seid for _ in range(3) for seid in agenda.awake(1.0, most=4)] == [2, *range(10, 20), 1]

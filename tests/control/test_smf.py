@@ -292,14 +292,15 @@ def test_a_ue_that_moves_before_each_threshold_is_still_billed_on_time():
     assert (vehicle.billed, vehicle.reports) == (600 + THRESHOLD - 1, (0, 1))
 
 
-def test_a_query_returns_what_earlier_anchors_counted():
+@pytest.mark.parametrize("query", [(Ie.QUERY_URR, pack([(Ie.URR_ID, ONE)])), (Ie.SMREQ_FLAGS, b"\4")])  # 4 is QAURR.
+def test_a_query_returns_what_earlier_anchors_counted(query):
     bench = Bench()
     vehicle = bench.vehicle(C)
     bench.judge.send(vehicle, 123)
     bench.pin(vehicle.name, B)
     bench.run(1.5)
     answers = []
-    bench.fleet.request(Msg.MODIFICATION, vehicle.seid, [(Ie.QUERY_URR, pack([(Ie.URR_ID, ONE)]))], answers.append)
+    bench.fleet.request(Msg.MODIFICATION, vehicle.seid, [query], answers.append)
     bench.run(0.2)
     report = parse(find(answers[0], Ie.USAGE_IN_MODIFICATION))
     assert values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT))[:3] == [123, 123, 0]
@@ -316,3 +317,27 @@ def test_a_quota_is_shared_by_successive_anchors():
     bench.run(1.5)
     quota = find(bench.copy(B, vehicle.teid).of_kind(Ie.CREATE_URR)[ONE], Ie.VOLUME_QUOTA)
     assert values.read_volumes(quota)[0] == 300
+
+
+def nested(kind, depth):
+    value = b"\xc5"
+    for _ in range(depth):
+        value = pack([(kind, value)])
+    return value
+
+
+@pytest.mark.parametrize("depth", [1, 5000])
+@pytest.mark.parametrize("kind", [Ie.CREATE_FAR, Ie.UPDATE_FAR])
+def test_a_far_inside_a_far_is_passed_on_unopened(bench, kind, depth):
+    seid = establish(bench)
+    bench.run(2)
+    (_, far), *_ = templates.handover(5, GNB_B)
+    assert cause(bench.ask(Msg.MODIFICATION, seid, [(Ie.UPDATE_FAR, far + nested(kind, depth))], seconds=1)) == 1
+    bench.run(2)
+    assert [bench.copy(site, 77).downlink_tunnel() for site in bench.world.upfs] == [(5, GNB_B)] * 2
+
+
+def test_forwarding_parameters_outside_a_far_are_passed_on_unopened(bench):
+    stray = [(Ie.UPDATE_FORWARDING_PARAMETERS, b"\xc5")]
+    assert cause(bench.ask(Msg.MODIFICATION, establish(bench), templates.handover(5, GNB_B) + stray)) == 1
+    assert bench.copy(CORE, 77).downlink_tunnel() == (5, GNB_B)

@@ -3,6 +3,7 @@
 import http.client
 import random
 import resource
+import select
 import socket
 import sys
 import threading
@@ -116,3 +117,31 @@ def test_a_clock_that_jumps_moves_no_slot_and_expires_nobody(tmp_path):
 
             until(lambda cell=cell: predicted() == cell)
         assert controller.get("/v1/status")["slot"] - first <= (time.monotonic() - began) / 0.5 + 2
+
+
+def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_it(tmp_path):
+    gate = tmp_path / "gate"
+    program = (
+        "import os, sys, time; from ryu_apps import launcher; launcher.prepare(); launcher.prepare = bool\n"
+        "from anchor_core.control import records; from anchorctl.cli import main; restore = records._restore_session\n"
+        f"records._restore_session = lambda *what: (time.sleep(0.05 * os.path.exists({str(gate)!r})), restore(*what))\n"
+        "records._SESSIONS_AT_ONCE = 1; main(sys.argv[1:])"
+    )
+    with Running(tmp_path, command=[sys.executable, "-c", program, "run"]) as controller:
+        controller.call("POST", "/v1/ues", {"ues": [{"ue": str(i), **session(i, "s0")} for i in range(2000)]})
+        stamp = heartbeat(controller)
+        controller.kill()
+        gate.touch()  # While it exists, loading would take 100 s.
+        starting = threading.Thread(target=controller.start)
+        starting.start()
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as smf:
+            address = ("127.0.0.1", controller.pfcp_port)
+            beat = Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])).encode()
+            until(lambda: smf.sendto(beat, address) and select.select([smf], [], [], 0.1)[0])
+            smf.sendto(Message(Msg.MODIFICATION, 2, 7, b"").encode(), address)
+            assert (heartbeat(controller), starting.is_alive()) == (stamp, True)
+            gate.unlink()
+            smf.settimeout(30)
+            until(lambda: decode(smf.recv(100))[0].type == Msg.MODIFICATION + 1)
+        starting.join()
+        assert len(controller.anchors_of_ues()) == 2000

@@ -8,12 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anchor_core import InputError
+from anchor_core import InputError, Topology
 from anchor_core.mobility import motion
+from anchor_core.mobility.attachment import Attachment
 from anchor_core.mobility.city import City
 from anchor_core.mobility.lstm import DEFAULT_MODEL, read_model
 from anchor_core.mobility.predictors import load_predictor
 from anchor_core.mobility.tracks import Tracks
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.step import Fleet, Planner
 
 LSTM, VELOCITY, LAST = map(load_predictor, ["lstm", "velocity", "last"])
 
@@ -168,3 +171,43 @@ def test_a_users_predictor_is_loaded_by_name_and_its_answer_checked():
 def test_an_unknown_predictor_is_refused(name):
     with pytest.raises(InputError, match=name):
         load_predictor(name)
+
+
+def erratic(rng, ues):
+    tracks, rows, velocity = Tracks(), np.arange(ues), rng.normal(0, 12, (ues, 2)) * (rng.random((ues, 1)) < 0.8)
+    xy = rng.uniform(-500, 3500, (ues, 2))
+    for second in range(6):  # Some have one fix or none, and some jump.
+        xy = xy + velocity + rng.normal(0, 500, (ues, 2)) * (rng.random((ues, 1)) < 0.02)
+        seen = rng.random(ues) < 0.6
+        tracks.add(rows[seen], np.full(seen.sum(), second), xy[seen])
+    return tracks.take(rows)
+
+
+@pytest.mark.parametrize("trust", [1, 1000])
+def test_even_a_wild_model_changes_a_velocity_by_no_more_than_its_size_and_10_metres_a_second(trust):
+    history = erratic(np.random.default_rng(0), 2000)
+    history = history[history.known]
+    straight = VELOCITY(history, 5)
+    limit = np.hypot(*(straight - history.last_xy).T) + 50
+    share = np.hypot(*(LSTM.hedged(trust)(history, 5) - straight).T) / limit
+    assert share.max() <= 1 + 1e-6
+    assert (np.median(share) > 0.99) == (trust > 1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_skipping_the_lstm_deep_inside_a_cell_changes_no_predicted_cell(seed, monkeypatch):
+    rng, stations, horizon = np.random.default_rng(seed), (2, 5, 9, 60)[seed % 4], (1.0, 5.0, 5.0)[seed % 3]
+    xy = rng.uniform(0, 3000, (stations, 2))
+    xy[-1] = xy[0] if stations > 2 else xy[-1]  # Two on one mast.
+    cells = [str(i) for i in range(stations) if i != 2]
+    topology = Topology(range(stations), [(i, i + 1, 1) for i in range(stations - 1)], xy=xy, cells=cells)
+    history, attachment = erratic(rng, 3000), Attachment(topology)
+    serving = attachment.nearest(np.nan_to_num(history.last_xy) + rng.normal(0, 60, (3000, 2)))
+    serving[:100] = rng.integers(-1, stations, 100)
+    planner = Planner(PlanSettings(1, slot_seconds=horizon))
+    planner.predictor = LSTM.hedged((1, 1000)[seed % 2])
+    expected = attachment.attach(planner.predictor(history, horizon), serving)
+    asked, forward = [], planner.predictor.forward
+    monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
+    assert planner.predict(topology, Fleet(serving, serving, history)).tolist() == expected.tolist()
+    assert 0 < sum(asked) < 0.95 * (history.count > 1).sum()

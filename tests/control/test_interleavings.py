@@ -1,0 +1,123 @@
+"""Rare orders of events, each forced. The bench's judge walks every packet after every message."""
+
+import pytest
+
+from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.numbers import Cause, Msg
+from anchor_core.pfcp.wire import Refusal
+from mininet_topos import gtpu
+from mininet_topos.upf.rules import Session
+from tests.control.bench import B, Bench, C, D
+
+
+def hold_back(bench, site, kind):
+    """The UPF at `site` hears no request of this kind until the function returned is called."""
+    at_upf, endpoint = bench.world._at_upf, bench.world.wiring.sites[site].pfcp
+    bench.world._at_upf = lambda data, to: None if (to, data[1]) == (endpoint, kind) else at_upf(data, to)
+    return lambda: setattr(bench.world, "_at_upf", at_upf)
+
+
+def with_anchors_at_b_and_c(**options):
+    bench = Bench(**options)
+    vehicle, other = bench.vehicle(C), bench.vehicle(C)
+    bench.pin(other.name, B)
+    bench.run(1.1)
+    bench.tell(lambda controller: controller.pause(True))
+    return bench, vehicle
+
+
+def test_a_move_need_not_wait_for_a_handovers_end_marker():
+    bench, vehicle = with_anchors_at_b_and_c(guard_every_handover=True, handover_guard_seconds=1)
+    (old_teid, old_gnb), sent = vehicle.tunnels[0], {site: bench.world.upfs[site][1].to_n3 for site in (B, C, CORE)}
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.01)
+    bench.pin(vehicle.name, B)
+    bench.run(0.5)
+    assert (bench.shown(vehicle.name)["anchor"], vehicle.busy, sent[C]) == ("b", True, [])
+    assert bench.copy(B, vehicle.teid).downlink_tunnel() == vehicle.tunnels[-1]
+    bench.run(1)
+    assert [(gtpu.decode(data)[:2], to) for data, to in sent[C]] == [((254, old_teid), old_gnb)]
+    assert sent[B] == sent[CORE] == []
+    bench.judge.check_tidy()
+
+
+def test_a_move_waits_for_the_cores_verdict_on_a_handover(monkeypatch):
+    bench, vehicle = with_anchors_at_b_and_c()
+    release, at_core = hold_back(bench, CORE, Msg.MODIFICATION), bench.copy(CORE, vehicle.teid)
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.01)
+    bench.pin(vehicle.name, B)
+    bench.run(0.2)
+    assert bench.copy(B, vehicle.teid) and bench.judge.uplink(vehicle).switch == C
+
+    def apply(self, ies, original=Session.apply):
+        if self is at_core:
+            raise Refusal(Cause.RULE_FAILURE, "")
+        return original(self, ies)
+
+    monkeypatch.setattr(Session, "apply", apply)
+    bench.judge.excused |= {("anchor", CORE), ("anchor", C), ("anchor", B)}  # The model's gNB ignores the refusal.
+    release()
+    bench.run(2)
+    assert bench.fleet.refusals == [Cause.RULE_FAILURE]
+    assert bench.copy(B, vehicle.teid).downlink_tunnel()[1] == bench.world.wiring.gnb_address[C]
+
+
+def test_a_ue_does_not_leave_the_core_before_the_core_holds_it():
+    bench, _ = with_anchors_at_b_and_c()
+    release = hold_back(bench, CORE, Msg.ESTABLISHMENT)
+    vehicle = bench.vehicle(D, by_rest=True, seconds=0.01)
+    bench.pin(vehicle.name, B)
+    bench.run(0.6)
+    assert (bench.shown(vehicle.name)["anchor"], vehicle.live) == ("core", False)
+    release()
+    bench.run(1)
+    assert bench.shown(vehicle.name)["anchor"] == "b"
+
+
+def test_after_a_restart_a_teid_is_not_used_again_while_its_old_rule_may_stand():
+    bench = Bench()
+    first = bench.vehicle(C, by_rest=True)
+    bench.world.unplugged.add(C)
+    bench.world.crash(0.1)
+    bench.run(0.2)
+    bench.fleet.leave(first)
+    second = bench.fleet.arrive(C, True, identity=1)
+    bench.run(2)
+    assert not second.live
+    bench.world.unplugged.clear()
+    bench.world.connect(C)
+    bench.run(3)
+    assert second.live
+    bench.judge.check_tidy()
+
+
+def test_it_is_not_settled_while_the_copy_of_an_abandoned_move_drains():
+    bench, vehicle = with_anchors_at_b_and_c(drain_seconds=5)
+    bench.run(5)
+    bench.world.refusing.add(C)
+    bench.pin(vehicle.name, B)
+    bench.run(0.1)
+    bench.world.refusing.clear()
+    bench.pin(vehicle.name, C)
+    bench.run(3)
+    status = bench.status()
+    assert (status["relocations"]["abandoned"], status["moving"], status["settled"]) == (1, 0, False)
+    assert bench.copy(B, vehicle.teid)
+    bench.run(5)
+    assert bench.status()["settled"] and not bench.copy(B, vehicle.teid)
+
+
+@pytest.mark.parametrize("stuck", [False, True])
+def test_audits_keep_out_of_a_plans_way_and_still_keep_their_period(stuck, monkeypatch):
+    bench, read_at = Bench(audit_seconds=0.4), []
+    vehicle = bench.vehicle(C)
+    if stuck:  # No plan is ever carried out.
+        bench.world.never_starts.add(B)
+        bench.pin(vehicle.name, B)
+    bench.run(1.4)
+    read = bench.world._read
+    monkeypatch.setattr(bench.world, "_read", lambda *what: read_at.append(bench.world.clock.now % 1) or read(*what))
+    bench.run(10)
+    assert (0.5 if stuck else 0) <= min(read_at) and max(read_at) < 0.81
+    assert 70 <= len(read_at) <= 102  # Of 100. Two that are due at one switch at once count as one.
