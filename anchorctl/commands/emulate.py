@@ -55,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--probed", type=_within(1, 10**6), default=300, metavar="UES", help="size of the sample (300)")
     add("--probe-rate", type=_within(1, 1000), default=2, metavar="HZ", help="probes a second per sampled UE (2)")
     add("--probe-bytes", type=_within(8, 1400), default=32, metavar="BYTES", help="a probe's UDP payload (32)")
+    add("--notice", type=input_options.amount, default=0.15, metavar="SECONDS", help="before a move, for probes (0.15)")
     add("--plot", metavar="FILE", help="also run `centralized`, and plot the round trips of both")
     add("--capture", metavar="FILE", help="write all GTP-U and PFCP as pcapng")
     add("--logs", metavar="DIR", help="keep the logs and the controller's configuration in this new folder")
@@ -75,7 +76,11 @@ def run(args: argparse.Namespace) -> int:
         experiment = Experiment(
             inventory=inventory,
             topology=topology.to_node_link(),
-            settings={**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model)},
+            settings={
+                **settings.to_mapping(),
+                "model": settings.model and os.path.abspath(settings.model),
+                "notice_seconds": args.notice,
+            },
             controller_command=(args.ryu_manager, "ryu_apps.anchor") if args.ryu_manager else CONTROLLER,
             slots=slots,
             most_ues=most_ues,

@@ -20,6 +20,7 @@ class Downlink(NamedTuple):
     packet: bytes
     source_port: int
     delivered: bool  # False if it came after the tunnel's end marker.
+    forwarded_for: float  # Seconds since the UE left this gNB, or 0 if it is still there.
 
 
 class Gnbs:
@@ -72,7 +73,9 @@ class Gnbs:
                 elif packet.type == gtpu.G_PDU:
                     tunnel.ue.downlink_bytes += len(packet.payload)
                     tunnel.ue.heard_at.add(gnb)
-                    yield Downlink(tunnel.ue, packet.payload, port, packet.teid not in self._ended)
+                    handover = self._ending.get(packet.teid)
+                    since = time.time() - handover.start if handover else 0.0
+                    yield Downlink(tunnel.ue, packet.payload, port, packet.teid not in self._ended, since)
 
     def _end(self, teid: int) -> None:
         handover = self._ending.pop(teid, None)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import http.client
 import json
+import os
+import resource
 import threading
 import time
 from collections.abc import Iterator
@@ -13,11 +16,18 @@ from urllib.parse import quote
 from anchor_core.network.inventory import PFCP_PORT
 from anchor_core.network.inventory_file import inventory_document
 from mininet_topos.lab.anchors import Anchors
-from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, SMF_ADDRESS, Experiment
+from mininet_topos.lab.experiment import (
+    CLOCK_JUMP_SECONDS,
+    CONTROLLER_ADDRESS,
+    MONITOR_ADDRESS,
+    SABOTAGE,
+    SABOTAGE_VARIABLE,
+    SMF_ADDRESS,
+    Experiment,
+)
 from mininet_topos.lab.network import OPENFLOW_PORT, Network, last_words
 from mininet_topos.namespaces import LabError
 
-NOTICE_SECONDS = 0.15
 _PATIENCE_SECONDS = 120.0
 UNREACHABLE = (OSError, http.client.HTTPException)
 
@@ -26,6 +36,7 @@ class Controller:
     def __init__(self, experiment: Experiment, network: Network, anchors: Anchors, api_port: int) -> None:
         self._network, self._port = network, api_port
         self._lock = threading.Lock()
+        self.events_from_the_future = 0
         folder = network.folder
         (folder / "topology.json").write_text(json.dumps(experiment.topology))
         (folder / "inventory.json").write_text(json.dumps(inventory_document(experiment.inventory), indent=1))
@@ -39,7 +50,6 @@ class Controller:
                 "pfcp_port": PFCP_PORT,
                 "smf_peers": [SMF_ADDRESS, MONITOR_ADDRESS],
                 "pfcp_rate": 2000,
-                "notice_seconds": NOTICE_SECONDS,
                 # N4 bypasses the switches, which are far slower, so an end marker could overtake the core's packets.
                 "guard_every_handover": True,
                 "handover_guard_seconds": 0.25,
@@ -49,6 +59,9 @@ class Controller:
                 **experiment.settings,
             },
         }
+        self._sabotage = folder / "sabotage"
+        if not set(experiment.faults).isdisjoint(SABOTAGE):
+            self._let_saboteur_in(sections["anchor"])
         lines = []
         for section, settings in sections.items():
             lines += [
@@ -73,6 +86,16 @@ class Controller:
             self._process.wait()
             self._process = self._network.spawn("controller", self._command)
 
+    @contextlib.contextmanager
+    def sabotaged(self, fault: str) -> Iterator[None]:
+        (self._sabotage / fault).touch()
+        yield
+        (self._sabotage / fault).unlink()
+
+    def limit_files(self, octets: int) -> None:
+        """A write beyond this fails, as on a full disk."""
+        resource.prlimit(self._process.pid, resource.RLIMIT_FSIZE, (octets, resource.RLIM_INFINITY))
+
     def call(self, method: str, path: str, body: Any = None) -> Any:
         """Every request that the lab makes is idempotent, so it is repeated until the controller has answered it."""
         deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -83,7 +106,7 @@ class Controller:
             if status == 404 and method == "GET":
                 return None
             self._check()
-            if status not in (0, 202, 429, 503) or time.monotonic() > deadline:
+            if status not in (0, 202, 429, 503, 507) or time.monotonic() > deadline:
                 raise LabError(f"the controller answered {method} {path} with {status or 'silence'}: {answer.decode()}")
             time.sleep(0.05)
 
@@ -115,12 +138,21 @@ class Controller:
                     if line.startswith(b"event:"):
                         name = line[6:].decode().strip()
                     elif line.startswith(b"data:") and line.endswith(b"\n"):
-                        yield name, json.loads(line[5:])
+                        event = json.loads(line[5:])
+                        jumped = event["time"] - time.time() > CLOCK_JUMP_SECONDS / 2
+                        self.events_from_the_future += jumped
+                        yield name, {**event, "time": event["time"] - CLOCK_JUMP_SECONDS * jumped}
             except UNREACHABLE:
                 pass
             finally:
                 connection.close()
             time.sleep(0.05)
+
+    def _let_saboteur_in(self, settings: dict[str, Any]) -> None:
+        self._sabotage.mkdir()
+        (self._sabotage / "predictor.json").write_text(json.dumps([settings["predictor"], settings.pop("model")]))
+        os.environ[SABOTAGE_VARIABLE] = str(self._sabotage)
+        settings["predictor"] = "mininet_topos.lab.saboteur:predict"
 
     def _try(self, method: str, path: str, body: Any) -> tuple[int, bytes]:
         connection = http.client.HTTPConnection("127.0.0.1", self._port, timeout=_PATIENCE_SECONDS)

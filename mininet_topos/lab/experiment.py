@@ -14,6 +14,9 @@ from anchor_core.network.inventory import PFCP_PORT, Inventory
 
 # N4 runs beside the switches, on veths of its own.
 CONTROLLER_ADDRESS, SMF_ADDRESS, MONITOR_ADDRESS = "198.18.0.1", "198.18.0.2", "198.18.0.3"
+SABOTAGE = ("predictor-failure", "planner-failure", "slot-overrun", "clock-jump")  # The faults of `saboteur.py`.
+SABOTAGE_VARIABLE = "ANCHOR_LAB_SABOTAGE"
+CLOCK_JUMP_SECONDS = 86_400.0
 _N4_NETWORK = "198.19.0.0/16"
 
 

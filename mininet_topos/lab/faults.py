@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import random
+import resource
 import socket
 import time
 from collections import Counter
@@ -58,7 +59,9 @@ def controller_kill(lab: Lab, incident: Incident) -> None:
     lab.witness.connected.clear()
     lab.controller.kill_and_restart()
     incident.note_time("restarted_after")
-    _wait_for_pfcp(lab)
+    _wait_for_answer(lab, Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])))
+    incident.note_time("heartbeat_answered_after")
+    _wait_for_answer(lab, Message(Msg.MODIFICATION, 2, 0, b""))  # Even a refusal needs the whole state.
     incident.note_time("pfcp_answered_after")
     lab.network.wait_for("the controller's return", lambda: lab.controller.status()["ready"], 120)
     incident.note_time("ready_after")
@@ -113,6 +116,38 @@ def pfcp_repeat(lab: Lab, incident: Incident) -> None:
     _disturb_n4(lab, incident, "dup to ip daddr")
 
 
+def predictor_failure(lab: Lab, incident: Incident) -> None:
+    _spoil_a_slot(lab, incident, "predictor")
+
+
+def planner_failure(lab: Lab, incident: Incident) -> None:
+    _spoil_a_slot(lab, incident, "planner")
+
+
+def slot_overrun(lab: Lab, incident: Incident) -> None:
+    """The planner hangs from one boundary until after the next."""
+    _spoil_a_slot(lab, incident, "overrun", more_slots=1)
+
+
+def clock_jump(lab: Lab, incident: Incident) -> None:
+    """The controller's calendar time jumps a day ahead, and a slot later back."""
+    incident.begin()
+    before = lab.controller.events_from_the_future
+    with lab.controller.sabotaged(incident.fault):
+        _hold(lab, incident)
+    incident.facts["events_from_the_future"] = lab.controller.events_from_the_future - before
+
+
+def disk_full(lab: Lab, incident: Incident) -> None:
+    incident.begin()
+    lab.controller.limit_files(0)
+    _hold(lab, incident)
+    incident.facts["store_failed"] = "store" in lab.controller.status()["errors"]
+    lab.controller.limit_files(resource.RLIM_INFINITY)
+    lab.network.wait_for("the controller's recovery", lambda: lab.controller.status()["ready"], 120)
+    incident.note_time("ready_after")
+
+
 FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
     fault.__name__.replace("_", "-"): fault
     for fault in (
@@ -126,6 +161,11 @@ FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
         core_failure,
         pfcp_loss,
         pfcp_repeat,
+        predictor_failure,
+        planner_failure,
+        slot_overrun,
+        clock_jump,
+        disk_full,
     )
 }
 
@@ -139,6 +179,15 @@ def links_to_fail(fault: str, inventory: Inventory) -> set[Link]:
 def _hold(lab: Lab, incident: Incident) -> None:
     time.sleep(lab.experiment.slot_seconds)
     incident.repaired = time.time()
+
+
+def _spoil_a_slot(lab: Lab, incident: Incident, cause: str, more_slots: int = 0) -> None:
+    before = lab.controller.status()["slot_failures"][cause]
+    incident.begin()
+    with lab.controller.sabotaged(incident.fault):
+        time.sleep(more_slots * lab.experiment.slot_seconds)
+        _hold(lab, incident)
+    incident.facts["slots_failed"] = lab.controller.status()["slot_failures"][cause] - before
 
 
 def _cut(lab: Lab, incident: Incident, links: set[Link]) -> None:
@@ -190,16 +239,15 @@ def _disturb_n4(lab: Lab, incident: Incident, action: str) -> None:
     call("nft", "delete", "table", "ip", "fault")
 
 
-def _wait_for_pfcp(lab: Lab) -> None:
-    heartbeat = Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])).encode()
+def _wait_for_answer(lab: Lab, request: Message) -> None:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.bind((MONITOR_ADDRESS, 0))
         sock.settimeout(0.01)
 
         def answered() -> bool:
-            sock.sendto(heartbeat, (CONTROLLER_ADDRESS, PFCP_PORT))
+            sock.sendto(request.encode(), (CONTROLLER_ADDRESS, PFCP_PORT))
             with contextlib.suppress(socket.timeout):
-                return bool(sock.recv(2048))
+                return sock.recv(2048)[1] == request.type + 1
             return False
 
         lab.network.wait_for("the controller to answer PFCP", answered, 60)

@@ -30,13 +30,14 @@ _EDGE_SERVERS = {version: ip_address(address).packed for version, address in EDG
 class Probe:
     """To an edge server and back, or one way to `ue`, from the data network or from the UE `sender`."""
 
-    __slots__ = ("carrier", "kind", "received", "sampled", "sender", "sent", "ue")
+    __slots__ = ("carrier", "forwarded_for", "kind", "received", "sampled", "sender", "sent", "ue")
 
     def __init__(self, kind: str, ue: Ue, sender: Ue | None, sent: float, sampled: bool = True) -> None:
         self.kind, self.ue, self.sender, self.sent = kind, ue, sender, sent
         self.sampled = sampled  # As against dense.
         self.received = math.inf
         self.carrier: str | None = None  # The site that sent it to the gNB.
+        self.forwarded_for = 0.0  # Seconds since the UE had left that gNB.
 
 
 class _Round:
@@ -154,6 +155,7 @@ class Prober:
             self.after_end_marker += 1
         elif probe.ue is downlink.ue:
             probe.received, probe.carrier = now, self._carriers.get(downlink.source_port, "unknown")
+            probe.forwarded_for = downlink.forwarded_for
             self._newest_answered = max(self._newest_answered, probe.sent)
         self._land(number)
 

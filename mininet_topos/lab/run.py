@@ -20,7 +20,7 @@ from mininet_topos.hosts.gnbs import Gnbs
 from mininet_topos.hosts.smf import Smf
 from mininet_topos.lab import audit, faults, verdict, wiring
 from mininet_topos.lab.anchors import Anchors
-from mininet_topos.lab.controller import NOTICE_SECONDS, Controller
+from mininet_topos.lab.controller import Controller
 from mininet_topos.lab.driver import Driver
 from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, SMF_ADDRESS, Experiment, Traffic, load
 from mininet_topos.lab.ledger import Ledger
@@ -48,7 +48,7 @@ def run(experiment: Experiment, folder: Path, listener: socket.socket) -> dict[s
 class Lab:
     def __init__(self, experiment: Experiment, folder: Path, port: int) -> None:
         self.experiment = experiment
-        self.notice_seconds = float(experiment.settings.get("notice_seconds", NOTICE_SECONDS))
+        self.notice_seconds = float(experiment.settings.get("notice_seconds", 0))
         self.incidents: list[faults.Incident] = []
         self._began = self._filled = time.time()
         self._slots_played, self._stopping, self._quiet, self._planning = 0, False, False, False

@@ -17,6 +17,7 @@ from mininet_topos.lab.witness import Relocation
 
 RIGHT, LOST, MISROUTED, VIA_CORE = "right", "lost", "misrouted", "via_core"
 _RULE_SECONDS = 1.0  # After a handover's end marker, for the UE's rule to reach its new cell.
+_FORWARDING_SECONDS = 1.0  # The lab's old gNB forwards until the end marker, but a real one may stop about now.
 _IN_FLIGHT_SECONDS = 0.5  # A fault also hits probes that left just before it.
 
 
@@ -91,6 +92,8 @@ def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates:
                 "probes_sent": last - first,
                 **{f"probes_{fate}": counts[fate] for fate in (LOST, MISROUTED, VIA_CORE)},
                 "lost_in_handover": sum(map(_moves, lost)),
+                "forwarded_late": sum(probe.forwarded_for > _FORWARDING_SECONDS for probe in probes[first:last]),
+                "longest_forwarding": round(max((probe.forwarded_for for probe in probes[first:last]), default=0), 3),
                 "recovered_after": _last(lost, incident.start),
                 "longest_delay": round(max(delays, default=0.0), 3),
                 **incident.facts,

@@ -104,10 +104,23 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
     assert report["probes_misrouted"] == 0
     rows = {row["fault"]: row for row in report["faults"]}
     assert [rows[fault]["probes_lost"] for fault in harmless] == [0, 0, 0, 0]
+    assert 0 < rows["controller-kill"]["heartbeat_answered_after"] <= rows["controller-kill"]["pfcp_answered_after"]
     assert rows["pfcp-loss"]["datagrams"] > 0 < rows["pfcp-repeat"]["datagrams"]
     assert rows["upf-death"]["probes_lost"] > 0 < rows["partition"]["probes_lost"]
     # Each window is 6 s long, and traffic is back before its end.
     assert all(rows[fault]["recovered_after"] < 5 for fault in harmful), rows
+
+
+def test_faults_inside_the_controller_lose_nothing(lab, anchorctl, tour):
+    evidence = {
+        **dict.fromkeys(["predictor-failure", "planner-failure", "slot-overrun"], "slots_failed"),
+        "clock-jump": "events_from_the_future",
+        "disk-full": "store_failed",
+    }
+    report = anchorctl("emulate", *tour, "--fault", ",".join(evidence), "--sessions", "pfcp", "--notice", 0, "--json")
+    assert (report["probes_lost"], report["probes_misrouted"], report["audit"]["first_problems"]) == (0, 0, [])
+    assert [row["fault"] for row in report["faults"] if row[evidence[row["fault"]]]] == list(evidence)
+    assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
 
 
 def test_a_loaded_anchor_sheds_ues(lab, anchorctl, tmp_path):
