@@ -55,10 +55,10 @@ def _sessions(topology: Topology, names: Any, slot: ReplayedSlot, changed: np.nd
             }
             for ue, cell in zip(slot.ues[part].tolist(), slot.cells[part].tolist())
         ]
-        yield (0.3 + 0.6 * start / len(changed) if slot.index else 0), "/v1/ues", {"ues": ues}
+        yield (start / len(changed) if slot.index else 0), "/v1/ues", {"ues": ues}
     for start in range(0, len(slot.left), _SESSIONS_PER_REQUEST):
         leaving = [names[ue] for ue in slot.left[start : start + _SESSIONS_PER_REQUEST].tolist()]
-        yield 0.3 + 0.6 * start / len(slot.left), "/v1/ues", {"delete": leaving}
+        yield start / len(slot.left), "/v1/ues", {"delete": leaving}
 
 
 def _positions(names: Any, slot: ReplayedSlot, length: float) -> Iterator[Request]:
@@ -70,7 +70,7 @@ def _positions(names: Any, slot: ReplayedSlot, length: float) -> Iterator[Reques
         part = chosen[start : start + _POSITIONS_PER_REQUEST]
         fixes = zip(rows.ue[part].tolist(), rows.xy[part].round(1).tolist(), rows.time[part].tolist())
         positions = [{"ue": names[ue], "x": x, "y": y, "time": when} for ue, (x, y), when in fixes]
-        yield 0.1 + 0.8 * start / len(chosen), "/v1/positions", {"positions": positions}
+        yield 0.95 * start / len(chosen), "/v1/positions", {"positions": positions}
 
 
 def _exit_with_parent() -> None:

@@ -1,6 +1,7 @@
 """The controller's resident memory over 2,000 slots, in which 60,000 vehicles come, drive and go, 1,000 at a time."""
 
 import contextlib
+import itertools
 import sys
 import tempfile
 import time
@@ -31,15 +32,18 @@ def main():
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(None):  # noqa: SIM117
         with Running(Path(folder), line(STATIONS), anchors=4, slot_seconds=SLOT_SECONDS, pfcp_rate=50_000) as running:
             began = time.monotonic()
-            for step in range(1, SLOTS + 1):
+            for step in itertools.count():
                 time.sleep(max(began + step * SLOT_SECONDS - time.monotonic(), 0))
-                drive(running, step - 1)
-                if step % 250 == 0:
-                    samples[step] = int(Path(f"/proc/{running.process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
-            status = running.get("/v1/status")
-    for step, megabytes in samples.items():
-        print(f"slot {step:4}: {megabytes:5.1f} MB, {megabytes / samples[SLOTS // 2]:.3f} of half way")
-    print(f"{status['slot']} slots, {status['ues']} UEs at the end, relocations: {status['relocations']}")
+                drive(running, step)
+                status = running.get("/v1/status")
+                pages = int(Path(f"/proc/{running.process.pid}/statm").read_text().split()[1])
+                if status["slot"] >= 250:
+                    samples.setdefault(status["slot"] // 250 * 250, pages * 4096 / 1e6)
+                if status["slot"] >= SLOTS:
+                    break
+    for slot, megabytes in samples.items():
+        print(f"slot {slot:4}: {megabytes:5.1f} MB, {megabytes / samples[SLOTS // 2]:.3f} of half way")
+    print(f"{(step + 1) * ARRIVALS} vehicles, relocations: {status['relocations']}, slots: {status['slot_failures']}")
 
 
 if __name__ == "__main__":

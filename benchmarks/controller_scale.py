@@ -11,8 +11,11 @@ import contextlib
 import itertools
 import json
 import multiprocessing
+import select
+import socket
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -22,6 +25,8 @@ import numpy as np
 
 from anchor_core import read_topology
 from anchor_core.files.traces import read_trace
+from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.wire import Message, pack
 from anchor_core.trace import Rows, Trace
 from anchorctl.city_feed import feed
 from anchorctl.client import Client
@@ -48,13 +53,23 @@ def drive(url, topology, path, copies):
     feed(Client(url), topology, Trace(multiplied, Names()), seed=0)
 
 
-def family(pid):
-    """The controller and its prediction process."""
-    return [Path(f"/proc/{each}") for each in (pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
-
-
 def cpu_seconds(pid):
-    return sum(int(ticks) for each in family(pid) for ticks in (each / "stat").read_text().split()[13:15]) / 100
+    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / 100
+
+
+def restart(controller):
+    """Seconds from starting again after kill -9 to the first answer of each kind."""
+    heartbeat = Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))]))
+    controller.kill()
+    began, seconds, starting = time.monotonic(), {}, threading.Thread(target=controller.start)
+    starting.start()
+    for name, request in (("heartbeat", heartbeat), ("session request", Message(Msg.MODIFICATION, 2, 0, b""))):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as smf:
+            while not select.select([smf], [], [], 0.02)[0] and time.monotonic() < began + 60:
+                smf.sendto(request.encode(), ("127.0.0.1", controller.pfcp_port))
+        seconds[f"restart to {name}, s"] = time.monotonic() - began
+    starting.join()
+    return seconds
 
 
 def measure(controller, slots):
@@ -84,7 +99,8 @@ def measure(controller, slots):
         "work, median s": np.median(work),
         "work, most s": max(work),
         "CPU s a slot": (cpu_seconds(pid) - cpu) / slots,
-        "peak MB": sum(int((each / "status").read_text().split("VmHWM:")[1].split()[0]) for each in family(pid)) / 1000,
+        "peak MB": int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6,
+        "REST queries": len(waits),
         "REST p99 ms": np.percentile(waits, 99) * 1000,
     }
 
@@ -106,6 +122,8 @@ def main():
             driver.start()
             stack.callback(driver.kill)
             rows.append(measure(controller, args.slots))
+            driver.kill()
+            rows[-1].update(restart(controller))
         ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}
         print(json.dumps({key: round(float(value), 3) for key, value in {**rows[-1], **ratios}.items()}), flush=True)
 
