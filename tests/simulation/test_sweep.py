@@ -73,7 +73,9 @@ def test_an_interrupted_sweep_resumes_and_predicts_once(anchorctl, town, tmp_pat
     words += ["--seeds", "0,1", "--jobs", "2", "--out", out]
     (tmp_path / "hold").touch()
     command = [sys.executable, "-m", "anchorctl", *words]
-    with subprocess.Popen(command, env=spy, stderr=subprocess.PIPE, start_new_session=True) as process:
+    # A shell starts its background jobs with SIGINT ignored, which children inherit.
+    foreground = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, env=spy, stderr=subprocess.PIPE, **foreground) as process:
         try:
             wait_for(lambda: len(list(tmp_path.glob("runs.csv.resume/*.json"))) == 4)
             (os.killpg if interruption == signal.SIGINT else os.kill)(process.pid, interruption)  # As Ctrl-C does.
