@@ -170,9 +170,8 @@ class Service:
             job.predict(time.monotonic, eventlet.sleep)
         else:
             eventlet.tpool.execute(job.predict, time.monotonic)
-        eventlet.tpool.execute(
-            job.plan, time.monotonic
-        )  # A strategy may take long, and would stall every green thread.
+        # A strategy may take long, and would stall every green thread.
+        eventlet.tpool.execute(job.plan, time.monotonic)
         self.tell().finish_slot(job)
 
     def _keep_peers(self, controller: Controller) -> None:

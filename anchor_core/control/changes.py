@@ -24,6 +24,7 @@ from anchor_core.pfcp.wire import Ies, Message, Refusal, find, find_all, pack, p
 LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _PATIENCE_SECONDS = 0.5  # How long a handover waits for a switch.
+_MORE_PATIENCE_SECONDS = 1.5  # And how much longer for a copy that no switch points at: three repeats of a request.
 
 
 def adopt(state: State, session: Session, changes: Ies) -> None:
@@ -54,9 +55,10 @@ def begin(state: State, session: Session) -> None:
         session.version += 1
         if is_handover:
             change.patient_until = state.now + _PATIENCE_SECONDS
-            # The core may also turn one UE's packet round to another through the standby copy, at any time.
+            # A UPF may also turn one UE's packet round to another through any copy that it holds, at any time.
             always = state.options.guard_every_handover and session.steered != CORE
-            change.strays = always or _finds_no_rule(state, session)
+            spare = any(site not in (CORE, change.owner) for site in session.copies)
+            change.strays = always or spare or _finds_no_rule(state, session)
         for site, copy in session.copies.items():
             if site != change.owner and copy.sound:
                 copies.modify(state, session, site, quiet)
@@ -161,6 +163,12 @@ def _guarding(state: State, session: Session, change: Change, others: list[int])
             return False
         if session.unconfirmed and state.now < change.patient_until:
             state.agenda.wake_at(change.patient_until, session.seid)
+            return True
+        stale = [site for site in others if copies.is_stale(state, session, site)]
+        if stale and state.now < change.patient_until + _MORE_PATIENCE_SECONDS:
+            for site in stale:
+                state.anchors.at[site].channel.hasten(session.copies[site].orders[0].sequence)
+            state.agenda.wake_at(change.patient_until + _MORE_PATIENCE_SECONDS, session.seid)
             return True
         change.guard_until = state.now + state.options.handover_guard_seconds
         state.agenda.wake_at(change.guard_until, session.seid)

@@ -34,6 +34,14 @@ def are_settled(session: Session) -> bool:
     return session.steered in session.copies or not is_possible(session)
 
 
+def is_stale(state: State, session: Session, site: int) -> bool:
+    """Whether a live UPF may hold the session as it was before the present change, or may be about to."""
+    copy = session.copies[site]
+    return state.anchors.at[site].state == READY and any(
+        order.kind == Msg.DELETION or order.version == session.version for order in copy.orders
+    )
+
+
 def create(state: State, session: Session, site: int, serving: bool = True) -> None:
     anchor = state.anchors.at[site]
     node_id = state.anchors.node_id

@@ -57,7 +57,7 @@ class Change(Struct, gc=False):
     reply: bytes = b""
     refusal: bytes = b""
     reported: list[tuple[int, int]] = field(default_factory=list)  # URRs, and triggers, to report in the answer.
-    # For a handover: whether uplink has strayed to the core, and how long the end marker waits for what that sent.
+    # For a handover: whether packets may pass another copy, and how long the end marker waits for what that sent.
     strays: bool = False
     patient_until: float | None = None
     guard_until: float | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import deque
+from collections import OrderedDict, deque
 from typing import NamedTuple
 
 from anchor_core.pfcp.wire import Message
@@ -30,7 +30,7 @@ class Channel:
         self._tokens = self._burst
         self._filled_at = -math.inf
         self._urgent: deque[Request] = deque()
-        self._bulk: deque[Request] = deque()
+        self._bulk: OrderedDict[int, Request] = OrderedDict()
         self._flying: dict[int, tuple[Request, float, int]] = {}
 
     def __len__(self) -> int:
@@ -38,7 +38,14 @@ class Channel:
 
     def submit(self, request: Request, urgent: bool) -> None:
         """Urgent requests are those that someone waits for. They overtake the copies of a large plan."""
-        (self._urgent if urgent else self._bulk).append(request)
+        if urgent:
+            self._urgent.append(request)
+        else:
+            self._bulk[request.sequence] = request
+
+    def hasten(self, sequence: int) -> None:
+        if sequence in self._bulk:
+            self._urgent.append(self._bulk.pop(sequence))
 
     @property
     def struggling(self) -> bool:
@@ -61,7 +68,8 @@ class Channel:
             elif self._tokens >= 1:
                 send.append(self._send(request, now, tries))
         while self._tokens >= 1 and len(self._flying) < self._window and (self._urgent or self._bulk):
-            send.append(self._send((self._urgent or self._bulk).popleft(), now, 0))
+            request = self._urgent.popleft() if self._urgent else self._bulk.popitem(last=False)[1]
+            send.append(self._send(request, now, 0))
         return send, abandoned
 
     def next_due(self) -> float:

@@ -63,6 +63,57 @@ def test_a_move_waits_for_the_cores_verdict_on_a_handover(monkeypatch):
     assert bench.copy(B, vehicle.teid).downlink_tunnel()[1] == bench.world.wiring.gnb_address[C]
 
 
+def stale_at_b(kind, by_rest=False):
+    """A UE at c, with a copy at b that no switch points at, and whose `kind` of request b does not hear."""
+    bench, vehicle = with_anchors_at_b_and_c()
+    vehicle = bench.vehicle(C, by_rest=True, seconds=0.1) if by_rest else vehicle
+    bench.pin(vehicle.name, B if kind == Msg.DELETION else C)
+    bench.run(1)
+    release = hold_back(bench, B, kind)
+    bench.pin(vehicle.name, C if kind == Msg.DELETION else B)
+    bench.run(0.2)
+    return bench, vehicle, release
+
+
+@pytest.mark.parametrize("by_rest", [False, True])
+@pytest.mark.parametrize("kind", [Msg.ESTABLISHMENT, Msg.DELETION])
+def test_the_end_marker_waits_for_a_copy_that_could_turn_a_neighbours_packet_round_to_the_old_gnb(kind, by_rest):
+    bench, vehicle, release = stale_at_b(kind, by_rest)
+    old, markers, stale_until = vehicle.tunnels[-1], bench.world.upfs[C][1].to_n3, 0
+    markers.clear()
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.7)
+    release()
+    for _ in range(200):
+        bench.run(0.01)
+        if (copy := bench.copy(B, vehicle.teid)) and copy.downlink_tunnel() == old:
+            stale_until = bench.world.clock.now
+        if markers:
+            break
+    assert len(markers) == 1
+    assert bench.world.clock.now > stale_until + 0.08
+    assert (copy and copy.downlink_tunnel()) == (None if kind == Msg.DELETION else vehicle.tunnels[-1])
+
+
+def test_a_silent_destination_holds_a_handover_up_for_two_seconds_at_most():
+    bench, vehicle, _ = stale_at_b(Msg.ESTABLISHMENT)
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(1.9)
+    assert vehicle.busy
+    bench.run(0.3)
+    assert not vehicle.busy
+
+
+def test_the_copy_that_a_handover_waits_for_overtakes_a_large_plan():
+    bench, _ = with_anchors_at_b_and_c(pfcp_rate=20)
+    vehicles = [bench.vehicle(C, seconds=0.2) for _ in range(30)]
+    for vehicle in vehicles:
+        bench.pin(vehicle.name, B)
+    bench.fleet.hand_over(vehicles[-1], D)
+    bench.run(0.5)
+    assert not vehicles[-1].busy and bench.copy(B, vehicles[-1].teid) and not bench.copy(B, vehicles[-2].teid)
+
+
 def test_a_ue_does_not_leave_the_core_before_the_core_holds_it():
     bench, _ = with_anchors_at_b_and_c()
     release = hold_back(bench, CORE, Msg.ESTABLISHMENT)

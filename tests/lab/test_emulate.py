@@ -103,7 +103,7 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
     assert report["audit"]["first_problems"] == []
     assert report["probes_misrouted"] == 0
     rows = {row["fault"]: row for row in report["faults"]}
-    assert [rows[fault]["probes_lost"] for fault in harmless] == [0, 0, 0, 0]
+    assert [rows[fault]["probes_lost"] for fault in harmless] == [0, 0, 0, 0], report["first_bad_probes"]
     assert 0 < rows["controller-kill"]["heartbeat_answered_after"] <= rows["controller-kill"]["pfcp_answered_after"]
     assert rows["pfcp-loss"]["datagrams"] > 0 < rows["pfcp-repeat"]["datagrams"]
     assert rows["upf-death"]["probes_lost"] > 0 < rows["partition"]["probes_lost"]
