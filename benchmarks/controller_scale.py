@@ -57,6 +57,11 @@ def cpu_seconds(pid):
     return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / 100
 
 
+def stolen_seconds():
+    """CPU time that a virtual machine wanted and its host withheld. A run with much of it says little."""
+    return int(Path("/proc/stat").read_text().split()[8]) / 100
+
+
 def restart(controller):
     """Seconds from starting again after kill -9 to the first answer of each kind."""
     heartbeat = Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))]))
@@ -80,7 +85,7 @@ def measure(controller, slots):
     first = client.get("/v1/status")["slot"] + 1
     while client.get("/v1/status")["slot"] < first:
         time.sleep(0.05)
-    cpu = cpu_seconds(pid)
+    cpu, stolen = cpu_seconds(pid), stolen_seconds()
     for path in itertools.cycle(QUERIES):
         began = time.perf_counter()
         answer = client.get(path)
@@ -99,6 +104,7 @@ def measure(controller, slots):
         "work, median s": np.median(work),
         "work, most s": max(work),
         "CPU s a slot": (cpu_seconds(pid) - cpu) / slots,
+        "stolen s a slot": (stolen_seconds() - stolen) / slots,
         "peak MB": int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6,
         "REST queries": len(waits),
         "REST p99 ms": np.percentile(waits, 99) * 1000,

@@ -119,7 +119,7 @@ class Service:
     def _save(self, commands: Commands) -> None:
         try:
             if self._store and commands.records:
-                self._store.commit(commands.records)
+                self._store.commit(commands.records, hurried=self.controller.slots.is_working)
         except StoreError as error:
             if not self.store_error:
                 LOG.error("%s. Traffic goes on, but nothing changes until the state can be stored", error)

@@ -1,7 +1,7 @@
 """The controller's records in SQLite, with a format version, one writer, and backups.
 
 The state is one journal, played from its start. A commit appends to it, because a moving session changes several times
-a second, and updating a row for each would cost more than all else. Once half of the journal is outdated, each commit
+a second, and updating a row for each would cost more than all else. Once half of the journal is outdated, a commit
 also drops its oldest rows, and appends again what was still current in them.
 """
 
@@ -61,11 +61,11 @@ class Store:
         with _explained(self.path):
             return _unpacked(found) if found else _load(self._db, self.path)
 
-    def commit(self, records: Records) -> None:
-        """All or nothing."""
+    def commit(self, records: Records, hurried: bool = False) -> None:
+        """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
         entries = [(name, None if value is None else pack_record(value)) for name, value in records.items()]
         with _explained(self.path), self._db:
-            dropped, current = self._drop_oldest(2 * len(entries))
+            dropped, current = self._drop_oldest(3 * len(entries), 3 if hurried else 2)
             entries = [entry for entry in current if entry[0] not in records] + entries
             parts = (entries[start : start + _PER_ROW] for start in range(0, len(entries), _PER_ROW))
             rows = list(enumerate(parts, self._last_row + 1))
@@ -76,10 +76,10 @@ class Store:
         for number, part in rows:
             self._note(number, part)
 
-    def _drop_oldest(self, least: int) -> tuple[int, list[Entry]]:
+    def _drop_oldest(self, least: int, per_record: int) -> tuple[int, list[Entry]]:
         """Returns how many entries have gone, and those of them that must be written again."""
         dropped, current, number = 0, [], 0
-        if self._entries > 2 * len(self._row_of) + _SLACK:
+        if self._entries > per_record * len(self._row_of) + _SLACK:
             for number, entries in _rows(self._db, self.path):
                 current += [entry for entry in entries if self._row_of.get(entry[0]) == number]
                 dropped += len(entries)

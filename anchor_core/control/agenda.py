@@ -57,6 +57,10 @@ class Agenda:
                 return
 
     @property
+    def has_backlog(self) -> bool:
+        return bool(self._bulk or self.new_cells)
+
+    @property
     def busy(self) -> bool:
         return bool(self._urgent or self._bulk or self.new_cells)
 

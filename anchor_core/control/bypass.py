@@ -33,6 +33,10 @@ class Bypasses:
             self._open[site] = _Bypass(now + _LONGEST_SECONDS, set(sessions), self._fabric.down, [*self._rules(site)])
             self._fabric.put(self._open[site].rules)
 
+    @property
+    def any_open(self) -> bool:
+        return bool(self._open)
+
     def note(self, seid: int, in_use: Iterable[int]) -> None:
         """The session is now steered only to the anchors `in_use`."""
         for site in self._open.keys() - in_use if self._open else ():

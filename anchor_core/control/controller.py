@@ -173,7 +173,7 @@ class Controller:
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)
         self.slots.tick()
-        state.fabric.flush(self.slots.calm_at(), self.slots.more_rules_are_coming)
+        state.fabric.flush(self.slots.calm_at(), 0.0 if self._bypasses.any_open else self.slots.gather_seconds())
         changed, state.agenda.changed = state.agenda.changed, set()
         for seid in changed if self._durable else ():
             stored = state.sessions.by_seid.get(seid)

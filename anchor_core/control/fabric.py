@@ -19,7 +19,6 @@ _RETRY_SECONDS = 2.0
 _CATCH_UP_SECONDS = 3.0  # Of audits that were held back.
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
-_GATHER_SECONDS = 0.04  # A switch has one batch at a time, so a rule that just misses one waits a whole round trip.
 
 
 class Fabric:
@@ -38,7 +37,7 @@ class Fabric:
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
         self._routes_due = False
-        self._retry_at = self._gather_until = math.inf
+        self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
         self._audit_step = audit_seconds / len(self.tables) or math.inf
         self._audit_at, self._audited = outbox.now + audit_seconds + self._audit_step, 0
@@ -123,11 +122,14 @@ class Fabric:
             self.routes.path(start, end) + self.routes.path(end, start)
         )
 
-    def flush(self, calm_at: float, more_is_coming: bool) -> None:
-        """No audit begins before `calm_at`, because a switch takes no batch while it lists its rules."""
+    def flush(self, calm_at: float, gather_seconds: float) -> None:
+        """Rules wait `gather_seconds` for others to share their batch.
+
+        No audit begins before `calm_at`, because a switch takes no batch while it lists its rules.
+        """
         now, commands, self._calm_at = self._outbox.now, self._outbox.commands, calm_at
         if self._routes_due:
-            self._routes_due, self._paced_until, more_is_coming = False, now, False
+            self._routes_due, self._paced_until, gather_seconds = False, now, 0.0
             self.put(self.routes.next_rules(), _ROUTES)
         if now >= max(self._audit_at, calm_at):
             self._audit_at = max(self._audit_at, now - _CATCH_UP_SECONDS) + self._audit_step
@@ -142,8 +144,8 @@ class Fabric:
                     self._touched.add(switch)
         if not self._touched:
             return
-        self._gather_until = min(self._gather_until, now + _GATHER_SECONDS)
-        self._send_at = max(self._paced_until, self._gather_until if more_is_coming else now)
+        self._waiting_since = min(self._waiting_since, now)
+        self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
         if now < self._send_at:
             return
         for switch in self._touched:
@@ -151,7 +153,7 @@ class Fabric:
                 commands.flow_reads.append(switch)
             elif (changes := self.tables[switch].next_batch()) is not None:
                 commands.batches.append((switch, changes))
-        self._touched, self._gather_until = set(), math.inf
+        self._touched, self._waiting_since = set(), math.inf
         self._paced_until = now + _SECONDS_PER_BATCH * len(commands.batches)
 
     def next_due(self) -> float:

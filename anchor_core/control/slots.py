@@ -24,6 +24,8 @@ _FRESH_SLOTS = 3  # An older position predicts nothing.
 _CHORES_AT = 0.8  # Of a slot: its moves are over, and counters that are read now are current for the next.
 _QUIET_BEFORE = 0.2  # Of a slot: an audit that began now might last into the next.
 _SLOTS_KEPT = 360
+_GATHER_SECONDS = 0.04  # A switch has one batch at a time, so a rule that just misses one waits a whole round trip.
+_LONG_GATHER_SECONDS = 0.25  # Half of what a handover will wait for a switch.
 
 
 class Slots:
@@ -135,19 +137,25 @@ class Slots:
         return bool(self._open) and self._state.now > self.next_at - self.planner.settings.slot_seconds / 2
 
     @property
-    def more_rules_are_coming(self) -> bool:
-        """Whether the plan being carried out still has sessions to look at, or copies to hear of."""
+    def is_working(self) -> bool:
+        """Whether a plan is being made or carried out."""
+        return bool(self._job or self._open)
+
+    def gather_seconds(self) -> float:
+        """How long a rule should wait for more of the plan's: long for sessions still to look at, less for copies."""
         state = self._state
-        return bool(self._open) and (
-            state.agenda.busy or any(anchor.channel for anchor in state.anchors.running.values())
-        )
+        if not self._open:
+            return 0.0
+        if state.agenda.has_backlog:
+            return _LONG_GATHER_SECONDS
+        return _GATHER_SECONDS * (state.agenda.busy or any(anchor.channel for anchor in state.anchors.running.values()))
 
     def calm_at(self) -> float:
         """From when other work is in no plan's way. It waits for a plan until half of that plan's slot has gone."""
         length = self.planner.settings.slot_seconds
         if self._state.now >= self.next_at - _QUIET_BEFORE * length:
             return self.next_at + length / 2
-        return self.next_at - length / 2 if self._job or self._open else -math.inf
+        return self.next_at - length / 2 if self.is_working else -math.inf
 
     def next_due(self) -> float:
         return min(self.next_at, self._chores_at)

@@ -18,6 +18,7 @@ from ryu_apps.rest.problems import Problem
 MAX_CONNECTIONS = 512
 IDLE_SECONDS = 30.0  # For one read or write, and for a TLS handshake.
 REQUEST_SECONDS = 60.0  # For a whole request to arrive, however steadily it trickles.
+_OVERDUE = -1.0  # As a delay, it puts a new thread ahead of those that have just given way, such as a slot's.
 _OCTETS_PER_TURN = 256 << 10
 _BUSY = Problem(503, f"there are {MAX_CONNECTIONS} connections already", Connection="close", Retry_After="1").response()
 
@@ -25,7 +26,7 @@ _BUSY = Problem(503, f"there are {MAX_CONNECTIONS} connections already", Connect
 class Server:
     def __init__(self, app: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
         self._listener, self._tls = listener, tls
-        self._pool = eventlet.GreenPool(MAX_CONNECTIONS)
+        self._threads: set[Any] = set()
         host, port = address = listener.getsockname()[:2]
         log = logging.getLogger("eventlet.wsgi")
         log.setLevel(logging.CRITICAL)  # It logs only the clients' mistakes.
@@ -41,8 +42,10 @@ class Server:
             except OSError:
                 eventlet.sleep(0.1)
                 continue
-            if self._pool.free():
-                self._pool.spawn_n(self._converse, connection, address)
+            if len(self._threads) < MAX_CONNECTIONS:
+                thread = eventlet.spawn_after(_OVERDUE, self._converse, connection, address)
+                self._threads.add(thread)
+                thread.link(self._threads.discard)
             else:
                 self._refuse(connection)
                 eventlet.sleep()

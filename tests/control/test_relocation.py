@@ -257,6 +257,20 @@ def test_predicting_in_pieces_gives_the_same_cells_and_gives_way_between_them(mo
     assert (job.fleet.predicted.tolist(), len(turns), job.errors) == ([A, B, C, D, C], 3, {})
 
 
+def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
+    bench = Bench()
+    vehicle = bench.vehicle(C)
+    controller, fabric, now = bench.world.controller, bench.state.fabric, bench.world.clock.now + 1
+    job = controller.at(now).begin_slot()
+    job.run(lambda: 0.0)
+    controller.finish_slot(job)
+    bench.state.slot_work.add(-1)
+    bench.state.agenda.wake_many(range(10_000, 20_000))
+    fabric.put((D, *rule) for rule in bench.state.wiring.uplink_rules((vehicle.teid,), C))
+    sent = [bool(controller.at(now + delay).flush().batches) for delay in (0, 0.1, 0.2, 0.26)]
+    assert sent == [False, False, False, True]
+
+
 def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not():
     agenda = Agenda()
     agenda.wake_many(range(10, 20))

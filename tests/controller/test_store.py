@@ -17,19 +17,20 @@ from ryu_apps import store as store_module
 from ryu_apps.store import Store, StoreError
 
 
-def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("hurried", "rows"), [(False, range(55)), (True, range(55, 80))])
+def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch, hurried, rows):
     monkeypatch.setattr(store_module, "_SLACK", 10)
     monkeypatch.setattr(store_module, "_PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):
         records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}
-        store.commit(records)
+        store.commit(records, hurried)
         expected = {key: value for key, value in {**expected, **records}.items() if value is not None}
         if rng.random() < 0.05:
             store.close()
             store = Store(tmp_path)
         assert {("session", key): value for key, value in store.load().get("session", {}).items()} == expected
-    assert sqlite3.connect(store.path).execute("SELECT count(*) FROM journal").fetchone()[0] < 60
+    assert sqlite3.connect(store.path).execute("SELECT count(*) FROM journal").fetchone()[0] in rows
 
 
 def test_a_count_beyond_64_bits_and_a_broken_name_are_stored(tmp_path):
