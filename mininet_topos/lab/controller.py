@@ -73,7 +73,7 @@ class Controller:
         self._command = [
             "nice",
             "-n",
-            "-10",
+            "-19",
             *experiment.controller_command,
             "--config-file",
             str(folder / "controller.conf"),

@@ -21,7 +21,7 @@ from mininet_topos.lab.prober import Prober
 from mininet_topos.lab.rest_sessions import RestSessions
 from mininet_topos.namespaces import LabError
 
-_STEPS = 10  # A slot's handovers and positions come in this many parts.
+_STEPS = 10  # A slot's arrivals, handovers and positions come in this many parts.
 _IPV6_EVERY, _4G_EVERY = 10, 3
 _POSITIONS_PER_REQUEST = 2000
 T = TypeVar("T")
@@ -55,7 +55,10 @@ class Driver:
         with self._prober.lock:
             leaving = [self._present.pop(vehicle) for vehicle in traffic.left]
         self._silence(leaving)
-        self._arrive(traffic.arrived)
+        arriving, new = self._arrive(traffic.arrived), {vehicle for vehicle, _ in traffic.arrived}
+        positions, first_positions = (
+            [row for row in traffic.positions if (row[0] in new) is wanted] for wanted in (False, True)
+        )
         for step in range(_STEPS):
             time.sleep(max(0.0, start + seconds * step / _STEPS - time.monotonic()))
             with self._prober.lock:
@@ -63,8 +66,10 @@ class Driver:
             self._jobs.put(functools.partial(self._sessions.hand_over, moved))
             if step == _STEPS // 2:
                 self._jobs.put(functools.partial(self._release, leaving))
-            # The last positions leave a step early, so as to be in before the slot ends.
-            self._report(_part(traffic.positions, step, _STEPS - 1))
+            # The last arrivals and positions leave a step early, so as to be in before the slot ends.
+            if attachments := _part(arriving, step, _STEPS - 1):
+                self._jobs.put(functools.partial(self._attach, attachments))
+            self._report([*_part(positions, step, _STEPS - 1), *(first_positions if step == _STEPS - 2 else ())])
 
     def wait(self) -> None:
         """Until the core has heard everything."""
@@ -77,7 +82,7 @@ class Driver:
         self._release(leaving)
         self._sessions.wait()
 
-    def _arrive(self, arrived: Sequence[tuple[str, int]]) -> None:
+    def _arrive(self, arrived: Sequence[tuple[str, int]]) -> list[Attachment]:
         attachments = []
         with self._prober.lock:
             for vehicle, gnb in arrived:
@@ -87,7 +92,7 @@ class Driver:
                 self._present[vehicle] = ue
                 self.everyone.append(ue)
                 attachments.append(self._gnbs.connect(ue, gnb))
-        self._jobs.put(functools.partial(self._attach, attachments))
+        return attachments
 
     def _address(self, version: int) -> IPv4Address | IPv6Address:
         """An IPv6 UE has a /64. The first two places of a pool are left for its network and gateway."""
@@ -102,7 +107,7 @@ class Driver:
             return self._address(4)
         raise LabError(f"the pool {pool} has no address left for another UE: widen `ue_pools` in the inventory")
 
-    def _attach(self, attachments: list[Attachment]) -> None:
+    def _attach(self, attachments: Sequence[Attachment]) -> None:
         with self._prober.lock:
             for ue, _, _ in attachments:
                 self.named[ue.name] = ue
