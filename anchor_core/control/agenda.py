@@ -57,8 +57,8 @@ class Agenda:
                 return
 
     @property
-    def has_backlog(self) -> bool:
-        return bool(self._bulk or self.new_cells)
+    def has_bulk(self) -> bool:
+        return bool(self._bulk)
 
     @property
     def busy(self) -> bool:

@@ -168,7 +168,8 @@ class Controller:
         state.anchors.tick()
         self._take_news()
         self._advance(state.agenda.awake(state.now, most))
-        for session in steering.follow_cells(state, 2 * most):
+        # A plan's moves go first, because their rules must wait for a UPF's answer.
+        for session in steering.follow_cells(state, most // 2 if state.agenda.has_bulk else 2 * most):
             self._take_stock(session)
         self._bypasses.tick(state.now, state.anchors.core.state == READY)
         n4.tick(state)

@@ -19,6 +19,7 @@ _RETRY_SECONDS = 2.0
 _CATCH_UP_SECONDS = 3.0  # Of audits that were held back.
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
+_FULL_BATCH = 50  # Open vSwitch reads no more from a connection in one pass, so the gateway's rules must start early.
 
 
 class Fabric:
@@ -146,15 +147,18 @@ class Fabric:
             return
         self._waiting_since = min(self._waiting_since, now)
         self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
+        due = self._touched
         if now < self._send_at:
-            return
-        for switch in self._touched:
+            due = {switch for switch in due if self.tables[switch].unsent >= _FULL_BATCH}
+        for switch in due:
             if self.tables[switch].start_read():
                 commands.flow_reads.append(switch)
             elif (changes := self.tables[switch].next_batch()) is not None:
                 commands.batches.append((switch, changes))
-        self._touched, self._waiting_since = set(), math.inf
-        self._paced_until = now + _SECONDS_PER_BATCH * len(commands.batches)
+        self._touched = self._touched - due
+        if not self._touched:
+            self._waiting_since = math.inf
+            self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * len(commands.batches))
 
     def next_due(self) -> float:
         return min(max(self._audit_at, self._calm_at), self._retry_at, self._send_at if self._touched else math.inf)

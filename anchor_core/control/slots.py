@@ -146,7 +146,7 @@ class Slots:
         state = self._state
         if not self._open:
             return 0.0
-        if state.agenda.has_backlog:
+        if state.agenda.has_bulk or state.agenda.new_cells:
             return _LONG_GATHER_SECONDS
         return _GATHER_SECONDS * (state.agenda.busy or any(anchor.channel for anchor in state.anchors.running.values()))
 

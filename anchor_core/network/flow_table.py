@@ -42,6 +42,10 @@ class FlowTable:
     def refusing(self) -> bool:
         return bool(self._refused)
 
+    @property
+    def unsent(self) -> int:
+        return len(self._dirty)
+
     def put(self, match: Match, action: Action | None) -> None:
         if action is None:
             self.wanted.pop(match, None)

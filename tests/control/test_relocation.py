@@ -269,6 +269,9 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     fabric.put((D, *rule) for rule in bench.state.wiring.uplink_rules((vehicle.teid,), C))
     sent = [bool(controller.at(now + delay).flush().batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
+    for switch, rules in ((A, 49), (B, 50)):  # A full batch has nothing to gain by waiting.
+        fabric.put((switch, *rule) for rule in bench.state.wiring.uplink_rules(tuple(range(1, rules + 1)), C))
+    assert [switch for switch, _ in controller.at(now + 0.27).flush().batches] == [B]
 
 
 def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not():
