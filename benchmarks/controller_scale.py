@@ -1,6 +1,6 @@
 """The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
 
-    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 24]
+    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20]
 
 Sessions, handovers and positions arrive over REST in real time, the state is stored, and REST is queried all the while.
 The first size is the baseline.
@@ -77,12 +77,13 @@ def restart(controller):
     return seconds
 
 
-def measure(controller, slots):
-    """Once two slots in a row have finished in time."""
+def measure(controller, skipped, slots):
+    """Every size is timed on the same stretch of the trace, unless it takes longer than that to place all vehicles."""
     client, pid, waits = Client(controller.url), controller.process.pid, []
     while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
         time.sleep(0.2)
-    first = client.get("/v1/status")["slot"] + 1
+    filled = client.get("/v1/status")["slot"]
+    first = max(filled, skipped) + 1
     while client.get("/v1/status")["slot"] < first:
         time.sleep(0.05)
     cpu, stolen = cpu_seconds(pid), stolen_seconds()
@@ -96,7 +97,8 @@ def measure(controller, slots):
     steady = [slot for slot in client.get("/v1/slots")["slots"] if first <= slot["slot"] < first + slots]
     work = [slot["seconds"]["work"] for slot in steady]
     return {
-        "slots to fill": first - 3,
+        "slots to fill": filled - 2,
+        "first slot": first,
         "ues": np.mean([slot["ues"] for slot in steady]),
         "moves a slot": np.mean([slot["relocations"] + slot["placements"] for slot in steady]),
         "slots late": slots - sum(slot["complete"] for slot in steady),
@@ -116,7 +118,8 @@ def main():
     parser.add_argument("topology")
     parser.add_argument("trace")
     parser.add_argument("--copies", default="1,10")
-    parser.add_argument("--slots", type=int, default=24)
+    parser.add_argument("--slots", type=int, default=20)
+    parser.add_argument("--skip", type=int, default=20, help="slots to let pass first")
     args = parser.parse_args()
     topology, rows = read_topology(args.topology), []
     for copies in map(int, args.copies.split(",")):
@@ -127,7 +130,7 @@ def main():
             driver = multiprocessing.Process(target=drive, args=(controller.url, topology, args.trace, copies))
             driver.start()
             stack.callback(driver.kill)
-            rows.append(measure(controller, args.slots))
+            rows.append(measure(controller, args.skip, args.slots))
             driver.kill()
             rows[-1].update(restart(controller))
         ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}
