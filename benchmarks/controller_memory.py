@@ -1,4 +1,4 @@
-"""The controller's resident memory over 2,000 slots, in which 60,000 vehicles come, drive and go, 1,000 at a time."""
+"""The controller's resident memory over 4,000 slots, in which 120,000 vehicles come, drive and go, 1,000 at a time."""
 
 import contextlib
 import itertools
@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from tests.controller.running import Running, line, session
 
-SLOTS, SLOT_SECONDS, PRESENT, ARRIVALS, STATIONS = 2000, 0.1, 1000, 30, 20
+SLOTS, SLOT_SECONDS, PRESENT, ARRIVALS, STATIONS = 4000, 0.1, 1000, 30, 20
 
 
 def drive(controller, step):

@@ -7,16 +7,29 @@ seldom, and then at hundreds of thousands of objects at once.
 from __future__ import annotations
 
 import gc
-import itertools
+import time
+from collections.abc import Callable
 
 import eventlet
 
 _STEP_SECONDS = 0.1
-_STEPS_BETWEEN_FULL = 36_000  # An hour. Sessions hold no cycles, and only the rare closed connection grows old in one.
+_LEAST_SECONDS_BETWEEN_FULL = 5.0
+_SHARE_OF_FULL = 0.0005  # Of all time, so that the longer a full collection takes, the rarer it is.
 
 
-def collect_in_steps() -> None:
+def collect_in_steps(busy: Callable[[], bool]) -> None:
+    """A full collection frees the cycles that have grown old, of which an idle socket leaves one at every timeout.
+
+    It waits while the controller is `busy`, for as long again at most.
+    """
     gc.set_threshold(20_000, 5, 2**30)
-    for step in itertools.count(1):
+    last, pause = time.monotonic(), _LEAST_SECONDS_BETWEEN_FULL
+    while True:
         eventlet.sleep(_STEP_SECONDS)
-        gc.collect(1 if step % _STEPS_BETWEEN_FULL else 2)
+        if time.monotonic() < last + pause * (2 if busy() else 1):
+            gc.collect(1)
+        else:
+            began = time.thread_time()
+            gc.collect()
+            last = time.monotonic()
+            pause = max((time.thread_time() - began) / _SHARE_OF_FULL, _LEAST_SECONDS_BETWEEN_FULL)

@@ -101,7 +101,11 @@ class _Protocol(eventlet.wsgi.HttpProtocol):
 
     def handle_one_request(self) -> None:
         self._intake.deadline = time.monotonic() + REQUEST_SECONDS
-        super().handle_one_request()
+        try:
+            super().handle_one_request()
+        finally:
+            # It refers back to this connection, and that cycle would keep the request until a full collection.
+            getattr(self, "environ", {}).clear()
         if not self._intake.deadline:
             self.close_connection = True
         eventlet.sleep()  # The next request may be here already.

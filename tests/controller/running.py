@@ -34,7 +34,8 @@ def until(condition, seconds=30):
 
 
 def session(number, cell):
-    return {"ip": f"10.64.{number // 250}.{number % 250 + 1}", "teid": number + 1, "gnb_teid": 1, "cell": cell}
+    ip = f"10.{64 + number // 64_000}.{number // 250 % 256}.{number % 250 + 1}"
+    return {"ip": ip, "teid": number + 1, "gnb_teid": 1, "cell": cell}
 
 
 class Running:
