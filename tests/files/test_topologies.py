@@ -84,7 +84,7 @@ def test_hops_are_the_fewest_among_paths_of_equal_latency(seed):
         "\ufeff" + CSV.upper().replace("\n", "\r\n\r\n"),
         "Our stations;;\n;;\n" + CSV.replace(",", ";").replace(".", ","),
         CSV.replace(",", "\t").encode("utf-16"),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         'Y (km),Note,Station ID,X (m)\n2.00025,"Dom,\nKöln",007,1000.5\n2.00025,,7,1400.5\n2.00025,,#3,3000.125',
     ],
 )
@@ -114,7 +114,7 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
         ("".join(f"{i} {i * 600} 0\n" for i in range(6000)), "line 5001: .*limit of 5,000"),
         ("".join(f"{i} {i % 7} 200\n" for i in range(900)), "limit of 250,000"),
         (b"PK\x03\x04", "workbook"),
-        (gzip.compress(LIST.encode())[:-12], "cut off"),
+        (gzip.compress(LIST.encode(), mtime=0)[:-12], "cut off"),
         ('{"nodes": [\n,]}', "line 2: not valid JSON"),
         (graph(("a", "b", {})), "disconnected.*'c'"),
         (graph(nodes="aa"), "duplicate station id 'a'"),
