@@ -1,4 +1,4 @@
-"""Python's cycle collector, in steps so short that no packet's rule waits for it.
+"""Python's cycle collector, in short steps, with a rare full collection between plans.
 
 Left alone it looks only when objects outnumber those freed. Sessions replace their parts all the time, so it would look
 seldom, and then at hundreds of thousands of objects at once.

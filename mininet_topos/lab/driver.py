@@ -56,9 +56,8 @@ class Driver:
             leaving = [self._present.pop(vehicle) for vehicle in traffic.left]
         self._silence(leaving)
         arriving, new = self._arrive(traffic.arrived), {vehicle for vehicle, _ in traffic.arrived}
-        positions, first_positions = (
-            [row for row in traffic.positions if (row[0] in new) is wanted] for wanted in (False, True)
-        )
+        positions = [row for row in traffic.positions if row[0] not in new]
+        first_positions = [row for row in traffic.positions if row[0] in new]
         for step in range(_STEPS):
             time.sleep(max(0.0, start + seconds * step / _STEPS - time.monotonic()))
             with self._prober.lock:
