@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components
 
 from anchor_core.topology import check_size
 
@@ -14,6 +12,9 @@ def link_stations(xy: np.ndarray, link_range: float = 500.0) -> list[tuple[int, 
 
     Then join the two largest components by their closest pair until one is left.
     """
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
     links: list[tuple[int, int]] = []
     for i, point in enumerate(xy):
         near = np.flatnonzero(np.hypot(*(xy[i + 1 :] - point).T) < link_range) + i + 1

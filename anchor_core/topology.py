@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from anchor_core.distances import distances
 from anchor_core.errors import InputError
 from anchor_core.projection import Projection
 
@@ -155,13 +156,15 @@ class Topology:
         return limits
 
     def _shortest_paths(self) -> tuple[np.ndarray, np.ndarray]:
-        # Imported here: it takes longer than many commands that only name this class.
-        from scipy.sparse import csr_matrix
-        from scipy.sparse.csgraph import connected_components, dijkstra
-
         size = len(self.ids)
         table = np.array(self.links, dtype=float).reshape(-1, 3)
         ends, weights = (table[:, 0].astype(np.int32), table[:, 1].astype(np.int32)), table[:, 2]
+        if (weights == 1).all() and np.isfinite(latency := distances(size, ends, weights)).all():
+            return latency, latency.astype(np.int64)
+
+        # Imported here: it takes longer than many commands that only name this class.
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import connected_components, dijkstra
 
         def graph(values: np.ndarray) -> Any:
             return csr_matrix((values, ends), shape=(size, size))
@@ -174,8 +177,6 @@ class Topology:
                 f"{self.ids[int(main.argmin())]!r} to {self.ids[int(main.argmax())]!r}; add a link or remove that part"
             )
         latency = dijkstra(graph(weights), directed=False)
-        if (weights == 1).all():
-            return latency, latency.astype(np.int64)
         latency = np.minimum(latency, latency.T)
         # A toll on each link, above rounding error and below any real difference, picks the path of fewest links.
         toll = 1e-13 * latency.max() or 1.0

@@ -9,9 +9,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
 
+from anchor_core.distances import distances
 from anchor_core.network.pipeline import Action, Match, port
 from anchor_core.network.wiring import Wiring
 
@@ -45,7 +44,7 @@ class Routes:
                 a, b = index[link.a], index[link.b]
                 weight[a, b] = weight[b, a] = link.latency + _PER_HOP * least
                 ports[a, b], ports[b, a] = link.a_port, link.b_port
-        self.distance = dijkstra(csr_matrix(weight))
+        self.distance = distances(size, ends := np.nonzero(np.triu(weight)), weight[ends])
         # Ties go to the earliest neighbour, as the planner assumes. A restart thus finds the routes that it would make.
         self._next = self._own.copy()
         for a, b in np.argwhere(weight)[::-1].tolist():

@@ -1,12 +1,23 @@
 import random
 
 import networkx as nx
+import numpy as np
 import pytest
 
+from anchor_core.distances import distances
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import Wiring
 from mininet_topos.model.data_plane import DataPlane
+
+
+@pytest.mark.parametrize("size", [1, 30, 401])
+def test_distances_are_those_of_networkx_in_small_and_large_graphs_with_islands(size):
+    graph, rng = nx.gnm_random_graph(size, size, seed=1), random.Random(1)
+    nx.set_edge_attributes(graph, {edge: rng.uniform(0.1, 5) for edge in graph.edges}, "weight")
+    table = np.array(list(graph.edges.data("weight"))).reshape(-1, 3)
+    found = distances(size, tuple(table[:, :2].T.astype(int)), table[:, 2])
+    assert np.allclose(found, nx.floyd_warshall_numpy(graph), rtol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(12))
