@@ -20,7 +20,6 @@ from anchor_core.control.commands import Commands
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
 from anchor_core.control.planning import PlanJob
 from anchor_core.errors import InputError
-from anchor_core.mobility.lstm import Model
 from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps import live_settings
 from ryu_apps.config import Config, read_network
@@ -28,6 +27,7 @@ from ryu_apps.events import EventLog
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.predictions import Predictions
 from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
@@ -62,6 +62,7 @@ class Service:
         self.events = EventLog()
         self.store_error: StoreError | None = None
         self._unstored: Commands | None = None
+        self._predictions = Predictions()
         self._bell: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
 
@@ -165,11 +166,7 @@ class Service:
             self.tell().anchor_found(self.controller.state.topology.index[upf.site])
 
     def _plan(self, job: PlanJob) -> None:
-        if isinstance(job.planner.predictor, Model):
-            # In a thread it would wait for a busy event loop after each of thousands of NumPy calls.
-            job.predict(time.monotonic, eventlet.sleep)
-        else:
-            eventlet.tpool.execute(job.predict, time.monotonic)
+        self._predictions.make(job)
         # A strategy may take long, and would stall every green thread.
         eventlet.tpool.execute(job.plan, time.monotonic)
         self.tell().finish_slot(job)

@@ -1,7 +1,7 @@
 """The controller's records in SQLite, with a format version, one writer, and backups.
 
 The state is one journal, played from its start. A commit appends to it, because a moving session changes several times
-a second, and updating a row for each would cost more than all else. Once half of the journal is outdated, a commit
+a second, and updating a row for each would cost more than all else. Once two thirds of it are outdated, a commit
 also drops its oldest rows, and appends again what was still current in them.
 """
 
@@ -63,10 +63,10 @@ class Store:
 
     def commit(self, records: Records, hurried: bool = False) -> None:
         """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
-        entries = [(name, None if value is None else pack_record(value)) for name, value in records.items()]
         with _explained(self.path), self._db:
-            dropped, current = self._drop_oldest(3 * len(entries), 3 if hurried else 2)
-            entries = [entry for entry in current if entry[0] not in records] + entries
+            dropped, current = self._drop_oldest(2 * len(records), 4 if hurried else 3)
+            entries = [entry for entry in current if entry[0] not in records]
+            entries += records.items()
             parts = (entries[start : start + _PER_ROW] for start in range(0, len(entries), _PER_ROW))
             rows = list(enumerate(parts, self._last_row + 1))
             for number, part in rows:

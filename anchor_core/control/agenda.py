@@ -18,7 +18,8 @@ class Agenda:
         self.new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
-        self._alarms: list[tuple[float, int, bool]] = []
+        self._alarms: list[tuple[float, int, bool]] = []  # A heap, with those that are no longer set.
+        self._set: set[tuple[float, int, bool]] = set()
 
     def wake(self, seid: int) -> None:
         """Also marks it for storing: whoever changes a session wakes it."""
@@ -35,7 +36,13 @@ class Agenda:
 
     def wake_at(self, when: float, seid: int, urgent: bool = True) -> None:
         """One that is not urgent queues behind the rest of a large plan."""
-        heapq.heappush(self._alarms, (when, seid, urgent))
+        if (alarm := (when, seid, urgent)) not in self._set:
+            self._set.add(alarm)
+            heapq.heappush(self._alarms, alarm)
+
+    def cancel(self, when: float, seid: int) -> None:
+        """An urgent alarm, if it is set."""
+        self._set.discard((when, seid, True))
 
     def take(self, seids: list[int]) -> list[int]:
         """Give these their turn now."""
@@ -45,8 +52,10 @@ class Agenda:
 
     def awake(self, now: float, most: int) -> Iterator[int]:
         while self._alarms and self._alarms[0][0] <= now:
-            _, seid, urgent = heapq.heappop(self._alarms)
-            (self._urgent if urgent or len(self._bulk) <= most else self._bulk)[seid] = None
+            _, seid, urgent = alarm = heapq.heappop(self._alarms)
+            if alarm in self._set:
+                self._set.remove(alarm)
+                (self._urgent if urgent or len(self._bulk) <= most else self._bulk)[seid] = None
         reserved = min(len(self._bulk), int(most * _BULK_SHARE))
         for left in range(most, 0, -1):
             if self._urgent and (left > reserved or not self._bulk):

@@ -39,7 +39,7 @@ class Bypasses:
 
     def note(self, seid: int, in_use: Iterable[int]) -> None:
         """The session is now steered only to the anchors `in_use`."""
-        for site in self._open.keys() - in_use if self._open else ():
+        for site in self._open.keys() - in_use:
             self._open[site].sessions.discard(seid)
 
     def tick(self, now: float, core_serves: bool) -> None:

@@ -7,12 +7,15 @@ the old gNB delivers nothing more. The SMF gets the core's verdict. An edge copy
 from __future__ import annotations
 
 import logging
+from operator import attrgetter
+
+from msgspec.structs import replace
 
 from anchor_core.control import copies
 from anchor_core.control.admission import admit
 from anchor_core.control.anchors import READY
 from anchor_core.control.registry import keys_of
-from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, Session
+from anchor_core.control.session import AT_OWNER, AT_STANDBYS, QUEUED, Change, Copy, Session
 from anchor_core.control.state import State
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates, values
@@ -23,6 +26,7 @@ from anchor_core.pfcp.wire import Ies, Message, Refusal, find, find_all, pack, p
 
 LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_CARRYING = attrgetter("carrying")
 _PATIENCE_SECONDS = 0.5  # How long a handover waits for a switch.
 _MORE_PATIENCE_SECONDS = 1.5  # And how much longer for a copy that no switch points at: three repeats of a request.
 
@@ -57,14 +61,14 @@ def begin(state: State, session: Session) -> None:
             change.patient_until = state.now + _PATIENCE_SECONDS
             # A UPF may also turn one UE's packet round to another through any copy that it holds, at any time.
             always = state.options.guard_every_handover and session.steered != CORE
-            spare = any(site not in (CORE, change.owner) for site in session.copies)
+            spare = bool(session.copies.keys() - (CORE, change.owner))
             change.strays = always or spare or _finds_no_rule(state, session)
         for site, copy in session.copies.items():
             if site != change.owner and copy.sound:
                 copies.modify(state, session, site, quiet)
 
 
-def _apply(state: State, session: Session, change: Change) -> tuple[Ies, bool]:
+def _apply(state: State, session: Session, change: Change) -> tuple[bytes, bool]:
     """Take the SMF's change into the session. Returns it as the standbys get it, and whether it is a handover."""
     changes, rules, facts, change.reply, session.choose_ids = admit(state, session, parse(change.body))
     change.body, change.before = pack(changes), session.rules
@@ -75,13 +79,13 @@ def _apply(state: State, session: Session, change: Change) -> tuple[Ies, bool]:
         for copy in session.copies.values():
             copy.limits = b""
     quiet = without_end_marker(changes)
-    return quiet, quiet != changes
+    return pack(quiet), quiet != changes
 
 
-def _retunnel(state: State, session: Session, change: Change) -> tuple[Ies, bool]:
+def _retunnel(state: State, session: Session, change: Change) -> tuple[bytes, bool]:
     """The same for a session given over REST, of which only the tunnel to the gNB can change."""
     tunnel = change.body
-    session.rules, session.facts = session.rules[: -len(tunnel)] + tunnel, session.facts._replace(gnb=tunnel[4:])
+    session.rules, session.facts = session.rules[: -len(tunnel)] + tunnel, replace(session.facts, gnb=tunnel[4:])
     return templates.plain_handover(tunnel, end_marker=False), True
 
 
@@ -98,27 +102,34 @@ def proceed(state: State, session: Session) -> bool:
     if change.kind == Msg.ESTABLISHMENT:
         return _established(state, session, change)
     if change.stage == AT_STANDBYS and not change.refusal:
-        others = [site for site in session.copies if site != change.owner]
+        others = session.copies.copy()
+        others.pop(change.owner, None)
         # With no verdict to hear and no packet to wait for, all copies can change at once.
-        in_turn = session.smf or change.strays or any(session.copies[site].carrying for site in others)
-        if in_turn and (
-            any(_awaited(state, session, site) for site in others) or _guarding(state, session, change, others)
-        ):
+        in_turn = session.smf or change.strays or any(map(_CARRYING, others.values()))
+        if in_turn and (_any_awaited(state, others) or _guarding(state, session, change, others)):
             return False
         change.stage = AT_OWNER
         owner = session.copies.get(change.owner)
         if owner and owner.sound and owner.version < session.version:
-            request = parse(change.body) if session.smf else templates.plain_handover(change.body, end_marker=True)
+            request = change.body if session.smf else templates.plain_handover(change.body, end_marker=True)
             copies.modify(state, session, change.owner, request)
-    if change.stage == QUEUED or (
-        not change.refusal and any(_awaited(state, session, site) for site in session.copies)
-    ):
+    if change.stage == QUEUED or (not change.refusal and _any_awaited(state, session.copies)):
         return False
     if session.smf:
         _finish(state, session, change)
     else:
         answer(state, session, b"")
     return True
+
+
+def wait_of(state: State, session: Session) -> tuple[object, ...] | None:
+    """None, unless the session only waits to finish a handover. A turn that leaves this equal has sent nothing.
+
+    Such a turn need not be stored: another will follow, and a crash before it is like one before the news.
+    """
+    if not session.changes or session.changes[0].stage != AT_STANDBYS or session.move or session.usage:
+        return None
+    return session.version, len(session.changes), session.steering, len(session.copies), state.outbox.requests
 
 
 def are_certain(session: Session) -> bool:
@@ -146,20 +157,21 @@ def _established(state: State, session: Session, change: Change) -> bool:
     return True
 
 
-def _awaited(state: State, session: Session, site: int) -> bool:
+def _any_awaited(state: State, held: dict[int, Copy]) -> bool:
     """A copy that carries nothing yet catches up in its own time, and the switches wait for it instead."""
-    copy = session.copies.get(site)
-    if copy is None or not copy.orders or not copy.sound or state.anchors.at[site].state != READY:
-        return False
-    return copy.carrying or (site == CORE and copy.seid is not None)
+    for site, copy in held.items():
+        matters = copy.orders and (copy.carrying or (site == CORE and copy.seid is not None))
+        if matters and copy.sound and state.anchors.at[site].state == READY:
+            return True
+    return False
 
 
-def _guarding(state: State, session: Session, change: Change, others: list[int]) -> bool:
+def _guarding(state: State, session: Session, change: Change, others: dict[int, Copy]) -> bool:
     """Hold the end marker back until what other copies sent to the old gNB has arrived."""
     if change.patient_until is None:
         return False
     if change.guard_until is None:
-        if not change.strays and not any(session.copies[site].carrying for site in others):
+        if not change.strays and not any(map(_CARRYING, others.values())):
             return False
         if session.unconfirmed and state.now < change.patient_until:
             state.agenda.wake_at(change.patient_until, session.seid)
@@ -170,6 +182,7 @@ def _guarding(state: State, session: Session, change: Change, others: list[int])
                 state.anchors.at[site].channel.hasten(session.copies[site].orders[0].sequence)
             state.agenda.wake_at(change.patient_until + _MORE_PATIENCE_SECONDS, session.seid)
             return True
+        state.agenda.cancel(change.patient_until, session.seid)
         change.guard_until = state.now + state.options.handover_guard_seconds
         state.agenda.wake_at(change.guard_until, session.seid)
     return state.now < change.guard_until

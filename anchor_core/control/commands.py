@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Optional
 
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
 
-Records = dict[tuple[str, str], Any]  # (kind, key) to a value that `packing` takes, or to None for a deletion.
+Records = dict[tuple[str, str], Optional[bytes]]  # (kind, key) to a packed value, or to None for a deletion.
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.control import copies, n4, provisioning, records, relocation, slots, steering
+from anchor_core.control import changes, copies, n4, provisioning, records, relocation, slots, steering
 from anchor_core.control.anchors import READY, Anchors, News
 from anchor_core.control.answers import Answers
 from anchor_core.control.bypass import Bypasses
@@ -176,9 +176,8 @@ class Controller:
         self.slots.tick()
         state.fabric.flush(self.slots.calm_at(), 0.0 if self._bypasses.any_open else self.slots.gather_seconds())
         changed, state.agenda.changed = state.agenda.changed, set()
-        for seid in changed if self._durable else ():
-            stored = state.sessions.by_seid.get(seid)
-            state.outbox.store("session", str(seid), stored and records.session_record(state, stored))
+        if self._durable:
+            records.store_sessions(state, changed)
         return state.outbox.take()
 
     def next_due(self) -> float:
@@ -191,8 +190,10 @@ class Controller:
     def _advance(self, seids: Iterable[int]) -> None:
         state = self.state
         for session in filter(None, map(state.sessions.by_seid.get, seids)):
-            state.agenda.changed.add(session.seid)
+            wait = changes.wait_of(state, session)
             relocation.advance(state, session)
+            if wait is None or wait != changes.wait_of(state, session):
+                state.agenda.changed.add(session.seid)
             self._take_stock(session)
 
     def _take_news(self) -> None:
@@ -221,7 +222,8 @@ class Controller:
     def _take_stock(self, session: Session) -> None:
         state, seid, move = self.state, session.seid, session.move
         exists = seid in state.sessions.by_seid
-        self._bypasses.note(seid, _in_use(session) if exists else ())
+        if self._bypasses.any_open:
+            self._bypasses.note(seid, _in_use(session) if exists else ())
         busy = session.closing or session.changes or session.unconfirmed or move or not copies.are_settled(session)
         (state.unsettled.add if exists and busy else state.unsettled.discard)(seid)
         (state.moving.add if exists and move else state.moving.discard)(seid)

@@ -52,21 +52,15 @@ def create(state: State, session: Session, site: int, serving: bool = True) -> N
     _order(state, session, site, Msg.ESTABLISHMENT, pack(head) + rules + (_RESTORING if anchor.restoration else b""))
 
 
-def modify(state: State, session: Session, site: int, changes: Ies) -> None:
+def modify(state: State, session: Session, site: int, changes: bytes) -> None:
     """Bring the copy at `site` up to the session's version."""
     copy = session.copies[site]
     copy.version = session.version
     if len(copy.orders) >= _MOST_ORDERS:
         spoil(state, session, site)
     else:
-        _order(
-            state,
-            session,
-            site,
-            Msg.MODIFICATION,
-            pack(changes if copy.serving or not _has_role(session) else for_standby(changes)),
-            True,
-        )
+        body = changes if copy.serving or not _has_role(session) else pack(for_standby(parse(changes)))
+        _order(state, session, site, Msg.MODIFICATION, body, True)
 
 
 def set_role(state: State, session: Session, serving: bool) -> None:
@@ -107,7 +101,7 @@ def spoil(state: State, session: Session, site: int) -> None:
 
 def forget_deleted(state: State, session: Session) -> None:
     """A deleted copy is remembered, and keeps its anchor running, while a lost usage report may yet be repeated."""
-    for site, copy in list(session.copies.items()):
+    for site, copy in session.copies.copy().items():
         if not copy.deleting or copy.orders:
             continue
         if session.usage and session.usage.misses_reports(state.anchor_name(site)):
@@ -162,7 +156,8 @@ def _others_are_changing(state: State, session: Session, copy: Copy) -> bool:
     """Whether a handover given over REST still waits for another copy, whose answer will do for both."""
     if session.smf or session.move or not session.changes or not copy.sound or len(session.copies) != 2:
         return False
-    site, other = next(entry for entry in session.copies.items() if entry[1] is not copy)
+    first, second = session.copies.items()
+    site, other = second if first[1] is copy else first
     return bool(other.orders) and other.sound and state.anchors.at[site].state == READY
 
 
@@ -171,9 +166,9 @@ def _accepted(state: State, session: Session, anchor: Anchor, order: Order, ies:
     if order.kind == Msg.ESTABLISHMENT:
         copy.seid = values.read_f_seid(ies)
         anchor.sessions[session.seid] = copy.seid if copy.sound else None
-        return
-    usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
-    reports.carry(state, session, anchor.site, usage, order.version == session.version)
+    elif len(ies) > 1:  # More than the cause.
+        usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
+        reports.carry(state, session, anchor.site, usage, order.version == session.version)
 
 
 def _refused(state: State, session: Session, anchor: Anchor, order: Order, cause: int, ies: Ies | None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from anchor_core.control.commands import Commands
+from anchor_core.control.packing import pack_record
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.wire import Ies, Message, pack
@@ -30,6 +31,11 @@ class Outbox:
     def stamp(self) -> int:
         return values.number(values.time_stamp(self.now + self._unix_offset))
 
+    @property
+    def requests(self) -> int:
+        """Grows with each request that is made."""
+        return self._sequence
+
     def sequence(self) -> int:
         self._sequence += 1
         if self._sequence > self._reserved:
@@ -38,7 +44,7 @@ class Outbox:
         return self._sequence % _SEQUENCES + 1
 
     def store(self, kind: str, key: str, value: Any) -> None:
-        self.commands.records[kind, key] = value
+        self.commands.records[kind, key] = None if value is None else pack_record(value)
 
     def send(self, datagram: bytes, peer: Endpoint) -> None:
         self.commands.datagrams.append((datagram, peer))

@@ -1,4 +1,4 @@
-"""Records as bytes, in MessagePack. A tuple comes back as a list.
+"""Records as bytes, in MessagePack. A tuple or a struct comes back as a list.
 
 msgspec is four times as quick. msgpack takes what it refuses: a count beyond 64 bits, or a name that is not Unicode.
 """
@@ -13,8 +13,10 @@ import msgspec
 Entry = tuple[tuple[str, str], Optional[bytes]]  # Kind and key, and the packed value or None for a deletion.
 
 
-def _clamped(value: Any) -> int:
-    """A sum of the counts that a faulty UPF reports can pass 64 bits."""
+def _packable(value: Any) -> Any:
+    """A sum of the counts that a faulty UPF reports can pass 64 bits, and is clamped."""
+    if isinstance(value, msgspec.Struct):
+        return msgspec.structs.astuple(value)
     if type(value) is not int:
         raise TypeError(f"a record cannot hold a {type(value).__name__}")
     return min(max(value, -(2**63)), 2**64 - 1)
@@ -28,7 +30,7 @@ def pack_record(value: Any) -> bytes:
     try:
         return _pack(value)
     except (OverflowError, UnicodeError):
-        return msgpack.packb(value, default=_clamped, unicode_errors="surrogatepass")
+        return msgpack.packb(value, default=_packable, unicode_errors="surrogatepass")
 
 
 def unpack_record(data: bytes) -> Any:

@@ -1,20 +1,22 @@
-"""One slot's plan: a snapshot that another thread can work on while the state machine goes on."""
+"""One slot's plan: a snapshot that is worked on while the state machine goes on."""
 
 from __future__ import annotations
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from anchor_core.control.state import State
 from anchor_core.control.ues import UNPINNED
+from anchor_core.mobility.tracks import Tracks
 from anchor_core.network.wiring import CORE
 from anchor_core.step import Fleet, Planner, Step
 from anchor_core.topology import Topology
 
-_UES_PER_PIECE = 4096  # Under 10 ms of the LSTM.
 _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
 
 
@@ -24,6 +26,7 @@ class PlanJob:
     topology: Topology
     links: list[tuple[int, int, float]] | None  # If they are no longer the topology's.
     fleet: Fleet
+    tracks: Tracks  # The live ones: a copy of all would stall the event loop.
     rows: np.ndarray
     serials: np.ndarray
     deployed: list[int]
@@ -33,21 +36,27 @@ class PlanJob:
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def run(self, clock: Callable[[], float]) -> None:
-        self.predict(clock)
+        self.predict(clock, partial(self.planner.predict, self.topology))
         self.plan(clock)
 
-    def predict(self, clock: Callable[[], float], give_way: Callable[[], None] | None = None) -> None:
-        """Never raises: without a prediction UEs are planned where they are. `give_way` is called between pieces."""
-        began, fleet = clock(), self.fleet
+    def predict(self, clock: Callable[[], float], ask: Callable[[Fleet], np.ndarray], most: int = sys.maxsize) -> None:
+        """Call it from the state machine's thread. `ask` predicts `most` UEs at a time, and may let events in.
+
+        Never raises: without a prediction UEs are planned where they are.
+        """
+        began, fleet, predicted = clock(), self.fleet, self.fleet.cell.copy()
         try:
-            predicted = self._in_pieces(give_way) if give_way else self.planner.predict(self.topology, fleet)
+            for start in range(0, len(predicted), most):
+                piece = slice(start, start + most)
+                history = self.tracks.take(self.rows[piece], lend=True)
+                predicted[piece] = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history))
         except Exception as error:
             self.errors["predictor"], predicted = error, fleet.cell
-        self.fleet = dataclasses.replace(fleet, predicted=predicted, history=None)
+        self.fleet = dataclasses.replace(fleet, predicted=predicted)
         self.seconds["predict"] = clock() - began
 
     def plan(self, clock: Callable[[], float]) -> None:
-        """Never raises: without a plan UEs stay as they are."""
+        """Another thread may run it. Never raises: without a plan UEs stay as they are."""
         began = clock()
         try:
             if self.links is not None:
@@ -57,15 +66,6 @@ class PlanJob:
         except Exception as error:
             self.errors["planner"] = error
         self.seconds["plan"] = clock() - began
-
-    def _in_pieces(self, give_way: Callable[[], None]) -> np.ndarray:
-        fleet, predicted = self.fleet, self.fleet.cell.copy()
-        for start in range(0, len(predicted), _UES_PER_PIECE):
-            piece = slice(start, start + _UES_PER_PIECE)
-            part = Fleet(fleet.cell[piece], fleet.anchor[piece], fleet.history and fleet.history[piece])
-            predicted[piece] = self.planner.predict(self.topology, part)
-            give_way()
-        return predicted
 
 
 def snapshot(state: State, planner: Planner) -> PlanJob:
@@ -85,7 +85,8 @@ def snapshot(state: State, planner: Planner) -> PlanJob:
         planner,
         state.topology,
         _links_now(state) if state.fabric.down else None,
-        Fleet(ues.cell[rows], anchor, ues.tracks.take(rows, lend=True), ues.predicted[rows], load),
+        Fleet(ues.cell[rows], anchor, None, ues.predicted[rows], load),
+        ues.tracks,
         rows,
         ues.serial[rows],
         sorted(state.deployed),

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import repeat
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from anchor_core.control import changes
 from anchor_core.control.session import QUEUED, Change, Session
@@ -22,7 +22,7 @@ class Conflict(InputError):
     """The request is well formed, but clashes with what is there."""
 
 
-class Given(NamedTuple):
+class Given(Struct, frozen=True, gc=False):
     ue: str
     address: bytes
     teid: int
@@ -111,6 +111,7 @@ def _hand_over(state: State, session: Session, item: Given) -> None:
     if (item.cell, item.gnb_teid) != (state.ues.cell.item(session.row), session.gnb_teid):
         session.gnb_teid = item.gnb_teid
         state.ues.hand_over(session.row, item.cell, state.now)
-        begun = tuple(change for change in session.changes if change.stage != QUEUED)  # The newest replaces the rest.
+        # The newest replaces those that have not begun.
+        begun = session.changes and tuple(change for change in session.changes if change.stage != QUEUED)
         session.changes = (*begun, Change(Msg.MODIFICATION, _tunnel(state, item)))
     state.agenda.wake(session.seid)

@@ -7,15 +7,18 @@ each starts again in full after a restart, which errs on the safe side.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import starmap
 from operator import attrgetter
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from anchor_core.control import copies, reports, steering
 from anchor_core.control.anchors import READY, STOPPED
 from anchor_core.control.n4 import SMF_RATE
+from anchor_core.control.packing import pack_record
 from anchor_core.control.registry import keys_of
 from anchor_core.control.session import Change, Copy, Move, Order, Session
 from anchor_core.control.state import Smf, State
@@ -36,9 +39,22 @@ _CHANGE_FIELDS = ("kind", "body", "stage", "before", "reply", "refusal", "report
 _copy_fields, _change_fields = attrgetter(*_COPY_FIELDS), attrgetter(*_CHANGE_FIELDS)
 
 
+def store_sessions(state: State, seids: Iterable[int]) -> None:
+    records, find = state.outbox.commands.records, state.sessions.by_seid.get
+    for seid in seids:
+        session = find(seid)
+        records["session", str(seid)] = pack_record(session_record(state, session)) if session else None
+
+
 def session_record(state: State, session: Session) -> tuple[Any, ...]:
-    name, move, usage, switch_names = state.anchor_name, session.move, session.usage, state.wiring.names
-    ruled = session.unconfirmed | session.steering[0] if session.steering else session.unconfirmed
+    name, move, usage, ruled = state.anchor_name, session.move, session.usage, session.unconfirmed
+    if session.steering:
+        ruled = ruled | session.steering[0] if ruled else session.steering[0]
+    held, changes = {}, []
+    for site, copy in session.copies.items():
+        held[name(site)] = _copy_fields(copy)
+    for change in session.changes:
+        changes.append((name(change.owner), change.patient_until is not None, *_change_fields(change)))
     return (
         session.ue,
         session.rules,
@@ -47,11 +63,11 @@ def session_record(state: State, session: Session) -> tuple[Any, ...]:
         session.version,
         name(session.anchor),
         name(session.steered),
-        [switch_names[switch] for switch in ruled],
-        {name(site): _copy_fields(copy) for site, copy in session.copies.items()},
+        [*map(state.wiring.names.__getitem__, ruled)],
+        held,
         None if session.row < 0 else _ue_record(state, session.row),
         session.smf and (*session.smf, session.smf_seid, session.choose_ids, session.reports),
-        [(name(change.owner), change.patient_until is not None, *_change_fields(change)) for change in session.changes],
+        changes,
         move and (name(move.origin), name(move.destination), move.stage),
         usage and {urr: vars(meter) for urr, meter in usage.meters.items()},
     )
@@ -112,7 +128,7 @@ def restore(state: State, stored: Stored, meanwhile: Callable[[], None]) -> None
 
 def _restore_session(state: State, seid: int, record: Sequence[Any], sites: Mapping[str, int]) -> None:
     ue, rules, facts, gnb_teid, version, anchor, steered, switches, held, at, smf, changes, move, usage = record
-    facts = Facts._make([*map(tuple, facts[:3]), *facts[3:]])
+    facts = msgspec.convert(facts, Facts)
     session = Session(seid, ue, rules, facts, gnb_teid=gnb_teid, version=version, closing=at is None)
     session.anchor, session.steered = sites.get(anchor, CORE), sites.get(steered, CORE)
     state.sessions.add(session)
@@ -142,7 +158,7 @@ def _restore_copy(state: State, session: Session, site: int, record: Sequence[An
         copy = session.copies[site] = Copy(version, serving, seid, carrying, broken, deleting, paged, limits)
         anchor.sessions[session.seid] = copy.seid if copy.sound else None
         if orders:
-            copy.orders = tuple(map(Order._make, orders))
+            copy.orders = tuple(starmap(Order, orders))
             copies.submit(state, session, site)
 
 

@@ -40,14 +40,35 @@ def advance(state: State, session: Session) -> None:
         if session.changes and session.changes[0].kind == Msg.DELETION:
             changes.close(state, session)
             break
-        goal, forced = _goal(state, session)
-        _announce(state, session, goal, forced)
-        _copy(state, session, goal)
-        _steer(state, session, goal, forced)
-        _release(state, session, goal)
+        if _stays(state, session):
+            steering.update(state, session)
+        else:
+            goal, forced = _goal(state, session)
+            _announce(state, session, goal, forced)
+            _copy(state, session, goal)
+            _steer(state, session, goal, forced)
+            _release(state, session, goal)
         if not session.changes or not changes.proceed(state, session):
             return
     _wind_up(state, session)
+
+
+def _stays(state: State, session: Session) -> bool:
+    """Whether it is served where it should be, with only a standby besides, as in most handovers.
+
+    The steps of a move would then do nothing but update its rules. A test holds this short cut to that.
+    """
+    here, held = session.steered, session.copies
+    if session.move or session.hold or session.refused or here == CORE or here != session.anchor or len(held) != 2:
+        return False
+    own, core = held.get(here), held.get(CORE)
+    if own is None or core is None or not own.sound or not core.sound or core.serving or core.carrying:
+        return False
+    if session.facts.gnb is None or session.facts.buffering or (session.usage and not session.changes):
+        return False
+    return (
+        here == state.ues.target.item(session.row) and state.anchors.at[here].state == READY and not state.fabric.down
+    )
 
 
 def _goal(state: State, session: Session) -> tuple[int, bool]:

@@ -5,8 +5,6 @@ The structs are hidden from Python's cycle collector, which would stall on so ma
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from msgspec import Struct, field
 
 from anchor_core.network.inventory import Endpoint
@@ -19,7 +17,7 @@ QUEUED, AT_STANDBYS, AT_OWNER = range(3)
 Steering = tuple[frozenset[int], int, tuple[int, ...], tuple[bytes, ...]]  # Switches, anchor, TEIDs and addresses.
 
 
-class Order(NamedTuple):
+class Order(Struct, frozen=True, array_like=True, gc=False):
     """A PFCP request to one copy. Its sequence number is stored, so that a restart repeats it rather than redoes it."""
 
     kind: int

@@ -68,6 +68,7 @@ class Model:
         correction /= np.maximum(np.abs(correction * seen.unit) / (_SURPRISE + np.abs(seen.velocity)), 1)
         return seen.position + horizon * (seen.velocity + correction * seen.unit)
 
+    @np.errstate(over="ignore", under="ignore")  # An infinite divisor closes its gate, as it should.
     def forward(self, sequence: np.ndarray) -> np.ndarray:
         """The network's outputs (m, 2 × reaches) for `sequence` (steps, m, INPUTS).
 
@@ -80,30 +81,30 @@ class Model:
         for weights in (np.delete(self._layers[0], slice(given, INPUTS), axis=1), self._layers[1]):
             stacked = np.zeros((weights.shape[1], ues), np.float32)  # The input, a 1 for the bias, the last output.
             stacked[-UNITS - 1] = 1
-            memory = np.zeros((UNITS, ues), np.float32)
+            memory = np.zeros((UNITS, ues), np.float32)  # Times -2.
             outputs = np.empty((steps, UNITS, ues), np.float32)
             for step in range(steps):
                 stacked[: -UNITS - 1] = sequence[step]
                 used = None if step else -UNITS
-                np.tanh(np.matmul(weights[:, :used], stacked[:used], out=gates), out=gates)
-                for gate in (admit, retain, emit):
-                    gate += 1
-                memory *= retain
-                memory += np.multiply(admit, candidate, out=admit)
-                memory *= 0.5
-                stacked[-UNITS:] = np.multiply(np.tanh(memory, out=admit), emit, out=outputs[step])
+                np.exp(np.matmul(weights[:, :used], stacked[:used], out=gates), out=gates)
+                gates += 1  # Each gate is now the reciprocal of its sigmoid.
+                np.subtract(2, np.divide(4, candidate, out=candidate), out=candidate)
+                memory /= retain
+                memory += np.divide(candidate, admit, out=admit)
+                np.add(np.exp(memory, out=admit), 1, out=admit)
+                np.subtract(np.divide(2, admit, out=admit), 1, out=admit)
+                stacked[-UNITS:] = np.divide(admit, emit, out=outputs[step])
             sequence = outputs
-        return sequence[-1].T @ self.weights["head.weight"].T / 2 + self.weights["head.bias"]
+        return sequence[-1].T @ self.weights["head.weight"].T + self.weights["head.bias"]
 
     def _fuse(self, layer: int) -> np.ndarray:
-        """One matrix per layer, scaled for one tanh to serve all four gates: 2 sigmoid(x) = 1 + tanh(x / 2).
+        """One matrix per layer, scaled for one exp to serve all four gates. NumPy's tanh can be twice as slow.
 
-        A layer's outputs thus come out doubled, and the weights that read them are halved.
+        sigmoid(x) = 1 / (1 + exp(-x)), and tanh(x) = 2 sigmoid(2x) - 1.
         """
         own = {name[5:-3]: array for name, array in self.weights.items() if name.endswith(f"_l{layer}")}
-        reading = own["weight_ih"] / 2 if layer else own["weight_ih"]
-        joined = np.column_stack([reading, own["bias_ih"] + own["bias_hh"], own["weight_hh"] / 2])
-        return joined * np.repeat(np.array([0.5, 0.5, 1, 0.5], np.float32), UNITS)[:, None]
+        joined = np.column_stack([own["weight_ih"], own["bias_ih"] + own["bias_hh"], own["weight_hh"]])
+        return joined * np.repeat(np.array([-1, -1, -2, -1], np.float32), UNITS)[:, None]
 
     def hedged(self, trust: float) -> Model:
         """The same model, making only the share `trust` of each correction to constant velocity."""

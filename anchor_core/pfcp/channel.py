@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict, deque
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from anchor_core.pfcp.wire import Message
 
 _WINDOWS = 32, 64  # The least and the most unanswered requests. A UPF's socket buffer is sure to hold 69.
 TRIES = 12
-_FIRST_WAIT, _LONGEST_WAIT = 0.25, 2.0
+_WAITS = [min(0.25 * 2**tries, 2.0) for tries in range(TRIES)]
 _BURST_SECONDS = 0.02
 
 
-class Request(NamedTuple):
+class Request(Struct, frozen=True, gc=False):
     kind: int
     sequence: int
     seid: int
@@ -83,5 +84,5 @@ class Channel:
 
     def _send(self, request: Request, now: float, tries: int) -> bytes:
         self._tokens -= 1
-        self._flying[request.sequence] = request, now + min(_FIRST_WAIT * 2**tries, _LONGEST_WAIT), tries + 1
+        self._flying[request.sequence] = request, now + _WAITS[tries], tries + 1
         return Message(request.kind, request.sequence, request.seid, request.body).encode()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import SEND_END_MARKER, Action, Cause, Ie, Interface
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
@@ -31,7 +33,7 @@ _NESTED = {
 }
 
 
-class Facts(NamedTuple):
+class Facts(Struct, frozen=True, array_like=True, gc=False):
     """What steering needs to know of a session."""
 
     teids: tuple[int, ...]

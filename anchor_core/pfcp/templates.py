@@ -42,9 +42,9 @@ def plain_session(ue: bytes, teid: int, n3: bytes, tunnel: bytes, dnn: str) -> b
     return _session_pattern(len(ue), n3, dnn) % (values.octets(teid, 4), ue, ue, tunnel)
 
 
-def plain_handover(tunnel: bytes, end_marker: bool) -> Ies:
-    """`handover`, without the cost of building it."""
-    return [(Ie.UPDATE_FAR, _handover_pattern(end_marker) % tunnel)]
+def plain_handover(tunnel: bytes, end_marker: bool) -> bytes:
+    """`handover`, packed, without the cost of building it."""
+    return _handover_pattern(end_marker) % tunnel
 
 
 @cache
@@ -60,7 +60,7 @@ def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
 def _handover_pattern(end_marker: bool) -> bytes:
     def build(tunnel: bytes) -> bytes:
         changes = handover(values.number(tunnel[:4]), tunnel[4:])
-        return (changes if end_marker else without_end_marker(changes))[0][1]
+        return pack(changes if end_marker else without_end_marker(changes))
 
     return _pattern(build, 8)
 

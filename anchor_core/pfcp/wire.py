@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterable
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from anchor_core.pfcp.numbers import Cause, Ie
 
@@ -28,7 +29,7 @@ class Refusal(Exception):
         self.ies: Ies = ies or ([] if offending is None else [(Ie.OFFENDING_IE, offending.to_bytes(2, "big"))])
 
 
-class Message(NamedTuple):
+class Message(Struct, frozen=True, gc=False):
     type: int
     sequence: int
     seid: int | None

@@ -10,7 +10,7 @@ from typing import Any
 from anchor_core.control.commands import Commands
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.packing import pack_record, unpack_record
+from anchor_core.control.packing import unpack_record
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
@@ -95,7 +95,7 @@ class World:
             if value is None:
                 self.stored.get(kind, {}).pop(key, None)
             else:
-                self.stored.setdefault(kind, {})[key] = pack_record(value)
+                self.stored.setdefault(kind, {})[key] = value
         if stores:
             self._carry_out(commands, share=self.rng.random() if dies else 1.0)
         if dies:

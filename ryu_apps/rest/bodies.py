@@ -5,11 +5,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import re
+import socket
 from collections.abc import Collection
-from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ SHORTEST_SLOT = 0.1
 READ_AT_ONCE = 256 << 10  # Octets: a few milliseconds.
 _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 _SESSION_FIELDS = ("ip", "teid", "gnb_teid", "cell")
+_LISTED_FIELDS = {*_SESSION_FIELDS, "ue"}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
@@ -73,27 +73,30 @@ def _check_nesting(data: bytes) -> None:
         raise Problem(400, f"body: it is nested more than {MAX_NESTING} deep")
 
 
-def session(state: State, ue: str, fields: Any, place: str = "") -> Given:
-    only(fields, (*_SESSION_FIELDS, "ue"), place, required=_SESSION_FIELDS)
-    if text(ue, f"{place}ue") != text(fields.get("ue", ue), f"{place}ue"):
+def session(state: State, ue: str, fields: dict[str, Any], place: str = "") -> Given:
+    if fields.keys() != _LISTED_FIELDS:
+        only(fields, (*_SESSION_FIELDS, "ue"), place, required=_SESSION_FIELDS)
+    if text(ue, f"{place}ue") != fields.get("ue", ue):
+        text(fields["ue"], f"{place}ue")
         raise wrong(f"{place}ue", "must be the name in the path, or absent", 409)
-    teid, gnb_teid = (_teid(fields[key], place + key) for key in ("teid", "gnb_teid"))
+    teid, gnb_teid = _teid(fields["teid"], f"{place}teid"), _teid(fields["gnb_teid"], f"{place}gnb_teid")
     address = _address(fields["ip"], f"{place}ip")
     cell = state.topology.index.get(text(fields["cell"], f"{place}cell"))
     if cell is None or cell not in state.wiring.gnb_address:
         raise wrong(f"{place}cell", f"is {fields['cell']!r}, which is not a cell; see /v1/topology", 409)
-    if address.is_unspecified or address.is_multicast:
+    if not any(address) or (address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF):  # Multicast.
         raise wrong(f"{place}ip", "must be the address of one host", 409)
-    if address.packed in state.wiring.hosts or address.packed in (state.wiring.n3, state.wiring.n6):
+    if address in state.wiring.hosts or address in (state.wiring.n3, state.wiring.n6):
         raise wrong(f"{place}ip", "is the address of a host in the inventory", 409)
-    return Given(ue, address.packed, teid, gnb_teid, cell)
+    return Given(ue, address, teid, gnb_teid, cell)
 
 
 def sessions(state: State, body: dict[str, Any]) -> tuple[list[Given], list[str]]:
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))
     given = []
     for i, fields in enumerate(paced(listed(body, "ues"))):
-        only(fields, (*_SESSION_FIELDS, "ue"), f"ues[{i}].", required=("ue",))
+        if type(fields) is not dict or "ue" not in fields:
+            only(fields, (), f"ues[{i}].", required=("ue",))
         given.append(session(state, fields["ue"], fields, f"ues[{i}]."))
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
 
@@ -132,11 +135,11 @@ def text(value: Any, field: str) -> str:
     return value
 
 
-def _address(value: Any, field: str) -> IPv4Address | IPv6Address:
-    with contextlib.suppress(ValueError):
-        if isinstance(value, str) and "%" not in value:
-            return ip_address(value)
-    raise wrong(field, "must be an IPv4 or IPv6 address")
+def _address(value: Any, field: str) -> bytes:
+    try:
+        return socket.inet_pton(socket.AF_INET6 if ":" in value else socket.AF_INET, value)
+    except (OSError, TypeError, ValueError):
+        raise wrong(field, "must be an IPv4 or IPv6 address") from None
 
 
 def _teid(value: Any, field: str) -> int:

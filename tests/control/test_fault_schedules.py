@@ -4,6 +4,7 @@ from collections import Counter
 import pytest
 
 from anchor_core.control import changes, relocation
+from anchor_core.control.outbox import Outbox
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Usage
 from mininet_topos.model import schedule
@@ -27,6 +28,23 @@ def test_a_seed_repeats_exactly():
     assert schedule.run_schedule(7) == schedule.run_schedule(7) != Counter()
 
 
+def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
+    def commands():
+        with monkeypatch.context() as patch:
+            taken = []
+            patch.setattr(Outbox, "take", lambda self, take=Outbox.take: taken.append(take(self)) or taken[-1])
+            for seed in range(25):
+                schedule.run_schedule(seed)
+        return taken
+
+    verdicts, stays = Counter(), relocation._stays
+    monkeypatch.setattr(relocation, "_stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
+    with_it = commands()
+    assert verdicts[True] > 100
+    monkeypatch.setattr(relocation, "_stays", lambda *_: False)
+    assert commands() == with_it
+
+
 def steer_before_copying(monkeypatch):
     def steer(state, session, goal, forced, original=relocation._steer):
         session.steered = goal if goal in session.copies else session.steered
@@ -44,7 +62,7 @@ def wait_for_no_switch(monkeypatch):
 
 
 def answer_before_the_upfs_do(monkeypatch):
-    monkeypatch.setattr(changes, "_awaited", lambda *_: False)
+    monkeypatch.setattr(changes, "_any_awaited", lambda *_: False)
 
 
 def forget_late_reports(monkeypatch):

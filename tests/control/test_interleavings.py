@@ -2,6 +2,8 @@
 
 import pytest
 
+from anchor_core.control import records
+from anchor_core.control.session import AT_OWNER, AT_STANDBYS
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Refusal
@@ -172,3 +174,19 @@ def test_audits_keep_out_of_a_plans_way_and_still_keep_their_period(stuck, monke
     bench.run(10)
     assert (0.5 if stuck else 0) <= min(read_at) and max(read_at) < 0.81
     assert 70 <= len(read_at) <= 102  # Of 100. Two that are due at one switch at once count as one.
+
+
+def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_while_it_waits(monkeypatch):
+    bench, _ = with_anchors_at_b_and_c()
+    vehicle, stages = bench.vehicle(C, by_rest=True), []
+    bench.pin(vehicle.name, C)
+    bench.run(1)
+
+    def record(state, session, original=records.session_record):
+        stages.append([change.stage for change in session.changes])
+        return original(state, session)
+
+    monkeypatch.setattr(records, "session_record", record)
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.7)
+    assert stages == [[AT_STANDBYS], [AT_OWNER], []]

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from anchor_core.control import planning
 from anchor_core.control.agenda import Agenda
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
@@ -246,15 +245,14 @@ def test_requests_to_a_upf_are_paced():
     assert 38 <= len(bench.sent_to(CORE, Msg.ESTABLISHMENT)) <= 42
 
 
-def test_predicting_in_pieces_gives_the_same_cells_and_gives_way_between_them(monkeypatch):
-    monkeypatch.setattr(planning, "_UES_PER_PIECE", 2)
+def test_predicting_in_pieces_gives_the_same_cells():
     bench, turns = Bench(plan={"predictor": "lstm"}), []
     names = [bench.vehicle(C, seconds=0.1).name for _ in range(5)]
     controller = bench.world.controller
     controller.report_positions(names[:4], np.zeros(4), bench.world.topology.xy[[A, B, C, D]])
     job = controller.at(1.0).begin_slot()
-    job.predict(lambda: 0.0, lambda: turns.append(1))
-    assert (job.fleet.predicted.tolist(), len(turns), job.errors) == ([A, B, C, D, C], 3, {})
+    job.predict(lambda: 0.0, lambda part: turns.append(len(part.cell)) or job.planner.predict(job.topology, part), 2)
+    assert (job.fleet.predicted.tolist(), turns, job.errors) == ([A, B, C, D, C], [2, 2, 1], {})
 
 
 def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():

@@ -10,6 +10,7 @@ import pytest
 from anchor_core.control import views
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
+from anchor_core.control.packing import pack_record
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
 from mininet_topos.model.schedule import ring
@@ -17,14 +18,18 @@ from ryu_apps import store as store_module
 from ryu_apps.store import Store, StoreError
 
 
-@pytest.mark.parametrize(("hurried", "rows"), [(False, range(55)), (True, range(55, 80))])
+def packed(records):
+    return {name: None if value is None else pack_record(value) for name, value in records.items()}
+
+
+@pytest.mark.parametrize(("hurried", "rows"), [(False, range(80)), (True, range(80, 105))])
 def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch, hurried, rows):
     monkeypatch.setattr(store_module, "_SLACK", 10)
     monkeypatch.setattr(store_module, "_PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):
         records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}
-        store.commit(records, hurried)
+        store.commit(packed(records), hurried)
         expected = {key: value for key, value in {**expected, **records}.items() if value is not None}
         if rng.random() < 0.05:
             store.close()
@@ -35,7 +40,7 @@ def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_pat
 
 def test_a_count_beyond_64_bits_and_a_broken_name_are_stored(tmp_path):
     store = Store(tmp_path)
-    store.commit({("meta", "odd"): [2**70, "\ud800"]})
+    store.commit(packed({("meta", "odd"): [2**70, "\ud800"]}))
     assert store.load() == {"meta": {"odd": [2**64 - 1, "\ud800"]}}
 
 
@@ -59,7 +64,7 @@ def from_the_future(path):
 )
 def test_a_damaged_or_newer_store_is_named_and_left_as_it_is(tmp_path, damage, message):
     store = Store(tmp_path)
-    store.commit({("session", str(number)): {"ue": f"vehicle-{number}"} for number in range(500)})
+    store.commit(packed({("session", str(number)): {"ue": f"vehicle-{number}"} for number in range(500)}))
     store.close()
     damage(store.path)
     before = store.path.read_bytes()
