@@ -1,14 +1,14 @@
 """PFCP framing: the header, and information elements (IEs) as (type, value) pairs.
 
 A grouped IE stays bytes until someone parses it, so what we do not know passes through intact.
+The lab's UPF uses this module, and starts with the standard library alone.
 """
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Iterable
-
-from msgspec import Struct
+from typing import NamedTuple
 
 from anchor_core.pfcp.numbers import Cause, Ie
 
@@ -29,7 +29,7 @@ class Refusal(Exception):
         self.ies: Ies = ies or ([] if offending is None else [(Ie.OFFENDING_IE, offending.to_bytes(2, "big"))])
 
 
-class Message(Struct, frozen=True, gc=False):
+class Message(NamedTuple):
     type: int
     sequence: int
     seid: int | None

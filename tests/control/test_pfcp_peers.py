@@ -9,7 +9,6 @@ import subprocess
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from msgspec.structs import replace
 
 from anchor_core.network.inventory import Host
 from anchor_core.network.wiring import CORE
@@ -64,7 +63,7 @@ def test_a_captured_smf_gets_a_session_that_forwards_at_the_core_and_after_a_mov
     bench = Bench((topology, dataclasses.replace(inventory, n3_address=n3, gnbs=gnbs)))
     seid = None
     for (message,) in map(decode, map(bytes.fromhex, requests)):
-        answer = bench.ask_raw((replace(message, seid=seid) if message.type == Msg.MODIFICATION else message).encode())
+        answer = bench.ask_raw((message._replace(seid=seid) if message.type == Msg.MODIFICATION else message).encode())
         assert (answer.sequence, values.read_cause(answer.ies())) == (message.sequence, 1)
         seid = values.read_f_seid(answer.ies()) if message.type == Msg.ESTABLISHMENT else seid
     bench.run(2)
@@ -156,7 +155,7 @@ def fuzz(seed, rounds):
     def tamper(datagram, source):
         message = decode(datagram)[0] if source[0].startswith("127.8.") else None
         if message and message.seid not in (None, bystander.seid) and rng.random() < 0.2:
-            datagram = replace(message, body=mutated(rng, message.body)).encode()
+            datagram = message._replace(body=mutated(rng, message.body)).encode()
         deliver(datagram, source)
 
     bench.world.to_controller = tamper

@@ -49,11 +49,11 @@ def test_no_frame_loops_after_any_flow_mod_of_a_reroute_and_the_new_paths_are_sh
     left = nx.Graph()
     left.add_nodes_from(graph)
     left.add_weighted_edges_from(link for position, link in enumerate(links) if position not in down)
-    for a, distances in nx.all_pairs_dijkstra_path_length(left):
+    for a, lengths in nx.all_pairs_dijkstra_path_length(left):
         for b in set(graph) - {a}:
             end = walk(a, b)
-            assert (end.outcome == "delivered") == (b in distances)
-            assert b not in distances or nx.path_weight(left, end.path, "weight") == distances[b]
+            assert (end.outcome == "delivered") == (b in lengths)
+            assert b not in lengths or nx.path_weight(left, end.path, "weight") == lengths[b]
 
 
 def test_the_controller_answers_arp_for_known_addresses_only():

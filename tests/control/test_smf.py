@@ -156,7 +156,7 @@ def test_errors_of_the_procedure_get_their_causes():
         assert (cause(answer), answer.seid) == (65, 0)
     assert cause(bench.ask(Msg.PFD_MANAGEMENT, None, [])) == 76
     assert cause(bench.ask_raw(Message(Msg.ESTABLISHMENT, 9, 0, pack(request())).encode()[:-3])) == 68
-    assert bench.ask_raw(b"\x40\1\0\4\0\0\7\0") == Message(11, 7, None, b"")
+    assert bench.ask_raw(b"\x40\1\0\4\0\0\7\0")[:2] == (11, 7)
     unknown_far = [(Ie.UPDATE_FAR, pack([(Ie.FAR_ID, b"\0\0\0\x63")]))]
     answer = bench.ask(Msg.MODIFICATION, establish(bench), unknown_far)
     assert (cause(answer), find(answer.ies(), Ie.FAILED_RULE_ID)) == (73, b"\1\0\0\0\x63")

@@ -6,7 +6,6 @@ from socket import inet_aton
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from msgspec.structs import replace
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
@@ -71,7 +70,7 @@ def test_unanswered_heartbeats_end_the_association_in_20_seconds_but_not_the_ses
     ask(table, Msg.ESTABLISHMENT, 2, session(1))
     for tick in range(41):
         for datagram, _ in table.tick(tick / 2) * answering:
-            table.handle(replace(decode(datagram)[0], type=2).encode(), PEER, tick / 2)
+            table.handle(decode(datagram)[0]._replace(type=2).encode(), PEER, tick / 2)
     assert (ask(table, Msg.HEARTBEAT, 3, [recovery(1000)], 20.0) is not None) == answering
     assert list(table.by_teid) == [7]
 
