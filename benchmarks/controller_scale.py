@@ -41,7 +41,20 @@ class Names:
         return f"car{code}"
 
 
-def drive(url, topology, path, copies):
+class Feeder(Client):
+    """Shows how far the trace has got. A controller that held the feed back would have less to do in a slot."""
+
+    def __init__(self, url):
+        super().__init__(url)
+        self.trace_time = multiprocessing.Value("d", lock=False)
+
+    def request(self, method, path, body=None):
+        if path == "/v1/positions":
+            self.trace_time.value = body["positions"][0]["time"]
+        return super().request(method, path, body)
+
+
+def drive(feeder, topology, path, copies):
     """Each copy of the traffic is shifted by its own few metres, so that copies do not hand over together."""
     shifts = np.random.default_rng(0).normal(0, 30, (copies, 2)) * (np.arange(copies) > 0)[:, None]
 
@@ -50,11 +63,27 @@ def drive(url, topology, path, copies):
             ues = (rows.ue[:, None] * copies + np.arange(copies)).ravel()
             yield Rows(rows.time.repeat(copies), ues, (rows.xy[:, None] + shifts).reshape(-1, 2))
 
-    feed(Client(url), topology, Trace(multiplied, Names()), seed=0)
+    feed(feeder, topology, Trace(multiplied, Names()), seed=0)
+
+
+def with_children(pid):
+    return [Path(f"/proc/{each}") for each in (pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
 
 def cpu_seconds(pid):
-    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / 100
+    return sum(int(ticks) for each in with_children(pid) for ticks in (each / "stat").read_text().split()[13:15]) / 100
+
+
+def peak_octets(pid):
+    return sum(int((each / "status").read_text().split("VmHWM:")[1].split()[0]) for each in with_children(pid)) * 1024
+
+
+def loop_seconds():
+    """A fixed piece of Python. On a shared host it shows how fast the machine is just now."""
+    began, table = time.thread_time(), {}
+    for i in range(5000):
+        table[i & 255] = (i, i)
+    return time.thread_time() - began
 
 
 def stolen_seconds():
@@ -77,7 +106,7 @@ def restart(controller):
     return seconds
 
 
-def measure(controller, skipped, slots):
+def measure(controller, feeder, skipped, slots):
     """Every size is timed on the same stretch of the trace, unless it takes longer than that to place all vehicles."""
     client, pid, waits = Client(controller.url), controller.process.pid, []
     while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
@@ -86,13 +115,14 @@ def measure(controller, skipped, slots):
     first = max(filled, skipped) + 1
     while client.get("/v1/status")["slot"] < first:
         time.sleep(0.05)
-    cpu, stolen = cpu_seconds(pid), stolen_seconds()
+    cpu, stolen, fed, loops = cpu_seconds(pid), stolen_seconds(), feeder.trace_time.value, []
     for path in itertools.cycle(QUERIES):
         began = time.perf_counter()
         answer = client.get(path)
         waits.append(time.perf_counter() - began)
         if answer.get("slot", 0) >= first + slots:
             break
+        loops.append(loop_seconds())
         time.sleep(0.05)
     steady = [slot for slot in client.get("/v1/slots")["slots"] if first <= slot["slot"] < first + slots]
     work = [slot["seconds"]["work"] for slot in steady]
@@ -107,7 +137,10 @@ def measure(controller, skipped, slots):
         "work, most s": max(work),
         "CPU s a slot": (cpu_seconds(pid) - cpu) / slots,
         "stolen s a slot": (stolen_seconds() - stolen) / slots,
-        "peak MB": int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6,
+        "peak MB": peak_octets(pid) / 1e6,
+        "trace s a slot": (feeder.trace_time.value - fed) / slots,
+        "fixed loop ms, mean": np.mean(loops) * 1000,
+        "fixed loop ms, least": min(loops) * 1000,
         "REST queries": len(waits),
         "REST p99 ms": np.percentile(waits, 99) * 1000,
     }
@@ -127,10 +160,11 @@ def main():
             stack.enter_context(contextlib.redirect_stdout(sys.stderr))
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             controller = stack.enter_context(Running(folder, topology, **OPTIONS))
-            driver = multiprocessing.Process(target=drive, args=(controller.url, topology, args.trace, copies))
+            feeder = Feeder(controller.url)
+            driver = multiprocessing.Process(target=drive, args=(feeder, topology, args.trace, copies))
             driver.start()
             stack.callback(driver.kill)
-            rows.append(measure(controller, args.skip, args.slots))
+            rows.append(measure(controller, feeder, args.skip, args.slots))
             driver.kill()
             rows[-1].update(restart(controller))
         ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}
