@@ -92,6 +92,13 @@ class Controller:
         yield
         (self._sabotage / fault).unlink()
 
+    def check(self) -> None:
+        """Raises if it, or any other process of the lab, has stopped."""
+        self._network.check()
+        with self._lock:
+            if self._process.poll() is not None:
+                raise LabError(f"the controller has stopped: {last_words(self._network.folder / 'controller.log')}")
+
     def limit_files(self, octets: int) -> None:
         """A write beyond this fails, as on a full disk."""
         resource.prlimit(self._process.pid, resource.RLIMIT_FSIZE, (octets, resource.RLIM_INFINITY))
@@ -105,7 +112,7 @@ class Controller:
                 return json.loads(answer or b"{}")
             if status == 404 and method == "GET":
                 return None
-            self._check()
+            self.check()
             if status not in (0, 202, 429, 503, 507) or time.monotonic() > deadline:
                 raise LabError(f"the controller answered {method} {path} with {status or 'silence'}: {answer.decode()}")
             time.sleep(0.05)
@@ -165,12 +172,6 @@ class Controller:
             return 0, b""
         finally:
             connection.close()
-
-    def _check(self) -> None:
-        self._network.check()
-        with self._lock:
-            if self._process.poll() is not None:
-                raise LabError(f"the controller has stopped: {last_words(self._network.folder / 'controller.log')}")
 
 
 def _ini(value: Any) -> str:

@@ -102,7 +102,7 @@ class Lab:
             if self._stopping:
                 break
             self.driver.play(slot, start, seconds)
-            self.network.check()
+            self.controller.check()
             self._slots_played += 1
             start += seconds
         troubles.join()
