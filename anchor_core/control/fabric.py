@@ -19,7 +19,9 @@ _RETRY_SECONDS = 2.0
 _CATCH_UP_SECONDS = 3.0  # Of audits that were held back.
 _RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
 _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
-_FULL_BATCH = 50  # Open vSwitch reads no more from a connection in one pass, so the gateway's rules must start early.
+# Open vSwitch reads this many messages from a connection in a pass over all its bridges, which can take 0.1 s. So the
+# gateway's rules start early, in batches that fill whole passes with their barrier.
+_PER_PASS = 50
 
 
 class Fabric:
@@ -37,6 +39,7 @@ class Fabric:
         self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
+        self._overdue: set[int] = set()  # They were busy when their rules were due.
         self._routes_due = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
@@ -147,18 +150,25 @@ class Fabric:
             return
         self._waiting_since = min(self._waiting_since, now)
         self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
-        due = self._touched
-        if now < self._send_at:
-            due = {switch for switch in due if self.tables[switch].unsent >= _FULL_BATCH}
-        for switch in due:
-            if self.tables[switch].start_read():
-                commands.flow_reads.append(switch)
-            elif (changes := self.tables[switch].next_batch()) is not None:
-                commands.batches.append((switch, changes))
+        due = self._touched if now >= self._send_at else self._touched & self._overdue
         self._touched = self._touched - due
+        for switch in due:
+            table = self.tables[switch]
+            (self._overdue.add if table.busy and table.unsent else self._overdue.discard)(switch)
+            self._send(switch)
+        for switch in self._touched:
+            if passes := (self.tables[switch].unsent + 1) // _PER_PASS:
+                self._send(switch, most=passes * _PER_PASS - 1)
         if not self._touched:
             self._waiting_since = math.inf
             self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * len(commands.batches))
+
+    def _send(self, switch: int, most: int | None = None) -> None:
+        table, commands = self.tables[switch], self._outbox.commands
+        if table.start_read():
+            commands.flow_reads.append(switch)
+        elif (changes := table.next_batch(most)) is not None:
+            commands.batches.append((switch, changes))
 
     def next_due(self) -> float:
         return min(max(self._audit_at, self._calm_at), self._retry_at, self._send_at if self._touched else math.inf)

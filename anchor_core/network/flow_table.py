@@ -107,18 +107,35 @@ class FlowTable:
             self.reading, self._unlisted, wrong = False, set(), wrong + len(unlisted)
         return wrong if self.synced else 0
 
-    def next_batch(self) -> Changes | None:
-        """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message."""
+    def next_batch(self, most: int | None = None) -> Changes | None:
+        """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message.
+
+        With `most`, it is for only as many of the earliest owners as fit, and the rest is left for the next.
+        """
         if not self.connected or self.busy or self._must_read or (self.synced and not (self._dirty or self._waiting)):
             return None
-        candidates = self._dirty.union(*self._waiting.values())
+        waiting = self._earliest(most) if most and self.synced else {}
+        if waiting:
+            candidates = set().union(*waiting.values())
+            self._dirty -= candidates
+        else:
+            waiting, candidates = self._waiting, self._dirty.union(*self._waiting.values())
+            self._dirty, self._waiting = set(), {}
         wanted, installed = self.wanted, self.installed
         changes: Changes = [(m, wanted[m]) for m in candidates if m in wanted and installed.get(m) != wanted[m]]
         changes += [(m, None) for m in candidates if m not in wanted and m in installed]
         self._refused -= candidates
-        self._batch = changes, self._waiting
-        self._dirty, self._waiting = set(), {}
+        self._batch = changes, waiting
         return changes
+
+    def _earliest(self, most: int) -> dict[int, set[Match]]:
+        owners = []
+        for owner, matches in self._waiting.items():
+            most -= len(matches)
+            if most < 0:
+                break
+            owners.append(owner)
+        return {owner: self._waiting.pop(owner) for owner in owners}
 
     def confirm(self, refused_at: Iterable[int]) -> Confirmation:
         """The batch's barrier came back, after errors for the changes at these positions."""

@@ -267,9 +267,17 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     fabric.put((D, *rule) for rule in bench.state.wiring.uplink_rules((vehicle.teid,), C))
     sent = [bool(controller.at(now + delay).flush().batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
-    for switch, rules in ((A, 49), (B, 50)):  # A full batch has nothing to gain by waiting.
-        fabric.put((switch, *rule) for rule in bench.state.wiring.uplink_rules(tuple(range(1, rules + 1)), C))
-    assert [switch for switch, _ in controller.at(now + 0.27).flush().batches] == [B]
+    for switch, rules in ((A, 48), (B, 60)):  # A full batch has nothing to gain by waiting.
+        for teid, rule in enumerate(bench.state.wiring.uplink_rules(range(1001, 1001 + rules), C), 1001):
+            fabric.put([(switch, *rule)], owner=teid)
+
+    def sizes(delay):
+        return {switch: len(rules) for switch, rules in controller.at(now + delay).flush().batches}
+
+    assert sizes(0.27) == {B: 49}
+    assert sizes(0.53) == {A: 48}
+    controller.batch_confirmed(B, [])
+    assert sizes(0.54) == {B: 11}  # These were due while it was busy, and do not wait again.
 
 
 def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not():
