@@ -154,7 +154,7 @@ class Controller:
     # Time.
 
     def begin_slot(self) -> PlanJob | None:
-        """The job to run, off the event loop, if a slot boundary has passed. Hand it to `finish_slot`."""
+        """The job to run, if a slot boundary has passed. Hand it to `finish_slot`."""
         return self.slots.begin()
 
     def finish_slot(self, job: PlanJob) -> None:
