@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Optional
 
 from msgspec import Struct
 
@@ -34,12 +34,12 @@ _NESTED = {
 
 
 class Facts(Struct, frozen=True, array_like=True, gc=False):
-    """What steering needs to know of a session."""
+    """What steering needs to know of a session. msgspec evaluates these types, on Ryu's Python 3.9 too."""
 
     teids: tuple[int, ...]
     uplink_teids: tuple[int, ...]  # Those that gNBs send to.
     addresses: tuple[bytes, ...]
-    gnb: bytes | None  # Absent while the UE is idle.
+    gnb: Optional[bytes]  # noqa: UP045  # Absent while the UE is idle.
     buffering: bool
     pages: bool
 
