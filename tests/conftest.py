@@ -32,6 +32,16 @@ def shared(need):
     return folder
 
 
+@pytest.fixture(params=["os-ken", "ryu"])
+def command(request, need, monkeypatch):
+    """What `Running` takes to start the controller on each framework."""
+    if request.param == "os-ken":
+        return None
+    need(os.environ.get("RYU_MANAGER"), "needs RYU_MANAGER, the path of a stock ryu-manager")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    return [os.environ["RYU_MANAGER"], "ryu_apps.anchor", "ryu.app.ofctl_rest"]
+
+
 @pytest.fixture(scope="session")
 def anchorctl():
     """anchorctl(*words, status=0): run the command. With --json and success, return its object, else the process."""

@@ -37,8 +37,8 @@ def test_the_process_follows_the_planner_and_is_done_without_when_it_has_been_ki
         assert elsewhere.predict(planners[1], topology, fleet).tolist() == expected[1]
 
 
-def test_a_large_fleet_is_predicted_by_a_process_that_ends_with_the_controller(tmp_path):
-    with Running(tmp_path, predictor="lstm", pfcp_rate=50_000) as controller:
+def test_a_large_fleet_is_predicted_by_a_process_that_ends_with_the_controller(tmp_path, command):
+    with Running(tmp_path, command=command, predictor="lstm", pfcp_rate=50_000) as controller:
         controller.call("PUT", "/v1/pause")
         ues = [{"ue": f"car{number}", **session(number, "s0")} for number in range(LARGE_FLEET)]
         assert controller.call("POST", "/v1/ues", {"ues": ues})[0] == 200

@@ -25,15 +25,6 @@ from anchorctl.cli import main; main()
 """
 
 
-@pytest.fixture(params=["os-ken", "ryu"])
-def command(request, need, monkeypatch):
-    if request.param == "os-ken":
-        return None
-    need(os.environ.get("RYU_MANAGER"), "needs RYU_MANAGER, the path of a stock ryu-manager")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    return [os.environ["RYU_MANAGER"], "ryu_apps.anchor", "ryu.app.ofctl_rest"]
-
-
 def test_each_route_asks_for_the_right_token(tmp_path, command):
     (tmp_path / "write").write_bytes(b"\xef\xbb\xbf# Being replaced\r\nold-key\r\n\r\n new-key \r\n")
     (tmp_path / "read").write_text("read-key")
