@@ -1,5 +1,6 @@
 """Whole emulations: the real controller, on real Open vSwitch, with real packets."""
 
+import contextlib
 import importlib.util
 import json
 import os
@@ -173,6 +174,21 @@ def test_rest_answers_on_the_host_and_an_interrupt_leaves_nothing_behind(lab, to
     assert not processes_with(scratch)
     assert not list(scratch.iterdir())
     assert set(os.listdir("/sys/class/net")) == interfaces
+
+
+@pytest.mark.parametrize("sessions", ["rest", "pfcp"])
+def test_a_controller_that_dies_unasked_is_named(lab, tour, tmp_path, sessions):
+    options = {"stderr": subprocess.PIPE, "text": True, "env": {**os.environ, "TMPDIR": str(tmp_path)}}
+    with subprocess.Popen([*EMULATE, *map(str, tour), "--sessions", sessions], **options) as process:
+        next(line for line in process.stderr if "2 anchors" in line)
+        for pid in processes_with(tmp_path):
+            with contextlib.suppress(FileNotFoundError):
+                if b"--config-file" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                    os.kill(int(pid), signal.SIGKILL)
+        complaint = process.stderr.read()
+    assert process.returncode != 0
+    assert "the controller has stopped" in complaint
+    assert "Traceback" not in complaint
 
 
 def processes_with(scratch):
