@@ -148,7 +148,7 @@ def _established(state: State, session: Session, change: Change) -> bool:
     if change.refusal:
         answer(state, session, pack([state.anchors.node_id]) + change.refusal)
         close(state, session)
-    elif copy and copy.seid is not None:
+    elif copy and copy.seid is not None and not copies.awaits_the_core(state, session):
         node_id = state.anchors.node_id
         ours = values.f_seid(session.seid, node_id[1][1:])
         answer(state, session, pack([node_id]) + _ACCEPTED + pack([ours]) + change.reply)

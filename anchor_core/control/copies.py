@@ -34,6 +34,12 @@ def are_settled(session: Session) -> bool:
     return session.steered in session.copies or not is_possible(session)
 
 
+def awaits_the_core(state: State, session: Session) -> bool:
+    """Whether a live core has yet to confirm a session that was steered to it, even one that has had to leave since."""
+    core = session.copies.get(CORE)
+    return core is not None and core.seid is None and core.carrying and core.sound and state.anchors.core.state == READY
+
+
 def is_stale(state: State, session: Session, site: int) -> bool:
     """Whether a live UPF may hold the session as it was before the present change, or may be about to."""
     copy = session.copies[site]

@@ -207,7 +207,8 @@ def _release(state: State, session: Session, goal: int) -> None:
         if copy.carrying and copy.release_at is None and not session.unconfirmed:
             copy.release_at = state.now + state.options.drain_seconds
             state.agenda.wake_at(copy.release_at, session.seid, urgent=False)
-        if copy.release_at is not None and state.now >= copy.release_at and not copy.paged and not session.changes:
+        drained = copy.release_at is not None and state.now >= copy.release_at
+        if drained and not (copy.paged or session.changes or copies.awaits_the_core(state, session)):
             copy.carrying, copy.release_at = False, None
             if site == CORE and session.smf:  # It becomes a standby.
                 state.agenda.wake(session.seid)

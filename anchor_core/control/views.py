@@ -9,6 +9,7 @@ import numpy as np
 
 from anchor_core.control.anchors import READY, Anchor
 from anchor_core.control.controller import Controller
+from anchor_core.control.copies import awaits_the_core
 from anchor_core.control.n4 import address_text
 from anchor_core.control.session import Session
 from anchor_core.control.state import State
@@ -154,8 +155,13 @@ def status(controller: Controller, store_error: Exception | None = None) -> Json
 
 def unconfirmed(controller: Controller, seids: list[int]) -> list[int]:
     """Those of the sessions whose last change their anchor has yet to confirm."""
-    sessions = filter(None, map(controller.state.sessions.by_seid.get, seids))
-    return [session.seid for session in sessions if session.closing or session.changes or not _is_held(session)]
+    state = controller.state
+    sessions = filter(None, map(state.sessions.by_seid.get, seids))
+    return [
+        session.seid
+        for session in sessions
+        if session.closing or session.changes or not _is_held(session) or awaits_the_core(state, session)
+    ]
 
 
 def _is_held(session: Session) -> bool:

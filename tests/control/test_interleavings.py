@@ -190,3 +190,26 @@ def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_whi
     bench.fleet.hand_over(vehicle, D)
     bench.run(0.7)
     assert stages == [[AT_STANDBYS], [AT_OWNER], []]
+
+
+@pytest.mark.parametrize("by_rest", [False, True])
+@pytest.mark.parametrize("core_dies", [False, True])
+def test_a_session_set_up_in_a_partition_waits_for_the_core_while_that_lives(by_rest, core_dies):
+    """Its packets go to the core until the switches have its rules, and wherever it hands over unforeseen."""
+    bench, _ = with_anchors_at_b_and_c()
+    bench.judge.excused.add("links")
+    for end in [end for end in bench.world.plane.far_end if end[0] == C]:
+        bench.world.set_link(end, False)
+    bench.run(0.2)
+    release = hold_back(bench, CORE, Msg.ESTABLISHMENT)
+    vehicle = bench.fleet.arrive(C, by_rest, 99)
+    bench.run(0.3)
+    assert bench.copy(C, vehicle.teid)
+    assert not vehicle.live
+    if core_dies:
+        bench.judge.excused.add(("anchor", CORE))
+        bench.world.kill_upf(CORE)
+    release()
+    bench.run(6)
+    assert vehicle.live
+    assert bench.judge.uplink(vehicle)[:2] == ("delivered", C)
