@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 
 from anchor_core.network.inventory import GTPU_PORT, Host, Inventory, Plug, Upf
-from anchor_core.network.teid_tag import NFT_RULE
+from anchor_core.network.teid_tag import NFT_RULE, NFT_VLAN_RULE
 
 Lines = Iterator[str]  # Interface names are checked by the caller, and addresses by the inventory's reader.
 _TABLE = GTPU_PORT  # Of routes, and the priority of its rule. Any free number would do.
@@ -73,7 +73,7 @@ def gnb(inventory: Inventory, host: Host, device: str, mtu: int, userspace: bool
     yield from _plug_in(device, host.plug, mtu, userspace)
     yield f"ip route replace {inventory.n3_address} dev {device}"
     yield "# OpenFlow cannot see a TEID, so this copies it into the source MAC."
-    yield from _nft(device, [("tag", "egress", device, NFT_RULE)])
+    yield from _nft(device, [("tag", "egress", device, f"{NFT_RULE}\n        {NFT_VLAN_RULE}")])
 
 
 def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, userspace: bool) -> Lines:

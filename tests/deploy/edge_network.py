@@ -4,90 +4,41 @@ It must be the first process of new network, mount and process namespaces, which
 """
 
 import contextlib
-import io
 import json
 import os
 import socket
 import struct
-import subprocess
 import sys
 import time
 from pathlib import Path
 
 from anchor_core.network.inventory_file import read_inventory
-from anchorctl import cli
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos import gtpu
 from mininet_topos.namespaces import call, inside, ip
 from tests.controller.running import until
+from tests.deploy.machines import Machines, device_octets, spawn
 
 FOLDER = Path(sys.argv[1])
 CONFIG = ["--config-file", str(FOLDER / "anchor.conf")]
 INVENTORY = read_inventory(FOLDER / "inventory.yaml")
-TAG_AT = {"west": "switch", "east": "gnb"}
 UES = {"harbour": ("10.45.0.2", 0x11), "ring-road": ("10.45.0.3", 0xABCD0022)}  # By cell: the address and the TEID.
 
 
-def anchorctl(*words):
-    """In this thread, and so in the namespace that it is inside."""
-    out = io.StringIO()
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(out):
-        return cli.main([*words, *CONFIG]), out.getvalue()
+def add_gnbs(machines):
+    gnbs = {cell: machines.add() for cell in UES}
+    for gnb in INVENTORY.gnbs:
+        if gnb.name in gnbs:
+            longest_name = "enp175s0f0np0" if gnb.name == "harbour" else None
+            machines.plug_in(gnbs[gnb.name], gnb.plug, gnb.address, at_switch=longest_name)
+    return gnbs
 
 
-def spawn(name, *command):
-    with (FOLDER / f"{name}.log").open("a") as log:
-        return subprocess.Popen(command, stdout=log, stderr=log)
-
-
-def cable():
-    """The machines and their cables. Returns each machine's process, and each switch's --port flags."""
-    machines, ports = {}, {name: [] for name in INVENTORY.switches}
-    plugs = {("gnb", gnb.name): gnb.plug for gnb in INVENTORY.gnbs if gnb.name in UES}
-    plugs.update({("site", upf.site): upf.n3 for upf in (INVENTORY.core, *INVENTORY.upfs)})
-    plugs["gateway",] = INVENTORY.gateway.plug
-    for number, (role, plug) in enumerate(plugs.items()):
-        pid = machines[role] = spawn("machine", "unshare", "--net", "sleep", "600").pid
-        until(lambda pid=pid: os.readlink(f"/proc/{pid}/ns/net") != os.readlink("/proc/self/ns/net"))
-        device = f"enp175s0f0np{number}" if role == ("gnb", "harbour") else f"host{number}"
-        ip([f"link add {device} type veth peer name eth0 address {plug.mac} netns {pid}"])
-        ports[plug.switch].append(f"--port={plug.port}={device}")
-    for number, link in enumerate(INVENTORY.links):
-        ip([f"link add a{number} type veth peer name b{number}"])
-        ports[link.a].append(f"--port={link.a_port}=a{number}")
-        ports[link.b].append(f"--port={link.b_port}=b{number}")
-    ip(["link set lo up", "address add 172.22.0.1 dev lo"])
-    for number, upf in enumerate((INVENTORY.core, *INVENTORY.upfs)):
-        pid, address = machines["site", upf.site], upf.pfcp[0]
-        ip([f"link add n4-{number} up type veth peer name n4 netns {pid}", f"route add {address} dev n4-{number}"])
-        with inside(pid):
-            ip(["link set lo up", "link set n4 up", f"address add {address} peer 172.22.0.1 dev n4"])
-    for host in INVENTORY.named_hosts():
-        if pid := machines.get(("gateway",) if host is INVENTORY.gateway else ("gnb", host.name)):
-            with inside(pid):
-                ip(["link set eth0 up mtu 1600", f"address add {host.address}/24 dev eth0"])
-    return machines, ports
-
-
-def start_open_vswitch():
-    os.environ.update({f"OVS_{kind}DIR": str(FOLDER) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
-    call("ovsdb-tool", "create", str(FOLDER / "conf.db"))
-    spawn("ovsdb", "ovsdb-server", str(FOLDER / "conf.db"), "--remote=punix:db.sock", "-vsyslog:off")
-    call("ovs-vsctl", "--no-wait", "--retry", "init")
-    spawn("ovs", "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
-
-
-def apply_everything(machines, ports):
-    def apply(*words):
-        status, said = anchorctl("edge", *words, "--apply", "--userspace")
-        assert status == 0, said
-
-    for name, flags in ports.items():
-        apply("switch", name, f"--bridge={name}", f"--tag-at={TAG_AT.get(name, 'switch')}", *flags)
-    for role, pid in machines.items():
-        if role != ("gnb", "harbour"):  # That one stays untouched.
-            with inside(pid):
-                apply(*role, "--device=eth0")
+def apply_everything(machines, gnbs):
+    """The gNB of "harbour" stays untouched, and its switch tags for it."""
+    machines.set_up(tagged_at_gnb=["east"])
+    with inside(gnbs["ring-road"]):
+        machines.apply("gnb", "ring-road", "--device=eth0")
 
 
 def packet(source, destination, payload):
@@ -99,19 +50,22 @@ def packet(source, destination, payload):
 
 
 class Traffic:
-    def __init__(self, machines):
-        self._machines = machines
-        self._gnbs = {cell: self._socket(("gnb", cell), 2152) for cell in UES}
-        self._server = self._socket(("gateway",), 7)
+    def __init__(self, machines, gnbs):
+        self._sites = machines.sites
+        self._gnbs = {cell: self._socket(machine, 2152) for cell, machine in gnbs.items()}
+        self._server = self._socket(machines.gateway, 7)
 
     def round(self):
         """For each exchange of full-size packets, the sites whose TUN devices it crossed."""
         found = {}
         for cell, (address, _) in UES.items():
-            found[f"{cell} to the gateway"] = self._crossed(cell, INVENTORY.gateway.address, self._server)
+            found[f"{cell} to the gateway"] = self.to_the_gateway(cell)
             found[f"the gateway to {cell}"] = self._crossed(None, address, self._gnbs[cell])
         found["UE to UE"] = self._crossed("harbour", UES["ring-road"][0], self._gnbs["ring-road"])
         return found
+
+    def to_the_gateway(self, cell):
+        return self._crossed(cell, INVENTORY.gateway.address, self._server)
 
     def _crossed(self, cell, destination, receiver):
         payload, before = os.urandom(1472), self._counts()
@@ -129,15 +83,10 @@ class Traffic:
         return sorted(site for site, octets in self._counts().items() if octets - before[site] >= 1500)
 
     def _counts(self):
-        counts = {}
-        for role, pid in self._machines.items():
-            for line in Path(f"/proc/{pid}/net/dev").read_text().splitlines():
-                if "ogstun:" in line:
-                    counts[role[1]] = int(line.split()[1]) + int(line.split()[9])
-        return counts
+        return {site: sum(device_octets(machine, "ogstun")) for site, machine in self._sites.items()}
 
-    def _socket(self, role, port):
-        with inside(self._machines[role]):
+    def _socket(self, machine, port):
+        with inside(machine):
             sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         sock.bind(("", port))
         sock.settimeout(5)
@@ -146,7 +95,7 @@ class Traffic:
 
 def start_upf(upf):
     if not os.environ.get("OPEN5GS_UPFD"):
-        return spawn("upf", sys.executable, "-m", "mininet_topos.upf", upf.pfcp[0], INVENTORY.n3_address)
+        return spawn(FOLDER / "upf.log", sys.executable, "-m", "mininet_topos.upf", upf.pfcp[0], INVENTORY.n3_address)
     import yaml
 
     # The settings that the Kubernetes template would give it.
@@ -154,7 +103,7 @@ def start_upf(upf):
     settings = template["spec"]["template"]["spec"]["containers"][0]["env"][0]["value"]
     path = FOLDER / f"{upf.site}.yaml"
     path.write_text(settings.format(address=upf.pfcp[0], port=upf.pfcp[1]))
-    return spawn("upf", os.environ["OPEN5GS_UPFD"], "-c", str(path))
+    return spawn(FOLDER / "upf.log", os.environ["OPEN5GS_UPFD"], "-c", str(path))
 
 
 def run_controller():
@@ -165,7 +114,7 @@ def run_controller():
             return status["ready"] and status["settled"] and [[item["anchor"] for item in listed]]
 
     flags = ["--slot-seconds=0.5", "--predictor=last", "--weights=1,0,0"]
-    process = spawn("controller", sys.executable, "-m", "anchorctl", "run", *CONFIG, *flags)
+    process = spawn(FOLDER / "controller.log", sys.executable, "-m", "anchorctl", "run", *CONFIG, *flags)
     api = Client(DEFAULT_URL)
     until(anchors, 90)
     ues = [{"ue": cell, "cell": cell, "ip": ue, "teid": teid, "gnb_teid": 1} for cell, (ue, teid) in UES.items()]
@@ -175,32 +124,37 @@ def run_controller():
     return process
 
 
-def check():
-    status, said = anchorctl("check", "--json")
+def check(machines):
+    status, said = machines.anchorctl("check", "--json")
     return {"status": status, **json.loads(said[said.index("{") :])}
 
 
 def main():
-    assert os.getpid() == 1
     with (FOLDER / "anchor.conf").open("a") as config:
         config.write("state_dir = state\nheartbeat_misses = 40\n")
-    machines, ports = cable()
-    start_open_vswitch()
-    apply_everything(machines, ports)
-    for upf in (INVENTORY.core, *INVENTORY.upfs):
-        with inside(machines["site", upf.site]):
+    machines = Machines(FOLDER)
+    gnbs = add_gnbs(machines)
+    apply_everything(machines, gnbs)
+    for upf in machines.upfs:
+        with inside(machines.sites[upf.site]):
             start_upf(upf)
-    traffic, controller = Traffic(machines), run_controller()
-    report = {"first": traffic.round(), "check with a controller": check()}
+    traffic, controller = Traffic(machines, gnbs), run_controller()
+    report = {"first": traffic.round(), "check with a controller": check(machines)}
     controller.kill()
     controller.wait()
-    apply_everything(machines, ports)
-    report["check without one"] = check()
+    apply_everything(machines, gnbs)
+    report["check without one"] = check(machines)
     report["after all that"] = traffic.round()
-    with inside(machines["gateway",]):
-        report["on the wrong machine"] = anchorctl("edge", "site", "market", "--device=eth0", "--apply")
+    for machine in gnbs.values():
+        with inside(machine):
+            ip(["link set eth0 mtu 1500"])
+    report["in fragments"] = {cell: traffic.to_the_gateway(cell) for cell in gnbs}
+    with inside(machines.gateway):
+        report["on the wrong machine"] = machines.anchorctl("edge", "site", "market", "--device=eth0", "--apply")
         report["IPv6 route"] = call("ip", "route", "get", "2001:db8:cafe::5")
-    report["a missing device"] = anchorctl("edge", "switch", "west", "--bridge=west", "--port=8=absent", "--apply")
+    report["a missing device"] = machines.anchorctl(
+        "edge", "switch", "west", "--bridge=west", "--port=8=absent", "--apply"
+    )
     print(json.dumps(report))
 
 

@@ -20,25 +20,55 @@ CROSSINGS = {
 }
 
 
-@pytest.fixture(scope="module")
-def applied(need):
-    """What edge_network.py saw. With OPEN5GS_UPFD set, the UPFs are real."""
+def in_namespaces(module, need):
+    """Run a module on a copy of the example, and return the JSON that it prints."""
     try:
         check_machine()
     except InputError as lack:
         need(False, str(lack))
     with tempfile.TemporaryDirectory() as folder:  # A short path, for Open vSwitch's sockets.
         shutil.copytree(ROOT / "examples" / "three-gnbs", folder, dirs_exist_ok=True)
-        command = [*UNSHARE, sys.executable, "-m", "tests.deploy.edge_network", folder]
+        command = [*UNSHARE, sys.executable, "-m", module, folder]
         done = subprocess.run(command, cwd=ROOT, env=environment(), capture_output=True, text=True, timeout=280)
         logs = subprocess.run("tail *.log", shell=True, cwd=folder, capture_output=True, text=True).stdout
     assert done.returncode == 0, done.stderr + logs
     return json.loads(done.stdout)
 
 
+@pytest.fixture(scope="module")
+def applied(need):
+    """What edge_network.py saw. With OPEN5GS_UPFD set, the UPFs are real."""
+    return in_namespaces("tests.deploy.edge_network", need)
+
+
+@pytest.fixture(scope="module")
+def source_macs(need):
+    return in_namespaces("tests.deploy.tagged_frames", need)
+
+
+@pytest.mark.parametrize("framing", ["plain", "802.1Q"])
+@pytest.mark.parametrize("place", ["switch", "gnb"])
+def test_whole_gtpu_packets_are_tagged_and_no_fragment_is(source_macs, place, framing):
+    """Untagged, all fragments of a packet meet at the core UPF."""
+    tagged, own = "06:00:ab:cd:00:22", "52:54:00:a1:10:07"
+    assert source_macs[f"{place}, {framing}"] == {
+        "whole": tagged,
+        "not to be fragmented": tagged,
+        "first fragment": own,
+        "middle fragment": own,
+        "last fragment": own,
+        "another port": own,
+        "GTP version 2": own,
+    }
+
+
 def test_uplink_is_steered_with_the_rule_at_the_switch_or_at_the_gnb_and_the_routes_bring_it_back(applied):
     assert applied["first"] == CROSSINGS
     assert "via fe80::1 dev eth0" in applied["IPv6 route"]
+
+
+def test_a_packet_that_the_gnb_had_to_fragment_arrives_through_the_core(applied):
+    assert applied["in fragments"] == {"harbour": ["core"], "ring-road": ["core"]}
 
 
 def test_applying_again_and_checking_keep_every_rule_and_session(applied):

@@ -1,0 +1,108 @@
+"""An inventory's switches and machines as network namespaces, set up by `anchorctl edge --apply` alone.
+
+Use it from the first process of new network, mount and process namespaces, which take everything with them at its end.
+That process's own namespace holds the switches and the controller.
+"""
+
+import contextlib
+import io
+import os
+import subprocess
+
+from anchor_core.network.inventory_file import read_inventory
+from anchorctl import cli
+from mininet_topos.namespaces import call, inside, ip
+from tests.controller.running import until
+
+CONTROLLER = "172.22.0.1"
+
+
+def spawn(log, *command, **options):
+    with log.open("a") as out:
+        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=out, stderr=out, **options)
+
+
+class Machines:
+    """`folder` holds anchor.conf and its files, and takes the logs. A machine is the id of a process in it."""
+
+    def __init__(self, folder):
+        assert os.getpid() == 1
+        self.folder = folder
+        self.inventory = inventory = read_inventory(folder / "inventory.yaml")
+        self.upfs = (inventory.core, *inventory.upfs)
+        self._ports = {name: [] for name in inventory.switches}
+        ip(["link set lo up", f"address add {CONTROLLER} dev lo"])
+        for number, link in enumerate(inventory.links):
+            ip([f"link add a{number} type veth peer name b{number}"])
+            self._ports[link.a].append(f"--port={link.a_port}=a{number}")
+            self._ports[link.b].append(f"--port={link.b_port}=b{number}")
+        self.sites = {}
+        for upf in self.upfs:
+            site = self.sites[upf.site] = self.add()
+            self.plug_in(site, upf.n3)
+            self.join_n4(site, upf.pfcp[0])
+        self.gateway = self.add()
+        self.plug_in(self.gateway, inventory.gateway.plug, inventory.gateway.address)
+        self._start_open_vswitch()
+
+    def add(self):
+        machine = spawn(self.folder / "machine.log", "unshare", "--net", "sleep", "infinity").pid
+        until(lambda: os.readlink(f"/proc/{machine}/ns/net") != os.readlink("/proc/self/ns/net"))
+        with inside(machine):
+            ip(["link set lo up"])
+        return machine
+
+    def plug_in(self, machine, plug, address=None, device="eth0", at_switch=None):
+        """Cable the machine's `device` to its switch, where the cable's end is called `at_switch`."""
+        at_switch = at_switch or f"host{sum(map(len, self._ports.values()))}"
+        ip([f"link add {at_switch} type veth peer name {device} address {plug.mac} netns {machine}"])
+        self._ports[plug.switch].append(f"--port={plug.port}={at_switch}")
+        if address:
+            with inside(machine):
+                ip([f"link set {device} up mtu 1600", f"address add {address}/24 dev {device}"])
+
+    def join_n4(self, machine, address):
+        ip(
+            [
+                f"link add n4-{machine} up type veth peer name n4 netns {machine}",
+                f"route add {address} dev n4-{machine}",
+            ]
+        )
+        with inside(machine):
+            ip(["link set n4 up", f"address add {address} peer {CONTROLLER} dev n4"])
+
+    def anchorctl(self, *words):
+        """The status and the output. It runs in this thread, and so in the namespace that the thread is inside."""
+        out = io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(out):
+            return cli.main([*words, "--config-file", str(self.folder / "anchor.conf")]), out.getvalue()
+
+    def apply(self, *words):
+        status, said = self.anchorctl("edge", *words, "--apply", "--userspace")
+        assert status == 0, said
+
+    def set_up(self, tagged_at_gnb=()):
+        """Step 2 of docs/connect-your-core.md, but for the gNBs. `tagged_at_gnb` names switches."""
+        for name, flags in self._ports.items():
+            where = "gnb" if name in tagged_at_gnb else "switch"
+            self.apply("switch", name, f"--bridge={name}", f"--tag-at={where}", *flags)
+        for site, machine in self.sites.items():
+            with inside(machine):
+                self.apply("site", site, "--device=eth0")
+        with inside(self.gateway):
+            self.apply("gateway", "--device=eth0")
+
+    def _start_open_vswitch(self):
+        os.environ.update({f"OVS_{kind}DIR": str(self.folder) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
+        database = str(self.folder / "conf.db")
+        call("ovsdb-tool", "create", database)
+        spawn(self.folder / "ovsdb.log", "ovsdb-server", database, "--remote=punix:db.sock", "-vsyslog:off")
+        call("ovs-vsctl", "--no-wait", "--retry", "init")
+        spawn(self.folder / "ovs.log", "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
+
+
+def device_octets(machine, device):
+    """What the device has received, and what it has sent."""
+    with open(f"/proc/{machine}/net/dev") as table:
+        fields = next(line for line in table if line.strip().startswith(f"{device}:")).partition(":")[2].split()
+    return int(fields[0]), int(fields[8])
