@@ -74,8 +74,7 @@ class Judge:
         else:
             forwarder.from_n3(gtpu.Packet(gtpu.G_PDU, vehicle.teid, 0, packet), now)
         vehicle.carried += size
-        while forwarder.to_n4:
-            world.to_controller(forwarder.to_n4.pop()[0], world.wiring.sites[site].pfcp)
+        world.from_upf(site)
 
     def check_tidy(self) -> None:
         """At rest, nothing is stray, and the API tells the truth."""

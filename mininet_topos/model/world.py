@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from anchor_core.control.commands import Commands
@@ -22,6 +22,7 @@ from anchor_core.topology import Topology
 from mininet_topos.model.clock import Clock
 from mininet_topos.model.data_plane import DataPlane
 from mininet_topos.upf.forwarding import Forwarder
+from mininet_topos.upf.habits import UPF_HABITS
 from mininet_topos.upf.sessions import SessionTable
 
 CONTROLLER = ("127.0.0.1", 8805)
@@ -29,14 +30,25 @@ EPOCH = 1_800_000_000.0
 
 
 class World:
-    """Perfect until told otherwise: the attributes under "Faults" and the methods there say how it misbehaves."""
+    """Perfect until told otherwise: the attributes under "Faults" and the methods there say how it misbehaves.
+
+    `habits` names the kind of UPF at each site, or at all of them. A site that it leaves out has Open5GS.
+    """
 
     def __init__(
-        self, topology: Topology, inventory: Inventory, settings: PlanSettings, options: ControlOptions, seed: int = 0
+        self,
+        topology: Topology,
+        inventory: Inventory,
+        settings: PlanSettings,
+        options: ControlOptions,
+        seed: int = 0,
+        habits: str | Mapping[int, str] = "open5gs",
     ) -> None:
         self.topology, self.inventory, self.settings, self.options = topology, inventory, settings, options
         self.clock, self.rng = Clock(), random.Random(seed)
         self.wiring, self.plane = Wiring(inventory, topology.ids), DataPlane(inventory)
+        self.habits = dict.fromkeys(self.wiring.sites, habits) if isinstance(habits, str) else dict(habits)
+        self._tick_at: dict[SessionTable, float] = {}
         self.stored: dict[str, dict[str, bytes]] = {}
         self.controller: Controller | None = None
         self.upfs: dict[int, tuple[SessionTable, Forwarder]] = {}
@@ -146,15 +158,31 @@ class World:
         if site in self.upfs:
             table = self.upfs[site][0]
             self.changes += datagram[0] & 1  # Only a session message has a SEID.
-            for answer, _ in table.handle(datagram, CONTROLLER, self.clock.now) + table.tick(self.clock.now):
-                self.to_controller(answer, endpoint)
+            self.from_upf(site, table.handle(datagram, CONTROLLER, self.clock.now))
+
+    def from_upf(self, site: int, datagrams: Iterable[tuple[bytes, Endpoint]] = ()) -> None:
+        """Send what the UPF has to say, with the reports that packets have caused, and keep its timers running."""
+        table, forwarder = self.upfs[site]
+        reports, forwarder.to_n4 = forwarder.to_n4, []
+        for datagram, _ in (*reports, *datagrams):
+            self.to_controller(datagram, self.wiring.sites[site].pfcp)
+        if (due := table.next_due()) < self._tick_at.get(table, math.inf):
+            self._tick_at[table] = due
+            self.clock.at(due, self._tick, site, table, due)
+
+    def _tick(self, site: int, table: SessionTable, due: float) -> None:
+        if site in self.upfs and self.upfs[site][0] is table and self._tick_at.get(table) == due:
+            del self._tick_at[table]
+            self.changes += 1
+            self.from_upf(site, table.tick(self.clock.now))
 
     def start_upf(self, site: int) -> None:
         if site not in self.upfs:
             born = EPOCH + self.clock.steps  # No two lives share a stamp.
             self.stamps[site] = values.number(values.time_stamp(born))
             address = self.wiring.sites[site].pfcp[0]
-            table = SessionTable(address, self.inventory.n3_address, born)
+            habits = UPF_HABITS[self.habits.get(site, "open5gs")]
+            table = SessionTable(address, self.inventory.n3_address, born, habits=habits, epoch=EPOCH)
             self.upfs[site] = table, Forwarder(table)
 
     def kill_upf(self, site: int) -> None:

@@ -16,9 +16,11 @@ from anchor_core.network.inventory import GTPU_PORT, PFCP_PORT
 from mininet_topos import gtpu
 from mininet_topos.namespaces import udp_socket, waiting
 from mininet_topos.upf.forwarding import Forwarder
+from mininet_topos.upf.habits import UPF_HABITS
 from mininet_topos.upf.sessions import Limits, SessionTable
 
 _TUNSETIFF, _IFF_TUN_NO_PI = 0x400454CA, 0x1001
+_TICK_SECONDS = 0.25
 
 
 def open_tun(name: str) -> int:
@@ -31,7 +33,7 @@ def serve(table: SessionTable, tun: int, n3: socket.socket, n4: socket.socket) -
     forwarder = Forwarder(table)
     next_tick = 0.0
     while True:
-        ready = select.select([n3.fileno(), n4.fileno(), tun], [], [], 0.5)[0]
+        ready = select.select([n3.fileno(), n4.fileno(), tun], [], [], _TICK_SECONDS)[0]
         now = time.monotonic()
         for datagram, peer in waiting(n3) if n3.fileno() in ready else ():
             packet = gtpu.decode(datagram)
@@ -45,7 +47,7 @@ def serve(table: SessionTable, tun: int, n3: socket.socket, n4: socket.socket) -
         for datagram, peer in waiting(n4, 32) if n4.fileno() in ready else ():
             forwarder.to_n4 += table.handle(datagram, peer, now)
         if now >= next_tick:
-            next_tick = now + 0.5
+            next_tick = now + _TICK_SECONDS
             forwarder.to_n4 += table.tick(now)
         _flush(forwarder, tun, n3, n4)
 
@@ -74,8 +76,10 @@ def main() -> None:
     parser.add_argument("--tun", default="ogstun")
     parser.add_argument("--max-ue", type=int, default=1024, help="sizes the pools, as Open5GS's global.max.ue does")
     parser.add_argument("--max-gnb", type=int, default=64, help="as its global.max.gtp_peer")
+    parser.add_argument("--habits", choices=UPF_HABITS, default="open5gs", help="the kind of UPF to stand in for")
     args = parser.parse_args()
-    table = SessionTable(args.n4, args.n3, time.time(), Limits.of_open5gs(args.max_ue, args.max_gnb))
+    limits, epoch = Limits.of_open5gs(args.max_ue, args.max_gnb), time.time() - time.monotonic()
+    table = SessionTable(args.n4, args.n3, time.time(), limits, UPF_HABITS[args.habits], epoch)
 
     def list_sessions(*_: object) -> None:
         print("holding", *(session.teids[0] if session.teids else 0 for session in table.sessions.values()), flush=True)

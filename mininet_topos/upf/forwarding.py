@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from anchor_core.pfcp.numbers import Action, Ie, ReportType
 from anchor_core.pfcp.wire import pack
 from mininet_topos import gtpu
-from mininet_topos.upf import usage
 from mininet_topos.upf.rules import Detection, Session, Tunnel
 from mininet_topos.upf.sessions import Outgoing, SessionTable
 
@@ -13,12 +14,16 @@ BUFFERED_PACKETS = 64
 
 
 class Forwarder:
-    """What is to be sent collects in `to_n3` (with the packed address), `to_n6` and `to_n4`."""
+    """What is to be sent collects in `to_n3` (with the packed address), `to_n6` and `to_n4`.
+
+    `on_counted` hears of the size of each packet that a session's URRs count.
+    """
 
     def __init__(self, table: SessionTable) -> None:
         self.to_n3: list[tuple[bytes, bytes]] = []
         self.to_n6: list[bytes] = []
         self.to_n4: Outgoing = []
+        self.on_counted: Callable[[Session, int], None] | None = None
         self._table = table
         self._gnbs: set[bytes] = set()
         table.on_modified = self._after_modification
@@ -33,10 +38,12 @@ class Forwarder:
         else:
             return
         inner = packet.payload
+        own = _address(inner, source=True) in session.addresses
+        if rule.checks_source and not own:
+            return
         if rule.tunnel:
             self._deliver(session, rule, inner, now)
-        elif rule.to_n6 and rule.action & Action.FORWARD and _address(inner, source=True) in session.addresses:
-            self._count(session, rule, len(inner), True, now)
+        elif rule.to_n6 and rule.action & Action.FORWARD and own and self._admit(session, rule, len(inner), True, now):
             # Like Open5GS, turn a packet round at once if its destination has a copy here.
             if self._table.by_address.get(_address(inner, source=False), session) is session:
                 self.to_n6.append(inner)
@@ -46,15 +53,15 @@ class Forwarder:
     def from_n6(self, packet: bytes, now: float) -> None:
         session = self._table.by_address.get(_address(packet, source=False))
         rule = _downlink_rule(session) if session else None
-        if session and rule:
-            self._count(session, rule, len(packet), False, now)
+        if session and rule and self._admit(session, rule, len(packet), False, now):
             self._deliver(session, rule, packet, now)
 
     def _deliver(self, session: Session, rule: Detection, packet: bytes, now: float) -> None:
         if rule.action & Action.FORWARD and rule.tunnel:
             self._send(rule.tunnel, packet, rule.mark_qfi)
         elif rule.action & (Action.BUFFER | Action.FORWARD):
-            if rule.action & Action.NOTIFY and not session.buffered:
+            habits = self._table.habits
+            if habits.pages and (rule.action & Action.NOTIFY or habits.pages_unasked) and not session.buffered:
                 paging = [
                     (Ie.REPORT_TYPE, bytes([ReportType.DOWNLINK_DATA])),
                     (Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, rule.pdr_id)])),
@@ -68,13 +75,16 @@ class Forwarder:
             self._gnbs.add(address)
             self.to_n3.append((gtpu.encode(teid, payload, qfi, kind=kind), address))
 
-    def _count(self, session: Session, rule: Detection, size: int, uplink: bool, now: float) -> None:
-        for urr in rule.urrs:
-            if usage.count(session, urr, size, uplink):
-                report = (Ie.USAGE_IN_REPORT, usage.report(session, urr, usage.THRESHOLD_REACHED))
-                self.to_n4.append(
-                    self._table.report(session, [(Ie.REPORT_TYPE, bytes([ReportType.USAGE])), report], now)
-                )
+    def _admit(self, session: Session, rule: Detection, size: int, uplink: bool, now: float) -> bool:
+        """Count the packet, unless a quota that is used up stops it."""
+        meters = [session.meters[urr] for urr in rule.urrs if urr in session.meters]
+        if any(meter.stopped for meter in meters):
+            return False
+        if meters and self.on_counted:
+            self.on_counted(session, size)
+        for meter in meters:
+            self.to_n4 += self._table.count(session, meter, size, uplink, now)
+        return True
 
     def _after_modification(self, session: Session, ended: list[Tunnel]) -> None:
         for tunnel in ended:

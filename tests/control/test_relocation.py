@@ -134,7 +134,9 @@ def test_a_upf_that_drops_its_sessions_on_a_new_association_is_found_out():
     table = bench.world.upfs[C][0]
     bench.judge.excused.add(("anchor", C))
     table._remove(bench.copy(C, vehicle.teid))
-    table._heartbeat_due.clear()
+    bench.world.loss = 1
+    bench.run(1.6)  # Enough missed heartbeats for a new association.
+    bench.world.loss = 0
     bench.run(6)
     bench.judge.excused.clear()
     assert ("steered", "c", "core") in stages(bench)

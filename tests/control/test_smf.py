@@ -220,7 +220,9 @@ def test_a_buffering_session_stays_is_paged_once_and_gets_its_packets():
     bench.fleet.go_idle(vehicle)
     bench.run(0.1)
     bench.world.upfs[CORE][1].from_n6(b"\x45" + bytes(15) + vehicle.address, 0)
-    assert bench.world.upfs[CORE][1].to_n4 == []  # The standby does not page.
+    bench.world.from_upf(CORE)
+    bench.run(0.1)
+    assert vehicle.paged == 0  # Open5GS reports it, but the standby must not page.
     bench.judge.send(vehicle, 100)
     bench.run(0.1)
     bench.pin(vehicle.name, B)
@@ -265,8 +267,8 @@ def test_a_change_that_only_an_edge_refuses_succeeds_on_the_core(bench):
 def test_a_upf_that_takes_our_teids_only_in_restoration_is_told_so(bench, monkeypatch):
     table = bench.world.upfs[CORE][0]
 
-    def strict(ies, peer, accept=table._establish):
-        return accept(ies, peer) if find(ies, Ie.SEREQ_FLAGS) == b"\1" else (0, [values.cause(71)])
+    def strict(ies, *rest, accept=table._establish):
+        return accept(ies, *rest) if find(ies, Ie.SEREQ_FLAGS) == b"\1" else (0, [values.cause(71)])
 
     monkeypatch.setattr(table, "_establish", strict)
     establish(bench)

@@ -17,6 +17,13 @@ from mininet_topos import gtpu
 from mininet_topos.hosts.ues import udp_packet
 from mininet_topos.layout import PROBE_PORT
 from mininet_topos.namespaces import inside, ip
+from mininet_topos.upf.usage import (
+    MEASUREMENT_INFORMATION,
+    MEASUREMENT_PERIOD,
+    QUOTA_HOLDING_TIME,
+    Trigger,
+    read_triggers,
+)
 
 SMF, N4, N3, GNB, SERVER = "127.0.0.4", "127.0.0.7", "127.0.0.8", "127.0.0.9", "198.18.1.1"
 OPEN5GS_CONFIG = f"""
@@ -96,7 +103,6 @@ def session(cp_seid, teid=7, n3_type=True, n6_type=True, pdn=True, action=FORWAR
     uplink += [(Ie.QFI, bytes([qfi]))] * bool(qfi) + [(Ie.INTERFACE_TYPE, b"\x0b")] * n3_type
     downlink = [(Ie.SOURCE_INTERFACE, b"\1"), values.ue_address(ue, True)]
     to_n6 = [(Ie.DESTINATION_INTERFACE, b"\1")] + [(Ie.INTERFACE_TYPE, b"\x11")] * n6_type
-    urr = [(Ie.MEASUREMENT_METHOD, b"\2"), (Ie.REPORTING_TRIGGERS, b"\2\0\0")]
     return [
         values.node_id(SMF),
         values.f_seid(cp_seid, inet_aton(SMF)),
@@ -108,7 +114,7 @@ def session(cp_seid, teid=7, n3_type=True, n6_type=True, pdn=True, action=FORWAR
             (Ie.CREATE_FAR, pack([(Ie.FAR_ID, far), (Ie.APPLY_ACTION, does), (Ie.FORWARDING_PARAMETERS, pack(to))]))
             for far, does, to in ((ONE, action, to_n6), (TWO, down, to_gnb(100)))
         ),
-        (Ie.CREATE_URR, pack([(Ie.URR_ID, ONE), *urr, (Ie.VOLUME_THRESHOLD, values.volumes([100]))])),
+        *[create_urr(Trigger.VOLUME_THRESHOLD, volume(Ie.VOLUME_THRESHOLD, 100))] * (not find(more, Ie.CREATE_URR)),
         *[(Ie.PDN_TYPE, b"\1")] * pdn,
         *more,
     ]
@@ -117,6 +123,27 @@ def session(cp_seid, teid=7, n3_type=True, n6_type=True, pdn=True, action=FORWAR
 def switch_path(teid, flags=b"\0", far=TWO):
     forwarding = (Ie.UPDATE_FORWARDING_PARAMETERS, pack([*to_gnb(teid), (Ie.SMREQ_FLAGS, flags)]))
     return [(Ie.UPDATE_FAR, pack([(Ie.FAR_ID, far), (Ie.APPLY_ACTION, FORWARD), forwarding]))]
+
+
+def create_urr(triggers, *limits, method=b"\3"):
+    fields = [(Ie.URR_ID, ONE), (Ie.MEASUREMENT_METHOD, method), (Ie.REPORTING_TRIGGERS, values.octets(triggers, 3))]
+    return Ie.CREATE_URR, pack([*fields, *limits])
+
+
+def update_urr(*fields):
+    return [(Ie.UPDATE_URR, pack([(Ie.URR_ID, ONE), *fields]))]
+
+
+def volume(kind, total):
+    return kind, values.volumes([total])
+
+
+def seconds(kind, count):
+    return kind, values.octets(count, 4)
+
+
+def triggers(report):
+    return read_triggers(find(parse(report), Ie.USAGE_REPORT_TRIGGER))
 
 
 def volumes(report):
@@ -150,6 +177,14 @@ def fresh(request, lab, tmp_path):
 def upf(fresh):
     fresh.associate()
     return fresh
+
+
+@pytest.fixture
+def decodes_strictly(request):
+    if request.node.callspec.params["fresh"] == "open5gs":
+        version = subprocess.run([request.getfixturevalue("open5gs"), "-v"], capture_output=True, text=True).stdout
+        if "v2.7." in version:
+            pytest.skip("Open5GS 2.7 takes an IE that is too short, and reads on into the next")
 
 
 def test_it_ignores_even_heartbeats_until_associated(fresh):
@@ -189,7 +224,7 @@ def test_it_accepts_but_drops_a_session_without_interface_types_or_a_pdn_type(up
     assert not upf.forwards()
 
 
-def test_it_gives_no_answer_to_a_one_octet_apply_action(upf):
+def test_it_gives_no_answer_to_a_one_octet_apply_action(upf, decodes_strictly):
     assert upf.ask(Msg.ESTABLISHMENT, session(1, action=b"\2"), 0) is None
 
 
@@ -249,3 +284,72 @@ def test_an_idle_ue_is_paged_and_then_gets_what_was_buffered(upf):
     upf.ask(Msg.MODIFICATION, switch_path(200), seid)
     packet = gtpu.decode(heard(upf.gnb))
     assert (packet.teid, packet.payload[-4:]) == (200, b"back")
+
+
+def test_it_pages_even_where_it_was_not_asked_to(upf):
+    upf.establish(down=b"\4\0")
+    assert upf.downlink() is None
+    assert find(upf.listen(Msg.REPORT), Ie.DOWNLINK_DATA_REPORT)
+
+
+def test_it_gives_no_answer_to_two_octets_of_reporting_triggers(upf, decodes_strictly):
+    urr = [(Ie.URR_ID, ONE), (Ie.MEASUREMENT_METHOD, b"\2"), (Ie.REPORTING_TRIGGERS, b"\2\0")]
+    assert upf.ask(Msg.ESTABLISHMENT, session(1, more=[(Ie.CREATE_URR, pack(urr))]), 0) is None
+
+
+def test_it_accepts_the_removal_of_a_pdr_that_it_does_not_have(upf):
+    seid = upf.establish()
+    assert values.read_cause(upf.ask(Msg.MODIFICATION, [(Ie.REMOVE_PDR, pack([(Ie.PDR_ID, b"\0\x09")]))], seid)) == 1
+    assert upf.forwards()
+
+
+@pytest.mark.parametrize(("interface_type", "arrives"), [(None, True), (14, True), (11, False)])
+def test_it_drops_indirectly_forwarded_packets_under_interface_type_11(upf, interface_type, arrives):
+    pdi = [(Ie.SOURCE_INTERFACE, b"\0"), values.f_teid(8, inet_aton(N3))]
+    pdi += [(Ie.INTERFACE_TYPE, bytes([interface_type]))] if interface_type else []
+    far = (Ie.FAR_ID, values.octets(3, 4))
+    tunnel = [
+        (Ie.CREATE_PDR, pack([(Ie.PDR_ID, b"\0\3"), (Ie.PDI, pack(pdi)), far])),
+        (Ie.CREATE_FAR, pack([far, (Ie.APPLY_ACTION, FORWARD), (Ie.FORWARDING_PARAMETERS, pack(to_gnb(300)))])),
+    ]
+    assert values.read_cause(upf.ask(Msg.MODIFICATION, tunnel, upf.establish())) == 1
+    upf.gnb.sendto(gtpu.encode(8, udp_packet(inet_aton(SERVER), inet_aton("10.45.0.2"), b"late")), (N3, 2152))
+    packet = gtpu.decode(heard(upf.gnb) or b"")
+    assert (packet and packet.teid) == (300 if arrives else None)
+
+
+def test_a_volume_quota_is_full_again_after_any_report_and_stops_nothing(upf):
+    limits = volume(Ie.VOLUME_THRESHOLD, 60), volume(Ie.VOLUME_QUOTA, 90)
+    seid = upf.establish(more=[create_urr(Trigger.VOLUME_THRESHOLD | Trigger.VOLUME_QUOTA, *limits)])
+    for _ in range(2):
+        assert upf.forwards() and upf.forwards()
+        assert triggers(find(upf.listen(Msg.REPORT), Ie.USAGE_IN_REPORT)) == Trigger.VOLUME_THRESHOLD
+    assert upf.forwards()
+    upf.ask(Msg.MODIFICATION, update_urr(volume(Ie.VOLUME_QUOTA, 10)), seid)
+    assert upf.forwards()
+    report = find(upf.listen(Msg.REPORT), Ie.USAGE_IN_REPORT)
+    assert (triggers(report), volumes(report)[0]) == (Trigger.VOLUME_THRESHOLD | Trigger.VOLUME_QUOTA, 66)
+    assert upf.forwards()
+
+
+def test_it_reads_the_reporting_triggers_of_an_update_backwards(upf):
+    seid = upf.establish()
+    upf.ask(Msg.MODIFICATION, update_urr((Ie.REPORTING_TRIGGERS, b"\2\0\0")), seid)
+    assert all(upf.forwards() for _ in range(4))
+    assert upf.listen(Msg.REPORT) is None
+    upf.ask(Msg.MODIFICATION, update_urr((Ie.REPORTING_TRIGGERS, b"\0\0\2")), seid)
+    assert upf.forwards()
+    assert upf.listen(Msg.REPORT)
+
+
+def test_only_time_limits_that_start_at_once_are_reported_and_never_periods_or_holding_times(upf):
+    at_once = (MEASUREMENT_INFORMATION, b"\x08")
+    unknown = seconds(MEASUREMENT_PERIOD, 1), seconds(QUOTA_HOLDING_TIME, 1), at_once
+    upf.establish(1, more=[create_urr(Trigger.PERIODIC | Trigger.HOLDING_TIME, *unknown)])
+    late = upf.establish(2, teid=8, more=[create_urr(Trigger.TIME_QUOTA, seconds(Ie.TIME_QUOTA, 1))])
+    upf.establish(3, teid=9, more=[create_urr(Trigger.TIME_THRESHOLD, seconds(Ie.TIME_THRESHOLD, 2), at_once)])
+    upf.n4.settimeout(10)
+    report = find(upf.listen(Msg.REPORT), Ie.USAGE_IN_REPORT)
+    assert triggers(report) == Trigger.TIME_THRESHOLD
+    last = parse(find(upf.ask(Msg.DELETION, [], late), Ie.USAGE_IN_DELETION))
+    assert values.number(find(last, Ie.DURATION_MEASUREMENT)) > 50 * 365 * 86400  # It counts from 1970.

@@ -65,14 +65,15 @@ def test_an_establishment_repeated_after_its_response_is_forgotten_makes_a_secon
 
 
 @pytest.mark.parametrize("answering", [True, False])
-def test_unanswered_heartbeats_end_the_association_in_20_seconds_but_not_the_sessions(answering):
+def test_after_a_silence_it_still_answers_heartbeats_and_forwards_but_ignores_session_requests(answering):
     table = associated()
     ask(table, Msg.ESTABLISHMENT, 2, session(1))
     for tick in range(41):
         for datagram, _ in table.tick(tick / 2) * answering:
             table.handle(decode(datagram)[0]._replace(type=2).encode(), PEER, tick / 2)
-    assert (ask(table, Msg.HEARTBEAT, 3, [recovery(1000)], 20.0) is not None) == answering
+    assert ask(table, Msg.HEARTBEAT, 3, [recovery(1000)], 20.0)
     assert list(table.by_teid) == [7]
+    assert (ask(table, Msg.ESTABLISHMENT, 4, session(2, teid=8), 20.0) is not None) == answering
 
 
 @given(st.integers(0, 400), st.integers(0, 255))
