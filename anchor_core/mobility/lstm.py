@@ -14,8 +14,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.mobility import motion, places
 from anchor_core.mobility.places import Places
-from anchor_core.mobility.predictors import current_velocity
-from anchor_core.mobility.tracks import History
+from anchor_core.mobility.tracks import History, current_velocity
 
 VERSION = 1
 DEFAULT_MODEL = Path(__file__).with_name("default_model.npz")

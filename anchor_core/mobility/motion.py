@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from anchor_core.mobility.predictors import current_velocity
-from anchor_core.mobility.tracks import History
+from anchor_core.mobility.tracks import History, current_velocity
 
 STEPS = 4  # of the LSTM, each one horizon long
 TICKS = 5  # per step

@@ -9,12 +9,12 @@ from typing import Callable
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.mobility.tracks import History
+from anchor_core.mobility.lstm import read_model
+from anchor_core.mobility.tracks import History, current_velocity
 
 Predictor = Callable[[History, float], np.ndarray]
 
 PREDICTORS = ("lstm", "velocity", "last")
-_SHORTEST_BASE_SECONDS = 0.5  # Over less, the error of a fix outweighs the distance driven.
 
 
 def last(history: History, horizon: float) -> np.ndarray:
@@ -25,21 +25,9 @@ def velocity(history: History, horizon: float) -> np.ndarray:
     return history.last_xy + horizon * current_velocity(history)
 
 
-def current_velocity(history: History) -> np.ndarray:
-    """(m, 2) in m/s, from the last two fixes. Zero with fewer."""
-    before = history.fix(1)
-    close = history.last_time - before[:, 0] < _SHORTEST_BASE_SECONDS
-    if close.any():
-        before[close] = history.fix(2)[close]
-    seconds = history.last_time - before[:, 0]
-    return np.where((seconds > 0)[:, None], history.last_xy - before[:, 1:], 0.0) / np.fmax(seconds, 0.05)[:, None]
-
-
 def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Predictor:
     """The predictor `name`, or a user's own as "package.module:function". Its answer is NaN for a UE with no fix."""
     if name == "lstm":
-        from anchor_core.mobility.lstm import read_model
-
         return read_model(model)
     if name in PREDICTORS:
         return velocity if name == "velocity" else last

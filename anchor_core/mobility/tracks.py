@@ -9,6 +9,7 @@ import numpy as np
 DEPTH = 21  # Fixes kept per UE. At most one is kept per second, so they span about 20 s or more.
 _CLOCK_JUMP_SECONDS = 60.0
 _CLOCK_JUMP_REPORTS = 3
+_SHORTEST_BASE_SECONDS = 0.5  # Over less, the error of a fix outweighs the distance driven.
 
 
 class History:
@@ -46,6 +47,16 @@ class History:
         fixes = self._ring.reshape(-1, 3).take(cells, axis=0)
         fixes[~self.known] = np.nan
         return fixes
+
+
+def current_velocity(history: History) -> np.ndarray:
+    """(m, 2) in m/s, from the last two fixes. Zero with fewer."""
+    before = history.fix(1)
+    close = history.last_time - before[:, 0] < _SHORTEST_BASE_SECONDS
+    if close.any():
+        before[close] = history.fix(2)[close]
+    seconds = history.last_time - before[:, 0]
+    return np.where((seconds > 0)[:, None], history.last_xy - before[:, 1:], 0.0) / np.fmax(seconds, 0.05)[:, None]
 
 
 class Tracks:

@@ -10,7 +10,7 @@ import numpy as np
 from anchor_core.mobility.tracks import DEPTH, History
 
 if TYPE_CHECKING:
-    from anchor_core.files.traces import Rows
+    from anchor_core.trace import Rows
 
 MOST_ROWS = 4_000_000
 _NEAR = 0.2  # A position counts as observed if there is a fix within this share of the horizon.

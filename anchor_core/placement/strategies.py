@@ -5,15 +5,12 @@ from __future__ import annotations
 import importlib
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from anchor_core.errors import InputError
 
-if TYPE_CHECKING:
-    from anchor_core.placement.problem import Problem
-
-Strategy = Callable[["Problem"], Any]
-"""Returns site indices, after which every UE goes to its nearest, or a `Choice` that also assigns."""
+Strategy = Callable[..., Any]
+"""Takes a `Problem`. Returns site indices, after which every UE goes to its nearest, or a `Choice`, which assigns."""
 
 STRATEGIES = {
     "overhead-aware": "greedy:overhead_aware",
