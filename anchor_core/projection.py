@@ -1,4 +1,8 @@
-"""Degrees to metres and back."""
+"""Degrees to metres and back.
+
+pyproj's `aeqd` gives the same metres to within a nanometre. It is not used because it would add 33 MB to the base
+install, and 70 ms to each restart of a controller whose stations are in degrees.
+"""
 
 from __future__ import annotations
 

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import http.client
-import json
 import os
 import ssl
-import urllib.error
-import urllib.parse
-import urllib.request
 from typing import Any
+
+import httpx
 
 from anchor_core.errors import InputError
 from ryu_apps.rest.tokens import read_tokens
@@ -27,28 +24,25 @@ class Client:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         if not self.url.startswith(("http://", "https://")):
             raise InputError(f"{url} is not an HTTP address: write it as {DEFAULT_URL}")
-        self._headers = {"Content-Type": "application/json", **({"Authorization": f"Bearer {token}"} if token else {})}
-        # No proxies and no redirects: the token goes to the controller and nowhere else.
-        self._opener = urllib.request.OpenerDirector()
-        self._opener.add_handler(urllib.request.HTTPHandler())
-        if self.url.startswith("https"):
-            self._opener.add_handler(urllib.request.HTTPSHandler(context=tls))
+        self._http = httpx.Client(
+            headers={"Authorization": f"Bearer {token}"} if token else None,
+            verify=tls or ssl.create_default_context() if self.url.startswith("https") else False,
+            trust_env=False,  # No proxies, and httpx follows no redirect: the token goes to the controller alone.
+            timeout=90,
+            limits=httpx.Limits(max_keepalive_connections=0),  # The controller may restart between two requests.
+        )
 
     def get(self, path: str, **query: Any) -> Any:
-        given = urllib.parse.urlencode({key: value for key, value in query.items() if value is not None})
-        return self.request("GET", f"{path}?{given}" if given else path)
+        return self.request("GET", path, query={key: value for key, value in query.items() if value is not None})
 
-    def request(self, method: str, path: str, body: Any = None) -> Any:
-        data = None if body is None else json.dumps(body).encode()
+    def request(self, method: str, path: str, body: Any = None, query: dict[str, Any] | None = None) -> Any:
         try:
-            request = urllib.request.Request(self.url + path, data, self._headers, method=method)
-            with self._opener.open(request, timeout=90) as response:
-                status, text = response.status, response.read()
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            reason = getattr(error, "reason", error)
-            raise Unreachable(f"no controller answers at {self.url} ({reason}): start one, or give --url") from None
+            response = self._http.request(method, self.url + path, params=query or None, json=body)
+        except (httpx.HTTPError, httpx.InvalidURL, ValueError, OverflowError) as error:
+            raise Unreachable(f"no controller answers at {self.url} ({error}): start one, or give --url") from None
+        status = response.status_code
         try:
-            answer = json.loads(text) if text else None
+            answer = response.json() if response.content else None
         except ValueError:
             raise InputError(f"{self.url} answers {status}, but not as a ryu-anchor controller: check --url") from None
         if status >= 300:

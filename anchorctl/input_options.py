@@ -119,7 +119,8 @@ def _time(text: str) -> float:
 
 
 def _site_ids(text: str | None) -> list[str] | None:
-    from anchor_core.files.streams import Source, decode
+    from anchor_core.files.streams import Source
+    from anchor_core.text import decode
 
     if text is None:
         return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import configparser
 import re
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from anchor_core.errors import InputError
+from anchor_core.text import decode
 
 # A comment starts after white space and outside quotes, so that a command may hold either mark.
 _BEFORE_COMMENT = re.compile(r"""((?:"[^"]*"|'[^']*'|\S|\s(?![#;]))*)""")
@@ -23,7 +23,7 @@ class Option(NamedTuple):
 
 
 def read_ini(path: str) -> Iterator[Option]:
-    lines = [_BEFORE_COMMENT.split(line, 1)[1] for line in re.split(r"\r\n?|\n", _decode(Path(path).read_bytes()))]
+    lines = [_BEFORE_COMMENT.split(line, 1)[1] for line in re.split(r"\r\n?|\n", decode(Path(path).read_bytes()))]
     ini = configparser.ConfigParser(interpolation=None, default_section="\0")
     ini.optionxform = lambda key: key.lower().replace("-", "_")  # type: ignore[method-assign, assignment]
     first_seen: dict[tuple[str, str], int] = {}
@@ -49,10 +49,3 @@ def read_ini(path: str) -> Iterator[Option]:
         if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
             text = text[1:-1]
         yield Option(section.strip().lower(), key, text, number)
-
-
-def _decode(data: bytes) -> str:
-    try:
-        return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from anchor_core.errors import InputError
-from anchor_core.files.streams import Source, decode
+from anchor_core.files.streams import Source
+from anchor_core.text import decode
 
 MAX_BYTES = 64 << 20
 
@@ -24,9 +25,7 @@ class Graph(NamedTuple):
 def read_node_link(source: Source) -> Graph:
     content = source.whole(MAX_BYTES)
     try:
-        data = json.loads(
-            content if content.startswith((b"\xff\xfe", b"\xfe\xff")) else decode(content).lstrip("\ufeff")
-        )
+        data = json.loads(decode(content))
     except json.JSONDecodeError as error:
         raise InputError(f"{source.name}, line {error.lineno}: not valid JSON ({error.msg}); correct it") from None
     except (ValueError, RecursionError) as error:

@@ -87,7 +87,11 @@ def numbered(chunks: Iterable[Rows], names: Names) -> Iterator[Rows]:
 
 
 class Spool:
-    """An external merge sort: sorted runs in a temporary file, merged one window of time after another."""
+    """An external merge sort: sorted runs in a temporary file, merged one window of time after another.
+
+    It is ours because DuckDB would add 69 MB to the install and is no quicker: 0.54 s of CPU for 1.26 million rows
+    that are already in memory, against 0.48 s.
+    """
 
     def __init__(self, chunks: Iterable[Rows]) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115

@@ -1,4 +1,7 @@
-"""Parses the commonest kind of trace, eight characters at a time, about three times faster than `numpy.loadtxt`.
+"""Parses the commonest kind of trace, eight characters at a time.
+
+It is ours because reading is much of a simulation's time. For 1.26 million `koln.tr` rows it takes 0.26 s of CPU, where
+`numpy.loadtxt` takes 1.07 s and the standard `csv` 2.9 s. `pyarrow.csv` takes 0.40 s, but is 190 MB to install.
 
 It takes ASCII rows with one separator between fields and short plain decimals, and declines anything else.
 Its numbers are exactly `float`'s: at most 15 digits and a power of ten are both exact, so their quotient rounds right.

@@ -1,16 +1,19 @@
 """Slot files: the deployed sites and the groups of UEs to plan for, as JSON."""
+# ruff: noqa: UP007, UP045 - msgspec evaluates annotations, and Python 3.9 has no `int | None`.
 
 from __future__ import annotations
 
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, Optional, Union
 
+import msgspec
 import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.placement.slot import CORE, Slot
+from anchor_core.shapes import Mismatch, mismatch
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -18,6 +21,24 @@ if TYPE_CHECKING:
 VERSION = 1
 _MOST = 10**9
 _SHAPE = '{"deployed": ["5"], "groups": [{"cell": "12", "anchor": "5", "count": 40}]}'
+_WANTED: dict[Any, str] = {
+    "cell": "a station's id",
+    "anchor": "a station's id, or null",
+    "count": f"a whole number from 0 to {_MOST}",
+    "load": f"the Mbit/s of one UE, from 0 to {_MOST}",
+}
+
+
+class _Group(msgspec.Struct):
+    cell: Union[str, int]
+    anchor: Union[str, int, None]
+    count: Annotated[float, msgspec.Meta(ge=0, le=_MOST, multiple_of=1)]
+    load: Optional[Annotated[float, msgspec.Meta(ge=0, le=_MOST)]] = None
+
+
+class _SlotFile(msgspec.Struct):
+    groups: list[_Group]
+    deployed: list[Union[str, int]]
 
 
 def read_slot(path: str | os.PathLike[str], topology: Topology) -> Slot:
@@ -29,6 +50,8 @@ def read_slot(path: str | os.PathLike[str], topology: Topology) -> Slot:
         return _slot(json.loads(content, object_pairs_hook=_unrepeated), topology)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}; a slot is JSON such as {_SHAPE}") from None
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: {_explained(mismatch(error))}") from None
     except UnicodeDecodeError:
         raise InputError(f"{path}: not UTF-8 text; save the slot as UTF-8 JSON") from None
     except RecursionError:
@@ -49,39 +72,35 @@ def _slot(document: Any, topology: Topology) -> Slot:
     version = document.get("version", VERSION) if isinstance(document, dict) else VERSION
     if version != VERSION:
         raise InputError(f"the slot has version {version!r}, and this release reads version {VERSION}; upgrade")
-    if not isinstance(document, dict) or not isinstance(document.get("groups"), list):
-        raise InputError(f'no list of "groups"; a slot looks like {_SHAPE}')
-    if not isinstance(document.get("deployed"), list):
-        raise InputError('"deployed" must be a list of the sites that run an anchor now, or [] for none')
-    deployed = {_station(name, topology, '"deployed"') for name in document["deployed"]}
-    groups = [_group(group, f"group {k}", topology, deployed) for k, group in enumerate(document["groups"], 1)]
-    cell, anchor, count = (np.array([group[k] for group in groups], dtype=np.int64) for k in range(3))
-    load = np.array([group[3] for group in groups], dtype=float)
+    written = msgspec.convert(document, _SlotFile)
+    deployed = {_station(name, topology, '"deployed"') for name in written.deployed}
+    groups = [_group(group, f"group {k}", topology, deployed) for k, group in enumerate(written.groups, 1)]
+    cell, anchor, count = np.array(groups, dtype=np.int64).reshape(-1, 3).T.copy()
+    load = np.array([group.load for group in written.groups], dtype=float)
     return Slot(cell, anchor, count, tuple(sorted(deployed)), None if np.isnan(load).all() else load)
 
 
-def _group(group: Any, place: str, topology: Topology, deployed: set[int]) -> tuple[int, int, int, float]:
-    if not isinstance(group, dict) or not {"cell", "anchor", "count"} <= group.keys():
-        raise InputError(f'{place} needs "cell", "anchor" (null for new UEs) and "count"')
-    cell = _station(group["cell"], topology, f'{place}, "cell"')
-    anchor = CORE
-    if group["anchor"] is not None and (group["anchor"] != "core" or "core" in topology.index):
-        anchor = _station(group["anchor"], topology, f'{place}, "anchor"')
+def _group(group: _Group, place: str, topology: Topology, deployed: set[int]) -> tuple[int, int, int]:
+    cell, anchor = _station(group.cell, topology, f'{place}, "cell"'), CORE
+    if group.anchor is not None and (group.anchor != "core" or "core" in topology.index):
+        anchor = _station(group.anchor, topology, f'{place}, "anchor"')
         if anchor not in deployed:
-            raise InputError(f'{place}: anchor {group["anchor"]!r} is not in "deployed"; add it there, or write null')
-    count, load = group["count"], group.get("load")
-    if not _in_range(count) or count != int(count):
-        raise InputError(f'{place}: "count" must be a whole number from 0 to {_MOST}, not {count!r}')
-    if load is not None and not _in_range(load):
-        raise InputError(f'{place}: "load" must be the Mbit/s of one UE, from 0 to {_MOST}, not {load!r}')
-    return cell, anchor, int(count), np.nan if load is None else load
+            raise InputError(f'{place}: anchor {group.anchor!r} is not in "deployed"; add it there, or write null')
+    return cell, anchor, int(group.count)
 
 
-def _in_range(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value <= _MOST
-
-
-def _station(name: Any, topology: Topology, place: str) -> int:
-    if type(name) not in (str, int) or str(name) not in topology.index:
+def _station(name: str | int, topology: Topology, place: str) -> int:
+    if str(name) not in topology.index:
         raise InputError(f"{place}: the topology has no station {name!r}; use its ids, such as {topology.ids[0]!r}")
     return topology.index[str(name)]
+
+
+def _explained(wrong: Mismatch) -> str:
+    if "deployed" in (wrong.missing, *wrong.path):
+        return '"deployed" must be a list of the sites that run an anchor now, or [] for none'
+    if len(wrong.path) < 2:
+        return f'no list of "groups"; a slot looks like {_SHAPE}'
+    place, key = f"group {int(wrong.path[1]) + 1}", wrong.path[-1]
+    if key not in _WANTED:
+        return f'{place} needs "cell", "anchor" (null for new UEs) and "count"'
+    return f'{place}: "{key}" must be {_WANTED[key]}'

@@ -133,14 +133,6 @@ class Source:
             yield copy
 
 
-def decode(text: bytes) -> str:
-    """UTF-8, or else what a Western Windows writes."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", "replace")
-
-
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A scratch path that becomes `path` if the block succeeds, so that a failure leaves the old file as it was."""

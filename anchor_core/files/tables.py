@@ -11,7 +11,8 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.files.fields import column_name
-from anchor_core.files.streams import Source, decode
+from anchor_core.files.streams import Source
+from anchor_core.text import decode
 
 T = TypeVar("T")
 Columns = dict[str, int]

@@ -1,4 +1,5 @@
 """The inventory as a YAML or JSON file, format version 1."""
+# ruff: noqa: UP045 - msgspec evaluates annotations, and Python 3.9 has no `int | None`.
 
 from __future__ import annotations
 
@@ -7,23 +8,82 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from dataclasses import asdict
 from ipaddress import IPv4Address, ip_address, ip_network
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Optional, TypeVar
+
+import msgspec
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, PFCP_PORT, Endpoint, Host, Inventory, Link, Plug, Upf
+from anchor_core.network.inventory import CORE, PFCP_PORT, UPF_PROFILES, Endpoint, Host, Inventory, Link, Plug, Upf
 from anchor_core.network.teid_tag import TAG_PREFIX
+from anchor_core.shapes import Mismatch, mismatch
+from anchor_core.text import decode
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
 VERSION = 1
 _MAX_PORT = 0xFFFFFF00
-_KINDS: dict[type, str] = {str: "a single value", list: "a list", dict: "a mapping"}
+_KINDS = {"array": "a list", "object": "a mapping of keys to values"}
 T = TypeVar("T")
+
+
+# The file's shape. Every scalar is text here, and `_inventory` parses it.
+class _Plug(msgspec.Struct, forbid_unknown_fields=True):
+    switch: str
+    port: str
+    mac: str
+
+
+class _Addressed(_Plug):
+    address: str
+
+
+class _Gnb(_Addressed):
+    cell: str
+
+
+class _Host(_Addressed):
+    name: str
+
+
+class _Gateway(_Addressed):
+    name: str = "gateway"
+
+
+class _CoreUpf(_Plug):
+    pfcp: str
+    n6: Optional[_Plug] = None
+    profile: str = ""
+
+
+class _EdgeUpf(_CoreUpf, kw_only=True):
+    site: str
+
+
+class _Link(msgspec.Struct, forbid_unknown_fields=True):
+    a: str
+    a_port: str
+    b: str
+    b_port: str
+    latency: str = ""
+
+
+class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
+    version: str
+    n3_address: str
+    switches: dict[str, str]
+    core: _CoreUpf
+    n6_address: str = ""
+    ue_pools: tuple[str, ...] = ()
+    links: tuple[_Link, ...] = ()
+    gnbs: tuple[_Gnb, ...] = ()
+    upfs: tuple[_EdgeUpf, ...] = ()
+    gateway: Optional[_Gateway] = None
+    hosts: tuple[_Host, ...] = ()
 
 
 def read_inventory(path: str | os.PathLike[str], topology: Topology | None = None) -> Inventory:
@@ -44,7 +104,8 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
     def upf(item: Upf) -> dict[str, Any]:
         address = f"[{item.pfcp[0]}]" if ":" in item.pfcp[0] else item.pfcp[0]
         n6 = {} if item.n6 == item.n3 else {"n6": asdict(item.n6)}
-        return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6}
+        profile = {"profile": item.profile} if item.profile else {}
+        return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6, **profile}
 
     document = {
         "version": VERSION,
@@ -68,6 +129,17 @@ class _Text(str):
     line: int
 
 
+class _Mapping(dict):
+    """A YAML mapping. msgspec takes only plain text for keys, so those that know their lines are kept beside it."""
+
+    written: dict[str, _Text]
+
+
+def _written(mapping: Any, key: Any = None) -> list[_Text]:
+    """`key`, or else every key, as written in a YAML mapping. Nothing for anything else."""
+    return [text for name, text in getattr(mapping, "written", {}).items() if key in (None, name)]
+
+
 def _at(*places: Any) -> str:
     """The start of an error message, from the first of `places` that knows its line."""
     return next((f"line {place.line}: " for place in places if isinstance(place, _Text)), "")
@@ -89,13 +161,11 @@ def _load_yaml(data: bytes) -> Any:
                 if key in fields:
                     raise InputError(f"{_at(key)}the key {key} is given twice: each must be unique")
                 fields[key] = value
-            return fields
+            mapping = _Mapping(_given({str(key): value for key, value in fields.items()}))
+            mapping.written = {key: key for key in fields}
+            return mapping
 
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    text = re.sub(r"(?<![^\s:,-])\xa0", " ", text)  # Web pages indent and separate with no-break spaces.
+    text = re.sub(r"(?<![^\s:,-])\xa0", " ", decode(data))  # Web pages indent and separate with no-break spaces.
     try:
         return yaml.load(text.replace("\t", " ") if text.lstrip().startswith("{") else text, Loader)
     except yaml.MarkedYAMLError as error:
@@ -107,107 +177,100 @@ def _load_yaml(data: bytes) -> Any:
 
 def _json_mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     _unique("the key", (key for key, _ in pairs))
-    return dict(pairs)
+    return _given(dict(pairs))
+
+
+def _given(fields: dict[str, Any]) -> dict[str, Any]:
+    """A key without a value counts as left out."""
+    return {key: value for key, value in fields.items() if value not in (None, "")}
 
 
 def _checked(document: Any, topology: Topology | None) -> Inventory:
-    inventory = _inventory(_Entry(document, "the inventory"), topology)
+    version = document.get("version", VERSION) if isinstance(document, dict) else VERSION
+    if str(version).strip() != str(VERSION):
+        raise InputError(f"this release reads inventory version {VERSION}, not {version}: upgrade ryu-anchor")
+    try:
+        written = msgspec.convert(document, _InventoryFile)
+    except msgspec.ValidationError as error:
+        raise InputError(_explained(mismatch(error), document)) from None
+    inventory = _inventory(written, topology)
     _check(inventory)
     return inventory
 
 
-class _Entry:
-    """A mapping that knows where it stands, for the error messages."""
-
-    def __init__(self, fields: Any, place: str) -> None:
-        if not isinstance(fields, dict):
-            raise InputError(f"{_at(fields)}{place} must be a mapping of keys to values")
-        self._fields, self._place, self._keys = dict(fields), place, list(fields)
-
-    def has(self, key: str) -> bool:
-        if self._fields.get(key) in (None, ""):
-            self._fields.pop(key, None)
-        return key in self._fields
-
-    def take(self, key: str, read: Callable[[Any], T], kind: type = str) -> T:
-        if not self.has(key):
-            raise InputError(f"{_at(*self._keys)}{self._place} needs `{key}`")
-        value = self._fields.pop(key)
-        try:
-            if not isinstance(value, kind):
-                raise ValueError(f"{_KINDS[kind]} is needed")
-            return read(value.strip() if isinstance(value, str) else value)
-        except InputError:
-            raise
-        except ValueError as error:
-            at = _at(value, *(written for written in self._keys if written == key))
-            raise InputError(f"{at}{self._place}: `{key}` is {str(value)[:60]!r}: {error}") from None
-
-    def part(self, key: str, read: Callable[[_Entry], T]) -> T:
-        return self.take(key, lambda fields: _Entry(fields, f"`{key}`").whole(read), dict)
-
-    def each(self, key: str, read: Callable[[_Entry], T]) -> tuple[T, ...]:
-        items = self.take(key, list, list) if self.has(key) else []
-        return tuple(_Entry(item, f"entry {i} of `{key}`").whole(read) for i, item in enumerate(items, 1))
-
-    def whole(self, read: Callable[[_Entry], T]) -> T:
-        value = read(self)
-        if self._fields:
-            key = next(iter(self._fields))
-            raise InputError(f"{_at(key)}{self._place} has the unknown key `{key}`: check its spelling")
-        return value
+def _explained(wrong: Mismatch, document: Any) -> str:
+    place, found, line = "the inventory", document, ""
+    for step in wrong.path:
+        place = f"entry {step + 1} of {place}" if isinstance(step, int) else f"`{step}`"
+        line = _at(*_written(found, step)) or line
+        found = found[step]
+    if wrong.unknown:
+        line = _at(*_written(found, wrong.unknown))
+        return f"{line}{place} has the unknown key `{wrong.unknown}`: check its spelling"
+    if wrong.missing:
+        return f"{_at(*_written(found))}{place} needs `{wrong.missing}`"
+    kind = _KINDS.get(str(wrong.expected).split()[0], "a single value")
+    if place == "`switches`":
+        kind = "a mapping of names to datapath ids"
+    return f"{_at(found) or line}{place} must be {kind}"
 
 
-def _inventory(top: _Entry, topology: Topology | None) -> Inventory:
-    version = top.take("version", str)
-    if version != str(VERSION):
-        raise InputError(f"this release reads inventory version {VERSION}, not {version}: upgrade ryu-anchor")
-    listed = top.take("switches", dict, dict)
-    dpids = _Entry(listed, "`switches`")
-    switches = {name.strip(): dpids.take(name, _dpid) for name in listed}
+def _read(key: str, text: str, parse: Callable[[str], T]) -> T:
+    try:
+        return parse(text.strip())
+    except ValueError as error:
+        raise InputError(f"{_at(text)}`{key}` is {text[:60]!r}: {error}") from None
+
+
+def _among(names: Container[str] | None, cure: str) -> Callable[[str], str]:
+    def parse(name: str) -> str:
+        if names is not None and name not in names:
+            raise ValueError(cure)
+        return name
+
+    return parse
+
+
+def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
+    switches = {name.strip(): _read(name, dpid, _dpid) for name, dpid in file.switches.items()}
     latencies = {frozenset((topology.ids[a], topology.ids[b])): ms for a, b, ms in topology.links} if topology else {}
+    switch = _among(switches, "list it under `switches`")
+    station = _among(
+        topology.index if topology else None,
+        "it is not a station of the topology: cells and sites take the topology's ids",
+    )
+    known_profile = _among(UPF_PROFILES, f"use one of {', '.join(UPF_PROFILES)}")
 
-    def switch(name: str) -> str:
-        if name not in switches:
-            raise ValueError("list it under `switches`")
-        return name
+    def plug(entry: _Plug) -> Plug:
+        return Plug(
+            _read("switch", entry.switch, switch), _read("port", entry.port, _port), _read("mac", entry.mac, _mac)
+        )
 
-    def station(name: str) -> str:
-        if topology and name not in topology.index:
-            raise ValueError("it is not a station of the topology: cells and sites take the topology's ids")
-        return name
-
-    def plug(entry: _Entry) -> Plug:
-        return Plug(entry.take("switch", switch), entry.take("port", _port), entry.take("mac", _mac))
-
-    def link(entry: _Entry) -> Link:
-        a, b = entry.take("a", switch), entry.take("b", switch)
+    def link(entry: _Link) -> Link:
+        a, b = _read("a", entry.a, switch), _read("b", entry.b, switch)
         if a == b:
             raise InputError(f"a link joins the switch {a} to itself: name the other end")
-        latency = entry.take("latency", _latency) if entry.has("latency") else latencies.get(frozenset((a, b)), 1.0)
-        return Link(a, entry.take("a_port", _port), b, entry.take("b_port", _port), latency)
+        latency = _read("latency", entry.latency, _latency) if entry.latency else latencies.get(frozenset((a, b)), 1.0)
+        return Link(a, _read("a_port", entry.a_port, _port), b, _read("b_port", entry.b_port, _port), latency)
 
-    def host(entry: _Entry, key: str = "name", default: str = "") -> Host:
-        name = default if default and not entry.has(key) else entry.take(key, station if key == "cell" else str)
-        return Host(name, plug(entry), entry.take("address", _ipv4))
+    def host(entry: _Addressed, name: str) -> Host:
+        return Host(name.strip(), plug(entry), _read("address", entry.address, _ipv4))
 
-    def upf(entry: _Entry, site: str) -> Upf:
-        n3 = plug(entry)
-        return Upf(site, n3, entry.part("n6", plug) if entry.has("n6") else n3, entry.take("pfcp", _endpoint))
+    def upf(entry: _CoreUpf, site: str) -> Upf:
+        profile = _read("profile", entry.profile, known_profile) if entry.profile else None
+        return Upf(site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, _endpoint), profile)
 
-    return top.whole(
-        lambda _: Inventory(
-            n3_address=top.take("n3_address", _ipv4),
-            n6_address=top.take("n6_address", _ipv4) if top.has("n6_address") else None,
-            ue_pools=top.take("ue_pools", _pools, list) if top.has("ue_pools") else (),
-            switches=switches,
-            links=top.each("links", link),
-            gnbs=top.each("gnbs", lambda entry: host(entry, "cell")),
-            upfs=top.each("upfs", lambda entry: upf(entry, entry.take("site", station))),
-            core=top.part("core", lambda entry: upf(entry, CORE)),
-            gateway=top.part("gateway", lambda entry: host(entry, default="gateway")) if top.has("gateway") else None,
-            hosts=top.each("hosts", host),
-        )
+    return Inventory(
+        n3_address=_read("n3_address", file.n3_address, _ipv4),
+        n6_address=_read("n6_address", file.n6_address, _ipv4) if file.n6_address else None,
+        ue_pools=tuple(_read("ue_pools", pool, _pool) for pool in file.ue_pools),
+        switches=switches,
+        links=tuple(map(link, file.links)),
+        gnbs=tuple(host(entry, _read("cell", entry.cell, station)) for entry in file.gnbs),
+        upfs=tuple(upf(entry, _read("site", entry.site, station)) for entry in file.upfs),
+        core=upf(file.core, CORE),
+        gateway=host(file.gateway, file.gateway.name) if file.gateway else None,
+        hosts=tuple(host(entry, entry.name) for entry in file.hosts),
     )
 
 
@@ -245,11 +308,10 @@ def _latency(text: str) -> float:
     return float(text)
 
 
-def _pools(items: list[Any]) -> tuple[str, ...]:
-    pools = [ip_network(str(item)) for item in items]
-    if any(pool.prefixlen == 0 for pool in pools):
+def _pool(text: str) -> str:
+    if ip_network(text).prefixlen == 0:
         raise ValueError("a pool cannot be the whole address space")
-    return tuple(map(str, pools))
+    return str(ip_network(text))
 
 
 def _endpoint(text: str) -> Endpoint:

@@ -77,6 +77,9 @@ def test_what_yaml_would_take_for_a_number_stays_text(read):
         ("192.168.70.12", "192.168.70.12/24", "address"),
         ("0x00001c34da5e0b02", "1c34da5e0b02", "datapath id"),
         ("pfcp: 172.22.0.22", "pfcp: 0.0.0.0", "reaches this UPF"),
+        ("0.22}", "0.22, profile: acme}", "use one of open5gs"),
+        ("port: 8,", "port: [8],", "must be a single value"),
+        ('[10.45.0.0/16, "2001:db8:cafe::/48"]', "10.45.0.0/16", "must be a list"),
         ("latency: 3", "latency: -3", "at least 0"),
         ("10.45.0.0/16", "10.45.0.1/16", "host bits"),
     ],
@@ -86,6 +89,12 @@ def test_a_mistake_is_named_with_its_line_and_cure(read, old, new, said):
     with pytest.raises(InputError) as refusal:
         read(CLEAN.replace(old, new))
     assert f"inventory.yaml, line {line}: " in str(refusal.value) and said in str(refusal.value)
+
+
+def test_a_upfs_profile_is_optional_and_is_written_back(read):
+    inventory = read(CLEAN.replace("0.21}", "0.21, profile: eupf}").replace("0.20}", "0.20, profile: open5gs}"))
+    assert [upf.profile for upf in (inventory.core, *inventory.upfs)] == ["open5gs", "eupf", None]
+    assert read(json.dumps(inventory_document(inventory))) == inventory
 
 
 def test_json_gets_lines_too(read):

@@ -1,4 +1,4 @@
-"""The quick reader of positions must never accept what the careful one refuses, or read it otherwise."""
+"""A body of positions is read alike whether it is decoded at once or in pieces."""
 
 import itertools
 import json
@@ -7,7 +7,9 @@ import math
 import numpy as np
 import pytest
 
-from ryu_apps.rest.positions import _checked, _decoded
+from anchor_core.projection import Projection
+from ryu_apps.rest import positions
+from ryu_apps.rest.problems import Problem
 
 NOW = 1.8e9
 ABSENT = object()
@@ -16,27 +18,42 @@ VALUES = [ABSENT, None, True, "5", "", "\ud800", "[{", [], {}, [[[[[[[[1]]]]]]]]
 KEYS = ["ue", "x", "y", "lat", "lon", "time", "speed"]
 
 
+@pytest.fixture
+def read(monkeypatch):
+    monkeypatch.setattr(positions.time, "time", lambda: NOW)
+
+    def read(data, at_once=1 << 20):
+        monkeypatch.setattr(positions, "_AT_ONCE", at_once)
+        try:
+            return positions.read_positions(data, Projection(51, 7))
+        except Problem as refusal:
+            return refusal.args
+
+    return read
+
+
 @pytest.mark.parametrize("keys", [("x", "y"), ("lat", "lon"), ("x", "y", "time"), ("x", "y", "lat", "lon", "speed")])
-def test_whatever_the_quick_reader_takes_the_careful_one_reads_alike(keys):
+def test_a_body_gives_the_same_at_once_and_in_pieces(read, keys):
     good, taken = {"ue": "car", **{key: i + 1.5 for i, key in enumerate(keys)}}, 0
     for key, value, others, encoding in itertools.product(KEYS, VALUES, (0, 1), ("utf-8", "utf-8-sig")):
         changed = {key: value for key, value in {**good, key: value}.items() if value is not ABSENT}
         data = json.dumps({"positions": [good] * others + [changed]}).encode(encoding)
-        if quick := _decoded(data, NOW):
-            np.testing.assert_equal(quick, _checked(data, NOW))
+        answer = read(data)
+        np.testing.assert_equal(answer, read(data, at_once=0))
+        if len(answer) == 3:
+            assert np.isfinite(answer[1]).all() and np.isfinite(answer[2]).all()
             taken += 1
     assert taken > 100
 
 
-@pytest.mark.parametrize(
-    ("fields", "row", "in_degrees"),
-    [('"x": 1, "y": 2.5, "speed": 9', [NOW, 1, 2.5], []), ('"lon": 7, "lat": 51, "time": 3', [3, 51, 7], [0])],
-)
-def test_the_usual_bodies_are_read_quickly(fields, row, in_degrees):
-    data = f'{{"positions": [{{"ue": "car", {fields}}}]}}'.encode()
-    np.testing.assert_equal(_decoded(data, NOW), (["car"], [row], in_degrees))
+def test_metres_and_degrees_may_share_a_body(read):
+    data = b'{"positions": [{"ue": "a", "x": 1, "y": 2.5, "speed": 9}, {"ue": "b", "lon": 7, "lat": 51, "time": 3}]}'
+    names, times, xy = read(data)
+    assert (names, times.tolist()) == (["a", "b"], [NOW, 3])
+    assert xy == pytest.approx(np.array([[1, 2.5], [0, 0]]))
 
 
 @pytest.mark.parametrize("extra", [b'"\xff"', b"[" * 9 + b"]" * 9, b"[" * 100_000])
 def test_an_ignored_key_must_be_well_formed_too(extra):
-    assert _decoded(b'{"positions": [{"ue": "car", "x": 1, "y": 2, "note": %s}]}' % extra, NOW) is None
+    with pytest.raises(Problem):
+        positions.read_positions(b'{"positions": [{"ue": "car", "x": 1, "y": 2, "note": %s}]}' % extra, None)
