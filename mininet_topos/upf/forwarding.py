@@ -23,7 +23,7 @@ class Forwarder:
         self.to_n3: list[tuple[bytes, bytes]] = []
         self.to_n6: list[bytes] = []
         self.to_n4: Outgoing = []
-        self.on_counted: Callable[[Session, int], None] | None = None
+        self.on_counted: Callable[[Session, int], object] | None = None
         self._table = table
         self._gnbs: set[bytes] = set()
         table.on_modified = self._after_modification

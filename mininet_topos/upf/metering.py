@@ -51,6 +51,9 @@ class StandardMeter(Meter):
             self._period_from = now
         return self.expire(now)
 
+    def create_again(self, fields: Ies, now: float) -> None:
+        """Only an establishment that is run twice does this, and it changes nothing."""
+
     def count(self, size: int, uplink: bool, now: float) -> int:
         self._add(size, uplink)
         for place in (0, 1 if uplink else 2):
@@ -106,17 +109,22 @@ class StandardMeter(Meter):
 class Open5gsMeter(Meter):
     """Every limit is held against what was measured since the last report, and none stops the traffic.
 
-    Only the total volume counts. Timers start with ISTM or at the first report, and an update does not set them again.
-    It has no periodic reports and no holding time, and answers no query.
+    Only the total volume counts. Timers start with ISTM or at the first report, and only a second Create URR, and
+    not an update, sets them again. It has no periodic reports and no holding time, and answers no query.
     """
 
     answers_queries = False
 
     def _start(self, now: float) -> None:
-        self._since = 0.0  # So a first report without ISTM gives the time since 1970 as its duration.
-        self._due = _NEVER
+        self._reported_at = self._since = 0.0  # So a first report without ISTM has the time since 1970 as its duration.
+        self._timers: dict[int, float] = {}  # By trigger.
         if self.urr.information & usage.START_AT_ONCE:
-            self._set_timer(now)
+            self._set_timers(now)
+
+    def create_again(self, fields: Ies, now: float) -> None:
+        self.urr = Urr.read(fields)
+        if self.urr.information & usage.START_AT_ONCE:
+            self._set_timers(now)
 
     def update(self, fields: Ies, changes: Ies, now: float) -> int:
         given = find(changes, Ie.REPORTING_TRIGGERS)  # Here, unlike in a Create URR, it reads the octets backwards.
@@ -129,21 +137,22 @@ class Open5gsMeter(Meter):
         return self._volume_triggers()
 
     def next_due(self) -> float:
-        return self._due
+        return min(self._timers.values(), default=_NEVER)
 
     def expire(self, now: float) -> int:
-        if now < self._due:
+        if now < self.next_due():
             return 0
-        self._due = _NEVER
+        self._timers = {trigger: due for trigger, due in self._timers.items() if due > now}
         return self.urr.triggers & (Trigger.TIME_QUOTA | Trigger.TIME_THRESHOLD)
 
     def report(self, triggers: int, now: float) -> bytes:
-        urr, seconds = self.urr, round(now - self._since)
+        urr, seconds = self.urr, round(now - (self._reported_at or self._since))
         triggers = triggers & Trigger.TERMINATION | self._volume_triggers()
         for trigger, limit in ((Trigger.TIME_QUOTA, urr.time_quota), (Trigger.TIME_THRESHOLD, urr.time_threshold)):
             triggers |= trigger if limit and seconds >= limit else 0
         start = values.time_stamp(self._since) if self._since else bytes(4)
-        self._set_timer(now)
+        self._reported_at = now
+        self._set_timers(now)
         return self._pack(triggers, start, now, 6, seconds or None)
 
     def _volume_triggers(self) -> int:
@@ -151,10 +160,10 @@ class Open5gsMeter(Meter):
         reached = Trigger.VOLUME_QUOTA * _reached(urr.volume_quota, total)
         return (reached | Trigger.VOLUME_THRESHOLD * _reached(urr.volume_threshold, total)) & urr.triggers
 
-    def _set_timer(self, now: float) -> None:
+    def _set_timers(self, now: float) -> None:
         urr, self._since = self.urr, now
         limits = ((Trigger.TIME_QUOTA, urr.time_quota), (Trigger.TIME_THRESHOLD, urr.time_threshold))
-        self._due = now + min((limit for bit, limit in limits if limit and urr.triggers & bit), default=_NEVER)
+        self._timers.update({trigger: now + limit for trigger, limit in limits if limit and urr.triggers & trigger})
 
 
 def _reached(limits: Sequence[int | None], counts: Sequence[int]) -> bool:

@@ -106,7 +106,10 @@ class Session:
         return self._detections
 
     def downlink_tunnel(self) -> Tunnel | None:
-        return next((rule.tunnel for rule in self.detections() if rule.teid is None and rule.tunnel), None)
+        for rule in self.detections():
+            if rule.teid is None and rule.tunnel:
+                return rule.tunnel
+        return None
 
     def _known(self, kind: int, ies: Ies) -> bytes:
         key = _key(kind, ies)

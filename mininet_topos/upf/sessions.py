@@ -74,7 +74,8 @@ class SessionTable:
         self.by_teid: dict[int, Session] = {}
         self.by_address: dict[bytes, Session] = {}
         self.on_modified: Callable[[Session, list[Tunnel]], None] | None = None
-        self.on_removed: Callable[[Session], None] | None = None
+        self.on_removed: Callable[[Session], object] | None = None
+        self.on_given_up: Callable[[], object] | None = None  # Before a silence ends the sessions.
         self.limits, self.habits, self._epoch = limits, habits, epoch
         self._address, self._n3 = ip_address(node_address).packed, ip_address(n3_address).packed
         self._node_id = values.node_id(node_address)
@@ -134,6 +135,8 @@ class SessionTable:
         """As after a silence of the peer's."""
         self._heartbeat_due.pop(peer, None)
         if self.habits.silence_ends_sessions:
+            if self.on_given_up:
+                self.on_given_up()
             self._remove_all(peer)
 
     def report(self, session: Session, ies: Ies, now: float) -> tuple[bytes, Peer]:
@@ -287,7 +290,10 @@ class SessionTable:
         for urr in removed:
             meters.pop(urr, None)
         for urr, fields in created.items():
-            meters[urr] = self.habits.meter(urr, fields, self.habits.first_report, unix_time)
+            if urr in meters:
+                meters[urr].create_again(fields, unix_time)
+            else:
+                meters[urr] = self.habits.meter(urr, fields, self.habits.first_report, unix_time)
             self._follow(session, meters[urr], 0, NEVER, now)
         for urr, changes in updated.items():
             meter, fields = meters[urr], without(session.of_kind(Ie.CREATE_URR)[urr], *unread)

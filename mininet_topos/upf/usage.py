@@ -86,6 +86,10 @@ class Meter(ABC):
         """Take an Update URR. `fields` is the whole rule after it."""
 
     @abstractmethod
+    def create_again(self, fields: Ies, now: float) -> None:
+        """Take a Create URR for this very URR. The counts stay."""
+
+    @abstractmethod
     def count(self, size: int, uplink: bool, now: float) -> int: ...
 
     @abstractmethod

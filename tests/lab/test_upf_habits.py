@@ -353,3 +353,12 @@ def test_only_time_limits_that_start_at_once_are_reported_and_never_periods_or_h
     assert triggers(report) == Trigger.TIME_THRESHOLD
     last = parse(find(upf.ask(Msg.DELETION, [], late), Ie.USAGE_IN_DELETION))
     assert values.number(find(last, Ie.DURATION_MEASUREMENT)) > 50 * 365 * 86400  # It counts from 1970.
+
+
+def test_a_urr_that_is_created_again_keeps_its_counts_and_starts_its_timer(upf):
+    seid = upf.establish()
+    assert upf.forwards()
+    soon = seconds(Ie.TIME_THRESHOLD, 1), (MEASUREMENT_INFORMATION, b"\x08")
+    upf.ask(Msg.MODIFICATION, [create_urr(Trigger.TIME_THRESHOLD, *soon)], seid)
+    upf.n4.settimeout(10)
+    assert volumes(find(upf.listen(Msg.REPORT), Ie.USAGE_IN_REPORT))[0] == 33
