@@ -7,11 +7,10 @@ from ipaddress import ip_address
 
 import numpy as np
 
-from anchor_core.control import views
 from anchor_core.control.controller import Controller
+from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.provisioning import Given
-from anchor_core.control.session import Copy
+from anchor_core.control.sessions.session import HELD, Copy
 from anchor_core.mobility.city import City
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.placement.settings import PlanSettings
@@ -25,10 +24,10 @@ def loaded(ues, anchors):
     controller = Controller(topology, inventory, ControlOptions(), planner, None, 0.0, time.time())
     first, cells = ip_address("10.64.0.1"), rng.integers(len(topology.ids), size=ues).tolist()
     numbers = rng.permutation(ues).tolist()
-    controller.provision([Given(f"car{i}", (first + i).packed, i + 1, 1, cells[i]) for i in numbers])
-    for session in controller.state.sessions.by_seid.values():
-        session.anchor = controller.state.ues.anchor[session.row] = cells[session.row] % anchors
-        session.copies[session.anchor] = Copy(0, seid=1)
+    controller.provision([RestSession(f"car{i}", (first + i).packed, i + 1, 1, cells[i]) for i in numbers])
+    for session in controller._sessions.table.by_seid.values():
+        session.anchor = controller._sessions.ues.anchor[session.row] = cells[session.row] % anchors
+        session.copies[session.anchor] = Copy(0, HELD, seid=1)
     return controller
 
 
@@ -47,19 +46,19 @@ def main():
     parser.add_argument("--anchors", type=int, default=10)
     args = parser.parse_args()
     controller = loaded(args.ues, args.anchors)
-    page = views.assignments(controller, None, None, None, 1000)
+    page = controller.queries.assignments(None, None, None, 1000)
     baseline = cpu_ms(lambda: json.dumps(page))
     print(f"{'json.dumps of a page':24} {baseline:5.1f} ms")
     for name, view in {
-        "first page of 1,000": lambda: views.assignments(controller, None, None, None, 1000),
-        "a late page": lambda: views.assignments(controller, None, None, "car9", 1000),
-        "a page of one anchor": lambda: views.assignments(controller, 3, None, None, 1000),
-        "one cell": lambda: views.assignments(controller, None, 3, None, 1000),
-        "one UE": lambda: views.assignment(controller, "car7"),
-        "anchors": lambda: views.anchors(controller),
-        "cells": lambda: views.cells(controller),
-        "status": lambda: views.status(controller),
-        "latency, for /metrics": lambda: views.latency(controller),
+        "first page of 1,000": lambda: controller.queries.assignments(None, None, None, 1000),
+        "a late page": lambda: controller.queries.assignments(None, None, "car9", 1000),
+        "a page of one anchor": lambda: controller.queries.assignments(3, None, None, 1000),
+        "one cell": lambda: controller.queries.assignments(None, 3, None, 1000),
+        "one UE": lambda: controller.queries.assignment("car7"),
+        "anchors": lambda: controller.queries.anchors(),
+        "cells": lambda: controller.queries.cells(),
+        "status": lambda: controller.queries.status(),
+        "latency, for /metrics": lambda: controller.queries.latency(),
     }.items():
         taken = cpu_ms(lambda view=view: json.dumps(view()))
         print(f"{name:24} {taken:5.1f} ms {taken / baseline:5.1f}x")

@@ -40,7 +40,7 @@ class AnchorApp(App):
 
     def start(self) -> None:
         super().start()
-        eventlet.spawn_n(garbage.collect_in_steps, lambda: self.service.controller.slots.is_working)
+        eventlet.spawn_n(garbage.collect_in_steps, self.service.queries.is_planning)
         self.service.start()
         eventlet.spawn_n(self.api.serve)
         signal.signal(signal.SIGHUP, lambda *_: eventlet.spawn_n(self.service.reload))

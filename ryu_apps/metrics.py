@@ -8,14 +8,13 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from anchor_core.control import views
 from ryu_apps.service import Service
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _STAGES = ("predict", "plan", "steer", "work", "total")
 
-# Name, then the key of `views.status` and the help text.
+# Name, then the key of `Queries.status` and the help text.
 _GAUGES = {
     "ready": ("ready", "1 if every switch is in sync, the core anchor answers and the state can be stored."),
     "paused": ("paused", "1 while an operator has paused relocations."),
@@ -42,7 +41,7 @@ _PLAN = {
     "objective": ("objective", "The last plan's weighted sum of its three normalised terms."),
     "overflow_ues": ("overflow", "UEs for which the last plan found no room on an edge anchor."),
 }
-# The same, for the keys of each of `views.anchors`.
+# The same, for the keys of each of `Queries.anchors`.
 _UPFS = {
     "ues": ("ues", "UEs that the anchor serves."),
     "sessions": ("sessions", "Session copies that the anchor holds."),
@@ -77,20 +76,20 @@ class Metrics:
         self._durations.labels(method).observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
-        controller, error = self._service.look(), self._service.store_error
-        status = views.status(controller, error)
+        queries, error = self._service.queries, self._service.store_error
+        status = queries.status(error)
         yield from _of_status(status)
         yield _gauge("store_failing", "1 while the state cannot be stored, and so nothing changes.", bool(error))
         yield _gauges(
             "latency",
             "From each connected UE's cell to its confirmed anchor, now, in the topology's unit.",
             "statistic",
-            views.latency(controller),
+            queries.latency(),
         )
         down = set(status["switches_down"])
-        up = {name: name not in down for name in controller.state.wiring.names}
+        up = {name: name not in down for name in self._service.controller.wiring.names}
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
-        yield from _of_anchors(views.anchors(controller))
+        yield from _of_anchors(queries.anchors())
         for collector in (self._stages, self._requests, self._durations):
             for family in collector.collect():
                 family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]

@@ -1,4 +1,4 @@
-"""Runs the state machine: reads the clock, stores what it decides, and only then carries it out."""
+"""Runs the controller: gives it events and the time, stores what it decides, and only then carries that out."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ import os
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import eventlet
 import eventlet.queue
 import eventlet.semaphore
 import eventlet.tpool
+import numpy as np
 
-from anchor_core.control.commands import Commands
+from anchor_core.control.commit import Commit, Effects
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
-from anchor_core.control.planning import PlanJob
+from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.queries import Queries
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps import live_settings
@@ -32,7 +34,7 @@ from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS = 1.0
-_MOST_EARLY = 2000  # The senders of the rest repeat them.
+_MOST_EARLY = 2000  # Datagrams kept while the state loads. The senders of any more will repeat them.
 _LONG_TURN_SECONDS = 0.004
 _TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
 
@@ -55,15 +57,22 @@ class Service:
             LOG.warning("the settings changed over REST no longer fit, so the configured ones apply: %s", error)
         self._early: dict[tuple[bytes, Endpoint], None] = {}  # Datagrams that came while the state was loaded.
         self.controller = Controller(
-            topology, inventory, config.control, planner, stored, time.monotonic(), time.time(), self._keep_peers
+            topology,
+            inventory,
+            config.control,
+            planner,
+            stored,
+            time.monotonic(),
+            time.time(),
+            self._answer_heartbeats_while_loading,
         )
         self.controller.use_planner(planner, self._overrides)
-        self.switches = Switches(self.controller.state.wiring, self.tell)
+        self.switches = Switches(self.controller.wiring, self.for_event)
         self.events = EventLog()
         self.store_error: StoreError | None = None
-        self._unstored: Commands | None = None
+        self._unstored: Commit | None = None
         self._predictions = Predictions()
-        self._bell: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
+        self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
 
     def start(self) -> list[Any]:
@@ -73,28 +82,37 @@ class Service:
         self.commit()
         # The planner's thread waits this long for a busy event loop after each NumPy call.
         sys.setswitchinterval(100e-6)
-        eventlet.spawn_n(self._sweep)
-        return [eventlet.spawn(_vital, self._pump), eventlet.spawn(_vital, lambda: self.pfcp.serve(self._datagram))]
+        eventlet.spawn_n(self._find_leftover_anchors)
+        return [
+            eventlet.spawn(_exit_if_it_fails, self._flush_for_ever),
+            eventlet.spawn(_exit_if_it_fails, lambda: self.pfcp.serve(self._datagram)),
+        ]
 
-    def look(self) -> Controller:
-        return self.controller.at(time.monotonic())
+    @property
+    def queries(self) -> Queries:
+        return self._now().queries
 
-    def tell(self) -> Controller:
-        """The controller, for an event. Events that arrive together share one flush."""
-        if not self._bell.qsize():
-            self._bell.put_nowait(None)
-        return self.look()
+    def for_event(self) -> Controller:
+        """The controller, to be given an event. It is flushed soon, and events that arrive together share a flush."""
+        if not self._flush_wanted.qsize():
+            self._flush_wanted.put_nowait(None)
+        return self._now()
 
     def commit(self, sessions: int = 0) -> None:
         """Flush now. When this returns, every event so far is stored. It never switches to another green thread."""
         if self._unstored:
             self._save(self._unstored)
             self._recover()
-        commands = self.look().flush(sessions)
-        self._save(commands)
-        self.pfcp.send(commands.datagrams)
-        self.switches.carry_out(commands)
-        self._notify(commands)
+        commit = self._now().flush(sessions)
+        self._save(commit)
+        effects = self.controller.stored(commit.number)
+        self.pfcp.send(effects.datagrams)
+        self.switches.carry_out(effects)
+        self._notify(effects)
+
+    def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
+        """Positions are not stored, and change nothing before the next slot, so they need no flush."""
+        return self._now().report_positions(names, times, xy)
 
     def change_settings(self, changes: Mapping[str, Any]) -> None:
         self._replan(self.config, live_settings.overridden(self.config.plan, self._overrides, changes))
@@ -111,44 +129,48 @@ class Service:
         if (fresh.ryu, fresh.app, fresh.control) != (self.config.ryu, self.config.app, self.config.control):
             LOG.warning("only the planner's settings change on a reload: the other changes need a restart")
 
+    def _now(self) -> Controller:
+        return self.controller.at(time.monotonic())
+
     def _replan(self, config: Config, overrides: live_settings.Overrides) -> None:
-        planner, self._overrides = live_settings.planner_for(self.controller.state.topology, config.plan, overrides)
+        planner, self._overrides = live_settings.planner_for(self.controller.topology, config.plan, overrides)
         old = self.config
         self.config = Config(old.ryu, old.app, old.control, config.plan, old.files, old.flags)
-        self.tell().use_planner(planner, self._overrides)
+        self.for_event().use_planner(planner, self._overrides)
 
-    def _save(self, commands: Commands) -> None:
+    def _save(self, commit: Commit) -> None:
         try:
-            if self._store and commands.records:
-                self._store.commit(commands.records, hurried=self.controller.slots.is_working)
+            if self._store and commit.records:
+                self._store.commit(commit.records, hurried=self.controller.queries.is_planning())
         except StoreError as error:
             if not self.store_error:
                 LOG.error("%s. Traffic goes on, but nothing changes until the state can be stored", error)
-            self.store_error, self._unstored = error, commands
+            self.store_error, self._unstored = error, commit
             raise
 
     def _recover(self) -> None:
-        """What was held back is old by now. PFCP repeats itself, and the switches reconnect and are read afresh."""
+        """The held-back messages are too old to send. PFCP repeats itself, and the switches are made to reconnect."""
         assert self._unstored is not None
         LOG.info("the state can be stored again")
-        commands, self._unstored, self.store_error = self._unstored, None, None
+        effects = self.controller.stored(self._unstored.number)
+        self._unstored, self.store_error = None, None
         self.switches.drop_all()
-        self._notify(commands)
+        self._notify(effects)
 
-    def _notify(self, commands: Commands) -> None:
-        for site in commands.stops:
+    def _notify(self, effects: Effects) -> None:
+        for site in effects.stops:
             eventlet.spawn_n(self._orchestrate, site, self._orchestrator.stop, Controller.anchor_stopped)
-        for site in commands.starts:
+        for site in effects.starts:
             eventlet.spawn_n(self._orchestrate, site, self._orchestrator.start, Controller.anchor_started)
-        if commands.events:
-            self.events.publish(commands.events)
+        if effects.events:
+            self.events.publish(effects.events)
 
-    def _pump(self) -> None:
+    def _flush_for_ever(self) -> None:
         chores_at, sessions = 0.0, SESSIONS_PER_FLUSH
         while True:
             try:
-                if not self.store_error and (job := self.look().begin_slot()):
-                    eventlet.spawn_n(_vital, lambda job=job: self._plan(job))
+                if not self.store_error and (job := self._now().begin_slot()):
+                    eventlet.spawn_n(_exit_if_it_fails, lambda job=job: self._plan(job))
                 self.commit(sessions)
             except StoreError:
                 eventlet.sleep(_CHORE_SECONDS)
@@ -157,33 +179,33 @@ class Service:
             if now >= chores_at:
                 chores_at = now + _CHORE_SECONDS
                 self.switches.drop_silent()
-            sessions = _give_way() * (2 if self.look().slots.is_behind else 1)
+            sessions = _give_way() * (2 if self.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
-                self._bell.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
+                self._flush_wanted.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
 
-    def _sweep(self) -> None:
+    def _find_leftover_anchors(self) -> None:
         for upf in self._orchestrator.running():
-            self.tell().anchor_found(self.controller.state.topology.index[upf.site])
+            self.for_event().anchor_found(self.controller.topology.index[upf.site])
 
     def _plan(self, job: PlanJob) -> None:
         self._predictions.make(job)
         # A strategy may take long, and would stall every green thread.
         eventlet.tpool.execute(job.plan, time.monotonic)
-        self.tell().finish_slot(job)
+        self.for_event().finish_slot(job)
 
-    def _keep_peers(self, controller: Controller) -> None:
+    def _answer_heartbeats_while_loading(self, controller: Controller) -> None:
         """A large state takes seconds to load, and a peer whose heartbeats go unanswered would end its sessions."""
         for datagram, peer in self.pfcp.arrived():
-            if answers := controller.heartbeat_answers(datagram, peer):
+            if answers := controller.heartbeat_responses(datagram, peer):
                 self.pfcp.send(answers)
             elif len(self._early) < _MOST_EARLY:
                 self._early[datagram, peer] = None
 
     def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
         if self.store_error:
-            self.pfcp.send(self.look().heartbeat_answers(datagram, peer))
+            self.pfcp.send(self._now().heartbeat_responses(datagram, peer))
         else:
-            self.tell().datagram_received(datagram, peer)
+            self.for_event().datagram_received(datagram, peer)
 
     def _orchestrate(self, site: int, act: Callable[[Upf], None], done: Callable[[Controller, int, Any], None]) -> None:
         with self._site_locks[site]:
@@ -192,7 +214,7 @@ class Service:
                 error = None
             except Exception as failure:
                 error = str(failure) or type(failure).__name__
-            done(self.tell(), site, error)
+            done(self.for_event(), site, error)
 
 
 def _give_way() -> int:
@@ -203,8 +225,8 @@ def _give_way() -> int:
     return SESSIONS_PER_FLUSH * (2 if time.monotonic() - began > _LONG_TURN_SECONDS else 1)
 
 
-def _vital(work: Callable[[], None]) -> None:
-    """A controller that has lost one of these threads would look alive. A restart costs no packet, so exit."""
+def _exit_if_it_fails(work: Callable[[], None]) -> None:
+    """A controller that had lost this thread would look alive and do nothing. Its supervisor can restart it."""
     try:
         work()
     except Exception:

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from anchor_core.control.commands import Records
+from anchor_core.control.commit import Records
 from anchor_core.control.packing import Entry, pack_record, unpack_entries, unpack_record
 from anchor_core.errors import InputError
 

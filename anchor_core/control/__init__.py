@@ -1,1 +1,1 @@
-"""The controller's state machine. Events and the time come in, commands go out."""
+"""The controller's decisions, without I/O. Start at `controller.py`; `docs/architecture.md` has the map."""

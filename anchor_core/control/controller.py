@@ -1,41 +1,50 @@
-"""The state machine's one entrance. Call a method for each event, then `flush`, and carry out what it returns."""
+"""The one entrance to the controller's decisions. It builds the five owners, and routes events and messages to them.
+
+For each event, call its method. Then call `flush`, store the commit's records, and carry out what `stored` returns.
+"""
 
 from __future__ import annotations
 
-import math
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from anchor_core.control import changes, copies, n4, provisioning, records, relocation, slots, steering
-from anchor_core.control.anchors import READY, Anchors, News
-from anchor_core.control.answers import Answers
-from anchor_core.control.bypass import Bypasses
-from anchor_core.control.commands import Commands
-from anchor_core.control.fabric import Fabric
+from anchor_core.control import messages
+from anchor_core.control.anchors.anchors import Anchors
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Commit, Effects, Outbox
+from anchor_core.control.fabric.bypass import Bypasses
+from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.n4.endpoint import PfcpEndpoint
+from anchor_core.control.n4.responses import Responses
+from anchor_core.control.n4.sequence import SequenceNumbers
+from anchor_core.control.n4.smfs import Smfs
+from anchor_core.control.n4.upf_links import UpfLinks
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.outbox import Outbox
-from anchor_core.control.planning import PlanJob
-from anchor_core.control.provisioning import Conflict, Given
-from anchor_core.control.registry import Registry
-from anchor_core.control.session import DRAINING, Session
-from anchor_core.control.state import State
-from anchor_core.control.ues import UNPINNED
+from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.slots import Slots
+from anchor_core.control.queries import Queries
+from anchor_core.control.records.sessions import SessionRecords
+from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.pfcp import values
+from anchor_core.pfcp.wire import decode
 from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
-# These bound how long one call keeps the event loop from REST and the switches.
-SESSIONS_PER_FLUSH, _SESSIONS_PER_REQUEST = 50, 200
+SESSIONS_PER_FLUSH = 50  # Bounds how long one flush keeps the event loop from REST and the switches.
+Stored = Mapping[str, Mapping[str, Any]]  # Records by kind, then by key.
 
 
 class Controller:
     """`stored` is what an earlier run's records add up to. None means that nothing is stored, now or later.
 
-    `meanwhile` is called now and then while the sessions are restored, and may ask for `heartbeat_answers`.
+    `meanwhile` is called now and then while the sessions are restored, and may ask for `heartbeat_responses`.
     """
 
     def __init__(
@@ -44,193 +53,228 @@ class Controller:
         inventory: Inventory,
         options: ControlOptions,
         planner: Planner,
-        stored: records.Stored | None,
+        stored: Stored | None,
         now: float,
         unix_time: float,
         meanwhile: Callable[[Controller], None] = lambda _: None,
     ) -> None:
-        meta = (stored or {}).get("meta", {})
-        outbox = Outbox(now, unix_time, meta.get("sequence"))
-        wiring = Wiring(inventory, topology.ids)
-        fabric = Fabric(outbox, wiring, options.audit_seconds, meta.get("dead_ports", ()))
-        anchors = Anchors(outbox, wiring, fabric, options, topology.ids)
-        sessions = Registry(outbox, meta.get("seid", 0), meta.get("teid", 0))
-        stamp = meta.get("stamp", outbox.stamp())
-        self.state = State(topology, wiring, options, outbox, fabric, anchors, sessions, Answers(outbox), stamp)
-        self._bypasses = Bypasses(self.state.wiring, self.state.fabric)
-        self.slots = slots.Slots(self.state, planner)
-        self._durable = stored is not None
-        records.restore(self.state, stored or {}, lambda: meanwhile(self))
-        slots.want_anchors(self.state)
+        self._durable, stored = stored is not None, stored or {}
+        meta = stored.get("meta", {})
+        self.topology = topology
+        wiring = self.wiring = Wiring(inventory, topology.ids)
+        clock = self._clock = Clock(now, unix_time)
+        outbox = self._outbox = Outbox()
+        self._mailbox: deque[messages.AnyMessage] = deque()
+        post = self._mailbox.append
+
+        fabric = self._fabric = Fabric(clock, outbox, wiring, options.audit_seconds, meta.get("dead_ports", ()))
+        self._bypasses = Bypasses(wiring, fabric)
+
+        sequence = SequenceNumbers(outbox, meta.get("sequence", int(unix_time * 1000)))
+        responses = self._responses = Responses(
+            clock, outbox, values.node_id(options.pfcp_address), stored.get("answer", {})
+        )
+        smfs = self._smfs = Smfs(clock, outbox, post, responses, options.smf_port, stored.get("smf", {}))
+        endpoints = {site: upf.pfcp for site, upf in wiring.sites.items()}
+        links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
+
+        anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric)
+        stamp = meta.get("stamp", clock.stamp())
+        self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
+
+        plan = self._plan = Plan(clock, outbox, wiring, meta)
+        sessions = self._sessions = Sessions(
+            clock,
+            outbox,
+            options,
+            topology,
+            wiring,
+            meta,
+            plan=plan,
+            anchors=anchors,
+            fabric=fabric,
+            bypasses=self._bypasses,
+            links=links,
+            smfs=smfs,
+            responses=responses,
+            sequence=sequence,
+        )
+        self._slots = Slots(
+            clock,
+            outbox,
+            options,
+            topology,
+            wiring,
+            plan,
+            planner,
+            ues=sessions.ues,
+            sessions=sessions,
+            anchors=anchors,
+            fabric=fabric,
+            links=links,
+        )
+        self._records = SessionRecords(clock, outbox, wiring, topology.index, sessions, plan)
+        self.queries = Queries(clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs)
+
+        self._routes: dict[type, Callable[[Any], None]] = {
+            messages.SessionRequested: sessions.from_smf.requested,
+            messages.ReportAnswered: sessions.from_smf.report_answered,
+            messages.SmfGone: sessions.from_smf.gone,
+            messages.CopyAnswered: self._copy_answered,
+            messages.CopyReported: sessions.from_upf.reported,
+            messages.ProbeAnswered: anchors.probe_answered,
+            messages.UpfAskedToAssociate: lambda message: anchors.asked_to_associate(message.site),
+            messages.AnchorChanged: self._anchor_changed,
+        }
+        anchors.restore(stored.get("anchor", {}))
+        self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self))
+        self._slots.want_anchors()
 
     def at(self, now: float) -> Controller:
         """Set the time of the events that follow, as in `controller.at(now).flush()`."""
-        self.state.outbox.now = now
+        self._clock.set(now)
         return self
 
     # Switches.
 
     def switch_connected(self, switch: int, ports: Mapping[int, bool]) -> None:
-        self.state.fabric.connected(switch)
-        self.state.fabric.ports_changed(switch, ports, complete=True)
+        self._fabric.connected(switch)
+        self._fabric.ports_changed(switch, ports, complete=True)
 
     def switch_disconnected(self, switch: int) -> None:
-        state = self.state
-        state.fabric.disconnected(switch)
-        state.agenda.wake_many(seid for seid in state.unsettled if state.sessions.by_seid[seid].closing)
+        self._fabric.disconnected(switch)
+        self._sessions.reconciler.switch_lost()
 
     def port_changed(self, switch: int, port: int, up: bool) -> None:
-        self.state.fabric.ports_changed(switch, {port: up}, complete=False)
+        self._fabric.ports_changed(switch, {port: up}, complete=False)
 
     def flows_read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool = True) -> None:
-        self.state.fabric.read(switch, rules, last)
+        self._fabric.read(switch, rules, last)
 
     def counters_read(self, switch: int, counters: Mapping[Match, int]) -> None:
-        self.slots.meter.read(self.state, switch, counters)
+        self._slots.counted(self._fabric.counted(switch, counters))
 
     def batch_confirmed(self, switch: int, refused_at: list[int]) -> None:
-        for session in steering.confirmed(self.state, switch, refused_at):
-            self._take_stock(session)
+        self._sessions.reconciler.rules_confirmed(switch, self._fabric.confirmed(switch, refused_at))
 
-    # Anchors and PFCP.
+    # The orchestrator.
 
     def anchor_started(self, site: int, error: str | None) -> None:
-        self.state.anchors.start_finished(site, error)
-        self._take_news()
+        self._anchors.start_finished(site, error)
+        self._deliver()
 
     def anchor_stopped(self, site: int, error: str | None) -> None:
-        self.state.anchors.stop_finished(site, error)
+        self._anchors.stop_finished(site, error)
 
     def anchor_found(self, site: int) -> None:
-        self.state.anchors.found(site)
+        self._anchors.found(site)
+
+    # PFCP.
 
     def datagram_received(self, datagram: bytes, peer: Endpoint) -> None:
-        n4.receive(self.state, datagram, peer)
-        self._take_news()
+        for message in decode(datagram):
+            self._endpoint.receive(message, peer)
+            self._deliver()
 
-    def heartbeat_answers(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
-        """While the state is loading or cannot be stored. It changes nothing, so the answers can go out at once."""
-        datagrams = self.state.outbox.commands.datagrams
-        waiting = len(datagrams)
-        n4.receive(self.state, datagram, peer, only_heartbeats=True)
-        answers, datagrams[waiting:] = datagrams[waiting:], []
-        return answers
+    def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
+        """For while the state is loading or cannot be stored. It changes nothing, so they can be sent at once."""
+        return list(self._endpoint.heartbeat_responses(datagram, peer))
 
     # REST.
 
-    def provision(self, given: Sequence[Given], leaving: Sequence[str] = ()) -> list[int]:
-        provisioning.check(self.state, given, leaving)
-        seids = provisioning.apply(self.state, given, leaving)
-        self._advance(self.state.agenda.take(seids[:_SESSIONS_PER_REQUEST]))  # So that one record holds both steps.
-        return seids
+    def provision(self, given: Sequence[messages.RestSession], leaving: Sequence[str] = ()) -> list[int]:
+        """Returns the SEIDs to ask `queries.unconfirmed` about."""
+        return self._sessions.provision(given, leaving)
 
     def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
-        return provisioning.report_positions(self.state, names, times, xy)
+        """`times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres. Returns how many were of known UEs."""
+        return self._slots.add_positions(names, times, xy)
 
-    def pin(self, row: int, site: int | None) -> None:
-        state = self.state
-        if site in state.drained:
-            raise Conflict("site: it is drained; end the drain first")
-        state.ues.pin[row] = UNPINNED if site is None else site
-        slots.want_anchors(state)
-        for session in state.ues.sessions[row]:
-            state.agenda.wake(session.seid)
+    def pin(self, ue: str, site: int | None) -> None:
+        row = self._sessions.ues.row[ue]
+        self._plan.set_pin(row, site)
+        self._slots.want_anchors()
+        self._sessions.review_ue(row)
 
     def drain(self, site: int, drained: bool) -> None:
-        state = self.state
-        if drained and (state.ues.pin == site).any():
-            raise Conflict("site: UEs are pinned to it; unpin them first")
-        (state.drained.add if drained else state.drained.discard)(site)
-        state.outbox.store("meta", "drained", sorted(map(state.anchor_name, state.drained)))
+        self._plan.set_drained(site, drained)
 
     def pause(self, paused: bool) -> None:
-        self.state.paused = paused
-        self.state.outbox.store("meta", "paused", paused)
+        self._plan.set_paused(paused)
 
     def use_planner(self, planner: Planner, overrides: Mapping[str, Any]) -> None:
-        self.slots.use(planner)
-        self.state.outbox.store("meta", "settings", dict(overrides))
+        self._slots.use(planner)
+        self._outbox.store("meta", "settings", dict(overrides))
 
     # Time.
 
     def begin_slot(self) -> PlanJob | None:
         """The job to run, if a slot boundary has passed. Hand it to `finish_slot`."""
-        return self.slots.begin()
+        return self._slots.begin()
 
     def finish_slot(self, job: PlanJob) -> None:
-        self.slots.finish(job)
+        self._slots.finish(job)
 
-    def flush(self, most: int = SESSIONS_PER_FLUSH) -> Commands:
-        """Take `most` of the waiting sessions a step further, and hand over all that has been decided."""
-        state = self.state
-        if state.fabric.reroute():
-            state.agenda.wake_many(state.sessions.by_seid)
-        state.anchors.tick()
-        self._take_news()
-        self._advance(state.agenda.awake(state.now, most))
-        # A plan's moves go first, because their rules must wait for a UPF's answer.
-        for session in steering.follow_cells(state, most // 2 if state.agenda.has_bulk else 2 * most):
-            self._take_stock(session)
-        self._bypasses.tick(state.now, state.anchors.core.state == READY)
-        n4.tick(state)
-        self.slots.tick()
-        state.fabric.flush(self.slots.calm_at(), 0.0 if self._bypasses.any_open else self.slots.gather_seconds())
-        changed, state.agenda.changed = state.agenda.changed, set()
+    def flush(self, most: int = SESSIONS_PER_FLUSH) -> Commit:
+        """Let each owner do what is due, with turns for `most` sessions, and hand over what must be stored.
+
+        The order is that of cause and effect: routes and anchors decide what a session can do, and what the sessions
+        then want goes to the UPFs, the SMFs and the switches.
+        """
+        if self._fabric.reroute():
+            self._sessions.review_all()
+        self._anchors.tick()
+        self._deliver()
+        self._sessions.reconciler.run(most)
+        self._bypasses.tick(self._clock.now, CORE in self._anchors.ready)
+        for site in self._anchors.running():
+            if site in self._anchors.ready:
+                self._links.send_due(site)
+                self._deliver()
+        self._smfs.send_due()
+        self._deliver()
+        self._responses.tick()
+        self._slots.tick()
+        self._fabric.flush(self._slots.calm_at(), 0.0 if self._bypasses.any_open else self._slots.gather_seconds())
+        changed = self._sessions.queue.take_changed()
         if self._durable:
-            records.store_sessions(state, changed)
-        return state.outbox.take()
+            self._records.store(changed)
+        return self._outbox.commit()
+
+    def stored(self, number: int) -> Effects:
+        """The store has acknowledged every commit up to `number`, so their effects may leave."""
+        return self._outbox.acknowledge(number)
 
     def next_due(self) -> float:
         """When to call `begin_slot` and `flush` again if no event comes first."""
-        state = self.state
-        reports = min((smf.channel.next_due() for smf in state.smfs.values()), default=math.inf)
-        parts = (state.agenda, state.anchors, state.fabric, self.slots, self._bypasses)
-        return min(reports, *(part.next_due() for part in parts))
+        owners = (self._sessions.queue, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs)
+        return min(self._links.next_due(self._anchors.ready), *(owner.next_due() for owner in owners))
 
-    def _advance(self, seids: Iterable[int]) -> None:
-        state = self.state
-        for session in filter(None, map(state.sessions.by_seid.get, seids)):
-            wait = changes.wait_of(state, session)
-            relocation.advance(state, session)
-            if wait is None or wait != changes.wait_of(state, session):
-                state.agenda.changed.add(session.seid)
-            self._take_stock(session)
+    # Messages between owners.
 
-    def _take_news(self) -> None:
-        news = self.state.anchors.news
-        while news:
-            self._anchor_changed(news.pop(0))
+    def _deliver(self) -> None:
+        while self._mailbox:
+            message = self._mailbox.popleft()
+            self._routes[type(message)](message)
 
-    def _anchor_changed(self, news: News) -> None:
-        state, ues, anchor = self.state, self.state.ues, news.anchor
-        holders = list(anchor.sessions)
-        bound = ues.rows(ues.target == anchor.site)
-        if news.lost_copies:
-            for seid in holders:
-                copies.forget(state, state.sessions.by_seid[seid], anchor.site)
-            if anchor.site != CORE:
-                served = [seid for seid in holders if anchor.site in _in_use(state.sessions.by_seid[seid])]
-                self._bypasses.open(anchor.site, served, state.now)
-                ues.target[bound] = np.where(ues.anchor[bound] == anchor.site, CORE, ues.anchor[bound])
-        elif anchor.state == READY:
-            self.slots.anchor_ready()
-        state.agenda.wake_many([*holders, *ues.seids(bound)] if anchor.site != CORE else ())
-        if anchor.site == CORE or state.anchors.core.state != READY or state.fabric.down:
-            on_core = ues.seids(ues.rows(ues.anchor == CORE))
-            state.agenda.wake_many([*on_core, *(state.sessions.by_seid if anchor.site == CORE else ())])
+    def _copy_answered(self, message: messages.CopyAnswered) -> None:
+        if message.ies is not None:
+            self._anchors.note_response(message.site)
+        self._sessions.from_upf.answered(message)
 
-    def _take_stock(self, session: Session) -> None:
-        state, seid, move = self.state, session.seid, session.move
-        exists = seid in state.sessions.by_seid
-        if self._bypasses.any_open:
-            self._bypasses.note(seid, _in_use(session) if exists else ())
-        busy = session.closing or session.changes or session.unconfirmed or move or not copies.are_settled(session)
-        (state.unsettled.add if exists and busy else state.unsettled.discard)(seid)
-        (state.moving.add if exists and move else state.moving.discard)(seid)
-        steering = session.unconfirmed or (move and move.stage != DRAINING) or session.hold in relocation.TRANSIENT
-        if session.closing or not steering:
-            state.slot_work.discard(seid)
-
-
-def _in_use(session: Session) -> tuple[int, int]:
-    return session.anchor, session.steered
+    def _anchor_changed(self, message: messages.AnchorChanged) -> None:
+        site, sessions, ues = message.site, self._sessions, self._sessions.ues
+        holders, bound_for_it = self._anchors.seids_at(site), ues.rows(self._plan.target == site)
+        if message.lost_copies:
+            still_steered = sessions.forget_copies(site, holders)
+            if site != CORE:
+                self._bypasses.open(site, still_steered, self._clock.now)
+                self._slots.anchor_lost(site, bound_for_it)
+        elif site in self._anchors.ready:
+            self._slots.anchor_ready()
+        if site != CORE:
+            sessions.review([*holders, *ues.seids(bound_for_it)])
+        if site == CORE or CORE not in self._anchors.ready or self._fabric.down:  # Any anchor may be a fallback.
+            sessions.review(ues.seids(ues.rows(ues.anchor == CORE)))
+        if site == CORE:
+            sessions.review_all()

@@ -19,15 +19,17 @@ _BROADCAST = b"\xff" * 6
 Rule = tuple[int, Match, Action]  # On which switch, too.
 
 
-class Jack(NamedTuple):
+class HostPort(NamedTuple):
+    """Where a host's interface is plugged in, in the form that rules use."""
+
     switch: int
     port: bytes
     mac: bytes
 
 
 class Site(NamedTuple):
-    n3: Jack
-    n6: Jack
+    n3: HostPort
+    n6: HostPort
     pfcp: Endpoint
 
 
@@ -35,25 +37,27 @@ class Wiring:
     """Switches are numbered in the inventory's order, and stations in the topology's."""
 
     def __init__(self, inventory: Inventory, stations: Sequence[str]) -> None:
-        station = {name: i for i, name in enumerate(stations)}
+        station = self.station = {name: i for i, name in enumerate(stations)}
         self.inventory = inventory
+        self.anchor_name = (*stations, "core").__getitem__  # CORE indexes the last.
         self.names = list(inventory.switches)
         self.dpids = list(inventory.switches.values())
         self.index = {name: i for i, name in enumerate(self.names)}
         self.n3 = ip_address(inventory.n3_address).packed
         self.n6 = ip_address(inventory.n6_address or inventory.n3_address).packed
-        self.hosts = {ip_address(host.address).packed: self._jack(host.plug) for host in inventory.named_hosts()}
+        self.hosts = {ip_address(host.address).packed: self._host_port(host.plug) for host in inventory.named_hosts()}
         self.gnb_address = {station[gnb.name]: ip_address(gnb.address).packed for gnb in inventory.gnbs}
         self.cell_of = {address: cell for cell, address in self.gnb_address.items()}
         self.cell_switch = {cell: self.hosts[address].switch for cell, address in self.gnb_address.items()}
-        self.gateway = self._jack(inventory.gateway.plug) if inventory.gateway else None
+        self.gateway = self._host_port(inventory.gateway.plug) if inventory.gateway else None
         upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
-        self.sites = {at: Site(self._jack(upf.n3), self._jack(upf.n6), upf.pfcp) for at, upf in upfs.items()}
-        self._jacks = sorted({self._jack(plug) for plug in inventory.plugs()})
+        self.sites = {at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp) for at, upf in upfs.items()}
+        self.site_named = {self.anchor_name(site): site for site in self.sites}
+        self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
         self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
 
-    def _jack(self, plug: Plug) -> Jack:
-        return Jack(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
+    def _host_port(self, plug: Plug) -> HostPort:
+        return HostPort(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
 
     def uplink_rules(self, teids: Sequence[int], anchor: int) -> list[tuple[Match, Action]]:
         return [((pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]) for teid in teids]
@@ -80,13 +84,13 @@ class Wiring:
         for link in self.inventory.links:
             yield self.index[link.a], (pipeline.FROM_LINK, port(link.a_port)), ()
             yield self.index[link.b], (pipeline.FROM_LINK, port(link.b_port)), ()
-        for jack in self._jacks:
-            yield jack.switch, (pipeline.FROM_HOST, jack.port), ()
-            yield jack.switch, (pipeline.TO_HOST, jack.mac), (jack.port,)
-        for address, jack in self.hosts.items():
-            yield _arp_rule(jack, address, self.n3, core.n3.mac)
-            if jack == self.gateway:
-                yield _arp_rule(jack, address, self.n6, core.n6.mac)
+        for host in self._host_ports:
+            yield host.switch, (pipeline.FROM_HOST, host.port), ()
+            yield host.switch, (pipeline.TO_HOST, host.mac), (host.port,)
+        for address, host in self.hosts.items():
+            yield _arp_rule(host, address, self.n3, core.n3.mac)
+            if host == self.gateway:
+                yield _arp_rule(host, address, self.n6, core.n6.mac)
         yield from self.arp_rules(CORE)
         for pool in map(ip_network, self.inventory.ue_pools):
             if self.gateway:
@@ -97,22 +101,22 @@ class Wiring:
     def arp_rules(self, anchor: int) -> Iterator[Rule]:
         """The switch answers a running anchor itself, so that traffic does not depend on the controller being up."""
         site = self.sites[anchor]
-        for address, jack in self.hosts.items():
-            asker, own = (site.n6, self.n6) if jack == self.gateway else (site.n3, self.n3)
-            yield _arp_rule(asker, own, address, jack.mac)
+        for address, host in self.hosts.items():
+            asker, own = (site.n6, self.n6) if host == self.gateway else (site.n3, self.n3)
+            yield _arp_rule(asker, own, address, host.mac)
 
     def destinations(self) -> dict[int, list[Match]]:
         """For each switch, matches that cover its hosts. MACs that differ only in the last octet share one."""
         blocks = defaultdict(list)
-        for jack in self._jacks:
-            blocks[jack.mac[:5]].append(jack)
+        for host in self._host_ports:
+            blocks[host.mac[:5]].append(host)
         matches: dict[int, list[Match]] = defaultdict(list)
-        for prefix, jacks in blocks.items():
-            if len(jacks) > 1 and len({jack.switch for jack in jacks}) == 1:
-                matches[jacks[0].switch].append((pipeline.TO_BLOCK, prefix + b"\0" + b"\xff" * 5 + b"\0"))
+        for prefix, hosts in blocks.items():
+            if len(hosts) > 1 and len({host.switch for host in hosts}) == 1:
+                matches[hosts[0].switch].append((pipeline.TO_BLOCK, prefix + b"\0" + b"\xff" * 5 + b"\0"))
             else:
-                for jack in jacks:
-                    matches[jack.switch].append((pipeline.TO_HOST, jack.mac))
+                for host in hosts:
+                    matches[host.switch].append((pipeline.TO_HOST, host.mac))
         return dict(matches)
 
     def arp_reply(self, frame: bytes) -> bytes | None:
@@ -123,12 +127,19 @@ class Wiring:
         if asker_address in (wanted, bytes(4)):  # A host that checks or announces its own address.
             return None
         core = self.sites[CORE]
-        jack = core.n3 if wanted == self.n3 else core.n6 if wanted == self.n6 else self.hosts.get(wanted)
-        if jack is None:
+        host = core.n3 if wanted == self.n3 else core.n6 if wanted == self.n6 else self.hosts.get(wanted)
+        if host is None:
             return None
-        return (asker + jack.mac + frame[12:20] + b"\0\2" + jack.mac + wanted + asker + asker_address).ljust(60, b"\0")
+        return (asker + host.mac + frame[12:20] + b"\0\2" + host.mac + wanted + asker + asker_address).ljust(60, b"\0")
 
 
-def _arp_rule(asker: Jack, own: bytes, wanted: bytes, mac: bytes) -> Rule:
+def session_key(match: Match) -> int | bytes:
+    """The TEID or address that a session's rule matches. It is empty for any other rule."""
+    if match[0] == pipeline.UPLINK:
+        return int.from_bytes(match[1][2:], "big")
+    return match[2][:8] if match[0] in (pipeline.DOWNLINK, pipeline.DOWNLINK6) else b""
+
+
+def _arp_rule(asker: HostPort, own: bytes, wanted: bytes, mac: bytes) -> Rule:
     match = (pipeline.ARP_ANSWER, asker.port, asker.mac, own, wanted)
     return asker.switch, match, (mac, asker.mac, b"\0\2", mac, wanted, asker.mac, own, port(pipeline.IN_PORT))

@@ -159,7 +159,7 @@ class ReportType:
     INACTIVITY = 0x08
 
 
-SEND_END_MARKER, QUERY_ALL_URRS = 0x02, 0x04  # In SMREQ_FLAGS.
+DROP_BUFFERED, SEND_END_MARKER, QUERY_ALL_URRS = 0x01, 0x02, 0x04  # In SMREQ_FLAGS. The first is in SRRSP_FLAGS too.
 RESTORATION = 0x01  # In SEREQ_FLAGS.
 FTUP = 0x10  # In the first octet of UP_FUNCTION_FEATURES.
 EMPU = 0x01  # In the second: the UPF sends end markers.

@@ -33,7 +33,7 @@ _NESTED = {
 }
 
 
-class Facts(Struct, frozen=True, array_like=True, gc=False):
+class SessionSummary(Struct, frozen=True, array_like=True, gc=False):
     """What steering needs to know of a session. msgspec evaluates these types, on Ryu's Python 3.9 too."""
 
     teids: tuple[int, ...]
@@ -89,7 +89,7 @@ def _updated(fields: Ies, changes: Ies) -> Ies:
     return replaced(fields, lasting)
 
 
-def facts_of(rules: Ies, known_addresses: tuple[bytes, ...] = ()) -> Facts:
+def summarise(rules: Ies, known_addresses: tuple[bytes, ...] = ()) -> SessionSummary:
     """OAI removes every PDR of an idle UE, which keeps its `known_addresses` all the same."""
     fars = by_id(rules, FAR)
     teids: dict[int, bool] = {}
@@ -112,7 +112,7 @@ def facts_of(rules: Ies, known_addresses: tuple[bytes, ...] = ()) -> Facts:
             gnb = gnb or _gnb_of(fars[far_id])
     uplink = tuple(teid for teid, from_gnb in teids.items() if from_gnb)
     buffering, pages = bool(actions & Action.BUFFER), bool(actions & Action.NOTIFY)
-    return Facts(tuple(teids), uplink, tuple(addresses) or known_addresses, gnb, buffering, pages)
+    return SessionSummary(tuple(teids), uplink, tuple(addresses) or known_addresses, gnb, buffering, pages)
 
 
 def _gnb_of(far: Ies) -> bytes | None:

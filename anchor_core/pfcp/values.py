@@ -5,8 +5,8 @@ from __future__ import annotations
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from anchor_core.pfcp.numbers import Cause, Ie
-from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
+from anchor_core.pfcp.numbers import Cause, Ie, Msg
+from anchor_core.pfcp.wire import Ies, Message, Refusal, find, pack, require
 
 _NTP_EPOCH = 2_208_988_800
 
@@ -43,6 +43,14 @@ def time_stamp(unix_time: float) -> bytes:
     return octets((int(unix_time) + _NTP_EPOCH) % 2**32, 4)
 
 
+def recovery_stamp(stamp: int) -> tuple[int, bytes]:
+    return Ie.RECOVERY_TIME_STAMP, octets(stamp, 4)
+
+
+def read_recovery_stamp(ies: Ies) -> int:
+    return number(require(ies, Ie.RECOVERY_TIME_STAMP, 4)[:4])
+
+
 def is_later(stamp: int, than: int) -> bool:
     """Time stamps wrap in 2036."""
     return 0 < (stamp - than) % 2**32 < 2**31
@@ -65,6 +73,16 @@ def f_seid(seid: int, address: bytes) -> tuple[int, bytes]:
 
 def read_f_seid(ies: Ies) -> int:
     return number(require(ies, Ie.F_SEID, 9)[1:9])
+
+
+def seid_for_refusal(request: Message) -> int | None:
+    """The header's SEID in a response that no session stands behind (TS 29.244, 7.2.2.4.2)."""
+    if request.type < Msg.ESTABLISHMENT:
+        return None
+    try:
+        return read_f_seid(request.ies()) if request.type == Msg.ESTABLISHMENT else 0
+    except Refusal:
+        return 0
 
 
 class FTeid(NamedTuple):
@@ -115,6 +133,11 @@ def read_ue_addresses(value: bytes) -> list[bytes]:
     if bits & 1:
         found.append(_cut(value, 1 + 4 * len(found), 16, Ie.UE_IP_ADDRESS)[:8])
     return found
+
+
+def address_text(address: bytes) -> str:
+    """Of an IPv4 address, or of the eight octets of an IPv6 /64."""
+    return str(ip_address(address if len(address) == 4 else address + bytes(8)))
 
 
 def read_supi(value: bytes) -> str | None:

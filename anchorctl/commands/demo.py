@@ -37,7 +37,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     launcher.prepare()
-    from anchor_core.control import views
     from anchor_core.mobility.city import City
     from ryu_apps.config import read_config
 
@@ -82,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
         if any(child.poll() for child in children):
             print("anchorctl demo: the generated city has stopped; the lines above say why", file=sys.stderr)
             return 1
-        status = views.status(service.look())
+        status = service.queries.status()
         totals = {key: status[key] for key in ("ues", "rules", "anchors_started", "anchors_stopped", "relocations")}
         show(args, {"url": url, "slots": status["slot"], **totals, **({"history": slots} if args.json else {})})
     return 0

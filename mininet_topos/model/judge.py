@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from anchor_core.control import views
 from anchor_core.network.teid_tag import tag
 from anchor_core.network.wiring import CORE
 from mininet_topos import gtpu
@@ -80,15 +79,15 @@ class Judge:
         """At rest, nothing is stray, and the API tells the truth."""
         world, controller = self._world, self._world.controller
         assert controller is not None
-        state, live = controller.state, [vehicle for vehicle in self._fleet.vehicles if vehicle.live]
-        self._expect("the UEs", sorted(state.ues.row), sorted(vehicle.name for vehicle in live))
-        self._expect("the anchors that run", set(world.upfs), set(state.anchors.running))
-        for switch, table in enumerate(state.fabric.tables):
+        live = [vehicle for vehicle in self._fleet.vehicles if vehicle.live]
+        self._expect("the UEs", sorted(controller.queries.ue_names()), sorted(vehicle.name for vehicle in live))
+        self._expect("the anchors that run", set(world.upfs), set(controller._anchors.running()))
+        for switch, table in enumerate(controller._fabric.tables):
             self._expect(f"the rules of switch {switch}", world.plane.flows[switch], table.wanted)
         reached = {vehicle: self._site_of[self.uplink(vehicle).mac] for vehicle in live}
         for vehicle, site in reached.items():
-            shown = views.assignment(controller, vehicle.name)["anchor"]
-            self._expect(f"{vehicle.name}'s assignment", shown, state.anchor_name(site))
+            shown = controller.queries.assignment(vehicle.name)["anchor"]
+            self._expect(f"{vehicle.name}'s assignment", shown, world.wiring.anchor_name(site))
         for site, (upf, _) in world.upfs.items():
             wanted = sorted((vehicle.teid,) for vehicle in live if site in (CORE, reached[vehicle]))
             self._expect(f"the copies at {site}", sorted(session.teids for session in upf.sessions.values()), wanted)

@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 
-from anchor_core.control import views
 from anchor_core.control.options import ControlOptions
 from anchor_core.network.inventory import Inventory
 from anchor_core.network.numbering import lab_inventory
@@ -113,12 +112,12 @@ class _Schedule:
         world, controller = self.world, self.world.controller
         if controller is None or self.counts["mending"] or any(vehicle.busy for vehicle in self.fleet.vehicles):
             return False
-        status, anchors = views.status(controller), controller.state.anchors
-        refusing = any(table.refusing for table in controller.state.fabric.tables)
+        status, anchors = controller.queries.status(), controller._anchors
+        refusing = any(table.refusing for table in controller._fabric.tables)
         lives = {site: world.stamps[site] for site in world.upfs}
-        known = {site: anchor.its_stamp for site, anchor in anchors.running.items() if anchor.state == "ready"}
+        known = {site: anchors.at[site].its_stamp for site in anchors.ready}
         quiet = status["ready"] and status["settled"] and not status["links_down"] and not refusing
-        return quiet and lives == known and known.keys() == anchors.running.keys()
+        return quiet and lives == known and known.keys() == set(anchors.running())
 
     def _drive(self) -> None:
         fleet, rng = self.fleet, self.rng

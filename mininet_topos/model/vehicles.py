@@ -6,8 +6,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from anchor_core.control import views
-from anchor_core.control.provisioning import Given
+from anchor_core.control.messages import RestSession
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Action, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Message, decode, find, pack, parse, require
@@ -129,7 +128,7 @@ class Fleet:
 
     def _put(self, vehicle: Vehicle, tunnel: Tunnel) -> None:
         """As `PUT /v1/ues/{ue}?wait=…`, repeated if the controller dies first."""
-        given = Given(vehicle.name, vehicle.address, vehicle.teid, tunnel[0], vehicle.cell)
+        given = RestSession(vehicle.name, vehicle.address, vehicle.teid, tunnel[0], vehicle.cell)
         seids: list[int] = []
         if self._world.tell(lambda controller: seids.extend(controller.provision([given]))):
             self._await(vehicle, tunnel, seids)
@@ -138,7 +137,7 @@ class Fleet:
 
     def _await(self, vehicle: Vehicle, tunnel: Tunnel, seids: list[int]) -> None:
         controller = self._world.controller
-        if controller is None or views.unconfirmed(controller, seids):
+        if controller is None or controller.queries.unconfirmed(seids):
             self._world.clock.later(0.05, self._await, vehicle, tunnel, seids)
         else:
             vehicle.live, vehicle.busy, vehicle.tunnels = True, False, (tunnel,)

@@ -7,7 +7,7 @@ import random
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from anchor_core.control.commands import Commands
+from anchor_core.control.commit import Effects
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.packing import unpack_record
@@ -100,16 +100,16 @@ class World:
         if job := controller.begin_slot():
             job.run(lambda: 0.0)
             self.clock.later(self._lag(), self._answer, controller, Controller.finish_slot, job)
-        commands = controller.flush()
+        commit = controller.flush()
         dies = self.rng.random() < self.crashes
         stores = not dies or self.rng.random() < 0.7
-        for (kind, key), value in commands.records.items() if stores else ():
+        for (kind, key), value in commit.records.items() if stores else ():
             if value is None:
                 self.stored.get(kind, {}).pop(key, None)
             else:
                 self.stored.setdefault(kind, {})[key] = value
         if stores:
-            self._carry_out(commands, share=self.rng.random() if dies else 1.0)
+            self._carry_out(controller.stored(commit.number), share=self.rng.random() if dies else 1.0)
         if dies:
             self.crash(self.rng.uniform(0.05, 1.0))
         elif (due := max(controller.next_due(), self.clock.now + 1e-4)) < self._flush_at:
@@ -127,7 +127,7 @@ class World:
             self._flush_at = math.inf
             self.tell(lambda _: None)
 
-    def _carry_out(self, commands: Commands, share: float) -> None:
+    def _carry_out(self, commands: Effects, share: float) -> None:
         """A controller that dies meanwhile gets only a share of it out."""
         self.events += commands.events
         self.sent += commands.datagrams

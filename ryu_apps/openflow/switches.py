@@ -13,7 +13,7 @@ from typing import Any
 
 import eventlet
 
-from anchor_core.control.commands import Commands
+from anchor_core.control.commit import Effects
 from anchor_core.control.controller import Controller
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, Match
 from anchor_core.network.wiring import Wiring
@@ -47,10 +47,10 @@ class _Connection:
 
 
 class Switches:
-    """`tell()` gives the controller, with its clock set, and has it flushed soon."""
+    """`for_event()` gives the controller, with its clock set, and has it flushed soon."""
 
-    def __init__(self, wiring: Wiring, tell: Callable[[], Controller]) -> None:
-        self._wiring, self._tell = wiring, tell
+    def __init__(self, wiring: Wiring, for_event: Callable[[], Controller]) -> None:
+        self._wiring, self._for_event = wiring, for_event
         self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
         self._connections: dict[int, _Connection] = {}
         self.packet_ins_dropped = 0
@@ -64,17 +64,17 @@ class Switches:
         if switch in self._connections:
             self._drop(self._connections[switch])
         self._connections[switch] = _Connection(switch, datapath)
-        self._tell().switch_connected(switch, {number: _is_up(port) for number, port in datapath.ports.items()})
+        self._for_event().switch_connected(switch, {number: _is_up(port) for number, port in datapath.ports.items()})
 
     def disconnected(self, datapath: Any) -> None:
         if connection := self._of(datapath):
             del self._connections[connection.switch]
-            self._tell().switch_disconnected(connection.switch)
+            self._for_event().switch_disconnected(connection.switch)
 
     def port_status(self, message: Any) -> None:
         if connection := self._of(message.datapath):
             up = message.reason != ofproto.OFPPR_DELETE and _is_up(message.desc)
-            self._tell().port_changed(connection.switch, message.desc.port_no, up)
+            self._for_event().port_changed(connection.switch, message.desc.port_no, up)
 
     def packet_in(self, message: Any) -> None:
         connection = self._of(message.datapath)
@@ -94,18 +94,18 @@ class Switches:
             if datapath.send_q is not None and datapath.send_q.qsize() >= _MOST_QUEUED // 2:
                 eventlet.sleep()  # Let the sender run, or a burst of requests would look like congestion.
 
-    def carry_out(self, commands: Commands) -> None:
+    def carry_out(self, effects: Effects) -> None:
         """Never waits: a switch has at most one batch and two reads outstanding."""
         now = time.monotonic()
-        for switch, changes in commands.batches:
+        for switch, changes in effects.batches:
             connection = self._connections[switch]
             first = connection.xids(len(changes) + 1)
             connection.batch, connection.asked_at = range(first, first + len(changes)), now
             self._send(connection, encode.flow_mods(changes, first) + encode.barrier(connection.batch.stop))
-        for connection in map(self._connections.__getitem__, commands.flow_reads):
+        for connection in map(self._connections.__getitem__, effects.flow_reads):
             connection.read_xid, connection.asked_at = connection.xids(1), now
             self._send(connection, encode.flow_request(None, connection.read_xid))
-        for connection in map(self._connections.__getitem__, commands.counter_reads):
+        for connection in map(self._connections.__getitem__, effects.counter_reads):
             if connection.counter_xid is None:
                 connection.counter_xid = connection.xids(1)
                 self._send(connection, encode.flow_request(STEER, connection.counter_xid))
@@ -150,7 +150,7 @@ class Switches:
             batch = connection.batch if connection else None
             if connection and batch is not None and (kind, xid) == (ofproto.OFPT_BARRIER_REPLY, batch.stop):
                 refused, connection.batch, connection.refused = connection.refused, None, []
-                self._tell().batch_confirmed(connection.switch, refused)
+                self._for_event().batch_confirmed(connection.switch, refused)
                 return None
             is_list = kind == ofproto.OFPT_MULTIPART_REPLY
             if connection and is_list and xid in (connection.read_xid, connection.counter_xid):
@@ -184,12 +184,12 @@ class Switches:
             return
         if xid == connection.read_xid:
             connection.read_xid = None if last else xid
-            self._tell().flows_read(connection.switch, (entry[:2] for entry in entries), last)
+            self._for_event().flows_read(connection.switch, (entry[:2] for entry in entries), last)
         else:
             connection.counters.update((match, octets) for match, _, octets in entries if octets)
             if last:
                 counters, connection.counters, connection.counter_xid = connection.counters, {}, None
-                self._tell().counters_read(connection.switch, counters)
+                self._for_event().counters_read(connection.switch, counters)
 
 
 def _is_up(port: Any) -> bool:

@@ -12,8 +12,7 @@ from urllib.parse import unquote
 
 from webob import Request, Response
 
-from anchor_core.control.provisioning import Conflict
-from anchor_core.errors import InputError
+from anchor_core.errors import Conflict, InputError
 from ryu_apps.metrics import Metrics
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Guard

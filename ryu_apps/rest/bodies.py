@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from webob import Request
 
-from anchor_core.control.provisioning import Given
-from anchor_core.control.state import State
+from anchor_core.control.messages import RestSession
 from anchor_core.mobility.predictors import PREDICTORS
+from anchor_core.network.wiring import Wiring
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
 from ryu_apps.rest.pacing import paced, pacing_hook
@@ -73,7 +73,7 @@ def _check_nesting(data: bytes) -> None:
         raise Problem(400, f"body: it is nested more than {MAX_NESTING} deep")
 
 
-def session(state: State, ue: str, fields: dict[str, Any], place: str = "") -> Given:
+def session(wiring: Wiring, ue: str, fields: dict[str, Any], place: str = "") -> RestSession:
     if fields.keys() != _LISTED_FIELDS:
         only(fields, (*_SESSION_FIELDS, "ue"), place, required=_SESSION_FIELDS)
     if text(ue, f"{place}ue") != fields.get("ue", ue):
@@ -81,23 +81,23 @@ def session(state: State, ue: str, fields: dict[str, Any], place: str = "") -> G
         raise wrong(f"{place}ue", "must be the name in the path, or absent", 409)
     teid, gnb_teid = _teid(fields["teid"], f"{place}teid"), _teid(fields["gnb_teid"], f"{place}gnb_teid")
     address = _address(fields["ip"], f"{place}ip")
-    cell = state.topology.index.get(text(fields["cell"], f"{place}cell"))
-    if cell is None or cell not in state.wiring.gnb_address:
+    cell = wiring.station.get(text(fields["cell"], f"{place}cell"))
+    if cell is None or cell not in wiring.gnb_address:
         raise wrong(f"{place}cell", f"is {fields['cell']!r}, which is not a cell; see /v1/topology", 409)
     if not any(address) or (address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF):  # Multicast.
         raise wrong(f"{place}ip", "must be the address of one host", 409)
-    if address in state.wiring.hosts or address in (state.wiring.n3, state.wiring.n6):
+    if address in wiring.hosts or address in (wiring.n3, wiring.n6):
         raise wrong(f"{place}ip", "is the address of a host in the inventory", 409)
-    return Given(ue, address, teid, gnb_teid, cell)
+    return RestSession(ue, address, teid, gnb_teid, cell)
 
 
-def sessions(state: State, body: dict[str, Any]) -> tuple[list[Given], list[str]]:
+def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], list[str]]:
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))
     given = []
     for i, fields in enumerate(paced(listed(body, "ues"))):
         if type(fields) is not dict or "ue" not in fields:
             only(fields, (), f"ues[{i}].", required=("ue",))
-        given.append(session(state, fields["ue"], fields, f"ues[{i}]."))
+        given.append(session(wiring, fields["ue"], fields, f"ues[{i}]."))
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
 
 

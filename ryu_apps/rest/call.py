@@ -8,8 +8,8 @@ from typing import NamedTuple
 from webob import Request
 
 from anchor_core.control.controller import Controller
-from anchor_core.control.state import State
-from anchor_core.network.wiring import CORE
+from anchor_core.control.queries import Queries
+from anchor_core.network.wiring import CORE, Wiring
 from ryu_apps.metrics import Metrics
 from ryu_apps.rest.problems import Problem
 from ryu_apps.service import Service
@@ -22,14 +22,18 @@ class Call(NamedTuple):
     argument: str  # The path's variable part.
 
     @property
-    def state(self) -> State:
-        return self.service.controller.state
+    def queries(self) -> Queries:
+        return self.service.queries
+
+    @property
+    def wiring(self) -> Wiring:
+        return self.service.controller.wiring
 
     def change(self) -> Controller:
         """The controller, for a change that must be stored. Call it after the body has arrived, which takes time."""
         if self.service.store_error:
             raise Problem(507, str(self.service.store_error))
-        return self.service.tell()
+        return self.service.for_event()
 
     def parameter(self, name: str) -> str | None:
         """An empty one counts as absent."""
@@ -48,16 +52,15 @@ class Call(NamedTuple):
             raise Problem(422, f"{name}: it must be a {'whole ' * whole}number from {least} to {most}")
         return value
 
-    def row(self) -> int:
-        """Of the UE in the path."""
-        row = self.state.ues.row.get(self.argument)
-        if row is None:
+    def ue(self) -> str:
+        """The UE in the path, which must exist."""
+        if self.argument not in self.queries.ue_names():
             raise Problem(404, f"ue: there is no UE {self.argument!r}")
-        return row
+        return self.argument
 
     def station(self, name: str, field: str, status: int = 404) -> int:
         """`field` is anchor, cell or site. The last must have a UPF."""
-        index = CORE if name == "core" and field != "cell" else self.state.topology.index.get(name)
-        if index is None or (field == "site" and index not in self.state.wiring.sites):
+        index = CORE if name == "core" and field != "cell" else self.wiring.station.get(name)
+        if index is None or (field == "site" and index not in self.wiring.sites):
             raise Problem(status, f"{field}: there is no such {field} as {name!r}; see /v1/topology")
         return index

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import eventlet
 from webob import Response
 
-from anchor_core.control import views
-from anchor_core.control.provisioning import Given
+from anchor_core.control.messages import RestSession
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE
 from ryu_apps.metrics import CONTENT_TYPE
@@ -31,7 +30,7 @@ def assignments(call: Call) -> Response:
     left, after = int(call.number("limit", DEFAULT_LIMIT, 1, MAX_LIMIT)), call.parameter("after")
     pieces = []
     while True:
-        page = views.assignments(call.service.look(), anchor, cell, after, min(left, PIECE))
+        page = call.queries.assignments(anchor, cell, after, min(left, PIECE))
         pieces.append(json.dumps(page.pop("assignments"))[1:-1].encode())
         left, after = left - PIECE, page["next"]
         if left <= 0 or after is None:
@@ -42,17 +41,16 @@ def assignments(call: Call) -> Response:
 
 
 def assignment(call: Call) -> Any:
-    call.row()
-    return views.assignment(call.service.look(), call.argument)
+    return call.queries.assignment(call.ue())
 
 
 def topology(call: Call) -> Any:
-    graph = call.state.topology.to_node_link()
+    graph = call.service.controller.topology.to_node_link()
     return {**graph, "links": graph["edges"]}  # NetworkX reads one key or the other, by its version.
 
 
 def status(call: Call) -> Any:
-    return views.status(call.service.look(), call.service.store_error)
+    return call.queries.status(call.service.store_error)
 
 
 def ready(call: Call) -> Any:
@@ -66,31 +64,30 @@ def ready(call: Call) -> Any:
 
 
 def put_ue(call: Call) -> Any:
-    given = bodies.session(call.state, call.argument, bodies.read_json(call.request))
+    given = bodies.session(call.wiring, call.argument, bodies.read_json(call.request))
     confirmed = _provision(call, [given], [])
-    if given.ue not in call.state.ues.row:
+    if given.ue not in call.queries.ue_names():
         raise Problem(409, "ue: another request has deleted it meanwhile")
-    return 200 if confirmed else 202, views.assignment(call.service.look(), given.ue)
+    return 200 if confirmed else 202, call.queries.assignment(given.ue)
 
 
 def post_ues(call: Call) -> Any:
-    given, leaving = bodies.sessions(call.state, bodies.read_json(call.request))
-    counts = {"accepted": len(given), "deleted": len(call.state.ues.row.keys() & leaving)}
+    given, leaving = bodies.sessions(call.wiring, bodies.read_json(call.request))
+    counts = {"accepted": len(given), "deleted": len(call.queries.ue_names() & set(leaving))}
     return 200 if _provision(call, given, leaving) else 202, counts
 
 
 def delete_ue(call: Call) -> Any:
-    call.row()
-    return None if _provision(call, [], [call.argument]) else (202, {"accepted": 0, "deleted": 1})
+    return None if _provision(call, [], [call.ue()]) else (202, {"accepted": 0, "deleted": 1})
 
 
-def _provision(call: Call, given: list[Given], leaving: list[str]) -> bool:
+def _provision(call: Call, given: list[RestSession], leaving: list[str]) -> bool:
     """False if the caller asked to wait for the UPFs, and they did not confirm in that time."""
     wait = call.number("wait", 0.0, 0, MAX_WAIT)
     waiting, deadline = call.change().provision(given, leaving), time.monotonic() + wait
     if wait:  # Otherwise the commit that ends every write is the only one needed.
         call.service.commit()
-    while wait and (waiting := views.unconfirmed(call.service.controller, waiting)):
+    while wait and (waiting := call.queries.unconfirmed(waiting)):
         if time.monotonic() >= deadline:
             return False
         eventlet.sleep(0.01 * (1 + len(waiting) / PIECE))  # Looking takes longer for more.
@@ -98,8 +95,8 @@ def _provision(call: Call, given: list[Given], leaving: list[str]) -> bool:
 
 
 def post_positions(call: Call) -> Any:
-    names, times, xy = read_positions(bodies.read(call.request), call.state.topology.projection)
-    known = call.service.look().report_positions(names, times, xy)
+    names, times, xy = read_positions(bodies.read(call.request), call.service.controller.topology.projection)
+    known = call.service.report_positions(names, times, xy)
     return {"accepted": known, "unknown": len(names) - known}
 
 
@@ -107,11 +104,11 @@ def pin(call: Call) -> None:
     body = bodies.read_json(call.request)
     bodies.only(body, ("site",), required=("site",))
     site = bodies.text(body["site"], "site")
-    call.change().pin(call.row(), call.station(site, "site", status=409))
+    call.change().pin(call.ue(), call.station(site, "site", status=409))
 
 
 def unpin(call: Call) -> None:
-    call.change().pin(call.row(), None)
+    call.change().pin(call.ue(), None)
 
 
 def drain(call: Call) -> None:
@@ -126,7 +123,7 @@ def pause(call: Call) -> None:
 
 
 def settings(call: Call) -> Any:
-    return call.service.controller.slots.planner.settings.to_mapping()
+    return call.queries.settings().to_mapping()
 
 
 def change_settings(call: Call) -> Any:
@@ -161,9 +158,9 @@ class Route(NamedTuple):
 ROUTES = (
     Route("GET", "/v1/assignments", assignments),
     Route("GET", "/v1/assignments/{ue}", assignment),
-    Route("GET", "/v1/anchors", lambda call: views.anchors(call.service.look())),
-    Route("GET", "/v1/cells", lambda call: views.cells(call.service.look())),
-    Route("GET", "/v1/slots", lambda call: {"slots": list(call.service.controller.slots.history)}),
+    Route("GET", "/v1/anchors", lambda call: call.queries.anchors()),
+    Route("GET", "/v1/cells", lambda call: call.queries.cells()),
+    Route("GET", "/v1/slots", lambda call: {"slots": call.queries.slots()}),
     Route("GET", "/v1/topology", topology),
     Route("GET", "/v1/status", status),
     Route("GET", "/v1/events", events),

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 
-from anchor_core.control import views
 from anchor_core.control.options import ControlOptions
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
@@ -19,10 +18,10 @@ OTHER_SMF = ("127.0.0.9", 8805)
 
 
 class Bench:
-    def __init__(self, network=None, plan=None, **options):
+    def __init__(self, network=None, plan=None, habits="open5gs", **options):
         settings = PlanSettings(**{"anchors": 1, "predictor": "last", "slot_seconds": 1, **(plan or {})})
         options = dataclasses.replace(ControlOptions(drain_seconds=0.1), **options)
-        self.world = World(*(network or ring()), settings, options)
+        self.world = World(*(network or ring()), settings, options, habits=habits)
         self.fleet = Fleet(self.world)
         self.judge = Judge(self.world, self.fleet)
         self.run, self.tell = self.world.clock.run, self.world.tell
@@ -32,8 +31,12 @@ class Bench:
         self.run(0.1)
 
     @property
-    def state(self):
-        return self.world.controller.state
+    def sessions(self):
+        return list(self.world.controller._sessions.table.by_seid.values())
+
+    def anchor(self, site):
+        shown = self.world.controller.queries.anchors()
+        return {each["site"]: each for each in (shown["core"], *shown["anchors"])}[self.world.wiring.anchor_name(site)]
 
     def vehicle(self, cell, by_rest=False, seconds=2):
         vehicle = self.fleet.arrive(cell, by_rest, len(self.fleet.vehicles) + 1)
@@ -41,13 +44,13 @@ class Bench:
         return vehicle
 
     def pin(self, name, site):
-        self.tell(lambda controller: controller.pin(controller.state.ues.row[name], site))
+        self.tell(lambda controller: controller.pin(name, site))
 
     def shown(self, name):
-        return views.assignment(self.world.controller, name)
+        return self.world.controller.queries.assignment(name)
 
     def status(self):
-        return views.status(self.world.controller)
+        return self.world.controller.queries.status()
 
     def copy(self, site, teid):
         return self.world.upfs[site][0].by_teid.get(teid) if site in self.world.upfs else None

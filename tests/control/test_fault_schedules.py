@@ -3,8 +3,11 @@ from collections import Counter
 
 import pytest
 
-from anchor_core.control import changes, relocation
-from anchor_core.control.outbox import Outbox
+from anchor_core.control.commit import Outbox
+from anchor_core.control.sessions.goals import Goals
+from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.sessions.session import Session
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Usage
 from mininet_topos.model import schedule
@@ -32,25 +35,26 @@ def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
     def commands():
         with monkeypatch.context() as patch:
             taken = []
-            patch.setattr(Outbox, "take", lambda self, take=Outbox.take: taken.append(take(self)) or taken[-1])
+            release = Outbox.acknowledge
+            patch.setattr(Outbox, "acknowledge", lambda *given: taken.append(release(*given)) or taken[-1])
             for seed in range(25):
                 schedule.run_schedule(seed)
         return taken
 
-    verdicts, stays = Counter(), relocation._stays
-    monkeypatch.setattr(relocation, "_stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
+    verdicts, stays = Counter(), Goals.stays
+    monkeypatch.setattr(Goals, "stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
     with_it = commands()
     assert verdicts[True] > 100
-    monkeypatch.setattr(relocation, "_stays", lambda *_: False)
+    monkeypatch.setattr(Goals, "stays", lambda *_: False)
     assert commands() == with_it
 
 
 def steer_before_copying(monkeypatch):
-    def steer(state, session, goal, forced, original=relocation._steer):
-        session.steered = goal if goal in session.copies else session.steered
-        original(state, session, goal, forced)
+    def steer(self, session, goal, forced, original=Relocations._steer):
+        session.steered_to = goal if goal in session.copies else session.steered_to
+        original(self, session, goal, forced)
 
-    monkeypatch.setattr(relocation, "_steer", steer)
+    monkeypatch.setattr(Relocations, "_steer", steer)
 
 
 def skip_the_drain(monkeypatch):
@@ -58,11 +62,11 @@ def skip_the_drain(monkeypatch):
 
 
 def wait_for_no_switch(monkeypatch):
-    monkeypatch.setattr(relocation.steering.Session, "unconfirmed", property(lambda _: frozenset(), lambda *_: None))
+    monkeypatch.setattr(Session, "unconfirmed", property(lambda _: frozenset(), lambda *_: None))
 
 
 def answer_before_the_upfs_do(monkeypatch):
-    monkeypatch.setattr(changes, "_any_awaited", lambda *_: False)
+    monkeypatch.setattr(Procedures, "_any_awaited", lambda *_: False)
 
 
 def forget_late_reports(monkeypatch):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from anchor_core.control import records
-from anchor_core.control.session import AT_OWNER, AT_STANDBYS
+from anchor_core.control.records.sessions import SessionRecords
+from anchor_core.control.sessions.session import AT_SERVING, AT_STANDBYS
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Refusal
@@ -182,14 +182,14 @@ def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_whi
     bench.pin(vehicle.name, C)
     bench.run(1)
 
-    def record(state, session, original=records.session_record):
-        stages.append([change.stage for change in session.changes])
-        return original(state, session)
+    def record(self, session, original=SessionRecords.record):
+        stages.append([procedure.state for procedure in session.procedures])
+        return original(self, session)
 
-    monkeypatch.setattr(records, "session_record", record)
+    monkeypatch.setattr(SessionRecords, "record", record)
     bench.fleet.hand_over(vehicle, D)
     bench.run(0.7)
-    assert stages == [[AT_STANDBYS], [AT_OWNER], []]
+    assert stages == [[AT_STANDBYS], [AT_SERVING], []]
 
 
 @pytest.mark.parametrize("by_rest", [False, True])

@@ -161,7 +161,7 @@ def fuzz(seed, rounds):
     bench.world.to_controller = tamper
     for number in range(rounds):
         bench.associate()
-        seids = [session.seid for session in bench.state.sessions.by_seid.values() if session.smf == OTHER_SMF] or [99]
+        seids = [session.seid for session in bench.sessions if session.smf == OTHER_SMF[0]] or [99]
         address, seid = bytes([10, 65, number // 250, number % 250]), rng.choice(seids)
         seeds = [
             (Msg.ESTABLISHMENT, 0, request(address, 2000 + number, more=[SUPI, (Ie.CREATE_URR, urr)])),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from anchor_core.control.agenda import Agenda
+from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
@@ -59,7 +59,7 @@ def test_a_refused_copy_leaves_the_ue_where_it_was():
     bench.run(0.8)
     assert bench.shown(vehicle.name)["anchor"] == "c"
     assert stages(bench)[-1] == ("abandoned", "c", "b")
-    assert str(Cause.NO_RESOURCES) in bench.state.anchors.at[B].last_refusal
+    assert str(Cause.NO_RESOURCES) in bench.anchor(B)["last_refusal"]
 
 
 def test_a_refused_rule_leaves_the_ue_where_it_was_until_the_switch_relents():
@@ -79,7 +79,7 @@ def test_the_old_copy_stays_until_the_last_switch_has_confirmed():
     bench = Bench()
     vehicle = bench.vehicle(C)
     bench.pin(vehicle.name, B)
-    while bench.state.ues.lead(0).steered != B:
+    while bench.sessions[0].steered_to != B:
         bench.run(1e-4)
     bench.world.unplugged.add(C)
     bench.world.disconnect(C)
@@ -158,7 +158,7 @@ def test_a_failed_link_is_routed_around_and_planned_with():
     assert bench.judge.uplink(vehicle).path == (C, D, A, B)
     bench.run(1)
     assert bench.shown(vehicle.name)["latency"] == 3
-    assert (bench.world.controller.slots.topology.hops[B, C], bench.status()["links_down"]) == (3, [["b", "c"]])
+    assert (bench.world.controller._slots.topology.hops[B, C], bench.status()["links_down"]) == (3, [["b", "c"]])
 
 
 def test_in_a_partition_each_side_uses_an_anchor_that_it_can_reach():
@@ -199,9 +199,9 @@ def test_a_slot_that_overruns_skips_boundaries_and_keeps_the_grid():
     assert controller.at(2.0).begin_slot() is controller.at(3.0).begin_slot() is None
     job.run(lambda: 0.0)
     controller.at(3.4).finish_slot(job)
-    assert (controller.slots.next_at, controller.slots.troubles["overrun"]) == (4.0, 2)
+    assert (controller._slots.next_at, controller._slots.troubles["overrun"]) == (4.0, 2)
     assert controller.at(3600.2).begin_slot() is not None  # As after a suspended machine.
-    assert controller.slots.next_at == 3601.0
+    assert controller._slots.next_at == 3601.0
 
 
 def test_only_a_rest_ue_whose_positions_have_stopped_expires():
@@ -211,7 +211,7 @@ def test_only_a_rest_ue_whose_positions_have_stopped_expires():
     bench.tell(lambda controller: controller.report_positions(names, np.zeros(2), np.zeros((2, 2))))
     silent.live = False
     bench.run(7)
-    assert sorted(bench.state.ues.row) == [never_tracked.name, of_the_smf.name]
+    assert sorted(bench.world.controller.queries.ue_names()) == [never_tracked.name, of_the_smf.name]
     assert bench.shown(of_the_smf.name)["position"] is None
     bench.judge.check_tidy()
 
@@ -260,21 +260,23 @@ def test_predicting_in_pieces_gives_the_same_cells():
 def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     bench = Bench()
     vehicle = bench.vehicle(C)
-    controller, fabric, now = bench.world.controller, bench.state.fabric, bench.world.clock.now + 1
+    controller, fabric, now = bench.world.controller, bench.world.controller._fabric, bench.world.clock.now + 1
     job = controller.at(now).begin_slot()
     job.run(lambda: 0.0)
     controller.finish_slot(job)
-    bench.state.slot_work.add(-1)
-    bench.state.agenda.wake_many(range(10_000, 20_000))
-    fabric.put((D, *rule) for rule in bench.state.wiring.uplink_rules((vehicle.teid,), C))
-    sent = [bool(controller.at(now + delay).flush().batches) for delay in (0, 0.1, 0.2, 0.26)]
+    controller._sessions.plan_work.add(-1)
+    controller._sessions.queue.add_bulk(range(10_000, 20_000))
+    fabric.put((D, *rule) for rule in bench.world.wiring.uplink_rules((vehicle.teid,), C))
+    sent = [bool(controller.stored(controller.at(now + delay).flush().number).batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
     for switch, rules in ((A, 48), (B, 60)):  # A full batch has nothing to gain by waiting.
-        for teid, rule in enumerate(bench.state.wiring.uplink_rules(range(1001, 1001 + rules), C), 1001):
+        for teid, rule in enumerate(bench.world.wiring.uplink_rules(range(1001, 1001 + rules), C), 1001):
             fabric.put([(switch, *rule)], owner=teid)
 
     def sizes(delay):
-        return {switch: len(rules) for switch, rules in controller.at(now + delay).flush().batches}
+        return {
+            switch: len(rules) for switch, rules in controller.stored(controller.at(now + delay).flush().number).batches
+        }
 
     assert sizes(0.27) == {B: 49}
     assert sizes(0.53) == {A: 48}
@@ -283,8 +285,8 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
 
 
 def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not():
-    agenda = Agenda()
-    agenda.wake_many(range(10, 20))
-    agenda.wake_at(1.0, 1, urgent=False)
-    agenda.wake_at(1.0, 2)
-    assert [seid for _ in range(3) for seid in agenda.awake(1.0, most=4)] == [2, *range(10, 20), 1]
+    queue = WorkQueue()
+    queue.add_bulk(range(10, 20))
+    queue.add_at(1.0, 1, urgent=False)
+    queue.add_at(1.0, 2)
+    assert [seid for _ in range(3) for seid in queue.take_due(1.0, most=4)] == [2, *range(10, 20), 1]

@@ -91,7 +91,7 @@ def test_an_idle_ue_with_no_rules_keeps_its_address_lets_its_anchor_stop_and_out
     bench.world.kill_upf(CORE)
     bench.world.start_upf(CORE)
     bench.run(4)
-    assert bench.state.anchors.core.last_refusal == ""
+    assert bench.anchor(CORE)["last_refusal"] is None
     assert cause(bench.ask(Msg.MODIFICATION, seid, templates.session_rules(UE, 78, N3, 9, GNB_B))) == 1
     assert bench.copy(CORE, 78).downlink_tunnel() == (9, GNB_B)
     bench.run(2)
@@ -143,7 +143,7 @@ def test_the_sessions_of_one_supi_move_together_and_ipv6_is_steered_by_its_prefi
 def test_a_wrong_or_unsupported_establishment_gets_its_cause_and_leaves_nothing(bench, ies, expected):
     establish(bench, seid=1)
     assert cause(bench.ask(Msg.ESTABLISHMENT, 0, ies)) == expected
-    assert len(bench.state.sessions.by_seid) == len(bench.world.upfs[CORE][0].sessions) == 1
+    assert len(bench.sessions) == len(bench.world.upfs[CORE][0].sessions) == 1
 
 
 def test_errors_of_the_procedure_get_their_causes():
@@ -174,7 +174,7 @@ def test_a_repeated_request_runs_once_even_across_a_restart(bench):
     bench.world.crash(0.5)
     bench.run(1)
     assert bench.ask_raw(datagram) == first
-    assert len(bench.state.sessions.by_seid) == 1
+    assert len(bench.sessions) == 1
 
 
 @pytest.mark.parametrize("how", ["association", "heartbeat", "release"])
@@ -188,7 +188,7 @@ def test_the_sessions_of_an_smf_end_when_it_restarts_or_leaves(bench, how):
     else:
         assert cause(bench.ask(Msg.ASSOCIATION_RELEASE, None, [values.node_id(OTHER_SMF[0])])) == 1
     bench.judge.check_tidy()
-    assert not bench.state.sessions.by_seid
+    assert not bench.sessions
 
 
 def test_unknown_ies_and_later_changes_are_replayed_but_one_shot_flags_are_not(bench):

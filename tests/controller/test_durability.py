@@ -123,8 +123,9 @@ def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_
     gate = tmp_path / "gate"
     program = (
         "import os, sys, time; from ryu_apps import launcher; launcher.prepare(); launcher.prepare = bool\n"
-        "from anchor_core.control import records; from anchorctl.cli import main; restore = records._restore_session\n"
-        f"records._restore_session = lambda *what: (time.sleep(0.05 * os.path.exists({str(gate)!r})), restore(*what))\n"
+        "from anchor_core.control.records import sessions as records; from anchorctl.cli import main\n"
+        "cls = records.SessionRecords; restore = cls._restore_session\n"
+        f"cls._restore_session = lambda *what: (time.sleep(0.05 * os.path.exists({str(gate)!r})), restore(*what))\n"
         "records._SESSIONS_AT_ONCE = 1; main(sys.argv[1:])"
     )
     with Running(tmp_path, command=[sys.executable, "-c", program, "run"]) as controller:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from anchor_core.control import views
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.packing import pack_record
@@ -78,7 +77,7 @@ def test_a_state_of_format_1_opens_whole(tmp_path):
     shutil.copy(Path(__file__).with_name("format-1.sqlite"), tmp_path / "state.sqlite")
     planner = Planner(PlanSettings(anchors=1))
     controller = Controller(*ring(), ControlOptions(), planner, Store(tmp_path).load(), 0.0, 1.8e9)
-    shown = {name: views.assignment(controller, name) for name in controller.state.ues.row}
+    shown = {name: controller.queries.assignment(name) for name in controller.queries.ue_names()}
     assert {
         name: (ue["cell"], ue["anchor"], ue["target"], ue["pinned"], ue["state"]) for name, ue in shown.items()
     } == {
@@ -86,9 +85,9 @@ def test_a_state_of_format_1_opens_whole(tmp_path):
         "10.64.0.2": ("c", "c", "d", True, "moving"),
         "10.64.0.3": ("b", "d", "d", True, "active"),
     }
-    first, second, third = controller.state.sessions.by_seid.values()
-    assert (first.facts.teids, first.usage.meters[1].carried[0]) == ((1001,), 123)
-    assert [order.kind for order in second.copies[3].orders] == [50]
-    assert len(third.changes) == 1
-    status = views.status(controller)
-    assert (status["smfs"], status["paused"], controller.state.drained) == (["127.0.0.7"], True, {0})
+    first, second, third = controller._sessions.table.by_seid.values()
+    assert (first.summary.teids, first.usage.meters[1].carried[0]) == ((1001,), 123)
+    assert [order.kind for order in second.copies[3].requests] == [50]
+    assert len(third.procedures) == 1
+    status = controller.queries.status()
+    assert (status["smfs"], status["paused"], controller.queries.anchors()["drained"]) == (["127.0.0.7"], True, ["a"])

@@ -2,24 +2,24 @@
 
 import sys
 
-from anchor_core.control import steering
-from anchor_core.control.session import PLANNED
+from anchor_core.control.sessions.session import ANNOUNCED, COPYING
+from anchor_core.control.sessions.steering import Steering
 from anchorctl.cli import main
 
 
-def steer_before_copy(update=steering.update):
-    def hasty(state, session):
-        confirmed = session.steered
-        if session.move and session.move.stage == PLANNED:
-            session.steered = session.move.destination
-        update(state, session)
-        session.steered = confirmed
+def steer_before_copy(update=Steering.update):
+    def hasty(self, session):
+        confirmed = session.steered_to
+        if session.relocation and session.relocation.state in (ANNOUNCED, COPYING):
+            session.steered_to = session.relocation.destination
+        update(self, session)
+        session.steered_to = confirmed
 
-    steering.update = hasty
+    Steering.update = hasty
 
 
 def no_rule():
-    steering.switches_for = lambda *_: set()
+    Steering.switches_for = lambda *_: set()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""Owns each UPF: its life, its PFCP association and its profile."""

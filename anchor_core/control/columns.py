@@ -1,0 +1,29 @@
+"""Per-UE values as NumPy columns. A UE has the same row in every owner's table, until it leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+# A column of cells holds station indices or NO_CELL. A column of anchors holds those, CORE (-1) or UNPINNED.
+NO_CELL, UNPINNED = -2, -3
+
+
+class Columns:
+    """`BLANK` names the columns, each with the value of a free row."""
+
+    BLANK: ClassVar[Mapping[str, Any]]
+
+    def __init__(self) -> None:
+        for column, blank in self.BLANK.items():
+            setattr(self, column, np.full(0, blank))
+
+    def add_rows(self, count: int) -> None:
+        for column, blank in self.BLANK.items():
+            setattr(self, column, np.append(getattr(self, column), np.full(count, blank)))
+
+    def clear_row(self, row: int) -> None:
+        for column, blank in self.BLANK.items():
+            getattr(self, column)[row] = blank

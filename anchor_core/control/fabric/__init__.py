@@ -1,0 +1,1 @@
+"""Owns the switches: their wanted and confirmed rules, the links and the routes."""

@@ -1,0 +1,62 @@
+"""The quick way round a dead edge anchor: one rule per gNB, and one at the gateway, hand its frames to the core.
+
+Its UEs' own rules are changed too, but a switch can take seconds over thousands of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.network import pipeline
+from anchor_core.network.wiring import CORE, Rule, Wiring
+
+_LONGEST_SECONDS = 10.0  # A switch that is away never confirms, and the site must become usable again.
+
+
+class _Bypass(NamedTuple):
+    until: float
+    sessions: set[int]  # Those that some switch may still steer to the dead anchor.
+    links_down: frozenset[int]  # Its rules name ports, so it ends when routes change.
+    rules: list[Rule]
+
+
+class Bypasses:
+    def __init__(self, wiring: Wiring, fabric: Fabric) -> None:
+        self._wiring, self._fabric = wiring, fabric
+        self._open: dict[int, _Bypass] = {}
+        self.any_open = False
+
+    def open(self, site: int, sessions: Iterable[int], now: float) -> None:
+        if site not in self._open and not self._fabric.routes.changing:
+            self._open[site] = _Bypass(now + _LONGEST_SECONDS, set(sessions), self._fabric.down, [*self._rules(site)])
+            self._fabric.put(self._open[site].rules)
+            self.any_open = True
+
+    def note(self, seid: int, in_use: Iterable[int]) -> None:
+        """The session is now steered only to the anchors `in_use`."""
+        for site in self._open.keys() - in_use:
+            self._open[site].sessions.discard(seid)
+
+    def tick(self, now: float, core_serves: bool) -> None:
+        for site, bypass in list(self._open.items()):
+            if now >= bypass.until or not bypass.sessions or not core_serves or bypass.links_down != self._fabric.down:
+                del self._open[site]
+                self.any_open = bool(self._open)
+                self._fabric.put((switch, match, None) for switch, match, _ in bypass.rules)
+
+    def next_due(self) -> float:
+        return min((bypass.until for bypass in self._open.values()), default=math.inf)
+
+    def _rules(self, site: int) -> Iterator[Rule]:
+        """Rules only where frames enter. From there on the frames follow the core's routes, so they cannot loop."""
+        wiring = self._wiring
+        dead, core = wiring.sites[site], wiring.sites[CORE]
+        entries = [(wiring.hosts[address], dead.n3, core.n3) for address in wiring.gnb_address.values()]
+        for host, old, new in entries + ([(wiring.gateway, dead.n6, core.n6)] if wiring.gateway else []):
+            onward = self._fabric.routes.port(host.switch, new.switch)
+            port = new.port if host.switch == new.switch else pipeline.port(onward)
+            if onward or host.switch == new.switch:
+                yield host.switch, (pipeline.BYPASS, host.port, old.mac), (new.mac, port)

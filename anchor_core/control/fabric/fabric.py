@@ -1,0 +1,207 @@
+"""All switches together: their flow tables, the links between them, and the audits."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterable, Mapping
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.network.flow_table import Confirmation, FlowTable
+from anchor_core.network.inventory import Link
+from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.routes import Routes
+from anchor_core.network.wiring import Wiring
+
+LOG = logging.getLogger(__name__)
+_ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
+_RETRY_SECONDS = 2.0
+_CATCH_UP_SECONDS = 3.0  # Audits that a plan has held back are made up for, but only this far back.
+_RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
+_SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
+# Open vSwitch reads this many messages from a connection in a pass over all its bridges, which can take 0.1 s. So the
+# gateway's rules start early, in batches that fill whole passes with their barrier.
+_PER_PASS = 50
+
+
+class Fabric:
+    def __init__(
+        self, clock: Clock, outbox: Outbox, wiring: Wiring, audit_seconds: float, dead_ports: Iterable[list] = ()
+    ) -> None:
+        self._clock, self._outbox, self._wiring = clock, outbox, wiring
+        self._counters: dict[int, Mapping[Match, int]] = {}  # Each switch's last reading.
+        self.tables = [FlowTable() for _ in wiring.names]
+        self.unsynced = set(range(len(self.tables)))
+        self.expected_until = clock.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
+        self.repairs = self.refusals = 0
+        self._links: dict[tuple[int, int], int] = {}
+        for position, link in enumerate(wiring.inventory.links):
+            self._links[wiring.index[link.a], link.a_port] = self._links[wiring.index[link.b], link.b_port] = position
+        # Stored, or a restart would route over a dead link until both of its ends had connected.
+        self._dead_ports = {(wiring.index.get(name, -1), port) for name, port in dead_ports} & self._links.keys()
+        self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
+        self.routes = Routes(wiring, self.down)
+        self._touched: set[int] = set()
+        self._overdue: set[int] = set()  # Switches that were busy when their rules were due.
+        self._routes_due = False
+        self._retry_at = self._waiting_since = math.inf
+        self._send_at = self._paced_until = self._calm_at = -math.inf
+        self._audit_step = audit_seconds / len(self.tables) or math.inf
+        self._audit_at, self._audited = clock.now + audit_seconds + self._audit_step, 0
+        self.put(wiring.fixed_rules())
+        self.put(self.routes.all_rules())
+
+    def put(self, rules: Iterable[tuple[int, Match, Action | None]], owner: int | None = None) -> set[int]:
+        """Want these rules, or with no action their absence. `owner` hears from each switch of the set returned."""
+        switches = set()
+        for switch, match, action in rules:
+            self.tables[switch].put(match, action)
+            switches.add(switch)
+            if owner is not None:
+                self.tables[switch].watch(owner, (match,))
+        self._touched |= switches
+        return switches
+
+    def watch(self, switch: int, owner: int, match: Match) -> None:
+        """`owner` hears from the switch once this rule is as it is wanted."""
+        self.tables[switch].watch(owner, (match,))
+
+    def unwatch(self, switch: int, owner: int) -> None:
+        self.tables[switch].unwatch(owner)
+
+    def is_connected(self, switch: int) -> bool:
+        return self.tables[switch].connected
+
+    def read_counters(self) -> None:
+        for switch, table in enumerate(self.tables):
+            if table.synced:
+                self._outbox.read_counters(switch)
+
+    def counted(self, switch: int, counters: Mapping[Match, int]) -> dict[Match, int]:
+        """Take a switch's byte counters, and return how far each has risen since its last reading."""
+        last, self._counters[switch] = self._counters.get(switch, counters), counters
+        return {
+            match: octets - before if octets > before else octets  # A rule that is written again counts from zero.
+            for match, octets in counters.items()
+            if octets != (before := last.get(match, 0))
+        }
+
+    def connected(self, switch: int) -> None:
+        self._outbox.drop_effects_for(switch)
+        self.tables[switch].connect()
+        self.unsynced.add(switch)
+        self._touched.add(switch)
+        self._outbox.event("switch", switch=self._wiring.names[switch], state="up")
+
+    def disconnected(self, switch: int) -> None:
+        self._outbox.drop_effects_for(switch)
+        self.tables[switch].disconnect()
+        self.unsynced.add(switch)
+        LOG.warning("switch %s has disconnected; it forwards on the rules that it has", self._wiring.names[switch])
+        self._outbox.event("switch", switch=self._wiring.names[switch], state="down")
+
+    def read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool) -> None:
+        if wrong := self.tables[switch].read(rules, last):
+            self.repairs += wrong
+            LOG.warning("switch %s: repairing %d rules that someone else changed", self._wiring.names[switch], wrong)
+        self._touched.add(switch)
+
+    def confirmed(self, switch: int, refused_at: list[int]) -> Confirmation:
+        outcome = self.tables[switch].confirm(refused_at)
+        self.unsynced.discard(switch)
+        self._touched.add(switch)
+        if refused_at:
+            self.refusals += len(refused_at)
+            self._retry_at = min(self._retry_at, self._clock.now + _RETRY_SECONDS)
+        if _ROUTES in outcome.done:
+            self.routes.confirmed(switch)
+            self._routes_due = self.routes.changing
+        return outcome
+
+    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
+        """`ports` says which are up. If it is `complete`, a link's port that it lacks is down."""
+        before = set(self._dead_ports)
+        for end in self._links:
+            if end[0] == switch and (complete or end[1] in ports):
+                (self._dead_ports.discard if ports.get(end[1]) else self._dead_ports.add)(end)
+        if before == self._dead_ports:
+            return
+        self._outbox.store("meta", "dead_ports", [[self._wiring.names[at], port] for at, port in self._dead_ports])
+        down = frozenset(self._links[end] for end in self._dead_ports)
+        for position in down ^ self.down:
+            link, state = self._wiring.inventory.links[position], "down" if position in down else "up"
+            LOG.warning("the link between %s and %s is %s", link.a, link.b, state)
+            self._outbox.event("link", a=link.a, b=link.b, state=state)
+        self.down = down
+
+    @property
+    def quiet(self) -> bool:
+        return not self._touched and not self.routes.changing and not any(table.busy for table in self.tables)
+
+    def links_down(self) -> list[Link]:
+        return [self._wiring.inventory.links[position] for position in sorted(self.down)]
+
+    def reroute(self) -> bool:
+        """Follow the links that have changed. Returns whether that joined or split parts of the network."""
+        if self.down == self._routed_without:
+            return False
+        parts = self.routes.parts
+        self.routes.reroute(self.down)
+        self._routed_without, self._routes_due = self.down, True
+        return parts != self.routes.parts
+
+    def path_is_synced(self, start: int, end: int) -> bool:
+        return not self.unsynced or self.unsynced.isdisjoint(
+            self.routes.path(start, end) + self.routes.path(end, start)
+        )
+
+    def flush(self, calm_at: float, gather_seconds: float) -> None:
+        """Rules wait `gather_seconds` for others to share their batch.
+
+        No audit begins before `calm_at`, because a switch takes no batch while it lists its rules.
+        """
+        now, batches, self._calm_at = self._clock.now, 0, calm_at
+        if self._routes_due:
+            self._routes_due, self._paced_until, gather_seconds = False, now, 0.0
+            self.put(self.routes.next_rules(), _ROUTES)
+        if now >= max(self._audit_at, calm_at):
+            self._audit_at = max(self._audit_at, now - _CATCH_UP_SECONDS) + self._audit_step
+            self._audited = (self._audited + 1) % len(self.tables)
+            self.tables[self._audited].audit()
+            self._touched.add(self._audited)
+        if now >= self._retry_at:
+            self._retry_at = math.inf
+            for switch, table in enumerate(self.tables):
+                if table.refusing:
+                    table.retry()
+                    self._touched.add(switch)
+        if not self._touched:
+            return
+        self._waiting_since = min(self._waiting_since, now)
+        self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
+        due = self._touched if now >= self._send_at else self._touched & self._overdue
+        self._touched = self._touched - due
+        for switch in due:
+            table = self.tables[switch]
+            (self._overdue.add if table.busy and table.unsent else self._overdue.discard)(switch)
+            batches += self._send(switch)
+        for switch in self._touched:
+            if passes := (self.tables[switch].unsent + 1) // _PER_PASS:
+                batches += self._send(switch, most=passes * _PER_PASS - 1)
+        if not self._touched:
+            self._waiting_since = math.inf
+            self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * batches)
+
+    def _send(self, switch: int, most: int | None = None) -> bool:
+        """Returns whether it sent a batch."""
+        table = self.tables[switch]
+        if table.start_read():
+            self._outbox.read_flows(switch)
+        elif (changes := table.next_batch(most)) is not None:
+            self._outbox.send_batch(switch, changes)
+            return True
+        return False
+
+    def next_due(self) -> float:
+        return min(max(self._audit_at, self._calm_at), self._retry_at, self._send_at if self._touched else math.inf)

@@ -1,0 +1,98 @@
+"""What one owner tells the others. It posts a message, and `controller.py` delivers it before the event is over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, Union
+
+from msgspec import Struct
+
+from anchor_core.network.inventory import Endpoint
+from anchor_core.pfcp.channel import Request
+from anchor_core.pfcp.wire import Ies, Message
+
+
+class Requester(NamedTuple):
+    """Where the response to a PFCP request goes."""
+
+    peer: Endpoint
+    sequence: int
+    key: str  # Names the request among our kept responses.
+
+
+class SessionRequested(Struct, frozen=True, gc=False):
+    """An associated SMF asks to establish, modify or delete a session. A repeat never gets this far."""
+
+    requester: Requester
+    request: Message
+
+
+class SmfGone(Struct, frozen=True):
+    """An SMF has restarted or released its association, so its sessions are over."""
+
+    smf: str
+
+
+class ReportAnswered(Struct, frozen=True, gc=False):
+    """`ies` is the SMF's response, or None if it never gave one."""
+
+    request: Request
+    ies: Ies | None
+
+
+class CopyAnswered(Struct, frozen=True, gc=False):
+    """`ies` is the UPF's response to a request about a session's copy, or None if it never gave one."""
+
+    site: int
+    request: Request
+    ies: Ies | None
+
+
+class CopyReported(Struct, frozen=True, gc=False):
+    """A UPF has sent a Session Report Request."""
+
+    site: int
+    requester: Requester
+    report: Message
+
+
+class ProbeAnswered(Struct, frozen=True):
+    """A UPF has answered a heartbeat, an association request, or a question about the session `seid`."""
+
+    site: int
+    response: Message
+    seid: int
+
+
+class UpfAskedToAssociate(Struct, frozen=True):
+    site: int
+
+
+class AnchorChanged(Struct, frozen=True):
+    """An anchor has become ready, or has failed."""
+
+    site: int
+    lost_copies: bool
+
+
+class RestSession(Struct, frozen=True, gc=False):
+    """A session as a REST client describes it."""
+
+    ue: str
+    address: bytes
+    teid: int
+    gnb_teid: int
+    cell: int
+
+
+AnyMessage = Union[
+    SessionRequested,
+    SmfGone,
+    ReportAnswered,
+    CopyAnswered,
+    CopyReported,
+    ProbeAnswered,
+    UpfAskedToAssociate,
+    AnchorChanged,
+]
+Post = Callable[[AnyMessage], None]

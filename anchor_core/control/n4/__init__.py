@@ -1,0 +1,1 @@
+"""Owns the PFCP peers: who they are, the requests on their way to them, and our recent responses."""

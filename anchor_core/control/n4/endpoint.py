@@ -1,0 +1,136 @@
+"""The PFCP endpoint, which sorts what arrives. To an SMF we are one UPF, and to each UPF we are the SMF."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
+
+from anchor_core.control.commit import Outbox
+from anchor_core.control.messages import CopyReported, Post, SessionRequested, UpfAskedToAssociate
+from anchor_core.control.n4.responses import Responses, requester_of
+from anchor_core.control.n4.smfs import Smfs
+from anchor_core.control.n4.upf_links import UpfLinks
+from anchor_core.control.options import ControlOptions
+from anchor_core.control.ports import AnchorsPort
+from anchor_core.network.inventory import Endpoint
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import EMPU, FTUP, REQUESTS, Cause, Ie, Msg
+from anchor_core.pfcp.wire import Message, Refusal, decode, pack, require
+
+_ACCEPTED = values.cause(Cause.ACCEPTED)
+_FEATURES = (Ie.UP_FUNCTION_FEATURES, bytes([FTUP, EMPU]))
+
+
+class PfcpEndpoint:
+    """`stamp` is our recovery stamp as SMFs know it. It is stored, so they never see us restart."""
+
+    def __init__(
+        self,
+        outbox: Outbox,
+        post: Post,
+        options: ControlOptions,
+        stamp: int,
+        smfs: Smfs,
+        upfs: UpfLinks,
+        responses: Responses,
+        anchors: AnchorsPort,
+    ) -> None:
+        self._outbox, self._post, self._smf_peers, self._stamp = outbox, post, options.smf_peers, stamp
+        self._smfs, self._upfs, self._responses, self._anchors = smfs, upfs, responses, anchors
+        self._node_id = values.node_id(options.pfcp_address)
+        outbox.store("meta", "stamp", stamp)
+
+    def receive(self, message: Message, peer: Endpoint) -> None:
+        site = self._site_of(peer)
+        if site is None and not _is_within(peer[0], self._smf_peers):
+            return
+        if message.version != 1:
+            if message.type != Msg.VERSION_NOT_SUPPORTED:
+                self._outbox.send(Message(Msg.VERSION_NOT_SUPPORTED, message.sequence, None, b"").encode(), peer)
+            return
+        try:
+            if site is None:
+                self._from_smf(message, peer)
+            else:
+                self._from_upf(site, message, peer)
+        except Refusal as refusal:
+            if message.type in REQUESTS:
+                self._refuse(message, peer, refusal, site)
+
+    def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> Iterator[tuple[bytes, Endpoint]]:
+        """Changes nothing, so these need wait for no commit."""
+        site = self._site_of(peer)
+        if site is not None or _is_within(peer[0], self._smf_peers):
+            for message in decode(datagram):
+                if message.type == Msg.HEARTBEAT and message.version == 1:
+                    yield (
+                        Message(message.type + 1, message.sequence, None, pack([self._stamp_for(site)])).encode(),
+                        peer,
+                    )
+
+    def _site_of(self, peer: Endpoint) -> int | None:
+        site = self._upfs.site_at.get(peer)
+        if site is not None or _is_within(peer[0], self._smf_peers):
+            return site
+        # A UPF may send its requests from any port.
+        return next((site for site in self._anchors.running() if self._upfs.endpoints[site][0] == peer[0]), None)
+
+    def _stamp_for(self, site: int | None) -> tuple[int, bytes]:
+        return values.recovery_stamp(self._stamp if site is None else self._anchors.our_stamp(site))
+
+    def _refuse(self, request: Message, peer: Endpoint, refusal: Refusal, site: int | None) -> None:
+        if request.type == Msg.HEARTBEAT:  # Its response has no cause.
+            self._responses.respond_once(request, peer, [self._stamp_for(site)])
+            return
+        if request.type == Msg.ASSOCIATION_SETUP:
+            refusal = Refusal(refusal.cause, str(refusal), ies=[*refusal.ies, self._stamp_for(site)])
+        self._responses.refuse(requester_of(request, peer), request.type, values.seid_for_refusal(request), refusal)
+
+    def _from_upf(self, site: int, message: Message, peer: Endpoint) -> None:
+        respond = self._responses.respond_once
+        if message.type not in REQUESTS:
+            self._upfs.take_response(site, message)
+        elif message.type == Msg.HEARTBEAT:
+            respond(message, peer, [self._stamp_for(site)])
+        elif message.type == Msg.ASSOCIATION_SETUP:
+            respond(message, peer, [self._node_id, _ACCEPTED, self._stamp_for(site)])
+            self._post(UpfAskedToAssociate(site))
+        elif message.type in (Msg.ASSOCIATION_UPDATE, Msg.NODE_REPORT):
+            respond(message, peer, [self._node_id, _ACCEPTED])
+        elif message.type != Msg.REPORT:
+            raise Refusal(Cause.NOT_SUPPORTED, "a UPF does not send this")
+        elif not self._responses.is_repeat(requester := requester_of(message, peer)):
+            self._post(CopyReported(site, requester, message))
+
+    def _from_smf(self, message: Message, peer: Endpoint) -> None:
+        respond = self._responses.respond_once
+        if message.type not in REQUESTS:
+            self._smfs.take_response(message, peer)
+        elif message.type == Msg.HEARTBEAT:
+            self._smfs.note_stamp(peer, values.read_recovery_stamp(message.ies()))
+            respond(message, peer, [self._stamp_for(None)])
+        elif message.type == Msg.ASSOCIATION_SETUP:
+            require(message.ies(), Ie.NODE_ID, 2)
+            self._smfs.associate(peer, values.read_recovery_stamp(message.ies()))
+            respond(message, peer, [self._node_id, _ACCEPTED, self._stamp_for(None), _FEATURES])
+        elif self._responses.is_repeat(requester := requester_of(message, peer)):
+            pass
+        elif peer[0] not in self._smfs:
+            raise Refusal(Cause.NO_ASSOCIATION, "the peer has no association")
+        elif message.type in (Msg.ESTABLISHMENT, Msg.MODIFICATION, Msg.DELETION):
+            self._post(SessionRequested(requester, message))
+        elif message.type == Msg.ASSOCIATION_UPDATE:
+            require(message.ies(), Ie.NODE_ID, 2)
+            respond(message, peer, [self._node_id, _ACCEPTED])
+        elif message.type == Msg.ASSOCIATION_RELEASE:
+            require(message.ies(), Ie.NODE_ID, 2)
+            self._smfs.dissociate(peer[0])
+            self._responses.respond(requester, message.type, None, pack([self._node_id, _ACCEPTED]))
+        else:
+            raise Refusal(Cause.NOT_SUPPORTED, "this procedure is not supported")
+
+
+@lru_cache(maxsize=1024)
+def _is_within(address: str, networks: tuple[str, ...]) -> bool:
+    return any(ip_address(address.partition("%")[0]) in ip_network(network) for network in networks)

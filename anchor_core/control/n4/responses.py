@@ -1,0 +1,71 @@
+"""Our responses to PFCP requests. Recent ones are stored, so a request that is repeated across a crash runs once."""
+
+from __future__ import annotations
+
+import logging
+import zlib
+from collections import OrderedDict
+from collections.abc import Mapping
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.messages import Requester
+from anchor_core.network.inventory import Endpoint
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.wire import Ies, Message, Refusal, pack
+
+LOG = logging.getLogger(__name__)
+KEPT_SECONDS = 30.0
+_MOST_KEPT = 200_000
+
+
+def requester_of(request: Message, peer: Endpoint) -> Requester:
+    key = f"{peer[0]} {request.type} {request.sequence} {request.seid} {zlib.crc32(request.body)}"
+    return Requester(peer, request.sequence, key)
+
+
+class Responses:
+    def __init__(self, clock: Clock, outbox: Outbox, node_id: tuple[int, bytes], stored: Mapping[str, bytes]) -> None:
+        self._clock, self._outbox, self._node_id = clock, outbox, node_id
+        self._kept = OrderedDict((key, (clock.now + KEPT_SECONDS, datagram)) for key, datagram in stored.items())
+        self._promised: set[str] = set()
+
+    def is_repeat(self, requester: Requester) -> bool:
+        """Whether the request was seen before. If it was answered too, it is answered again."""
+        if requester.key in self._kept:
+            self._outbox.send(self._kept[requester.key][1], requester.peer)
+            return True
+        return requester.key in self._promised
+
+    def promise(self, requester: Requester) -> None:
+        """The request is being worked on, so its repeats are ignored."""
+        self._promised.add(requester.key)
+
+    def respond(self, requester: Requester, request_kind: int, seid: int | None, body: bytes) -> None:
+        datagram = Message(request_kind + 1, requester.sequence, seid, body).encode()
+        self._outbox.send(datagram, requester.peer)
+        self._promised.discard(requester.key)
+        self._kept[requester.key] = self._clock.now + KEPT_SECONDS, datagram
+        self._outbox.store("answer", requester.key, datagram)
+
+    def respond_once(self, request: Message, peer: Endpoint, ies: Ies) -> None:
+        """For a request that can safely run again, so that its response need not be kept."""
+        self._outbox.send(Message(request.type + 1, request.sequence, None, pack(ies)).encode(), peer)
+
+    def refuse(self, requester: Requester, request_kind: int, seid: int | None, refusal: Refusal) -> None:
+        LOG.warning("refused PFCP message %d from %s: %s", request_kind, requester.peer[0], refusal)
+        ies = [self._node_id] * (request_kind <= Msg.ESTABLISHMENT) + [values.cause(refusal.cause), *refusal.ies]
+        self._outbox.send(Message(request_kind + 1, requester.sequence, seid, pack(ies)).encode(), requester.peer)
+
+    def forget(self, address: str) -> None:
+        """A peer that has restarted numbers its requests from the start."""
+        for key in [key for key in self._kept if key.startswith(f"{address} ")]:
+            del self._kept[key]
+            self._outbox.store("answer", key, None)
+        self._promised = {key for key in self._promised if not key.startswith(f"{address} ")}
+
+    def tick(self) -> None:
+        kept = self._kept
+        while kept and (len(kept) > _MOST_KEPT or next(iter(kept.values()))[0] <= self._clock.now):
+            self._outbox.store("answer", kept.popitem(last=False)[0], None)

@@ -1,0 +1,78 @@
+"""Our requests to each UPF: those about copies, which are paced and repeated, and probes, which are sent once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
+from anchor_core.control.n4.sequence import SequenceNumbers
+from anchor_core.network.inventory import Endpoint
+from anchor_core.pfcp.channel import Channel, Request
+from anchor_core.pfcp.wire import Ies, Message, pack
+
+_PROBES_KEPT = 32
+
+
+class UpfLinks:
+    def __init__(
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        post: Post,
+        sequence: SequenceNumbers,
+        endpoints: Mapping[int, Endpoint],
+        rate: float,
+    ) -> None:
+        self._clock, self._outbox, self._post, self._sequence, self._rate = clock, outbox, post, sequence, rate
+        self.endpoints = endpoints
+        self.site_at = {endpoint: site for site, endpoint in endpoints.items()}
+        self._channels = {site: Channel(rate) for site in endpoints}
+        # For each site, the sequence numbers of its unanswered probes, and the session that each asks about.
+        self._probes: dict[int, dict[int, int]] = {site: {} for site in endpoints}
+
+    def submit(self, site: int, request: Request, urgent: bool) -> None:
+        self._channels[site].submit(request, urgent)
+
+    def hasten(self, site: int, sequence: int) -> None:
+        self._channels[site].hasten(sequence)
+
+    def probe(self, site: int, kind: int, ies: Ies, seid: int = 0, upf_seid: int | None = None) -> None:
+        sequence, probes = self._sequence.next(), self._probes[site]
+        probes[sequence] = seid
+        if len(probes) > _PROBES_KEPT:
+            del probes[next(iter(probes))]
+        self._outbox.send(Message(kind, sequence, upf_seid, pack(ies)).encode(), self.endpoints[site])
+
+    def reset(self, site: int) -> None:
+        """The UPF begins a new life, so nothing that was asked of its last one is repeated or awaited."""
+        self._channels[site], self._probes[site] = Channel(self._rate), {}
+
+    def is_struggling(self, site: int) -> bool:
+        return self._channels[site].struggling
+
+    def any_outstanding(self, sites: Iterable[int]) -> bool:
+        return any(map(self._channels.__getitem__, sites))
+
+    def take_response(self, site: int, response: Message) -> None:
+        if response.sequence in self._probes[site]:
+            response.ies()  # A malformed response counts as lost.
+            self._post(ProbeAnswered(site, response, self._probes[site].pop(response.sequence)))
+        else:
+            ies = response.ies()
+            if request := self._channels[site].answered(response):
+                self._post(CopyAnswered(site, request, ies))
+
+    def send_due(self, site: int) -> None:
+        channel = self._channels[site]
+        if channel:
+            datagrams, abandoned = channel.due(self._clock.now)
+            for datagram in datagrams:
+                self._outbox.send(datagram, self.endpoints[site])
+            for request in abandoned:
+                self._post(CopyAnswered(site, request, None))
+
+    def next_due(self, sites: Iterable[int]) -> float:
+        return min((self._channels[site].next_due() for site in sites), default=math.inf)

@@ -1,0 +1,118 @@
+"""One slot's plan: a snapshot of the UEs, which is worked on while the controller goes on."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from anchor_core.control.columns import UNPINNED
+from anchor_core.control.planning.plan import Plan
+from anchor_core.control.ports import FabricPort, UesPort
+from anchor_core.mobility.tracks import Tracks
+from anchor_core.network.routes import Routes
+from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.step import Fleet, Planner, Step
+from anchor_core.topology import Topology
+
+_DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
+
+
+@dataclass(eq=False)
+class PlanJob:
+    planner: Planner
+    topology: Topology
+    links: list[tuple[int, int, float]] | None  # Given while links are down, and latencies differ from the topology's.
+    fleet: Fleet
+    tracks: Tracks  # Not a snapshot: copying all of them would stall the event loop.
+    rows: np.ndarray
+    serials: np.ndarray
+    deployed: list[int]
+    barred: list[int]
+    step: Step | None = None
+    errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def run(self, clock: Callable[[], float]) -> None:
+        self.predict(clock, partial(self.planner.predict, self.topology))
+        self.plan(clock)
+
+    def predict(self, clock: Callable[[], float], ask: Callable[[Fleet], np.ndarray], most: int = sys.maxsize) -> None:
+        """Call it from the controller's thread. `ask` predicts `most` UEs at a time, and may let events in.
+
+        Never raises: without a prediction UEs are planned where they are.
+        """
+        began, fleet, predicted = clock(), self.fleet, self.fleet.cell.copy()
+        try:
+            for start in range(0, len(predicted), most):
+                piece = slice(start, start + most)
+                history = self.tracks.take(self.rows[piece], lend=True)
+                predicted[piece] = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history))
+        except Exception as error:
+            self.errors["predictor"], predicted = error, fleet.cell
+        self.fleet = dataclasses.replace(fleet, predicted=predicted)
+        self.seconds["predict"] = clock() - began
+
+    def plan(self, clock: Callable[[], float]) -> None:
+        """Another thread may run it. Never raises: without a plan UEs stay as they are."""
+        began = clock()
+        try:
+            if self.links is not None:
+                self.topology = self.topology.with_links(self.links)
+            if len(self.rows) or not self.deployed or not set(self.deployed).isdisjoint(self.barred):
+                self.step = self.planner.step(self.topology, self.fleet, self.deployed, self.barred)
+        except Exception as error:
+            self.errors["planner"] = error
+        self.seconds["plan"] = clock() - began
+
+
+def snapshot(
+    planner: Planner,
+    topology: Topology,
+    wiring: Wiring,
+    plan: Plan,
+    ues: UesPort,
+    fabric: FabricPort,
+    avoided: list[int],
+) -> PlanJob:
+    """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
+    parts = fabric.routes.parts
+    cell_parts = [parts[switch] for switch in wiring.cell_switch.values()]
+    main = max(set(cell_parts), key=cell_parts.count)
+    cells = [cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]
+    rows = ues.rows(np.isin(ues.cell, cells) & ~ues.idle & (plan.pin == UNPINNED))
+    usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main} - {*plan.drained, *avoided}
+    # A UE on its way to its target counts as there. Otherwise a slow start would have it planned afresh each slot.
+    anchor = np.where(np.isin(plan.target[rows], list(plan.deployed)), plan.target[rows], ues.anchor[rows])
+    expected = np.maximum(plan.predicted[rows], -1)  # The planner's mark for "none".
+    return PlanJob(
+        planner,
+        topology,
+        _links_now(topology, wiring, fabric.routes) if fabric.down else None,
+        Fleet(ues.cell[rows], anchor, None, expected, plan.load[rows] if plan.metering else None),
+        plan.tracks,
+        rows,
+        ues.serial[rows],
+        sorted(plan.deployed),
+        [site for site in range(len(topology.ids)) if site not in usable],
+    )
+
+
+def _links_now(topology: Topology, wiring: Wiring, routes: Routes) -> list[tuple[int, int, float]]:
+    """The topology's links, each stretched by as much as the path between its stations' switches has grown."""
+    switch_of = {i: wiring.index[name] for i, name in enumerate(topology.ids) if name in wiring.index}
+    switch_of.setdefault(topology.core_index, wiring.sites[CORE].n3.switch)
+    switch_of.update({site: upf.n3.switch for site, upf in wiring.sites.items() if site != CORE})
+    switch_of.update(wiring.cell_switch)
+    links = []
+    for a, b, latency in topology.links:
+        if a in switch_of and b in switch_of:
+            ends = switch_of[a], switch_of[b]
+            if routes.intact_distance[ends] * _DETOUR_TOLL < routes.distance[ends] < np.inf:
+                latency *= routes.distance[ends] / routes.intact_distance[ends] * _DETOUR_TOLL
+        links.append((a, b, float(latency)))
+    return links

@@ -1,0 +1,227 @@
+"""The slot clock: when to plan, how a plan is applied, and what each slot cost."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.columns import UNPINNED
+from anchor_core.control.commit import Outbox
+from anchor_core.control.options import ControlOptions
+from anchor_core.control.planning.job import PlanJob, snapshot
+from anchor_core.control.planning.metering import Throughput
+from anchor_core.control.planning.plan import Plan
+from anchor_core.control.ports import AnchorsPort, FabricPort, SessionsPort, UesPort, UpfLinksPort
+from anchor_core.network.pipeline import Match
+from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.placement.resources import limits_throughput
+from anchor_core.step import Planner
+from anchor_core.topology import Topology
+
+LOG = logging.getLogger(__name__)
+_FRESH_SLOTS = 3  # An older position predicts nothing.
+_CHORES_AT = 0.8  # Of a slot. By then its moves are over, and counters that are read are current for the next.
+_QUIET_BEFORE = 0.2  # Of a slot. An audit that began later might last into the next one.
+_SLOTS_KEPT = 360
+_GATHER_SECONDS = 0.04  # A switch has one batch at a time, so a rule that just misses one waits a whole round trip.
+_LONG_GATHER_SECONDS = 0.25  # Half of what a handover will wait for a switch.
+
+
+class Slots:
+    """Boundaries are absolute. One that passes while a plan is still being made is skipped, not caught up on."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        options: ControlOptions,
+        topology: Topology,
+        wiring: Wiring,
+        plan: Plan,
+        planner: Planner,
+        *,
+        ues: UesPort,
+        sessions: SessionsPort,
+        anchors: AnchorsPort,
+        fabric: FabricPort,
+        links: UpfLinksPort,
+    ) -> None:
+        self._clock, self._outbox, self._options, self._wiring, self._plan = clock, outbox, options, wiring, plan
+        self._ues, self._sessions, self._anchors, self._fabric, self._links = ues, sessions, anchors, fabric, links
+        self._intact = topology
+        self._throughput = Throughput(ues)
+        self.topology = topology  # As the last plan saw it, failed links included.
+        self.next_at = clock.now + planner.settings.slot_seconds
+        self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
+        self.troubles: Counter[str] = Counter()
+        self.last_errors: dict[str, str] = {}
+        self._job: PlanJob | None = None  # While a plan is being made.
+        self._report: dict[str, Any] | None = None  # While a plan is being carried out.
+        self._began = self._planned_at = self._anchors_up_at = 0.0
+        self._chores_at = math.inf
+        self.use(planner)
+
+    def use(self, planner: Planner) -> None:
+        self.planner, self._job = planner, None
+        self.next_at = min(self.next_at, self._clock.now + planner.settings.slot_seconds)
+        metering = self._options.read_counters or limits_throughput(self._intact, planner.settings)
+        if metering != self._plan.metering:
+            self._plan.set_metering(metering)
+            self._sessions.review_all()
+
+    def begin(self) -> PlanJob | None:
+        now, plan, length = self._clock.now, self._plan, self.planner.settings.slot_seconds
+        if now < self.next_at:
+            return None
+        passed = int((now - self.next_at) // length) + 1
+        self.next_at += passed * length
+        self._chores_at = self.next_at - (1 - _CHORES_AT) * length
+        if self._job or passed > 1:
+            self.troubles["overrun"] += passed if self._job else passed - 1
+            LOG.warning("slot %d overran; UEs stay on their anchors until the next plan", plan.slot)
+        if self._job:
+            return None
+        self._publish_report(complete=False)
+        plan.count_slots(passed)
+        self._began = now
+        self._expire_silent_ues()
+        if plan.metering:
+            plan.set_loads(self._throughput.mbps())
+        avoided = self._anchors.avoided()
+        self._job = snapshot(self.planner, self._intact, self._wiring, plan, self._ues, self._fabric, avoided)
+        return self._job
+
+    def finish(self, job: PlanJob) -> None:
+        if job is not self._job:  # The settings have changed since.
+            return
+        plan, ues, step = self._plan, self._ues, job.step
+        self._job, self.topology = None, job.topology
+        self.last_errors = {stage: f"{type(error).__name__}: {error}" for stage, error in job.errors.items()}
+        for stage, error in job.errors.items():
+            self.troubles[stage] += 1
+            LOG.error("the %s failed in slot %d", stage, plan.slot, exc_info=error)
+        old_targets, old_predictions = plan.target.copy(), plan.predicted.copy()
+        still_planned = (ues.serial[job.rows] == job.serials) & (plan.pin[job.rows] == UNPINNED)
+        rows = job.rows[still_planned]
+        plan.set_predicted(rows, np.asarray(job.fleet.predicted)[still_planned])
+        if step is not None and not plan.paused:
+            plan.set_targets(rows, step.assigned[still_planned], step.sites.tolist())
+        self.want_anchors()
+        moving = (plan.target != ues.anchor) & ~ues.idle
+        self._hand_out(moving, plan.target != old_targets, plan.predicted != old_predictions)
+        self._planned_at = self._anchors_up_at = self._clock.now
+        terms = ("f1", "f2", "f3", "objective", "mean_latency")
+        self._report = {
+            "slot": plan.slot,
+            "ues": len(ues),
+            "sites": [self._wiring.anchor_name(site) for site in sorted(plan.deployed)],
+            "relocations": int((moving & (ues.anchor != CORE)).sum()),
+            "placements": int((moving & (ues.anchor == CORE)).sum()),
+            **{term: float(getattr(step.decision, term)) if step else None for term in terms},
+            "overflow": step.overflow if step else 0,
+            "seconds": job.seconds,
+        }
+
+    def want_anchors(self) -> None:
+        """Run the plan's sites, those that UEs are pinned to, and those of a part that is cut off from the plan's."""
+        plan, sites, parts = self._plan, self._wiring.sites, self._fabric.routes.parts
+        planned = {parts[sites[site].n3.switch] for site in plan.deployed}
+        running = self._anchors.wanted - plan.drained
+        cut_off = {site for site in running if planned and parts[sites[site].n3.switch] not in planned}
+        self._anchors.want(plan.deployed | cut_off | plan.apply_pins())
+
+    def anchor_ready(self) -> None:
+        if self._plan.deployed <= self._anchors.ready:
+            self._anchors_up_at = self._clock.now
+
+    def anchor_lost(self, site: int, rows: np.ndarray) -> None:
+        """The UEs in `rows` had `site` as their target. They stay where they are, or fall back to the core."""
+        anchor = self._ues.anchor[rows]
+        self._plan.give_up_target(rows, np.where(anchor == site, CORE, anchor))
+
+    def add_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
+        rows = np.fromiter(map(self._ues.row.get, names, repeat(-1)), np.intp, len(names))
+        known = rows >= 0
+        self._plan.add_positions(rows[known], times[known], xy[known])
+        return int(known.sum())
+
+    def counted(self, octets: Mapping[Match, int]) -> None:
+        self._throughput.add(self._sessions.rows_matched(octets))
+
+    def tick(self) -> None:
+        if self._clock.now >= self._chores_at:
+            self._chores_at = math.inf
+            self._sessions.forget_previous_cells()
+            if self._plan.metering:
+                self._throughput.begin_reading(self._clock.now)
+                self._fabric.read_counters()
+        if self._report and not self._sessions.plan_work:
+            self._publish_report(complete=True)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether half of the slot has gone, and its plan is still being carried out."""
+        return bool(self._report) and self._clock.now > self.next_at - self.planner.settings.slot_seconds / 2
+
+    @property
+    def is_working(self) -> bool:
+        """Whether a plan is being made or carried out."""
+        return bool(self._job or self._report)
+
+    def gather_seconds(self) -> float:
+        """How long a rule should wait to share a batch with more of the plan's rules."""
+        if not self._report:
+            return 0.0
+        if self._sessions.has_bulk_work():
+            return _LONG_GATHER_SECONDS
+        return _GATHER_SECONDS * (self._sessions.is_busy() or self._links.any_outstanding(self._anchors.running()))
+
+    def calm_at(self) -> float:
+        """From when an audit is in no plan's way. It gives way to a plan for half of that plan's slot at most."""
+        length = self.planner.settings.slot_seconds
+        if self._clock.now >= self.next_at - _QUIET_BEFORE * length:
+            return self.next_at + length / 2
+        return self.next_at - length / 2 if self.is_working else -math.inf
+
+    def next_due(self) -> float:
+        return min(self.next_at, self._chores_at)
+
+    def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, new_prediction: np.ndarray) -> None:
+        """Give the sessions their work. Each argument has one flag for each row."""
+        ues = self._ues
+        stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(self._anchors.wanted))
+        replanned = new_target | moving | stranded
+        unchanged = ues.seids(ues.rows(replanned & ~new_target & ~new_prediction))
+        self._sessions.carry_out(
+            replanned=ues.seids(ues.rows(replanned)),
+            new_cells=ues.seids(ues.rows(new_prediction & ~replanned)),
+            under_way=self._sessions.relocating.intersection(unchanged),
+        )
+
+    def _publish_report(self, complete: bool) -> None:
+        report, self._report, now = self._report, None, self._clock.now
+        if report is None:
+            return
+        notice = self._options.notice_seconds if report["relocations"] or report["placements"] else 0.0
+        steer = max(now - self._anchors_up_at - notice, 0.0)
+        seconds = {**report["seconds"], "steer": steer, "work": self._planned_at - self._began + steer}
+        seconds["total"] = now - self._began
+        report.update(seconds={stage: round(value, 4) for stage, value in seconds.items()}, complete=complete)
+        self.history.append(report)
+        self._outbox.event("slot", **report)
+
+    def _expire_silent_ues(self) -> None:
+        """A UE whose positions have stopped loses its track, and later its session, unless an SMF owns that."""
+        plan, ues = self._plan, self._ues
+        silence = self._clock.now - plan.heard_at  # NaN, so never too long, for a UE that has no position feed.
+        plan.tracks.forget(ues.rows(silence > _FRESH_SLOTS * self.planner.settings.slot_seconds))
+        for row in ues.rows(silence > (self._options.expire_seconds or math.inf)).tolist():
+            plan.forget_feed(row)
+            self.troubles["expired"] += self._sessions.expire(row)

@@ -1,0 +1,240 @@
+"""The read model: all that REST, the metrics and the command line may see. Nothing here changes anything."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Set as AbstractSet
+from typing import Any
+
+import numpy as np
+
+from anchor_core.control import reasons
+from anchor_core.control.anchors.anchors import Anchors
+from anchor_core.control.clock import Clock
+from anchor_core.control.columns import NO_CELL, UNPINNED
+from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.n4.smfs import Smfs
+from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.slots import Slots
+from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.sessions import Sessions
+from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.pfcp.values import address_text
+from anchor_core.placement.objective import rank
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.topology import Topology
+
+Json = dict[str, Any]
+_STRIDE = 100
+_SORTABLE = 5000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
+
+
+class Queries:
+    def __init__(
+        self,
+        clock: Clock,
+        topology: Topology,
+        wiring: Wiring,
+        sessions: Sessions,
+        plan: Plan,
+        slots: Slots,
+        anchors: Anchors,
+        fabric: Fabric,
+        smfs: Smfs,
+    ) -> None:
+        self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
+        self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
+        self._anchors, self._fabric, self._smfs = anchors, fabric, smfs
+
+    def ue_names(self) -> AbstractSet[str]:
+        return self._ues.row.keys()
+
+    def settings(self) -> PlanSettings:
+        return self._slots.planner.settings
+
+    def slots(self) -> list[Json]:
+        return list(self._slots.history)
+
+    def is_planning(self) -> bool:
+        """Whether a plan is being made or carried out, so that chores should wait."""
+        return self._slots.is_working
+
+    def is_behind(self) -> bool:
+        return self._slots.is_behind
+
+    def unconfirmed(self, seids: list[int]) -> list[int]:
+        """Those of the sessions whose last change their anchor has yet to confirm."""
+        sessions = filter(None, map(self._sessions.table.by_seid.get, seids))
+        return [session.seid for session in sessions if not self._sessions.is_confirmed(session)]
+
+    def assignments(self, anchor: int | None, cell: int | None, after: str | None, limit: int) -> Json:
+        ues = self._ues
+        chosen = ues.serial > 0
+        if anchor is not None:
+            chosen &= ues.anchor == anchor
+        if cell is not None:
+            chosen &= ues.cell == cell
+        total = int(chosen.sum())
+        start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
+        if total == len(ues):
+            names = ues.in_order[start : start + limit + 1]
+        elif total > _SORTABLE:
+            names = self._first_chosen(chosen, start, limit + 1)
+        else:
+            matching = [ues.sessions[row][0].ue for row in np.flatnonzero(chosen).tolist()]
+            names = sorted(matching if after is None else [name for name in matching if name > after])
+        return {
+            "slot": self._plan.slot,
+            "total": total,
+            "assignments": self._assignments(names[:limit]),
+            "next": names[limit - 1] if len(names) > limit else None,
+        }
+
+    def assignment(self, name: str) -> Json:
+        ues, plan, row = self._ues, self._plan, self._ues.row[name]
+        history = plan.tracks.take(np.array([row]))
+        x, y = history.last_xy[0].tolist()
+        return {
+            **self._assignments([name])[0],
+            "target": self._name(plan.target.item(row)),
+            "pinned": plan.pin.item(row) != UNPINNED,
+            "reason": reasons.reason(row, ues, plan, self._slots.topology, self._wiring),
+            "path": self._path(row),
+            "position": {"x": x, "y": y} if history.known[0] else None,
+            "load_mbps": None if np.isnan(plan.load[row]) else plan.load.item(row),
+            "moves": [{"slot": slot, "from": self._name(a), "to": self._name(b)} for slot, a, b in ues.moves[row]],
+            "sessions": [self._session(session) for session in ues.sessions[row]],
+        }
+
+    def anchors(self) -> Json:
+        anchors, rows, width = self._anchors, self._ues.rows(), len(self._topology.ids) + 1
+        places, load = self._ues.anchor[rows] - CORE, self._plan.load[rows]
+        measured = np.isfinite(load)
+        counts, metered = np.bincount(places, minlength=width), np.bincount(places[measured], minlength=width)
+        loads = np.bincount(places[measured], load[measured], minlength=width)
+
+        def describe(site: int) -> Json:
+            anchor, place = anchors.at[site], site - CORE
+            return {
+                "site": anchor.name,
+                "state": anchors.shown_state(site),
+                "ues": counts.item(place),
+                "sessions": len(anchor.copies),
+                "load_mbps": loads.item(place) if metered[place] else None,
+                "last_refusal": anchor.last_refusal or None,
+            }
+
+        return {
+            "anchors": [describe(site) for site in sorted({*anchors.running(), *anchors.avoided()} - {CORE})],
+            "core": describe(CORE),
+            "drained": [self._name(site) for site in sorted(self._plan.drained)],
+        }
+
+    def cells(self) -> Json:
+        """Each cell's UEs, and the anchor that most of them have."""
+        ues, ids = self._ues, self._topology.ids
+        rows, width = ues.rows(ues.cell != NO_CELL), len(ids) + 1
+        pairs, counts = np.unique(ues.cell[rows] * width + ues.anchor[rows] - CORE, return_counts=True)
+        found: dict[int, Json] = {}
+        for count, pair in sorted(zip(counts.tolist(), pairs.tolist()), reverse=True):
+            cell, place = divmod(pair, width)
+            found.setdefault(cell, {"cell": ids[cell], "ues": 0, "anchor": self._name(place + CORE)})["ues"] += count
+        return {"slot": self._plan.slot, "cells": [found[cell] for cell in sorted(found)]}
+
+    def latency(self) -> dict[str, float]:
+        """What the connected UEs have now, as opposed to what was planned for them. Empty if there are none."""
+        ues = self._ues
+        rows = ues.rows((ues.cell != NO_CELL) & ~ues.idle)
+        if not len(rows):
+            return {}
+        values = np.sort(self._latencies(ues.cell[rows], ues.anchor[rows]))
+        ranks = {f"p{percent}": values.item(rank(len(values), percent) - 1) for percent in (50, 90, 99)}
+        return {"mean": float(values.mean()), **ranks, "max": values.item(-1)}
+
+    def status(self, store_error: Exception | None = None) -> Json:
+        sessions, slots, fabric, anchors = self._sessions, self._slots, self._fabric, self._anchors
+        outcomes = sessions.relocations.outcomes
+        return {
+            "slot": self._plan.slot,
+            "slot_seconds": slots.planner.settings.slot_seconds,
+            "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
+            "ready": not fabric.unsynced and CORE in anchors.ready and not store_error,
+            "settled": fabric.quiet and not sessions.reconciler.unsettled and not sessions.is_busy(),
+            "paused": self._plan.paused,
+            "ues": len(self._ues),
+            "sessions": len(sessions.table.by_seid),
+            "moving": len(sessions.relocating),
+            "core": anchors.shown_state(CORE),
+            "smfs": self._smfs.addresses(),
+            "switches": {
+                "total": len(fabric.tables),
+                "connected": sum(table.connected for table in fabric.tables),
+                "synced": len(fabric.tables) - len(fabric.unsynced),
+            },
+            "switches_down": [name for name, table in zip(self._wiring.names, fabric.tables) if not table.connected],
+            "links_down": [[link.a, link.b] for link in fabric.links_down()],
+            "rules": sum(len(table.wanted) for table in fabric.tables),
+            "rules_refused": fabric.refusals,
+            "rules_repaired": fabric.repairs,
+            "anchors_started": anchors.started,
+            "anchors_stopped": anchors.stopped,
+            "anchor_failures": anchors.failures,
+            "relocations": {key: outcomes[key] for key in ("placed", "moved", "to_core", "abandoned")},
+            "slot_failures": {key: slots.troubles[key] for key in ("overrun", "predictor", "planner")},
+            "ues_expired": slots.troubles["expired"],
+            "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
+            "last_slot": slots.history[-1] if slots.history else None,
+        }
+
+    def _first_chosen(self, chosen: np.ndarray, start: int, most: int) -> list[str]:
+        """At least `most` names of chosen UEs, if there are that many, in order from `start`."""
+        names: list[str] = []
+        wanted, ues = chosen.tobytes(), self._ues
+        while len(names) < most and start < len(ues):
+            names += [name for name in ues.in_order[start : start + most + _STRIDE] if wanted[ues.row[name]]]
+            start += most + _STRIDE
+        return names
+
+    def _assignments(self, names: list[str]) -> list[Json]:
+        ues, ids = self._ues, self._topology.ids
+        rows = np.fromiter(map(ues.row.__getitem__, names), np.intp, len(names))
+        cells, anchors = ues.cell[rows], ues.anchor[rows]
+        columns = rows, cells, anchors, self._latencies(np.maximum(cells, 0), anchors), self._plan.predicted[rows]
+        return [
+            {
+                "ue": name,
+                "cell": None if cell == NO_CELL else ids[cell],
+                "anchor": self._name(anchor),
+                "latency": None if cell == NO_CELL else latency,
+                "state": _shown_state(ues.lead(row)),
+                "predicted_cell": None if predicted == NO_CELL else ids[predicted],
+            }
+            for name, row, cell, anchor, latency, predicted in zip(names, *(column.tolist() for column in columns))
+        ]
+
+    def _latencies(self, cells: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+        topology = self._slots.topology
+        return topology.latency[cells, np.where(anchors == CORE, topology.core_index, anchors)]
+
+    def _session(self, session: Session) -> Json:
+        summary = session.summary
+        return {
+            "teids": list(summary.teids),
+            "addresses": [address_text(address) for address in summary.addresses],
+            "gnb": summary.gnb and address_text(summary.gnb),
+            "anchor": self._name(session.anchor),
+            "copies": [self._name(site) for site in session.copies],
+        }
+
+    def _path(self, row: int) -> list[str]:
+        """The switches that its uplink crosses."""
+        start = self._wiring.cell_switch.get(self._ues.cell.item(row))
+        end = self._wiring.sites[self._ues.anchor.item(row)].n3.switch
+        return [] if start is None else [self._wiring.names[switch] for switch in self._fabric.routes.path(start, end)]
+
+
+def _shown_state(session: Session) -> str:
+    if session.relocation:
+        return "moving"
+    copy = session.copies.get(session.anchor)
+    return "pending" if copy is None or copy.seid is None else "active" if session.summary.gnb else "idle"

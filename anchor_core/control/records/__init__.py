@@ -1,0 +1,1 @@
+"""What is stored, and how each released version of it is read."""

@@ -1,0 +1,117 @@
+"""Where a session should be steered now. That is its UE's target, unless something holds it or its anchor has failed.
+
+Only the present state decides, never the event that led to it. So a plan, a fault and a restart take the same path.
+"""
+
+from __future__ import annotations
+
+from anchor_core.control.ports import AnchorsPort, FabricPort, PlanPort
+from anchor_core.control.sessions.copies import can_be_copied
+from anchor_core.control.sessions.session import DRAINING, OPENING, STEERING, Hold, Session
+from anchor_core.control.sessions.steering import Steering
+from anchor_core.control.sessions.ues import Ues
+from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.topology import Topology
+
+# A slot's plan is not reported as carried out while a session has one of these holds, which end by themselves.
+BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING, Hold.BEING_SET_UP)
+
+
+class Goals:
+    def __init__(
+        self,
+        topology: Topology,
+        wiring: Wiring,
+        ues: Ues,
+        steering: Steering,
+        plan: PlanPort,
+        anchors: AnchorsPort,
+        fabric: FabricPort,
+    ) -> None:
+        self._topology, self._wiring, self._ues, self._steering = topology, wiring, ues, steering
+        self._plan, self._anchors, self._fabric = plan, anchors, fabric
+
+    def goal(self, session: Session) -> tuple[int, bool, Hold | None]:
+        """Returns the site, whether the session is forced to leave where it is, and why the site is not its target."""
+        here, target, wanted = session.steered_to, self._plan.target.item(session.row), self._anchors.wanted
+        if session.rule_refused and self.serves(session, session.anchor):
+            return session.anchor, True, None
+        if not self.serves(session, here):
+            fallback = self._fallback(session)
+            return fallback, fallback != here, None if fallback == target else Hold.ANCHOR_LOST
+        if session.summary.buffering:
+            # Buffered packets cannot move. But a copy that pages tells us when it has any, so until it does, the
+            # session may leave an anchor that is waiting to stop.
+            may_leave = here != CORE and here not in wanted and session.summary.pages
+            if not may_leave or session.copies[here].paged:
+                return here, False, None if target == here else Hold.IDLE
+            target = CORE
+        elif session.summary.gnb is None and not (can_be_copied(session) and target in wanted):
+            # It is idle and buffers nothing. No plan will move it, so it must not keep its anchor from stopping.
+            target = here if here in wanted else CORE
+        hold = None if target == here else self._hold(session, target)
+        return (here if hold else target), False, hold
+
+    def stays(self, session: Session) -> bool:
+        """Whether it is served where it should be, with only a standby besides, as in most handovers.
+
+        The steps of a relocation would then do nothing but update its rules. A test holds this short cut to that.
+        """
+        here, copies, summary = session.steered_to, session.copies, session.summary
+        if session.relocation or session.hold or session.rule_refused or here == CORE or here != session.anchor:
+            return False
+        own, core = copies.get(here), copies.get(CORE)
+        if len(copies) != 2 or own is None or core is None or not own.sound or not core.sound:
+            return False
+        if core.serving or core.carrying or summary.gnb is None or summary.buffering:
+            return False
+        if session.usage and not session.procedures:
+            return False
+        return here == self._plan.target.item(session.row) and here in self._anchors.ready and not self._fabric.down
+
+    def serves(self, session: Session, site: int) -> bool:
+        copy = session.copies.get(site)
+        return copy is not None and copy.sound and self._reachable(session, site)
+
+    def _hold(self, session: Session, target: int) -> Hold | None:
+        """Why a session that is served where it is may not move to `target` yet.
+
+        It is asked again at each of the session's turns, and each slot gives a held session a turn.
+        """
+        anchors, relocation = self._anchors, session.relocation
+        if target not in anchors.ready and target in anchors.wanted and not anchors.has_failed(target):
+            return Hold.TARGET_STARTING
+        if not self._reachable(session, target) or (target != CORE and target not in anchors.wanted):
+            return Hold.TARGET_STARTING if anchors.is_starting(target) else Hold.TARGET_UNAVAILABLE
+        if relocation and relocation.state in (STEERING, DRAINING):
+            return Hold.STILL_DRAINING
+        if session.state is OPENING:
+            return Hold.BEING_SET_UP
+        if self._fabric.unsynced and not self._paths_are_synced(session, target):
+            return Hold.SWITCH_AWAY
+        return None
+
+    def _paths_are_synced(self, session: Session, target: int) -> bool:
+        site, gateway = self._wiring.sites[target], self._wiring.gateway
+        paths = [(switch, site.n3.switch) for switch in self._steering.switches_for(session) | session.unconfirmed]
+        paths += [(gateway.switch, site.n6.switch)] if gateway else []
+        return all(self._fabric.path_is_synced(*path) for path in paths)
+
+    def _reachable(self, session: Session, site: int) -> bool:
+        if site not in self._anchors.ready:
+            return False
+        if not self._fabric.down:
+            return True
+        switch, parts = self._wiring.cell_switch.get(self._ues.cell.item(session.row)), self._fabric.routes.parts
+        return switch is None or parts[switch] == parts[self._wiring.sites[site].n3.switch]
+
+    def _fallback(self, session: Session) -> int:
+        """For a session whose anchor has failed: where it came from, else the core, else the nearest edge anchor."""
+        if session.anchor != session.steered_to and self.serves(session, session.anchor):
+            return session.anchor
+        if self._reachable(session, CORE):
+            return CORE
+        cell = self._ues.cell.item(session.row)
+        latency = self._topology.latency[cell if cell >= 0 else self._topology.core_index]
+        edges = [site for site in self._anchors.running() if site != CORE and self._reachable(session, site)]
+        return min(edges, key=lambda site: (site not in self._anchors.wanted, latency[site]), default=CORE)

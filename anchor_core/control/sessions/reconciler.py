@@ -1,0 +1,168 @@
+"""Gives each waiting session its turn, and keeps track of which sessions still have work outstanding."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from collections.abc import Set as AbstractSet
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.ports import AnchorsPort, BypassesPort, FabricPort, SequencePort
+from anchor_core.control.sessions.copies import Copies, can_be_copied
+from anchor_core.control.sessions.goals import BRIEF_HOLDS
+from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.sessions.session import AT_STANDBYS, CLOSED, CLOSING, DRAINING, Session
+from anchor_core.control.sessions.steering import Steering
+from anchor_core.control.sessions.table import SessionTable
+from anchor_core.control.sessions.work_queue import WorkQueue
+from anchor_core.network.flow_table import Confirmation
+
+
+class Reconciler:
+    def __init__(
+        self,
+        clock: Clock,
+        *,
+        table: SessionTable,
+        queue: WorkQueue,
+        copies: Copies,
+        steering: Steering,
+        procedures: Procedures,
+        relocations: Relocations,
+        anchors: AnchorsPort,
+        fabric: FabricPort,
+        bypasses: BypassesPort,
+        sequence: SequencePort,
+    ) -> None:
+        self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
+        self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
+        self._anchors, self._fabric, self._bypasses, self._sequence = anchors, fabric, bypasses, sequence
+        self.unsettled: set[int] = set()  # SEIDs, as are the next two.
+        self.relocating: set[int] = set()
+        self.plan_work: set[int] = set()  # Those that the last plan still waits for.
+
+    def run(self, most: int) -> None:
+        """Give up to `most` sessions their turn."""
+        self.give_turns(self._queue.take_due(self._clock.now, most))
+        # A plan's relocations go first, because their rules must wait for a UPF's response.
+        self._follow_cells(most // 2 if self._queue.has_bulk else 2 * most)
+
+    def give_turns(self, seids: Iterable[int]) -> None:
+        for session in filter(None, map(self._by_seid.get, seids)):
+            before = self._progress_of_waiting_handover(session)
+            self._turn(session)
+            # Skip the write: while a handover only waits, nothing was sent, so a crash loses nothing.
+            if before is None or before != self._progress_of_waiting_handover(session):
+                self._queue.mark_changed(session.seid)
+            self._take_stock(session)
+
+    def expect_work(self, seids: Iterable[int]) -> None:
+        self.unsettled.update(seids)
+
+    def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
+        self._queue.add_bulk(seid for seid in replanned if seid not in under_way)
+        self._queue.add_new_cells(new_cells)
+        self.plan_work.clear()
+        self.plan_work.update(replanned, new_cells)
+
+    def rules_confirmed(self, switch: int, outcome: Confirmation) -> None:
+        for session in filter(None, map(self._by_seid.get, outcome.done)):
+            self._steering.confirmed(session, switch)
+            if not session.unconfirmed and _only_rules_can_be_due(session):
+                self._take_stock(session)
+            elif not session.unconfirmed or session.state is CLOSING:
+                self._queue.add_unchanged(session.seid)
+        for session in filter(None, map(self._by_seid.get, outcome.refused)):
+            self._relocations.note_rule_refused(session)
+
+    def switch_lost(self) -> None:
+        """Closing sessions stop waiting for a switch that has gone."""
+        self._queue.add_bulk(seid for seid in self.unsettled if self._by_seid[seid].state is CLOSING)
+
+    def _turn(self, session: Session) -> None:
+        if session.predecessors:
+            return
+        self._copies.forget_deleted(session)
+        while session.state is not CLOSING:
+            if session.procedures:
+                self._procedures.begin(session)
+                if session.state is CLOSING:
+                    break
+            self._relocations.step(session)
+            if not session.procedures or not self._procedures.proceed(session):
+                return
+        self._wind_up(session)
+
+    def _wind_up(self, session: Session) -> None:
+        self._relocations.end(session)
+        self._steering.update(session)
+        for site, copy in session.copies.items():
+            if not copy.leaving:
+                self._copies.delete(session, site)
+        if session.reports or self._steering.awaits_a_connected_switch(session):
+            return
+        if session.procedures and self._anchors.ready.isdisjoint(session.copies):
+            self._procedures.answer_deletion(session)
+        if session.unconfirmed and self._clock.now < self._fabric.expected_until:
+            # Its rules may still stand on a switch that is reconnecting, and would catch the next session there.
+            self._queue.add_at(self._fabric.expected_until, session.seid)
+        elif not session.copies:
+            self._steering.stop_waiting(session, session.unconfirmed)
+            self._procedures.remove(session)
+
+    def _follow_cells(self, most: int) -> None:
+        """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work."""
+        for session in filter(None, map(self._by_seid.get, self._queue.take_new_cells(most))):
+            if not _only_rules_can_be_due(session):
+                self._queue.add(session.seid)
+                continue
+            before = session.wanted_rules
+            self._steering.update(session)
+            # The store must know every switch that may hold a rule. It does no harm if it names more.
+            if session.wanted_rules and not (before and session.wanted_rules[0] <= before[0]):
+                self._queue.mark_changed(session.seid)
+            self._take_stock(session)
+
+    def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
+        """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""
+        if not session.procedures or session.procedures[0].state is not AT_STANDBYS:
+            return None
+        if session.relocation or session.usage:
+            return None
+        return (
+            session.version,
+            len(session.procedures),
+            session.wanted_rules,
+            len(session.copies),
+            self._sequence.issued,
+        )
+
+    def _take_stock(self, session: Session) -> None:
+        seid, relocation, exists = session.seid, session.relocation, session.state is not CLOSED
+        if self._bypasses.any_open:
+            self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
+        (self.unsettled.add if exists and not _is_settled(session) else self.unsettled.discard)(seid)
+        (self.relocating.add if exists and relocation else self.relocating.discard)(seid)
+        steering = session.unconfirmed or (relocation and relocation.state is not DRAINING)
+        if session.row < 0 or not (steering or session.hold in BRIEF_HOLDS):
+            self.plan_work.discard(seid)
+
+
+def _only_rules_can_be_due(session: Session) -> bool:
+    """Whether a turn would do nothing but update the session's rules, so that it needs none."""
+    if session.relocation or session.procedures or session.state is CLOSING or session.hold or session.predecessors:
+        return False
+    for site, copy in session.copies.items():
+        if copy.carrying and site != session.steered_to:
+            return False
+    return session.anchor == session.steered_to
+
+
+def _is_settled(session: Session) -> bool:
+    """Whether nothing is outstanding at any UPF or switch."""
+    if session.state is CLOSING or session.procedures or session.unconfirmed or session.relocation:
+        return False
+    for site, copy in session.copies.items():
+        if copy.requests or copy.leaving or (copy.carrying and site != session.steered_to):
+            return False
+    return session.steered_to in session.copies or not can_be_copied(session)

@@ -1,0 +1,188 @@
+"""Make before break: copy the session to its goal, steer it there, let the old path drain, and delete the old copy.
+
+`step` takes a session as far along `RELOCATION_LIFE` as it can go now, from whatever state it is in.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.ports import AnchorsPort, PlanPort
+from anchor_core.control.sessions.copies import Copies, can_be_copied
+from anchor_core.control.sessions.goals import Goals
+from anchor_core.control.sessions.procedures import rules_are_final
+from anchor_core.control.sessions.session import (
+    ABANDONED,
+    ANNOUNCED,
+    BROKEN,
+    COPYING,
+    DRAINING,
+    FINISHED,
+    RELOCATION_LIFE,
+    STEERING,
+    Relocation,
+    RelocationState,
+    Session,
+)
+from anchor_core.control.sessions.steering import Steering
+from anchor_core.control.sessions.ues import Ues
+from anchor_core.control.sessions.work_queue import WorkQueue
+from anchor_core.network.wiring import CORE
+
+
+class Relocations:
+    def __init__(
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        anchor_name: Callable[[int], str],
+        notice_seconds: float,
+        *,
+        queue: WorkQueue,
+        ues: Ues,
+        goals: Goals,
+        copies: Copies,
+        steering: Steering,
+        plan: PlanPort,
+        anchors: AnchorsPort,
+    ) -> None:
+        self._clock, self._outbox, self._name, self._notice_seconds = clock, outbox, anchor_name, notice_seconds
+        self._queue, self._ues, self._goals, self._copies, self._steering = queue, ues, goals, copies, steering
+        self._plan, self._anchors = plan, anchors
+        self.outcomes: Counter[str] = Counter()
+
+    def step(self, session: Session) -> None:
+        if self._goals.stays(session):
+            self._steering.update(session)
+            return
+        goal, forced, session.hold = self._goals.goal(session)
+        self._announce(session, goal, forced)
+        self._copy(session, goal)
+        self._steer(session, goal, forced)
+        self._release(session, goal)
+
+    def end(self, session: Session) -> None:
+        """End the session's relocation, if it has one, wherever that has got to."""
+        if relocation := session.relocation:
+            self._enter(session, relocation, FINISHED if relocation.state is DRAINING else ABANDONED)
+            session.relocation = None
+
+    def note_rule_refused(self, session: Session) -> None:
+        if session.row >= 0 and session.steered_to != session.anchor:
+            self._plan.give_up_target(session.row, session.anchor)
+            session.rule_refused = True
+            self._queue.add(session.seid)
+
+    def note_copy_refused(self, session: Session, site: int) -> None:
+        if session.relocation and session.relocation.destination == site and session.row >= 0:
+            self._plan.give_up_target(session.row, session.anchor)
+
+    def _announce(self, session: Session, goal: int, forced: bool) -> None:
+        relocation, session.rule_refused = session.relocation, False
+        if relocation and goal != relocation.destination and (forced or relocation.state in (ANNOUNCED, COPYING)):
+            self.end(session)
+        if session.relocation is None and goal != session.anchor:
+            session.relocation = Relocation(session.anchor, goal)
+            if self._notice_seconds and not forced:
+                session.relocation = Relocation(session.anchor, goal, ANNOUNCED, self._clock.now + self._notice_seconds)
+                self._queue.add_at(session.relocation.not_before, session.seid)
+            self._publish(session, session.relocation, "planned")
+        relocation = session.relocation
+        if relocation and relocation.state is ANNOUNCED and (forced or self._clock.now >= relocation.not_before):
+            self._enter(session, relocation, COPYING)
+
+    def _copy(self, session: Session, goal: int) -> None:
+        core, copies = session.copies.get(CORE), self._copies
+        if core and core.state is BROKEN:
+            copies.delete(session, CORE)
+        if session.relocation and session.relocation.state is ANNOUNCED:
+            goal = session.steered_to
+        if self._clock.now >= session.retry_at and can_be_copied(session):
+            for site in {CORE, goal} - session.copies.keys():
+                if site in self._anchors.ready:
+                    copies.create(session, site, serving=site == goal)
+        if session.procedures:
+            return
+        if core and core.sound and core.serving != (core.carrying or goal == CORE):
+            copies.set_core_role(session, not core.serving)
+        if session.usage and self._goals.serves(session, session.steered_to):
+            copies.update_limits(session)
+
+    def _steer(self, session: Session, goal: int, forced: bool) -> None:
+        relocation = session.relocation
+        if goal != session.steered_to and self._may_steer(session, goal, forced):
+            session.steered_to = goal
+            if goal in session.copies:
+                self._copies.start_carrying(session.copies[goal])
+        if relocation and relocation.state is COPYING and session.steered_to == relocation.destination:
+            self._enter(session, relocation, STEERING)
+        self._steering.update(session)
+        if session.anchor != session.steered_to and not session.unconfirmed:
+            session.anchor = session.steered_to
+            self._ues.follow_lead(session.row)
+        if relocation and relocation.state is STEERING and session.anchor == relocation.destination:
+            self._enter(session, relocation, DRAINING)
+            self._look_again_if_retargeted(session)
+
+    def _may_steer(self, session: Session, goal: int, forced: bool) -> bool:
+        copy = session.copies.get(goal)
+        if copy is None or not copy.sound or copy.seid is None:
+            return forced and goal == CORE
+        if forced:
+            return goal == CORE or copy.carrying or not copy.requests
+        if copy.requests or (session.relocation and session.relocation.state is ANNOUNCED):
+            return False
+        # The core must hold a session before it leaves, because every packet that finds no rule goes there.
+        return rules_are_final(session) and session.copies[session.steered_to].seid is not None
+
+    def _release(self, session: Session, goal: int) -> None:
+        copies = self._copies
+        for site, copy in list(session.copies.items()):
+            if site == session.steered_to or copy.leaving:
+                continue
+            if copy.carrying and copy.release_at is None and not session.unconfirmed:
+                copies.start_draining(session, copy)
+            drained = copy.release_at is not None and self._clock.now >= copy.release_at
+            if drained and not (copy.paged or session.procedures or copies.awaits_the_core(session)):
+                copies.stop_carrying(copy)
+                if site == CORE and session.smf:  # Its next turn makes that copy a standby.
+                    self._queue.add(session.seid)
+            if not copy.carrying and site != CORE and (site != goal or copy.state is BROKEN):
+                copies.delete(session, site)
+        here = session.copies.get(session.steered_to)
+        if here and here.state is BROKEN and goal == session.steered_to:
+            copies.delete(session, goal)  # There is nowhere else to go, so it is made again in place.
+        relocation = session.relocation
+        if relocation and relocation.state is DRAINING:
+            old = session.copies.get(relocation.origin)
+            if old is None or (relocation.origin == CORE and not old.carrying):
+                self.end(session)
+                self._look_again_if_retargeted(session)
+
+    def _look_again_if_retargeted(self, session: Session) -> None:
+        if self._plan.target.item(session.row) != session.steered_to:
+            self._queue.add(session.seid)
+
+    def _enter(self, session: Session, relocation: Relocation, state: RelocationState) -> None:
+        relocation.state = RELOCATION_LIFE.step(relocation.state, state)
+        if state is DRAINING:
+            self._publish(session, relocation, "steered")
+        elif state is FINISHED or state is ABANDONED:
+            self._publish(session, relocation, "finished" if state is FINISHED else "abandoned")
+
+    def _publish(self, session: Session, relocation: Relocation, stage: str) -> None:
+        """Events and counts are of UEs, so only a UE's lead session makes them."""
+        if session.row >= 0 and self._ues.lead(session.row) is not session:
+            return
+        origin, destination = relocation.origin, relocation.destination
+        self._outbox.relocation_event(
+            stage, {"ue": session.ue, "from": self._name(origin), "to": self._name(destination)}
+        )
+        if stage == "steered":
+            self._ues.note_move(session.row, self._plan.slot, origin, destination)
+            self.outcomes["placed" if origin == CORE else "to_core" if destination == CORE else "moved"] += 1
+        elif stage == "abandoned":
+            self.outcomes["abandoned"] += 1

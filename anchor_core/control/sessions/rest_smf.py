@@ -1,0 +1,102 @@
+"""The SMF of sessions that are given over REST. A request is checked whole before any of it is applied."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.messages import RestSession
+from anchor_core.control.options import ControlOptions
+from anchor_core.control.ports import PlanPort
+from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.session import CLOSING, Procedure, Session
+from anchor_core.control.sessions.table import SessionTable
+from anchor_core.control.sessions.ues import Ues
+from anchor_core.control.sessions.work_queue import WorkQueue
+from anchor_core.errors import Conflict
+from anchor_core.network.wiring import Wiring
+from anchor_core.pfcp import templates
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.rules import SessionSummary
+
+_OWNED_OCTETS = 8  # Of an address: all of an IPv4 one, and the /64 of an IPv6 one.
+
+
+class RestSmf:
+    def __init__(
+        self,
+        clock: Clock,
+        options: ControlOptions,
+        wiring: Wiring,
+        *,
+        table: SessionTable,
+        queue: WorkQueue,
+        ues: Ues,
+        procedures: Procedures,
+        plan: PlanPort,
+    ) -> None:
+        self._clock, self._options, self._wiring = clock, options, wiring
+        self._table, self._queue, self._ues, self._procedures, self._plan = table, queue, ues, procedures, plan
+
+    def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
+        """Returns the SEIDs of the sessions that now have work to do."""
+        self._check(given, leaving)
+        touched, new = [], []
+        for item in given:
+            session = self._session_of(item.ue)
+            keys = (item.teid,), (item.address[:_OWNED_OCTETS],)
+            if session and (session.summary.teids, session.summary.addresses) == keys:
+                self._hand_over(session, item)
+                touched.append(session.seid)
+            else:
+                new.append(item)
+        for name in [*leaving, *(item.ue for item in new)]:
+            if session := self._session_of(name):
+                self._procedures.close(session)
+                touched.append(session.seid)
+        return touched + [self._establish(item) for item in new]
+
+    def _check(self, given: Sequence[RestSession], leaving: Sequence[str]) -> None:
+        names, ues, most = {item.ue for item in given}, self._ues, self._options.max_sessions
+        if len(names) < len(given) or not names.isdisjoint(leaving):
+            raise Conflict("ue: a UE is named twice in this request")
+        names.update(leaving)
+        for name in names & ues.row.keys():
+            if ues.lead(ues.row[name]).smf:
+                raise Conflict(f"ue: the session of {name} belongs to the SMF, and only the SMF can change it")
+        taken: dict[int | bytes, str] = {}
+        for item in given:
+            for field, key in (("teid", item.teid), ("ip", item.address[:_OWNED_OCTETS])):
+                holder = self._table.holders.get(key)
+                keeps_it = holder and holder.state is not CLOSING and holder.ue not in names
+                rival = holder.ue if holder and keeps_it else taken.get(key)
+                if rival is not None:
+                    raise Conflict(f"{field}: {item.ue} cannot have the {field} that {rival} has")
+                taken[key] = item.ue
+        arriving = sum(item.ue not in ues.row for item in given)
+        if arriving and len(self._table.by_seid) + arriving > most:
+            raise Conflict(f"ues: there would be more than max_sessions = {most:,} sessions")
+
+    def _session_of(self, name: str) -> Session | None:
+        row = self._ues.row.get(name)
+        return None if row is None else self._ues.lead(row)
+
+    def _tunnel(self, item: RestSession) -> bytes:
+        return item.gnb_teid.to_bytes(4, "big") + self._wiring.gnb_address[item.cell]
+
+    def _establish(self, item: RestSession) -> int:
+        tunnel, teids = self._tunnel(item), (item.teid,)
+        rules = templates.plain_session(item.address, item.teid, self._wiring.n3, tunnel, self._options.dnn)
+        gnb = self._wiring.gnb_address[item.cell]
+        summary = SessionSummary(teids, teids, (item.address[:_OWNED_OCTETS],), gnb, buffering=False, pages=False)
+        session = Session(self._table.new_seid(), item.ue, rules, summary, gnb_teid=item.gnb_teid)
+        self._procedures.open(session, [])
+        return session.seid
+
+    def _hand_over(self, session: Session, item: RestSession) -> None:
+        self._plan.note_sign_of_life(session.row)
+        if (item.cell, item.gnb_teid) != (self._ues.cell.item(session.row), session.gnb_teid):
+            session.gnb_teid = item.gnb_teid
+            self._ues.hand_over(session.row, item.cell, self._clock.now)
+            self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, self._tunnel(item)), supersedes=True)
+        self._queue.add(session.seid)

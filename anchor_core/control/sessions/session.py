@@ -1,0 +1,216 @@
+"""One PDU session, and the lives of its parts. Each field names the one module that writes it.
+
+The structs are hidden from Python's cycle collector, which would stall on so many. They must never form a cycle.
+"""
+
+from __future__ import annotations
+
+from enum import Enum
+
+from msgspec import Struct, field
+
+from anchor_core.control.life import Life
+from anchor_core.control.messages import Requester
+from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.rules import SessionSummary
+from anchor_core.pfcp.usage import Usage
+
+
+class SessionState(str, Enum):
+    OPENING = "opening"
+    OPEN = "open"
+    CLOSING = "closing"
+    CLOSED = "closed"
+
+
+class CopyState(str, Enum):
+    CREATING = "creating"
+    HELD = "held"
+    BROKEN = "broken"
+    DELETING = "deleting"
+    DELETED = "deleted"
+
+
+class RelocationState(str, Enum):
+    ANNOUNCED = "announced"
+    COPYING = "copying"
+    STEERING = "steering"
+    DRAINING = "draining"
+    FINISHED = "finished"
+    ABANDONED = "abandoned"
+
+
+class ProcedureState(str, Enum):
+    QUEUED = "queued"
+    AT_STANDBYS = "at_standbys"
+    AT_SERVING = "at_serving"
+    ANSWERED = "answered"
+
+
+# The hot paths use these names, because looking a member up on its enum costs several times as much.
+OPENING, OPEN, CLOSING, CLOSED = SessionState
+CREATING, HELD, BROKEN, DELETING, DELETED = CopyState
+ANNOUNCED, COPYING, STEERING, DRAINING, FINISHED, ABANDONED = RelocationState
+QUEUED, AT_STANDBYS, AT_SERVING, ANSWERED = ProcedureState
+
+# Invariant: a TEID or an address belongs to one session, and passes to another only when that one is CLOSED.
+SESSION_LIFE = Life(
+    "session",
+    {
+        (OPENING, OPEN): "an anchor holds it, and the SMF is told",
+        (OPENING, CLOSING): "it is refused",
+        (OPEN, CLOSING): "it is deleted, or its SMF has forgotten it",
+        (CLOSING, CLOSED): "its rules and copies are gone",
+    },
+)
+# Invariants: an anchor holds one copy of a session at most, and a copy has one request on its way at most.
+# A copy that a switch may point at is `carrying`, and is not deleted. A copy whose UPF fails is forgotten at once.
+COPY_LIFE = Life(
+    "copy",
+    {
+        (CREATING, HELD): "the UPF accepts it",
+        (CREATING, BROKEN): "it falls too far behind",
+        (CREATING, DELETING): "it is no longer needed",
+        (HELD, BROKEN): "it misses a modification",
+        (HELD, DELETING): "it has drained, or the session closes",
+        (BROKEN, DELETING): "no switch points at it",
+        (DELETING, DELETED): "the UPF confirms",
+    },
+)
+# Invariants: no rule points at an anchor that has not confirmed the session, except at the core when there is nowhere
+# else. A step that fails leaves the session where it was.
+RELOCATION_LIFE = Life(
+    "relocation",
+    {
+        (ANNOUNCED, COPYING): "it is approved, or its notice ends",
+        (ANNOUNCED, ABANDONED): "it is refused, or the goal changes",
+        (COPYING, STEERING): "the new copy is up to date",
+        (COPYING, ABANDONED): "the copy is refused, or the goal changes",
+        (STEERING, DRAINING): "every switch has confirmed",
+        (STEERING, ABANDONED): "a rule is refused, or the destination fails",
+        (DRAINING, FINISHED): "the old copy is gone",
+    },
+)
+# Invariants: a session runs one procedure at a time. The serving copy changes last, because it sends the end marker,
+# after which the old gNB delivers nothing more.
+PROCEDURE_LIFE = Life(
+    "modification",
+    {
+        (QUEUED, AT_STANDBYS): "its turn comes, and it is valid",
+        (QUEUED, ANSWERED): "it is invalid, or too late",
+        (AT_STANDBYS, AT_SERVING): "they confirm, and their packets have arrived",
+        (AT_STANDBYS, ANSWERED): "the core refuses it",
+        (AT_SERVING, ANSWERED): "every copy that matters has confirmed",
+    },
+)
+
+
+class Hold(Enum):
+    """Why a session is not on its way to its UE's target. `goals.py` decides, and `reasons.py` has the sentences."""
+
+    ANCHOR_LOST = 1
+    IDLE = 2
+    TARGET_STARTING = 3
+    TARGET_UNAVAILABLE = 4
+    STILL_DRAINING = 5
+    BEING_SET_UP = 6
+    SWITCH_AWAY = 7
+
+
+class PendingRequest(Struct, frozen=True, array_like=True, gc=False):
+    """A PFCP request to one copy. Its sequence number is stored, so that a restart repeats it rather than redoes it."""
+
+    kind: int
+    sequence: int
+    body: bytes
+    version: int = -1  # The version of the session that it brings about, if it carries one of the SMF's modifications.
+
+
+class Copy(Struct, gc=False):
+    """The session as one UPF holds it. Written by `copies.py`."""
+
+    version: int
+    state: CopyState = CREATING
+    serving: bool = True  # False while the core's copy is a standby, which neither pages nor times the UE out.
+    seid: int | None = None  # The UPF's, once it has confirmed the copy.
+    carrying: bool = False  # A switch may send it packets.
+    paged: bool = False  # It has reported downlink data, which it buffers.
+    limits: bytes = b""  # The lowered usage limits that it was last given.
+    requests: tuple[PendingRequest, ...] = ()  # The first is on its way, and the others wait their turn.
+    release_at: float | None = None  # When it will have drained, or when we stop waiting for its last reports.
+
+    @property
+    def sound(self) -> bool:
+        return self.state is HELD or self.state is CREATING
+
+    @property
+    def leaving(self) -> bool:
+        return self.state is DELETING or self.state is DELETED
+
+
+class Procedure(Struct, gc=False):
+    """An establishment, modification or deletion of the session. Written by `procedures.py`."""
+
+    kind: int
+    body: bytes = b""
+    requester: Requester | None = None  # None if nobody waits for a PFCP response.
+    state: ProcedureState = QUEUED
+    serving_site: int = CORE  # Where the session was served when the procedure began.
+    before: bytes = b""  # The rules to return to if the core refuses.
+    reply: bytes = b""
+    refusal: bytes = b""
+    reported: tuple[tuple[int, int], ...] = ()  # URRs to report in the response, each with its trigger.
+    # For a handover: until when it waits for switches, and whether its end marker must wait for other copies' packets.
+    patient_until: float | None = None
+    needs_guard: bool = False
+    guard_until: float | None = None
+
+
+class Relocation(Struct, gc=False):
+    """Written by `relocation.py`."""
+
+    origin: int
+    destination: int
+    state: RelocationState = COPYING
+    not_before: float = 0.0  # When an announced relocation goes ahead without an answer.
+
+
+WantedRules = tuple[frozenset[int], int, tuple[int, ...], tuple[bytes, ...]]  # Switches, anchor, TEIDs and addresses.
+
+
+class Session(Struct, eq=False, gc=False):
+    seid: int  # Ours, towards the SMF and towards every UPF.
+    ue: str
+    # procedures.py
+    rules: bytes  # Every PFCP rule, merged and packed.
+    summary: SessionSummary
+    state: SessionState = OPEN
+    smf: str | None = None  # None if no SMF owns it, as when it was given over REST.
+    smf_seid: int = 0
+    choose_ids: tuple[tuple[int, int], ...] = ()  # The SMF's CHOOSE IDs, each with the TEID that we chose for it.
+    version: int = 0  # Rises with each modification.
+    procedures: tuple[Procedure, ...] = ()  # The first is under way.
+    # rest_smf.py
+    gnb_teid: int = 0
+    # ues.py
+    row: int = -1  # Its UE's. A closing session has none.
+    # copies.py
+    copies: dict[int, Copy] = field(default_factory=dict)  # By site.
+    retry_at: float = 0.0  # After a UPF has refused a copy, none is tried before this.
+    # relocation.py
+    anchor: int = CORE  # Where every switch last confirmed that it sends the session.
+    steered_to: int = CORE  # Where the switches are being told to send it.
+    relocation: Relocation | None = None
+    hold: Hold | None = None
+    rule_refused: bool = False  # A switch has just refused a rule of the relocation.
+    # steering.py
+    wanted_rules: WantedRules | None = None
+    unconfirmed: frozenset[int] = frozenset()  # Switches that have yet to confirm them.
+    confirmed_at: float = 0.0
+    # charging.py
+    usage: Usage | None = None
+    # reports.py
+    reports: tuple[tuple[int, bytes], ...] = ()  # The sequence number and body of each that the SMF has not answered.
+    # table.py
+    predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
+    successors: tuple[int, ...] = ()

@@ -1,0 +1,214 @@
+"""The entrance to this folder. It puts the parts together, and has what the other owners may ask of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Set as AbstractSet
+from typing import Any
+
+from anchor_core.control import ports
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.messages import RestSession
+from anchor_core.control.options import ControlOptions
+from anchor_core.control.sessions.charging import Charging
+from anchor_core.control.sessions.copies import Copies
+from anchor_core.control.sessions.from_smf import FromSmf
+from anchor_core.control.sessions.from_upf import FromUpf
+from anchor_core.control.sessions.goals import Goals
+from anchor_core.control.sessions.handover_guard import HandoverGuard
+from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.reconciler import Reconciler
+from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.sessions.reports import Reports
+from anchor_core.control.sessions.rest_smf import RestSmf
+from anchor_core.control.sessions.session import CLOSING, Copy, Session
+from anchor_core.control.sessions.steering import Steering
+from anchor_core.control.sessions.table import SessionTable, keys_of
+from anchor_core.control.sessions.ues import Ues
+from anchor_core.control.sessions.work_queue import WorkQueue
+from anchor_core.network.pipeline import Match
+from anchor_core.network.wiring import Wiring, session_key
+from anchor_core.pfcp.rules import summarise
+from anchor_core.pfcp.wire import parse
+from anchor_core.topology import Topology
+
+_TURNS_PER_REQUEST = 200  # Bounds how long one REST request keeps the event loop.
+
+
+class Sessions:
+    def __init__(
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        options: ControlOptions,
+        topology: Topology,
+        wiring: Wiring,
+        meta: Mapping[str, Any],
+        *,
+        plan: ports.PlanPort,
+        anchors: ports.AnchorsPort,
+        fabric: ports.FabricPort,
+        bypasses: ports.BypassesPort,
+        links: ports.UpfLinksPort,
+        smfs: ports.SmfsPort,
+        responses: ports.ResponsesPort,
+        sequence: ports.SequencePort,
+    ) -> None:
+        self._clock, self._options, self._responses = clock, options, responses
+        table = self.table = SessionTable(clock, outbox, meta.get("seid", 0), meta.get("teid", 0))
+        queue = self.queue = WorkQueue()
+        ues = self.ues = Ues(plan)
+        reports = self._reports = Reports(smfs, sequence)
+        charging = Charging(clock, wiring.anchor_name, reports)
+        copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
+        steering = self._steering = Steering(clock, wiring, ues, plan, fabric)
+        procedures = self._procedures = Procedures(
+            clock,
+            wiring,
+            options.pfcp_address,
+            table=table,
+            queue=queue,
+            ues=ues,
+            copies=copies,
+            guard=HandoverGuard(clock, options, wiring, queue, ues, copies, anchors),
+            charging=charging,
+            anchors=anchors,
+            responses=responses,
+        )
+        relocations = self.relocations = Relocations(
+            clock,
+            outbox,
+            wiring.anchor_name,
+            options.notice_seconds,
+            queue=queue,
+            ues=ues,
+            goals=Goals(topology, wiring, ues, steering, plan, anchors, fabric),
+            copies=copies,
+            steering=steering,
+            plan=plan,
+            anchors=anchors,
+        )
+        self.reconciler = Reconciler(
+            clock,
+            table=table,
+            queue=queue,
+            copies=copies,
+            steering=steering,
+            procedures=procedures,
+            relocations=relocations,
+            anchors=anchors,
+            fabric=fabric,
+            bypasses=bypasses,
+            sequence=sequence,
+        )
+        self.from_smf = FromSmf(
+            options,
+            wiring,
+            table=table,
+            queue=queue,
+            ues=ues,
+            procedures=procedures,
+            reports=reports,
+            responses=responses,
+        )
+        self.from_upf = FromUpf(
+            table=table,
+            queue=queue,
+            copies=copies,
+            procedures=procedures,
+            relocations=relocations,
+            charging=charging,
+            reports=reports,
+            anchors=anchors,
+            responses=responses,
+        )
+        self._rest_smf = RestSmf(
+            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, plan=plan
+        )
+        self.relocating, self.plan_work = self.reconciler.relocating, self.reconciler.plan_work
+
+    # After a restart.
+
+    def adopt(self, session: Session) -> None:
+        """Take in a stored session. Then fill in its UE's row, and call `resume`."""
+        self.table.add(session)
+        if session.state is not CLOSING:
+            self.ues.attach(session)
+
+    def resume(self, session: Session, copies: Mapping[int, Copy], switches: set[int]) -> None:
+        """Repeat whatever was unanswered. `switches` are those that may hold one of its rules."""
+        for report in session.reports:
+            self._reports.submit(session, *report)
+        for procedure in session.procedures:
+            if procedure.requester:
+                self._responses.promise(procedure.requester)
+            if procedure.before:
+                self.table.claim(session, keys_of(summarise(parse(procedure.before))))
+        for site, copy in copies.items():
+            self._copies.restore(session, site, copy)
+        self._steering.restore(session, switches)
+        self.reconciler.expect_work((session.seid,))
+        self.queue.add_bulk((session.seid,))
+
+    # REST.
+
+    def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
+        seids = self._rest_smf.provision(given, leaving)
+        self.reconciler.expect_work(seids)
+        self.reconciler.give_turns(self.queue.take(seids[:_TURNS_PER_REQUEST]))  # So that one record holds both steps.
+        return seids
+
+    def is_confirmed(self, session: Session) -> bool:
+        """Whether its anchor has confirmed its last change."""
+        copy = session.copies.get(session.anchor)
+        held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
+        return held and session.state is not CLOSING and not session.procedures
+
+    def review_ue(self, row: int) -> None:
+        for session in self.ues.sessions[row]:
+            self.queue.add(session.seid)
+
+    # Anchors.
+
+    def forget_copies(self, site: int, seids: Iterable[int]) -> list[int]:
+        """The UPF at `site` has lost these sessions. Returns those of them that a switch may still send there."""
+        sessions = [self.table.by_seid[seid] for seid in seids]
+        for session in sessions:
+            self._copies.forget(session, site)
+        return [session.seid for session in sessions if site in (session.anchor, session.steered_to)]
+
+    def review(self, seids: Iterable[int]) -> None:
+        self.queue.add_bulk(seids)
+
+    # Planning.
+
+    def review_all(self) -> None:
+        self.queue.add_bulk(self.table.by_seid)
+
+    def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
+        self.reconciler.carry_out(replanned, new_cells, under_way)
+
+    def forget_previous_cells(self) -> None:
+        rows = self.ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
+        self.queue.add_new_cells(self.ues.seids(rows))
+
+    def expire(self, row: int) -> bool:
+        """End the UE's session, unless it is an SMF's to end. Returns whether it did."""
+        session = self.ues.lead(row)
+        if not session.smf:
+            self._procedures.close(session)
+        return not session.smf
+
+    def rows_matched(self, counters: Mapping[Match, int]) -> Iterator[tuple[int, int]]:
+        """Each counter that is of a UE's rule, with that UE's row."""
+        for match, octets in counters.items():
+            session = self.table.holders.get(session_key(match))
+            if session and session.row >= 0:
+                yield session.row, octets
+
+    def has_bulk_work(self) -> bool:
+        return self.queue.has_bulk or self.queue.has_new_cells
+
+    def is_busy(self) -> bool:
+        return self.queue.busy

@@ -1,0 +1,77 @@
+"""A session's rules on the switches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.ports import FabricPort, PlanPort
+from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
+from anchor_core.control.sessions.ues import Ues
+from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.wiring import CORE, Wiring
+
+
+@lru_cache(maxsize=16_384)
+def _shared_set(*switches: int | None) -> frozenset[int]:
+    """Many sessions have the same few switches, and one set serves them all."""
+    return frozenset(switch for switch in switches if switch is not None)
+
+
+class Steering:
+    def __init__(self, clock: Clock, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
+        self._clock, self._wiring, self._ues, self._plan, self._fabric = clock, wiring, ues, plan, fabric
+
+    def switches_for(self, session: Session) -> frozenset[int]:
+        """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
+        ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
+        return _shared_set(at(ues.cell.item(row)), at(self._plan.predicted.item(row)), at(ues.previous.item(row)))
+
+    def update(self, session: Session) -> None:
+        """Want the rules that send the session to `session.steered_to`, and no others.
+
+        The core is every switch's default and needs no rule, unless the rule's counter is wanted.
+        """
+        summary, before, wanted = session.summary, session.wanted_rules, None
+        if session.state is not CLOSING and (session.steered_to != CORE or self._plan.metering):
+            wanted = self.switches_for(session), session.steered_to, summary.uplink_teids, summary.addresses
+        if wanted == before:
+            return
+        session.wanted_rules = wanted
+        if before and wanted and before[1:] == wanted[1:]:  # Only its cells have changed, as they mostly do.
+            changed = [
+                (switch, match, action if switch in wanted[0] else None)
+                for match, action in self._wiring.uplink_rules(summary.uplink_teids, session.steered_to)
+                for switch in before[0] ^ wanted[0]
+            ]
+        else:
+            old, new = self._rules_of(before), self._rules_of(wanted)
+            changed = [(*rule, new.get(rule)) for rule in old.keys() | new.keys() if old.get(rule) != new.get(rule)]
+        if changed:
+            session.unconfirmed |= self._fabric.put(changed, session.seid)
+
+    def restore(self, session: Session, switches: set[int]) -> None:
+        """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""
+        self.update(session)
+        if switches and not (session.wanted_rules and switches <= session.unconfirmed):
+            summary = session.summary
+            former = self._wiring.session_rules(switches, session.steered_to, summary.uplink_teids, summary.addresses)
+            for switch, match in former.keys() - self._rules_of(session.wanted_rules).keys():
+                self._fabric.watch(switch, session.seid, match)
+                session.unconfirmed |= {switch}
+
+    def confirmed(self, session: Session, switch: int) -> None:
+        session.unconfirmed -= {switch}
+        if not session.unconfirmed:
+            session.unconfirmed, session.confirmed_at = _shared_set(), self._clock.now
+
+    def awaits_a_connected_switch(self, session: Session) -> bool:
+        return any(map(self._fabric.is_connected, session.unconfirmed))
+
+    def stop_waiting(self, session: Session, switches: Iterable[int]) -> None:
+        for switch in switches:
+            self._fabric.unwatch(switch, session.seid)
+
+    def _rules_of(self, wanted: WantedRules | None) -> dict[tuple[int, Match], Action]:
+        return self._wiring.session_rules(*wanted) if wanted else {}

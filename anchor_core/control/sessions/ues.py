@@ -1,0 +1,112 @@
+"""Where each UE is: its cell, its confirmed anchor and its sessions. What is wanted for it is in `planning/plan.py`."""
+
+from __future__ import annotations
+
+import bisect
+from typing import ClassVar
+
+import numpy as np
+
+from anchor_core.control.columns import NO_CELL, Columns
+from anchor_core.control.ports import PlanPort
+from anchor_core.control.sessions.session import Session
+from anchor_core.network.wiring import CORE
+
+_MOVES_KEPT = 5
+
+
+class Ues(Columns):
+    BLANK: ClassVar = {
+        "serial": 0,
+        "cell": NO_CELL,
+        "previous": NO_CELL,
+        "handed_over_at": 0.0,
+        "anchor": CORE,
+        "idle": False,
+    }
+    serial: np.ndarray  # Unlike its row, a UE's serial number is never used again. 0 marks a free row.
+    cell: np.ndarray
+    previous: np.ndarray  # The cell before the last handover, for as long as that keeps its rule.
+    handed_over_at: np.ndarray
+    anchor: np.ndarray
+    idle: np.ndarray
+
+    def __init__(self, plan: PlanPort) -> None:
+        super().__init__()
+        self._plan = plan
+        self.row: dict[str, int] = {}  # By name.
+        self.in_order: list[str] = []
+        self.sessions: list[tuple[Session, ...]] = []
+        self.moves: list[tuple[tuple[int, int, int], ...]] = []  # The slot, origin and destination of the last few.
+        self.last_serial = 0
+        self._free: list[int] = []
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def rows(self, chosen: np.ndarray | bool = True) -> np.ndarray:
+        """The rows that are in use, and for which `chosen` is true."""
+        return np.flatnonzero((self.serial > 0) & chosen)
+
+    def seids(self, rows: np.ndarray) -> list[int]:
+        return [session.seid for row in rows.tolist() for session in self.sessions[row]]
+
+    def attach(self, session: Session) -> None:
+        if session.ue not in self.row:
+            if not self._free:
+                self._grow()
+            row = self.row[session.ue] = self._free.pop()
+            self.serial[row] = self.last_serial = self.last_serial + 1
+            bisect.insort(self.in_order, session.ue)
+        session.row = self.row[session.ue]
+        self.sessions[session.row] += (session,)
+
+    def detach(self, session: Session) -> None:
+        row, session.row = session.row, -1
+        self.sessions[row] = tuple(other for other in self.sessions[row] if other is not session)
+        if self.sessions[row]:
+            self.follow_lead(row)
+            return
+        del self.row[session.ue], self.in_order[bisect.bisect_left(self.in_order, session.ue)]
+        self.clear_row(row)
+        self._plan.clear_row(row)
+        self.moves[row] = ()
+        self._free.append(row)
+
+    def restore_row(self, row: int, cell: int, previous: int, now: float) -> None:
+        self.cell[row], self.previous[row], self.handed_over_at[row] = cell, previous, now
+        self.follow_lead(row)
+
+    def hand_over(self, row: int, cell: int, now: float) -> None:
+        if cell != (before := self.cell.item(row)):
+            self.previous[row], self.cell[row], self.handed_over_at[row] = before, cell, now
+
+    def forget_previous_cells(self, handed_over_before: float) -> np.ndarray:
+        """Returns the rows that had one."""
+        rows = self.rows((self.previous != NO_CELL) & (self.handed_over_at < handed_over_before))
+        self.previous[rows] = NO_CELL
+        return rows
+
+    def lead(self, row: int) -> Session:
+        """The session that speaks for a UE with several: its oldest that is not idle."""
+        sessions = self.sessions[row]
+        if len(sessions) == 1:
+            return sessions[0]
+        return next((session for session in sessions if session.summary.gnb), sessions[0])
+
+    def follow_lead(self, row: int) -> None:
+        """Call it when one of the UE's sessions has changed its anchor, or has gone idle or woken."""
+        lead = self.lead(row)
+        self.anchor[row], self.idle[row] = lead.anchor, lead.summary.gnb is None
+
+    def note_move(self, row: int, slot: int, origin: int, destination: int) -> None:
+        self.moves[row] = (*self.moves[row], (slot, origin, destination))[-_MOVES_KEPT:]
+
+    def _grow(self) -> None:
+        size = len(self.sessions)
+        more = max(256, size // 4)
+        self.add_rows(more)
+        self._plan.add_rows(more)
+        self.sessions += [()] * more
+        self.moves += [()] * more
+        self._free = list(range(size + more - 1, size - 1, -1))
