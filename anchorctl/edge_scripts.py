@@ -102,6 +102,8 @@ def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, u
 def gateway(inventory: Inventory, host: Host, device: str, mtu: int, userspace: bool) -> Lines:
     yield from _plug_in(device, host.plug, mtu, userspace)
     yield from _forward(inventory, {device})
+    yield "# While the controller is away, the switch answers only ARP requests from this device's address."
+    yield f"echo 2 > /proc/sys/net/ipv4/conf/{device}/arp_announce"
     yield "# The pools lie behind the UPFs' shared address. The switch picks each UE's anchor."
     for pool in inventory.ue_pools:
         yield from _route(pool, inventory.n6_address or inventory.n3_address, inventory.core.n6, device)

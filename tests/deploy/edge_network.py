@@ -51,7 +51,7 @@ def packet(source, destination, payload):
 
 class Traffic:
     def __init__(self, machines, gnbs):
-        self._sites = machines.sites
+        self._sites, self._gateway = machines.sites, machines.gateway
         self._gnbs = {cell: self._socket(machine, 2152) for cell, machine in gnbs.items()}
         self._server = self._socket(machines.gateway, 7)
 
@@ -67,7 +67,13 @@ class Traffic:
     def to_the_gateway(self, cell):
         return self._crossed(cell, INVENTORY.gateway.address, self._server)
 
-    def _crossed(self, cell, destination, receiver):
+    def from_a_second_address_of_the_gateway(self):
+        with inside(self._gateway):
+            ip(["address add 198.18.2.1/32 dev lo", "neighbour flush all"])
+        sender = self._socket(self._gateway, 8, "198.18.2.1")
+        return self._crossed(None, UES["harbour"][0], self._gnbs["harbour"], sender)
+
+    def _crossed(self, cell, destination, receiver, sender=None):
         payload, before = os.urandom(1472), self._counts()
         if cell:
             address, teid = UES[cell]
@@ -75,7 +81,7 @@ class Traffic:
             header = struct.pack("!BBHI", 0x30, gtpu.G_PDU, len(inner), teid)
             self._gnbs[cell].sendto(header + inner, (INVENTORY.n3_address, 2152))
         else:
-            self._server.sendto(payload, (destination, 7))
+            (sender or self._server).sendto(payload, (destination, 7))
         try:
             assert receiver.recv(2000).endswith(payload)
         except socket.timeout:
@@ -85,10 +91,10 @@ class Traffic:
     def _counts(self):
         return {site: sum(device_octets(machine, "ogstun")) for site, machine in self._sites.items()}
 
-    def _socket(self, machine, port):
+    def _socket(self, machine, port, address=""):
         with inside(machine):
             sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        sock.bind(("", port))
+        sock.bind((address, port))
         sock.settimeout(5)
         return sock
 
@@ -145,6 +151,7 @@ def main():
     apply_everything(machines, gnbs)
     report["check without one"] = check(machines)
     report["after all that"] = traffic.round()
+    report["from a second address"] = traffic.from_a_second_address_of_the_gateway()
     for machine in gnbs.values():
         with inside(machine):
             ip(["link set eth0 mtu 1500"])

@@ -71,6 +71,10 @@ def test_a_packet_that_the_gnb_had_to_fragment_arrives_through_the_core(applied)
     assert applied["in fragments"] == {"harbour": ["core"], "ring-road": ["core"]}
 
 
+def test_a_server_on_the_gateway_reaches_ues_while_the_controller_is_away(applied):
+    assert applied["from a second address"] == ["market"]
+
+
 def test_applying_again_and_checking_keep_every_rule_and_session(applied):
     assert applied["after all that"] == CROSSINGS
 
