@@ -41,7 +41,7 @@ clean:
 	@touch $@
 
 .venv/.test: setup.cfg | .venv/bin/pip
-	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,sumo,test]'
+	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,gym,sumo,test]'
 	@touch $@ .venv/.base
 
 .venv/bin/pip:

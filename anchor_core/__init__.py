@@ -1,4 +1,4 @@
-"""Anchor placement for moving vehicles. The names in `__all__` are the public API; the modules are internal."""
+"""Anchor placement for moving vehicles. The names in `__all__` and the module `gym` are the public API."""
 
 from __future__ import annotations
 
@@ -10,20 +10,39 @@ from anchor_core.errors import InputError
 if TYPE_CHECKING:
     from anchor_core.files.slots import read_slot
     from anchor_core.files.topologies import read_topology
+    from anchor_core.files.traces import read_trace
     from anchor_core.placement.plan import plan
+    from anchor_core.placement.policy import policy_strategy
     from anchor_core.placement.slot import Decision, Slot
+    from anchor_core.study import Run, simulate
     from anchor_core.topology import Topology
 
-__all__ = ["Decision", "InputError", "Slot", "Topology", "plan", "read_slot", "read_topology"]
+__all__ = [
+    "Decision",
+    "InputError",
+    "Run",
+    "Slot",
+    "Topology",
+    "plan",
+    "policy_strategy",
+    "read_slot",
+    "read_topology",
+    "read_trace",
+    "simulate",
+]
 
 # Loaded on first use: the lab's UPF and `mn --custom` import this package and must start without NumPy.
 _HOMES = {
     "Decision": "placement.slot",
+    "Run": "study",
     "Slot": "placement.slot",
     "Topology": "topology",
     "plan": "placement.plan",
+    "policy_strategy": "placement.policy",
     "read_slot": "files.slots",
     "read_topology": "files.topologies",
+    "read_trace": "files.traces",
+    "simulate": "study",
 }
 
 
@@ -32,3 +51,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'anchor_core' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"anchor_core.{_HOMES[name]}"), name)
     return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})  # For a notebook's completion.

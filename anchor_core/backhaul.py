@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from anchor_core.topology import check_size
+from anchor_core.sizes import check_size
 
 
 def link_stations(xy: np.ndarray, link_range: float = 500.0) -> list[tuple[int, int]]:

@@ -67,9 +67,7 @@ class Planner:
         cells = np.array(fleet.cell, dtype=np.int64)
         if fleet.history is None or topology.xy is None or not fleet.history.known.any():
             return cells
-        if self._attachment is None or self._attachment[0] is not topology:
-            self._attachment = topology, Attachment(topology)
-        attachment, history, horizon = self._attachment[1], fleet.history, self.settings.slot_seconds
+        attachment, history, horizon = self._attachment_on(topology), fleet.history, self.settings.slot_seconds
         placed = history.known
         if isinstance(self.predictor, Model):
             # Most UEs are too deep inside their cells for any answer of the LSTM's to matter.
@@ -81,6 +79,11 @@ class Planner:
         rows = slice(None) if placed.all() else placed
         cells[rows] = attachment.attach(xy[rows], cells[rows])
         return cells
+
+    def _attachment_on(self, topology: Topology) -> Attachment:
+        if self._attachment is None or self._attachment[0] is not topology:
+            self._attachment = topology, Attachment(topology)
+        return self._attachment[1]
 
     def step(self, topology: Topology, fleet: Fleet, deployed: Sequence[int], barred: Sequence[int] = ()) -> Step:
         """Plan the next slot. `barred` sites are not used; if fewer than N are left, all of those are."""

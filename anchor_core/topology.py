@@ -13,11 +13,10 @@ from numpy.typing import ArrayLike
 
 from anchor_core.distances import distances
 from anchor_core.errors import InputError
+from anchor_core.graphs.assembly import assemble
+from anchor_core.graphs.graph import FORMAT_VERSION, GraphOptions, from_networkx
 from anchor_core.projection import Projection
-
-FORMAT_VERSION = 1
-MAX_STATIONS = 5_000  # Two dense matrices of this size take 400 MB.
-MAX_LINKS = 250_000
+from anchor_core.sizes import check_size
 
 
 class Topology:
@@ -25,6 +24,7 @@ class Topology:
 
     `links` are (index, index, latency), of which parallel ones keep the fastest. `xy` is (n, 2) metres.
     `latency[i, j]` is the least total latency, and `hops[i, j]` the fewest links among the paths that have it.
+    `reading` says how the file or graph that it came from was understood.
     """
 
     def __init__(
@@ -40,7 +40,9 @@ class Topology:
         bandwidth: Mapping[tuple[int, int], float] | None = None,
         site_capacity: ArrayLike | None = None,
         site_throughput: ArrayLike | None = None,
+        reading: Mapping[str, Any] | None = None,
     ) -> None:
+        self.reading = dict(reading or {})
         self.ids = tuple(map(str, ids))
         check_size(len(self.ids))
         self.index = {name: i for i, name in enumerate(self.ids)}
@@ -70,8 +72,18 @@ class Topology:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    @classmethod
+    def from_networkx(cls, graph: Any, **options: Any) -> Topology:
+        """From a NetworkX graph with the attributes of a graph file. `options` are those of `read_topology`."""
+        return cls(**assemble(from_networkx(graph), GraphOptions(**options)))
+
     def __repr__(self) -> str:
         return f"<Topology of {len(self.ids)} stations and {len(self.links)} links, core {self.core!r}>"
+
+    @property
+    def in_hops(self) -> bool:
+        """Whether every link counts 1, so that a latency is a number of hops."""
+        return all(latency == 1 for _, _, latency in self.links)
 
     def with_links(self, links: Iterable[tuple[int, int, float]]) -> Topology:
         """The same stations and core with other links, which must still connect them."""
@@ -86,12 +98,17 @@ class Topology:
             bandwidth=self.bandwidth,
             site_capacity=self.site_capacity,
             site_throughput=self.site_throughput,
+            reading=self.reading,
         )
 
-    def restricted(self, *, sites: Iterable[str], cells: Iterable[str] | None = None) -> Topology:
-        """The same network with other candidate sites, and other cells if given."""
+    def restricted(
+        self, *, sites: Iterable[str] | None = None, cells: Iterable[str] | None = None, core: str | None = None
+    ) -> Topology:
+        """The same network with other candidate sites, other cells or another core, where given."""
         other = copy.copy(self)
-        other.is_site = self._mask(sites, "site")
+        if core is not None:
+            other.core, other.core_index = str(core), self._find(core, "core")
+        other.is_site = self.is_site if sites is None else self._mask(sites, "site")
         other.is_cell = self.is_cell if cells is None else self._mask(cells, "cell")
         other.is_site.flags.writeable = other.is_cell.flags.writeable = False
         return other
@@ -143,6 +160,8 @@ class Topology:
     def _mask(self, names: Iterable[str] | None, role: str) -> np.ndarray:
         mask = np.full(len(self.ids), names is None)
         if names is not None:
+            if isinstance(names, str) and ("," in names or names in self.index):  # As `--sites` takes them.
+                names = names.split(",")
             mask[[self._find(name, role) for name in names]] = True
         if not mask.any():
             raise InputError(f"no station is a {role}; name at least one")
@@ -188,12 +207,3 @@ class Topology:
                 depth += further
                 above = above[above]
         return latency, np.minimum(hops, hops.T)
-
-
-def check_size(stations: int, links: int = 0) -> None:
-    if stations == 0:
-        raise InputError("there are no stations; list at least one")
-    if stations > MAX_STATIONS:
-        raise InputError(f"there are more stations than the limit of {MAX_STATIONS:,}; keep one city or one operator")
-    if links > MAX_LINKS:
-        raise InputError(f"there are more links than the limit of {MAX_LINKS:,}; use fewer, or a shorter --link-range")

@@ -13,7 +13,17 @@ T = TypeVar("T")
 class Rows(NamedTuple):
     time: np.ndarray  # (m,) seconds, never decreasing
     ue: np.ndarray  # (m,) codes, which index `Trace.names`
-    xy: np.ndarray  # (m, 2) metres
+    where: np.ndarray  # (m, 2) metres. A trace of serving cells has the station's index too, in a third column.
+
+    @property
+    def xy(self) -> np.ndarray:
+        """(m, 2) metres, or NaN in a trace that has only serving cells."""
+        return self.where[:, :2]
+
+    @property
+    def cell(self) -> np.ndarray | None:
+        """(m,) serving stations, if the trace states them."""
+        return self.where[:, 2].astype(np.int64) if self.where.shape[1] > 2 else None
 
 
 class Trace:
@@ -36,6 +46,7 @@ class Trace:
 
 
 def join(parts: Sequence[Rows]) -> Rows:
+    parts = [rows for rows in parts if len(rows.time)] or parts[:1]  # Empty rows may be of another width.
     if not parts:
         return Rows(np.empty(0), np.empty(0, dtype=np.int64), np.empty((0, 2)))
     return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts)))
@@ -43,6 +54,6 @@ def join(parts: Sequence[Rows]) -> Rows:
 
 def pick(rows: Rows, which: slice | np.ndarray) -> Rows:
     if isinstance(which, slice):
-        return Rows(rows.time[which], rows.ue[which], rows.xy[which])
+        return Rows(rows.time[which], rows.ue[which], rows.where[which])
     index = np.flatnonzero(which) if which.dtype == bool else which
-    return Rows(rows.time[index], rows.ue[index], rows.xy.take(index, axis=0))  # Far faster than xy[index].
+    return Rows(rows.time[index], rows.ue[index], rows.where.take(index, axis=0))  # Far faster than indexing.

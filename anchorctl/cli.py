@@ -61,6 +61,9 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if "--bbox" in words[:-1]:  # argparse would take a western longitude, with its minus sign, for an option.
+        at = words.index("--bbox")
+        words[at : at + 2] = [f"--bbox={words[at + 1]}"]
     args = build_parser(words[0] if words else None).parse_args(words)
     warnings.formatwarning = lambda message, *_, **__: f"anchorctl: warning: {message}\n"
     if args.json and sys.stdout is sys.__stdout__:

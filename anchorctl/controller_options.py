@@ -16,7 +16,7 @@ _LISTENERS = {
     "log_format": ("text|json", "of the log on standard error (text)"),
 }
 _FILES = {
-    "topology": ("FILE", "a station list, OpenCelliD export, GraphML or node-link JSON"),
+    "topology": ("FILE", "a station list, OpenCelliD export, GeoJSON, GraphML, GML, node-link JSON or edge list"),
     "inventory": ("FILE", "the equipment (default: the lab's numbering)"),
     "state_dir": ("DIR", "where to keep sessions and anchors across a restart"),
     "core": ("ID", "the core anchor's station (default: the most central)"),

@@ -7,6 +7,8 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from anchor_core.readings import phrases
+
 
 def show(args: argparse.Namespace, result: Mapping[str, Any], text: str | None = None) -> None:
     """Print `result` as JSON if asked to, else `text`, else a line per key."""
@@ -16,6 +18,13 @@ def show(args: argparse.Namespace, result: Mapping[str, Any], text: str | None =
         print(text)
     else:
         print(table([(key.replace("_", " "), value) for key, value in result.items()]))
+
+
+def show_file(args: argparse.Namespace, result: Mapping[str, Any], reading: Mapping[str, Any]) -> None:
+    """A file's summary, and how the file was understood."""
+    figures = [(key.replace("_", " "), value) for key, value in result.items()]
+    text = f"{table(figures)}\n\nunderstood as\n{table((f'  {key}', text) for key, text in phrases(reading).items())}"
+    show(args, {**result, "reading": reading}, text)
 
 
 def table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:

@@ -49,3 +49,13 @@ def plan_changes(args: argparse.Namespace) -> dict[str, Any]:
 
 def plan_settings(args: argparse.Namespace) -> PlanSettings:
     return PlanSettings().updated(plan_changes(args))
+
+
+def add_react_option(parser: Any) -> None:
+    """For the commands that simulate. It is off by default, so that their results are the paper's."""
+    parser.add_argument(
+        "--react",
+        action=argparse.BooleanOptionalAction,
+        default=False,
+        help="give a UE that arrives or hands over its cheapest open anchor at once, and not at the next slot",
+    )

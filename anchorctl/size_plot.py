@@ -10,9 +10,9 @@ from matplotlib import ticker
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from anchor_core.files.streams import replacing
 from anchor_core.simulation.sizing import Sizing, Trial, held
 from anchor_core.topology import Topology
+from anchorctl.figure_files import plain, save_figure
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#888888"
 _MOST_NAMED = 30
@@ -26,7 +26,7 @@ def draw(topology: Topology, sizing: Sizing, target: float, share: float, title:
     _over_time(panels["time"], sizing, shown)
     for axes in (panels["anchors"], panels["time"]):
         axes.axhline(target, color="black", linestyle=":", label="target")
-        axes.set_ylabel("90th percentile" + " (hops)" * all(link[2] == 1 for link in topology.links))
+        axes.set_ylabel("90th percentile" + " (hops)" * topology.in_hops)
         axes.set_ylim(bottom=0)
         axes.grid(alpha=0.25)
         axes.legend(frameon=False, ncols=3, loc="lower left")
@@ -36,9 +36,8 @@ def draw(topology: Topology, sizing: Sizing, target: float, share: float, title:
         _map(panels["where"], topology, topology.xy / 1000, sizing.demand, shown)
     for axes in panels.values():
         axes.spines[["top", "right"]].set_visible(False)
-    figure.suptitle(_plain(title), wrap=True)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())
+    figure.suptitle(plain(title), wrap=True)
+    save_figure(figure, path)
 
 
 def _against_anchors(axes: Any, sizing: Sizing, share: float) -> None:
@@ -71,7 +70,7 @@ def _map(axes: Any, topology: Topology, km: np.ndarray, demand: np.ndarray, show
     axes.scatter(*km[sites].T, s=70, marker="^", color=_ORANGE, edgecolors="white", label="anchor", zorder=3)
     axes.scatter(*km[topology.core_index], s=90, marker="s", facecolors="none", edgecolors="black", label="core")
     for site in sites if len(sites) <= _MOST_NAMED else []:
-        axes.annotate(_plain(topology.ids[site]), km[site], xytext=(5, 4), textcoords="offset points", fontsize=8)
+        axes.annotate(plain(topology.ids[site]), km[site], xytext=(5, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel="km", ylabel="km")
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1, handletextpad=0)
@@ -79,10 +78,5 @@ def _map(axes: Any, topology: Topology, km: np.ndarray, demand: np.ndarray, show
 
 def _site_list(axes: Any, shown: Trial) -> None:
     sites = list(shown.open_share)[:_MOST_NAMED][::-1]
-    axes.barh([_plain(site) for site in sites], [100 * shown.open_share[site] for site in sites], color=_ORANGE)
+    axes.barh([plain(site) for site in sites], [100 * shown.open_share[site] for site in sites], color=_ORANGE)
     axes.set(xlabel="% of slots with an anchor", ylabel="site")
-
-
-def _plain(text: str) -> str:
-    """Matplotlib would read a pair of dollars as a formula."""
-    return text.replace("$", r"\$")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from anchor_core.network.inventory import CORE, PFCP_PORT, Inventory
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.placement.settings import PlanSettings
+from anchor_core.readings import understood
 from anchor_core.topology import Topology
 from ryu_apps.ini import read_ini
 
@@ -130,7 +132,9 @@ def read_network(config: Config) -> tuple[Topology, Inventory]:
         latency_attribute=app.latency_attribute or None,
         latency_from=app.latency_from or None,
         units=app.topology_units or None,
+        lenient=True,
     )
+    logging.getLogger(__name__).info("%s", understood(app.topology, topology.reading))
     return equipped_network(topology, app.inventory)
 
 

@@ -14,7 +14,6 @@ from anchor_core.trace import Rows, join, pick
 RUN_ROWS = 1 << 16
 _STRIDE = 64
 _HASH_BITS = 18
-_RECORD = np.dtype([("time", "f8"), ("ue", "i8"), ("xy", "f8", 2)])
 
 
 class Unsorted(Exception):
@@ -107,10 +106,13 @@ class Spool:
         self._write(parts)
 
     def _write(self, parts: list[Rows]) -> None:
+        if not parts:
+            return
         rows = _sorted(join(parts))
         parts.clear()
-        records = np.empty(len(rows.time), dtype=_RECORD)
-        records["time"], records["ue"], records["xy"] = rows
+        self._record = np.dtype([("time", "f8"), ("ue", "i8"), ("where", "f8", rows.where.shape[1])])
+        records = np.empty(len(rows.time), dtype=self._record)
+        records["time"], records["ue"], records["where"] = rows
         self._file.write(records.tobytes())
         self._runs.append((self.rows, len(records), rows.time[::_STRIDE].copy()))
         self.rows += len(records)
@@ -123,15 +125,17 @@ class Spool:
             for i, (first, length, sampled) in enumerate(self._runs):
                 end = min(int(sampled.searchsorted(until)) * _STRIDE, length)
                 if end > done[i]:
-                    self._file.seek((first + done[i]) * _RECORD.itemsize)
-                    records = np.frombuffer(self._file.read((end - done[i]) * _RECORD.itemsize), dtype=_RECORD)
+                    self._file.seek((first + done[i]) * self._record.itemsize)
+                    records = np.frombuffer(
+                        self._file.read((end - done[i]) * self._record.itemsize), dtype=self._record
+                    )
                     records = records[records["time"] < until]
                     done[i] += len(records)
-                    parts.append(Rows(records["time"], records["ue"], records["xy"]))
+                    parts.append(Rows(records["time"], records["ue"], records["where"]))
             rows = _sorted(join(parts))
             self.given = sum(done)
             if len(rows.time):
-                yield Rows(rows.time.copy(), self._names.by_code[rows.ue], rows.xy.copy())
+                yield Rows(rows.time.copy(), self._names.by_code[rows.ue], rows.where.copy())
 
 
 def _sorted(rows: Rows) -> Rows:

@@ -48,6 +48,18 @@ class RegularRows:
         words = [self._words[start + at] & _FIRST[np.clip(length - at, 0, 8)] for at in range(0, longest, 8)]
         return np.column_stack(words).astype("<u8", copy=False).view(f"S{8 * len(words)}").ravel()
 
+    def times(self, column: int) -> np.ndarray:
+        """Numbers, or epoch seconds for times that are all written like 2008-02-02 15:36:10."""
+        start = self._starts[:, column]
+        if not (self._ends[:, column] - start == 19).all():
+            return self.numbers(column)
+        if not all((self._text[start + at] == ord(mark)).all() for at, mark in ((4, "-"), (13, ":"), (16, ":"))):
+            raise Irregular
+        try:
+            return self.texts(column).astype("datetime64[s]").astype(float)
+        except ValueError:
+            raise Irregular from None
+
     def numbers(self, column: int) -> np.ndarray:
         start, end = self._starts[:, column], self._ends[:, column]
         negative = self._text[start] == ord("-")

@@ -7,7 +7,7 @@ import csv
 import importlib.util
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,12 @@ def writing_table(path: str | os.PathLike[str]) -> Iterator[Callable[[Row], None
         yield add
 
 
+def write_rows(path: str | os.PathLike[str], rows: Iterable[Row]) -> None:
+    with writing_table(path) as add:
+        for row in rows:
+            add(row)
+
+
 @contextlib.contextmanager
 def _csv(path: Path) -> Iterator[Callable[[Row], None]]:
     with open(path, "w", newline="", encoding="utf-8") as file:
@@ -57,7 +63,7 @@ def _parquet(path: Path) -> Iterator[Callable[[Row], None]]:
     import pyarrow
     import pyarrow.parquet
 
-    kinds = {int: pyarrow.int64(), str: pyarrow.string(), list: pyarrow.list_(pyarrow.string())}
+    kinds = {bool: pyarrow.bool_(), int: pyarrow.int64(), str: pyarrow.string(), list: pyarrow.list_(pyarrow.string())}
     rows: list[Row] = []
     writer: Any = None
 

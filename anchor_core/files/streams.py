@@ -5,8 +5,10 @@ from __future__ import annotations
 import bz2
 import codecs
 import contextlib
+import functools
 import gzip
 import hashlib
+import json
 import lzma
 import os
 import shutil
@@ -17,8 +19,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.errors import InputError
+from anchor_core.text import decode
 
 BLOCK_BYTES = 1 << 20
+_WHOLE_BYTES = 64 << 20
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -33,6 +37,10 @@ _FOREIGN = {
 
 class CutOff(InputError):
     """A compressed file ends early. What came before is sound."""
+
+
+class Empty(InputError):
+    """A file has nothing in it, which in a folder of many is no fault."""
 
 
 class Source:
@@ -62,7 +70,7 @@ class Source:
         self.text_head = self.head.decode("utf-16", "ignore").encode() if self._wide else self.head
         self.text_head = self.text_head.removeprefix(codecs.BOM_UTF8).lstrip()
         if not self.text_head and len(self.head) < 1 << 16:
-            raise InputError(f"{self.name}: the file is empty; check the path, and that it was written in full")
+            raise Empty(f"{self.name}: the file is empty; check the path, and that it was written in full")
 
     def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content, decompressed, `size` bytes at a time."""
@@ -105,13 +113,23 @@ class Source:
         if rest:
             yield _plain_lines(rest if rest.endswith(b"\n") else rest + b"\n")
 
-    def whole(self, limit: int) -> bytes:
+    def whole(self, limit: int = _WHOLE_BYTES) -> bytes:
         content = bytearray()
         for block in self.blocks():
             content += block
             if len(content) > limit:
                 raise InputError(f"{self.name}: it is larger than the limit of {limit >> 20} MB; is it the right file?")
         return bytes(content)
+
+    @functools.cached_property
+    def json(self) -> Any:
+        content = self.whole()
+        try:
+            return json.loads(decode(content))
+        except json.JSONDecodeError as error:
+            raise InputError(f"{self.name}, line {error.lineno}: not valid JSON ({error.msg}); correct it") from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{self.name}: not valid JSON ({error}); correct it") from None
 
     def digest(self) -> str:
         digest = hashlib.sha256()

@@ -10,23 +10,30 @@ from typing import Optional, TypeVar
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.files.fields import column_name
+from anchor_core.fields import POSITION_NAMES, column_name, find_columns, is_number, unit_factor
+from anchor_core.files.columns import Columns
 from anchor_core.files.streams import Source
 from anchor_core.text import decode
 
 T = TypeVar("T")
-Columns = dict[str, int]
 Recogniser = Callable[[Sequence[str]], Optional[Columns]]
 
 _SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
 _PREAMBLE_LINES = 100
+_TEXT_ROLES = ("id", "cell", "source", "target")
 
 
 class Table:
-    """`header(fields)` gives the columns if a line is the header, and `bare(fields)` if it is a row without one."""
+    """`header(fields)` gives the columns if a line is the header, and `bare(fields)` if it is a row without one.
 
-    def __init__(self, source: Source, header: Recogniser, bare: Recogniser, expected: str) -> None:
-        self.source = source
+    With `any_header`, for columns that the user has numbered, a line of words above the first row is its header.
+    """
+
+    def __init__(
+        self, source: Source, header: Recogniser, bare: Recogniser, expected: str, any_header: bool = False
+    ) -> None:
+        self.source, self._any_header = source, any_header
+        self._wanted: Callable[[Sequence[str]], bool] | None = None
         head = decode(next(source.lines(1 << 16), b"")).split("\n")
         self.skip, self.separator, fields, self.columns, named = self._recognise(head, header, bare, expected)
         self.titles = fields if named else []
@@ -38,11 +45,11 @@ class Table:
         self.least = max(self.columns.values()) + 1 if named and self.separator else self.width
         if not named:
             self.least = min(self.width, max(self.columns.values()) + 2)
-        sample = [row for line in head[self.skip : self.skip + 200] if (row := _split(line, self.separator))]
+        self.sample = [row for line in head[self.skip : self.skip + 200] if (row := _split(line, self.separator))]
         # Beside a semicolon any comma marks decimals. Elsewhere 1,500 alone proves nothing.
         pattern = r"-?[\d.]+,\d+" if self.separator == ";" else r"-?([\d.]+,(\d\d?|\d{4,})|(\d{4,}|0),\d+)"
-        numeric = [i for role, i in self.columns.items() if role != "id"]
-        self.decimal_comma = any(re.fullmatch(pattern, row[i]) for row in sample for i in numeric if i < len(row))
+        numeric = [i for role, i in self.columns.items() if role not in _TEXT_ROLES]
+        self.decimal_comma = any(re.fullmatch(pattern, row[i]) for row in self.sample for i in numeric if i < len(row))
 
     def _recognise(
         self, head: Sequence[str], header: Recogniser, bare: Recogniser, expected: str
@@ -55,13 +62,21 @@ class Table:
             for separator, fields in splits:
                 if separator is None and fields[0] in ("#", "%"):
                     fields = fields[1:]
+                    below = next((row for row in map(str.split, head[at:]) if row and row[0] not in "#%"), fields)
+                    if len(below) < len(fields):  # A remark that happens to name the columns.
+                        continue
                 if columns := header(fields):
                     return at + 1, separator, fields, columns, True
             for separator, fields in splits:
                 if columns := bare(fields):
-                    if not above or not _is_header_or_row(above[-1][1], separator, columns):
+                    titles = _split(above[-1][1], separator) if above and self._any_header else []
+                    if len(titles) == len(fields) and not any(map(is_number, titles)):
+                        return above[-1][0] + 1, separator, titles, columns, True
+                    # Skipping a header that we cannot read would guess its columns.
+                    unread = [item for item in above if separator and _names_positions(_split(item[1], separator))]
+                    if not unread and not (above and _is_header_or_row(above[-1][1], separator, columns)):
                         return at, separator, fields, columns, False
-                    at, line = above[-1]
+                    at, line = (unread or above)[-1]
                     raise self.error(at + 1, f"cannot read {line[:120]!r}; expected {expected}")
             above.append((at, line))
             if len(above) > _PREAMBLE_LINES:
@@ -94,6 +109,8 @@ class Table:
             fields = _split(text, self.separator)
             if not fields or fields == self.titles or self._is_comment(fields):
                 continue
+            if self._wanted and not self._wanted(fields):
+                continue
             if len(fields) < self.least:
                 raise self.error(line, f"{len(fields)} fields where {self.least} are needed; complete or remove it")
             if self.titles and any(fields[self.width :]):
@@ -101,6 +118,10 @@ class Table:
                     line, f"{len(fields)} fields under a header of {self.width}; quote a field that holds the separator"
                 )
             yield line, fields
+
+    def only_rows(self, wanted: Callable[[Sequence[str]], bool]) -> None:
+        """Pass over the rows that are not `wanted`, from now on."""
+        self._wanted, self.sample = wanted, list(filter(wanted, self.sample))
 
     def value(self, line: int, fields: Sequence[str], role: str, parse: Callable[..., T], *options: bool) -> T:
         try:
@@ -110,18 +131,30 @@ class Table:
 
     def factor(self, role: str) -> float:
         """To metres or seconds, from the unit in the column's title."""
-        return column_name(self.titles[self.columns[role]])[1] if self.titles else 1.0
+        return (self.titles and unit_factor(self.titles[self.columns[role]], role)) or 1.0
+
+    def unknown_unit(self, roles: Sequence[str]) -> str | None:
+        """The place and the cause, if the title of one of `roles` has a unit that we cannot convert."""
+        for role in roles if self.titles else ():
+            if unit_factor(title := self.titles[self.columns[role]], role) is None:
+                return str(self.error(self.skip, f"we do not know the unit {column_name(title)[1]!r} of {title!r}"))
+        return None
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.source.name}, line {line}: {message}")
 
     def _is_comment(self, fields: Sequence[str]) -> bool:
         """`#` may be part of an id, so a line that starts with it is a comment only if it cannot be a row."""
-        if not fields[0].startswith("#"):
+        if not _remarks(fields[0], "#"):
             return False
         if self.columns.get("id") != 0 or fields[0] == "#" or len(fields) < self.least:
             return True
         return not any(re.search(r"\d", fields[i]) for i in self.columns.values() if i)
+
+
+def _remarks(field: str, marks: str) -> bool:
+    """Whether a line's first field starts like a comment. A spreadsheet's #DIV/0! or #N/A is a bad value."""
+    return field.startswith(tuple(marks)) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", field)
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -136,10 +169,14 @@ def _split(line: str, separator: str | None) -> list[str]:
     return fields if any(fields) else []
 
 
+def _names_positions(fields: Sequence[str]) -> bool:
+    return len(find_columns(fields, POSITION_NAMES)) > 1 and not _remarks(fields[0], "#%")
+
+
 def _is_header_or_row(line: str, separator: str | None, columns: Columns) -> bool:
     """Whether the line above a bare table is more than a title: skipping it would guess columns or drop a bad row."""
     fields = [field for field in _split(line, separator) if field]
-    if not fields or fields[0].startswith(("#", "%")):
+    if not fields or _remarks(fields[0], "#%"):
         return False
     if separator is not None:
         return len(fields) >= len(columns) - 1

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import math
+import numbers
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from anchor_core.box import Box
 from anchor_core.errors import InputError
+from anchor_core.fields import seconds
+from anchor_core.files import trace_doubts
+from anchor_core.files.columns import Stated, stated_columns
 from anchor_core.files.ordering import Names, Spool, Unsorted, numbered
-from anchor_core.files.streams import Source
-from anchor_core.files.trace_formats import Batch, read_batches
+from anchor_core.files.times import Clock, Midnight, check_time_format
+from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Hints
+from anchor_core.files.trace_formats.opening import Folder, OneFile
+from anchor_core.files.trace_formats.roles import ROLES
 from anchor_core.projection import Projection, fits_degrees
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace, join, pick
@@ -24,6 +31,10 @@ __all__ = ["FileTrace", "Rows", "Trace", "read_trace"]
 T = TypeVar("T")
 MAX_METRES = 1e8
 _OVERLAP_ROWS = 200_000  # If none of this many rows is near a station, the rest is not read.
+_MIDNIGHT = (
+    "the clock times seem to pass midnight; give them a date, or use --time-format overnight, "
+    "or --time-format clock if they are all of one day"
+)
 
 
 def read_trace(
@@ -32,18 +43,52 @@ def read_trace(
     topology: Topology | None = None,
     projection: Projection | None = None,
     units: str | None = None,
-    from_time: float = -math.inf,
-    until_time: float = math.inf,
+    from_time: float | str = -math.inf,
+    until_time: float | str = math.inf,
+    columns: str | Mapping[str, str | int] | None = None,
+    time_format: str | None = None,
+    bbox: str | Sequence[float] | None = None,
 ) -> FileTrace:
-    """Open `koln.tr` rows, CSV, SUMO FCD or Parquet, plain or compressed, in any order of rows.
+    """Open a file or a folder in any format of `docs/files.md`. The result's `reading` says how it was understood.
 
-    With a `topology`, the trace gets its projection and must overlap it. Otherwise degrees are projected with
-    `projection`, or about the trace's own start. `units`, "metres" or "degrees", says what x and y are.
-    Only rows in [`from_time`, `until_time`) are kept.
+    With a `topology`, the trace gets its projection and must overlap it; `simulate` sees to that by itself. Otherwise
+    degrees are projected with `projection`, or about the trace's own start. `units`, "metres" or "degrees", says what
+    x and y are. `columns` gives a role's title, or its number from 1. `time_format` is a unit or a `strptime` pattern.
+    Only rows in [`from_time`, `until_time`) and in `bbox` (west, south, east, north) are kept.
     """
-    if units not in (None, "metres", "degrees"):
-        raise InputError(f"units is {units!r}; use 'metres' or 'degrees'")
-    return FileTrace(Source(path), topology, projection, units, (from_time, until_time))
+    options = {
+        "units": units,
+        "from_time": from_time,
+        "until_time": until_time,
+        "columns": columns,
+        "time_format": time_format,
+        "bbox": bbox,
+    }
+    return FileTrace(Folder(path) if os.path.isdir(path) else OneFile(path), topology, projection, options)
+
+
+class _Options(NamedTuple):
+    units: str | None
+    window: tuple[float, float]
+    columns: Stated
+    time_format: str | None
+    bbox: Box | None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> _Options:
+        if given["units"] not in (None, "metres", "degrees"):
+            raise InputError(f"units is {given['units']!r}; use 'metres' or 'degrees'")
+        check_time_format(given["time_format"])
+        try:
+            start, end = (
+                float(time) if isinstance(time, numbers.Real) else seconds(str(time))
+                for time in (given["from_time"], given["until_time"])
+            )
+        except ValueError:
+            raise InputError("from_time and until_time must be seconds, or ISO 8601 times") from None
+        columns = stated_columns(given["columns"], ROLES, "--columns")
+        box = None if given["bbox"] is None else Box.parse(given["bbox"])
+        return cls(given["units"], (start, end), columns, given["time_format"], box)
 
 
 class FileTrace(Trace):
@@ -51,43 +96,55 @@ class FileTrace(Trace):
 
     def __init__(
         self,
-        source: Source,
+        files: OneFile | Folder,
         topology: Topology | None,
         projection: Projection | None,
-        units: str | None,
-        window: tuple[float, float],
+        given: Mapping[str, Any],
     ) -> None:
         self._names = Names()
         super().__init__(self._sorted, self._names)
-        self._source, self._window = source, window
+        self._files, self._topology, self._given = files, topology, given
+        self._options = options = _Options.checked(given)
         self._spool: Spool | None = None
-        self._position = 0  # of the rows used up; the source reads ahead
-        self._area = None if topology is None else _area(topology)
-        if topology is not None:
-            projection = topology.projection
-        first = next(read_batches(source), None)
+        self._rebound: FileTrace | None = None
+        self._share = 0.0  # of the rows used up; the file is read ahead
+        self._opened = opened = files.open(Hints(options.columns, options.time_format))
+        if not opened.columns and (options.columns or options.time_format):
+            raise InputError(
+                f"{files.name}: this is {opened.format}, and no table; leave out --columns and --time-format"
+            )
+        first = next(opened.batches(), None)
         if first is None:
-            raise InputError(f"{source.name}: the trace is empty; it needs at least one row with a position")
-        if _counts_days(first):
+            raise InputError(f"{files.name}: the trace is empty; it needs at least one row with a position")
+        if opened.time_style == "number" and not options.time_format:
+            trace_doubts.check_not_days(first)
+        self._clock = Clock(opened.time_style, opened.time_unit, options.time_format, first.time, first.place(0))
+        self.has_positions, self.has_cells = first.xy is not None, first.cells is not None
+        self.stations: dict[str, int] = dict(topology.index) if topology else {}  # what the rows' cells index
+        self.units: str | None = None
+        self.projection: Projection | None = None
+        self._area = _area(topology) if topology and not self.has_cells else None
+        units = "serving cells, no positions"
+        if first.xy is not None:
+            units = self._settle_units(first.xy, topology.projection if topology else projection)
+        elif options.bbox and not topology:
             raise InputError(
-                f"{source.name}, {first.place(0)}: time {first.time[0]} looks like a spreadsheet's count of days; "
-                "format the column as ISO 8601, such as 2024-05-23T17:00:00Z, or write seconds"
+                f"{files.name}: it has serving cells and no positions, so there is nothing for --bbox to crop"
             )
-        self.units = (
-            first.units if first.units == "degrees" else units or first.units or _guess_units(first, projection)
-        )
-        if topology is not None and (self.units == "degrees") != (projection is not None):
-            raise InputError(
-                f"{source.name}: the trace is in {self.units} and the stations are in "
-                f"{'degrees' if projection else 'metres'}, so they do not overlap; give both in the same units "
-                "(sumo --fcd-output.geo writes degrees), or correct the guess with --trace-units or --topology-units"
-            )
-        self.projection = None
-        if self.units == "degrees":
-            self.projection = projection or Projection.around(first.xy[:, 1], first.xy[:, 0])
-        # Epoch seconds reach 1e11 in the year 5138, so larger times count milli-, micro- or nanoseconds.
-        typical = float(np.median(np.abs(first.time)))
-        self._ticks = 1e9 if typical > 1e17 else 1e6 if typical > 1e14 else 1e3 if typical > 1e11 else 1.0
+        self.reading = {"format": opened.format, "columns": opened.columns, "time": self._clock.reading, "units": units}
+        self._doubt(first)
+
+    def __repr__(self) -> str:
+        return f"<Trace of {self._files.name}: {self.reading}>"
+
+    def on(self, topology: Topology, **changes: Any) -> FileTrace:
+        """The same file among these stations, which give it their projection. `changes` are those of `read_trace`."""
+        given = {**self._given, **changes}
+        for trace in (self, self._rebound):
+            if trace and trace._topology is topology and trace._options == _Options.checked(given):
+                return trace
+        self._rebound = FileTrace(self._files, topology, None, given)
+        return self._rebound
 
     def stream(self, consume: Callable[[Iterable[Rows]], T]) -> T:
         if self._spool is None:
@@ -98,11 +155,49 @@ class FileTrace(Trace):
         return consume(self)
 
     def progress(self) -> float:
-        return self._spool.given / self._spool.rows if self._spool else self._position / self._source.size
+        return self._spool.given / self._spool.rows if self._spool else self._share
 
     def digest(self) -> str:
         """Changes with the file's content, and with the options that it is read with."""
-        return f"{self._source.digest()} {self.units} {self._window}"
+        _, window, *others = self._options
+        return f"{self._files.digest()} {self.units} {window} {others} {self.reading}"
+
+    def _settle_units(self, xy: np.ndarray, projection: Projection | None) -> str:
+        """Sets `units` and `projection`, and says how they were found."""
+        opened, topology, stated = self._opened, self._topology, self._options.units
+        self.units = opened.units or stated or opened.likely_units or trace_doubts.guess_units(xy, projection)
+        if topology and topology.xy is not None and (self.units == "degrees") != (projection is not None):
+            raise InputError(
+                f"{self._files.name}: the trace is in {self.units} and the stations are in "
+                f"{'degrees' if projection else 'metres'}, so they do not overlap; give both in the same units "
+                "(sumo --fcd-output.geo writes degrees), or correct the guess with --trace-units or --topology-units"
+            )
+        if self.units == "degrees":
+            box = self._options.bbox
+            middle = np.reshape(box, (2, 2)) if box else xy
+            self.projection = projection or Projection.around(middle[:, 1], middle[:, 0])
+        how = (
+            "as stated"
+            if stated and not opened.units
+            else "as the file suggests"
+            if opened.likely_units
+            else "by their values"
+        )
+        return f"{self.units}, {'as the file says' if opened.units else how}"
+
+    def _doubt(self, first: Batch) -> None:
+        name, opened, stated = self._files.name, self._opened, self._options.columns
+        if first.xy is not None and (self.projection is None or fits_degrees(first.xy).all()):
+            xy = self.projection.to_metres(first.xy[:, 1], first.xy[:, 0]) if self.projection else first.xy
+            unlabelled = opened.format.endswith("koln.tr rows") and not stated.keys() & {"time", "id"}
+            trace_doubts.check_speeds(name, self._clock.seconds(first.time), first.ids, xy, unlabelled)
+        guessed = (
+            opened.columns.get("id", FILE_NAME) != FILE_NAME and "id" not in stated and "SUMO" not in opened.format
+        )
+        if guessed and len(np.unique(first.ids)) == len(first.ids):
+            trace_doubts.check_ids_repeat(name, opened, opened.batches())
+        if self._topology and not self.has_cells:
+            trace_doubts.mention_serving_cells(name, opened, self._topology.index)
 
     def _sorted(self) -> Iterator[Rows]:
         if self._spool is None:
@@ -113,83 +208,104 @@ class FileTrace(Trace):
         """In the file's order, with ids for codes."""
         count = near = 0
         far: list[Rows] = []  # held back until a row is near, so that a trace of another place is refused at once
-        for batch, position in _ahead((batch, self._source.position) for batch in read_batches(self._source)):
-            rows = Rows(batch.time / self._ticks, batch.ids, self._metres(batch))
-            kept = (rows.time >= self._window[0]) & (rows.time < self._window[1])
-            if not kept.any():
-                continue
-            rows = rows if kept.all() else pick(rows, kept)
+        for rows, share in self._kept():
             count, example = count + len(rows.time), rows.xy[0]
             if self._area is not None:
-                (x, y), ((west, south), (east, north)) = rows.xy.T, self._area
-                near += int(np.count_nonzero((x >= west) & (x <= east) & (y >= south) & (y <= north)))
+                near += int(np.count_nonzero(self._area.holds(*rows.xy.T)))
                 if not near:
                     far.append(rows)
                     if count >= _OVERLAP_ROWS:
                         break
                     continue
             yield join([*far, rows])
-            far, self._position = [], position
-        if not count:
-            raise InputError(f"{self._source.name}: no row lies between --from-time and --until-time; widen them")
+            far, self._share = [], share
+        name = self._files.name
         if self._area is not None and not near:
-            away = np.hypot(*(example - self._area.mean(axis=0))) / 1000
+            away = np.hypot(*(example - np.reshape(self._area, (2, 2)).mean(axis=0))) / 1000
             raise InputError(
-                f"{self._source.name}: the trace and the stations do not overlap: its rows are about {away:,.0f} km "
+                f"{name}: the trace and the stations do not overlap: its rows are about {away:,.0f} km "
                 "from their middle; check that both cover the same place, with the same origin and order of axes"
             )
         if self._area is not None and near < count / 2:
             warnings.warn(
-                f"{self._source.name}: {1 - near / count:.0%} of the rows are far from any station", stacklevel=2
+                f"{name}: {1 - near / count:.0%} of the rows are far from any station; see --bbox", stacklevel=2
             )
 
-    def _metres(self, batch: Batch) -> np.ndarray:
+    def _kept(self) -> Iterator[tuple[Rows, float]]:
+        """The rows in the window and the box, and how much of the file they use up."""
+        (start, end), box, name = self._options.window, self._options.bbox, self._files.name
+        midnight = Midnight() if self._opened.time_style == "clock" and not self._options.time_format else None
+        nothing: str | None = f"{name}: no row lies between --from-time and --until-time; widen them"
+        for batch, share in _ahead((batch, self._files.share_read()) for batch in self._opened.batches()):
+            if midnight and (row := midnight.jumps_back(batch.time, batch.ids)) is not None:
+                raise InputError(f"{batch.place(row)}: {_MIDNIGHT}")
+            time = self._clock.seconds(batch.time)
+            kept = (time >= start) & (time < end)
+            if box and batch.xy is not None and kept.any():
+                kept &= box.holds(*batch.xy.T)
+                nothing = nothing and f"{name}: {box.nothing_inside('row', *batch.xy[0])}"
+            where = self._metres(batch, kept)
+            if batch.cells is not None:
+                cells = self._cells(batch, batch.cells, kept)
+                where, kept = np.column_stack([where, cells]), kept & (cells >= 0)
+            if kept.any():
+                rows, nothing = Rows(time, batch.ids, where), None
+                yield rows if kept.all() else pick(rows, kept), share
+        if midnight and midnight.split():
+            raise InputError(f"{name}: {_MIDNIGHT}")
+        if nothing:
+            raise InputError(nothing)
+
+    def _metres(self, batch: Batch, kept: np.ndarray) -> np.ndarray:
+        if batch.xy is None:
+            return np.full((len(kept), 2), np.nan)
         sound = fits_degrees(batch.xy) if self.projection else np.abs(batch.xy) <= MAX_METRES
-        if not sound.all():
-            row = int(sound.reshape(len(batch.xy), -1).all(axis=1).argmin())
-            x, y = batch.xy[row]
+        if not sound.all() and (wrong := kept & ~sound.reshape(len(kept), -1).all(axis=1)).any():
+            x, y = batch.xy[wrong.argmax()]
             what = f"lon {x}, lat {y}" if self.projection else f"x {x}, y {y}"
-            cure = "correct the row or the order of the columns, or set --trace-units"
-            raise InputError(f"{self._source.name}, {batch.place(row)}: {what} is not on Earth; {cure}")
+            cure = "correct the row, crop it away with --bbox, or set --columns or --trace-units"
+            raise InputError(f"{batch.place(int(wrong.argmax()))}: {what} is not on Earth; {cure}")
         return self.projection.to_metres(batch.xy[:, 1], batch.xy[:, 0]) if self.projection else batch.xy
+
+    def _cells(self, batch: Batch, written: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """(m,) stations, and -1 for one that the box has cropped away. With no topology, they count up as they come."""
+        distinct, which = np.unique(written, return_inverse=True)
+        names = [name.decode() for name in distinct]
+        if self._topology is None:
+            for name in names:
+                self.stations.setdefault(name, len(self.stations))
+        # pandas writes 12 as 12.0 in a column that has had a gap.
+        cells = np.array([self.stations.get(name, self.stations.get(name.removesuffix(".0"), -1)) for name in names])[
+            which
+        ]
+        if self._topology and not self._options.bbox and (unknown := kept & (cells < 0)).any():
+            row = int(unknown.argmax())
+            raise InputError(
+                f"{batch.place(row)}: the topology has no station {names[which[row]]!r}; "
+                f"a serving cell must be one of its ids, such as {self._topology.ids[0]!r}"
+            )
+        return cells
 
 
 def _ahead(batches: Iterator[T]) -> Iterator[T]:
     """Read the next batch while this one is used. Decompression and NumPy both let another thread run."""
-    with ThreadPoolExecutor(1) as thread:
+    thread = ThreadPoolExecutor(1)
+    try:
         coming = thread.submit(next, batches, None)
         while (batch := coming.result()) is not None:
             coming = thread.submit(next, batches, None)
             yield batch
+    finally:
+        thread.shutdown(wait=False)  # After an error the collector may close this in that very thread.
 
 
-def _counts_days(batch: Batch) -> bool:
-    """Whether times are serial dates from 1982 to 2064. As seconds, they would be hundreds of fixes a second."""
-    time = batch.time
-    if time.min() < 30_000 or time.max() > 60_000 or np.mean(np.abs(time - time.round(3)) > 1e-8) < 0.5:
-        return False
-    order = np.lexsort((time, batch.ids))
-    gaps = np.diff(time[order])[batch.ids[order][1:] == batch.ids[order][:-1]]
-    return bool(gaps.any() and np.median(gaps[gaps > 0]) < 0.005)
-
-
-def _guess_units(batch: Batch, projection: Projection | None) -> str:
-    """Degrees are in range, close together and finely written; metres near the origin are seldom all three."""
-    xy = batch.xy
-    fits = fits_degrees(xy) | fits_degrees(xy[:, ::-1])
-    if fits.mean() < 0.99:
-        return "metres"
-    fine = np.abs(xy * 100 - np.round(xy * 100)) > 1e-6
-    spread = np.ptp(np.percentile(xy, [5, 95], axis=0), axis=0).max()
-    return "degrees" if projection or (fine.mean() > 0.25 and spread < 10) else "metres"
-
-
-def _area(topology: Topology) -> np.ndarray:
-    """The corners, (2, 2) metres, of the box around the cells and their likely reach."""
+def _area(topology: Topology) -> Box:
+    """The box, in metres, around the cells and their likely reach."""
     if topology.xy is None:
         raise InputError(
-            "the topology has no coordinates to attach vehicles by; give its nodes x and y, or lat and lon"
+            "the topology has no coordinates to attach vehicles by; give its nodes x and y, or lat and lon, "
+            "or use a trace of serving cells"
         )
     cells = topology.xy[topology.is_cell]
     reach = max(2000.0, np.ptp(cells, axis=0).max() / math.sqrt(len(cells)))
-    return np.array([cells.min(axis=0) - reach, cells.max(axis=0) + reach])
+    return Box(*(cells.min(axis=0) - reach), *(cells.max(axis=0) + reach))

@@ -14,7 +14,8 @@ from anchor_core.backhaul import link_stations
 from anchor_core.errors import InputError
 from anchor_core.mobility.roads import Roads
 from anchor_core.mobility.traffic import Driving, Traffic
-from anchor_core.topology import Topology, check_size
+from anchor_core.sizes import check_size
+from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
 
 MAX_UES = 2_000_000

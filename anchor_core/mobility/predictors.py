@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from typing import Callable
 
@@ -11,6 +10,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.mobility.lstm import read_model
 from anchor_core.mobility.tracks import History, current_velocity
+from anchor_core.plug_ins import PlugIn, load_plug_in
 
 Predictor = Callable[[History, float], np.ndarray]
 
@@ -32,15 +32,9 @@ def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Pr
     if name in PREDICTORS:
         return velocity if name == "velocity" else last
     module, _, attribute = name.partition(":")
-    if not module or not attribute or module.startswith("."):
+    if not isinstance(name, PlugIn) and (not module or not attribute or module.startswith(".")):
         raise InputError(f"unknown predictor {name!r}: use {', '.join(PREDICTORS)}, or package.module:function")
-    try:
-        function = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"predictor {name!r}: {error}; check the name, and that PYTHONPATH has its folder") from error
-    if not callable(function):
-        raise InputError(f"predictor {name!r} is not a function: it must take (history, horizon)")
-    return _checked(name, function)
+    return _checked(name, load_plug_in("predictor", name))
 
 
 def _checked(name: str, function: Predictor) -> Predictor:
@@ -50,7 +44,11 @@ def _checked(name: str, function: Predictor) -> Predictor:
         result = history.last_xy.copy()
         known = history[history.known]
         if len(known):
-            xy = np.asarray(function(known, horizon), float)
+            answer = function(known, horizon)
+            try:
+                xy = np.asarray(answer, float)
+            except (TypeError, ValueError):
+                raise InputError(f"predictor {name!r} returned no array: return {(len(known), 2)} metres") from None
             if xy.shape != (len(known), 2):
                 raise InputError(f"predictor {name!r} returned shape {xy.shape}: return {(len(known), 2)}, in metres")
             if not np.isfinite(xy).all():

@@ -10,7 +10,7 @@ import numpy as np
 
 from anchor_core.placement.objective import unit_costs
 from anchor_core.placement.problem import Problem
-from anchor_core.placement.settings import Weights
+from anchor_core.placement.settings import PlanSettings, Weights
 from anchor_core.placement.slot import CORE, Assignment
 
 if TYPE_CHECKING:
@@ -86,10 +86,10 @@ def opening_costs(problem: Problem, weights: Weights) -> np.ndarray:
     return opening
 
 
-def options(problem: Problem, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def options(topology: Topology, settings: PlanSettings, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The anchors that a UE may be put on, with -1 last if the core is one, and the station of each."""
-    if problem.settings.use_core or not len(sites):
-        return np.append(sites, CORE), np.append(sites, problem.topology.core_index)
+    if settings.use_core or not len(sites):
+        return np.append(sites, CORE), np.append(sites, topology.core_index)
     return sites, sites
 
 
@@ -111,6 +111,6 @@ def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: floa
 def cheapest(problem: Problem, sites: np.ndarray, weights: Weights) -> Assignment:
     """Each group on its cheapest of `sites` (ascending)."""
     slot, costs = problem.slot, costs_for(problem.topology, weights)
-    anchors, stations = options(problem, sites)
+    anchors, stations = options(problem.topology, problem.settings, sites)
     table = costs.table(slot.cell, slot.anchor, stations)
     return Assignment.whole(slot, anchors[least(table, anchors, slot.anchor, costs.tie)])

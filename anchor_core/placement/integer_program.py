@@ -69,7 +69,7 @@ class Program:
         self._problem, self._ues = problem, int(slot.count.sum())
         self.limited = limits_anything(topology, settings)
         self.penalty = 3 * sum(settings.weights) if self.limited and not settings.use_core else 0.0
-        self.anchors, self.stations = options(problem, problem.candidates)
+        self.anchors, self.stations = options(problem.topology, problem.settings, problem.candidates)
         if self.penalty:
             self.anchors, self.stations = np.append(self.anchors, CORE), np.append(self.stations, topology.core_index)
         _, per_start, self._per_hop = unit_costs(topology, settings, self._ues)

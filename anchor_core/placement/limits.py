@@ -12,7 +12,6 @@ from anchor_core.placement.costs import TIE, costs_for, least, options
 from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Problem
 from anchor_core.placement.resources import Resources, loads
-from anchor_core.placement.settings import Weights
 from anchor_core.placement.site_limits import large_enough, recentred, within_cap
 from anchor_core.placement.slot import CORE, Assignment
 
@@ -20,8 +19,8 @@ _RECENTRINGS = 4
 _RECENTRED_ENTRIES = 1 << 20  # groups × sites, above which one packing is all that a slot has time for
 
 
-def enforce(problem: Problem, choice: Choice, weights: Weights, recentre: bool = False) -> Choice:
-    """`choice` itself if it keeps to the limits, else an amended one. Displaced UEs choose by `weights`.
+def enforce(problem: Problem, choice: Choice, recentre: bool = False) -> Choice:
+    """`choice` itself if it keeps to the limits, else an amended one.
 
     With `recentre`, sites also move towards the UEs that capacities send them, if the objective gains by it.
     """
@@ -30,11 +29,11 @@ def enforce(problem: Problem, choice: Choice, weights: Weights, recentre: bool =
     fits = (resources.used(slot.cell[group], site, loads(slot, settings)[group], count) <= resources.room).all()
     if fits and (settings.max_relocations is None or leaving(problem, choice.assignment) <= settings.max_relocations):
         return choice
-    plans = [_packed(problem, resources, choice, large_enough(problem, resources, choice.sites), weights)]
+    plans = [_packed(problem, resources, choice, large_enough(problem, resources, choice.sites))]
     if recentre and not fits and len(slot.count) * len(choice.sites) <= _RECENTRED_ENTRIES:
         running = np.intersect1d(slot.deployed, problem.candidates).astype(np.int64)
         if len(running) == len(choice.sites) and not np.array_equal(running, plans[0].sites):
-            plans.insert(0, _packed(problem, resources, choice, running, weights))
+            plans.insert(0, _packed(problem, resources, choice, running))
         for _ in range(_RECENTRINGS):
             sites = recentred(problem, plans[-1].sites, plans[-1].assignment)
             if (
@@ -43,25 +42,25 @@ def enforce(problem: Problem, choice: Choice, weights: Weights, recentre: bool =
                 or problem.deadline.left() <= 0
             ):
                 break
-            plans.append(_packed(problem, resources, choice, sites, weights))
+            plans.append(_packed(problem, resources, choice, sites))
     return min(plans, key=lambda plan: (plan.overflow, score(topology, slot, settings, *plan[:2]).objective))
 
 
-def _packed(problem: Problem, resources: Resources, choice: Choice, sites: np.ndarray, weights: Weights) -> Choice:
+def _packed(problem: Problem, resources: Resources, choice: Choice, sites: np.ndarray) -> Choice:
     slot, cap, draining = problem.slot, problem.settings.max_relocations, np.empty(0, dtype=np.int64)
     if cap is not None:
         sites, draining = within_cap(problem, sites, cap)
-    anchors, stations = options(problem, sites)
+    anchors, stations = options(problem.topology, problem.settings, sites)
     if choice.costs is not None:
         table = choice.costs(slot.cell, slot.anchor, stations)
     else:
-        costs = costs_for(problem.topology, weights)
+        costs = costs_for(problem.topology, choice.weights or problem.settings.weights)
         table = costs.table(slot.cell, slot.anchor, stations).astype(float) * costs.unit
     packing = _Packing(problem, resources, anchors, table, draining)
     placed, overflow = packing.fit(slot.count, resources.room)
     if cap is not None and leaving(problem, placed) > cap:
         placed, overflow = packing.fit_capped(placed, cap)
-    return choice._replace(sites=sites, assignment=placed, overflow=overflow)
+    return choice._replace(sites=sites, assignment=placed, overflow=overflow, draining=draining.tolist())
 
 
 def leaving(problem: Problem, placed: Assignment) -> int:
@@ -118,7 +117,9 @@ class _Packing:
             site, cost = self.anchors[column], table[rows, column]
             table[rows, column] = 3 * self.worst
             regret = table.min(axis=1) - cost + self.worst * 1e-6 * (1 + (site == current))
-            admitted, room = self._admit(asking, site, left[asking], regret, room)
+            admitted, room = self.resources.admit(
+                self.slot.cell[asking], site, self.load[asking], left[asking], regret, room
+            )
             parts.append((asking, admitted, site))
             left[asking] -= admitted
             asking = asking[left[asking] > 0]
@@ -136,7 +137,8 @@ class _Packing:
         claims = np.concatenate([slot.count - going, going]) * self.may_stay[twice]
         regret = np.maximum(other - self.stay_cost, self.worst * 1e-6)
         priority = np.concatenate([regret * 1e12, regret])
-        kept, _ = self._admit(twice, np.where(self.may_stay, slot.anchor, CORE)[twice], claims, priority, None)
+        own = np.where(self.may_stay, slot.anchor, CORE)[twice]
+        kept, _ = self.resources.admit(slot.cell[twice], own, self.load[twice], claims, priority, self.resources.room)
         content, restless = np.split(kept, 2)
 
         evicted = np.where(slot.anchor == CORE, 0, slot.count - content - restless)
@@ -157,29 +159,3 @@ class _Packing:
         placed, overflow = self.fit(slot.count - staying - stranded, room)
         parts = [placed, (groups, staying, slot.anchor), (groups, stranded, np.full(len(groups), CORE))]
         return _joined(parts), overflow + int(stranded.sum())
-
-    def _admit(
-        self, group: np.ndarray, site: np.ndarray, count: np.ndarray, worth: np.ndarray, room: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """How many of each entry fit, and the room that is left. The most worth per share of the limits goes first."""
-        resources = self.resources
-        room = resources.room if room is None else room
-        entry, resource, amount = resources.uses(self.slot.cell[group], site, self.load[group])
-        asked = np.bincount(resource, amount * count[entry], len(room))
-        over = asked > np.maximum(room, 0)
-        admitted = count.copy()
-        if over.any():
-            contested = over[resource].nonzero()[0]
-            who, what, much = entry[contested], resource[contested], amount[contested]
-            # One order for all resources, so the first entry is refused by none and every round makes progress.
-            share = np.bincount(who, much / np.maximum(resources.room[what], 1e-9), len(count))
-            order = np.lexsort((who, -worth[who] / share[who], what))
-            starts = np.flatnonzero(np.diff(what[order], prepend=-1))
-            queues = np.split(order, starts[1:])
-            # The tightest resource first: whoever it refuses no longer needs the others.
-            for queue in sorted(queues, key=lambda queue: room[what[queue[0]]] / asked[what[queue[0]]]):
-                wants = much[queue] * admitted[who[queue]]
-                before = np.concatenate([[0], wants.cumsum()[:-1]])
-                fitting = np.floor((room[what[queue[0]]] - before) / much[queue])
-                admitted[who[queue]] = np.clip(fitting, 0, admitted[who[queue]])
-        return admitted, room - np.bincount(resource, amount * admitted[entry], len(room))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import CORE, Assignment, Decision, Slot
+from anchor_core.placement.slot import CORE, Assignment, Decision, Rule, Slot
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -60,6 +60,7 @@ def score(
     assignment: Assignment,
     overflow: int = 0,
     bound: float | None = None,
+    rule: Rule | None = None,
 ) -> Decision:
     group, count, site = assignment
     old, new, ues = slot.anchor[group], stations(topology, site), int(count.sum())
@@ -82,4 +83,5 @@ def score(
         relocations=int(moved @ (site != CORE)),
         overflow=overflow,
         bound=None if bound is None else min(bound, total),
+        rule=rule,
     )

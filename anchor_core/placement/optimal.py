@@ -98,12 +98,14 @@ class _Search:
         topology, slot, settings = problem.topology, problem.slot, problem.settings
         choices = [choice]
         if program.limited:
-            choices = [choice := enforce(problem, choice, settings.weights, recentre=True)]
+            choices = [choice := enforce(problem, choice, recentre=True)]
             cap = settings.max_relocations
             if len(choice.sites) != problem.anchors or (cap is not None and leaving(problem, choice.assignment) > cap):
                 return
         elif self._deadline.left() > 0:
-            nearest = topology.latency[:, options(problem, choice.sites)[1]].min(axis=1)[slot.cell]
+            nearest = topology.latency[:, options(problem.topology, problem.settings, choice.sites)[1]].min(axis=1)[
+                slot.cell
+            ]
             bounds = self._bounds[self._bounds >= percentile(nearest, slot.count)]
             for step in np.unique(np.geomspace(1, len(bounds), _BOUNDS_TRIED).astype(int)):
                 if self._per_latency * bounds[step - 1] < self._value and self._deadline.left() > 0:
@@ -117,7 +119,7 @@ class _Search:
 def _least_moves(problem: Problem, sites: np.ndarray, bound: float) -> Assignment:
     """The assignment to `sites` with the fewest hops of relocation that has 90 % of the UEs within `bound`."""
     topology, slot = problem.topology, problem.slot
-    anchors, at = options(problem, sites)
+    anchors, at = options(problem.topology, problem.settings, sites)
     latency = topology.latency[:, at][slot.cell]
     hops = topology.hops[:, at][slot.anchor] * (slot.anchor != CORE)[:, None]
     order = hops + latency / (2 * topology.max_latency or 1)  # The nearer site among equals.

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.placement.costs import NEAREST, cheapest
+from anchor_core.placement.costs import NEAREST, TIE, cheapest, costs_for
 from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Deadline, Outcome, Problem
 from anchor_core.placement.resources import limits_anything
-from anchor_core.placement.settings import PlanSettings, Weights
-from anchor_core.placement.slot import CORE, Decision, Slot, grouped
+from anchor_core.placement.settings import PlanSettings
+from anchor_core.placement.slot import CORE, Assignment, Decision, Rule, Slot, grouped
 from anchor_core.placement.strategies import STRATEGIES, load_strategy
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ def plan(topology: Topology, slot: Slot, anchors: int | None = None, **settings:
     if chosen.strategy == "optimal" and chosen.deadline is None:
         chosen = chosen.updated({"deadline": _PROOF_SECONDS})
     chosen.check(topology)
+    slot.check(len(topology.ids))
     return decide(topology, slot, chosen)
 
 
@@ -66,35 +67,54 @@ def decide(
         choice = with_fewest_anchors(problem, settings.target_latency, _solve)
     if "margin" in problem.memory:
         problem.memory["margin"].promise(problem, choice.assignment)
-    return score(topology, slot, settings, choice.sites, choice.assignment, choice.overflow, choice.bound)
+    return score(topology, slot, settings, *choice[:2], choice.overflow, choice.bound, _rule(problem, choice))
+
+
+def _rule(problem: Problem, choice: Choice) -> Rule:
+    if choice.costs is not None:
+        return Rule(choice.costs, TIE, choice.draining)
+    costs = costs_for(problem.topology, choice.weights or problem.settings.weights)
+    return Rule(costs.table, costs.tie, choice.draining)
 
 
 def _solve(problem: Problem) -> Choice:
     topology, settings = problem.topology, problem.settings
     if not limits_anything(topology, settings):
-        return _ask(problem)[0]
+        return _ask(problem)
     from anchor_core.placement.limits import enforce
 
     recentre = settings.strategy in _MINIMISING
     if problem.slot.load is None or settings.strategy == "optimal":
-        return enforce(problem, *_ask(problem), recentre)
+        return enforce(problem, _ask(problem), recentre)
     # Measured loads make nearly every UE a group of its own, which only the limits need to see.
     slot = problem.slot
     merged, group = grouped(len(topology.ids), slot.cell, slot.anchor, slot.deployed, slot.count)
-    choice, weights = _ask(dataclasses.replace(problem, slot=merged))
-    return enforce(problem, choice._replace(assignment=choice.assignment.spread(group, slot.count)), weights, recentre)
+    choice = _ask(dataclasses.replace(problem, slot=merged))
+    return enforce(problem, choice._replace(assignment=choice.assignment.spread(group, slot.count)), recentre)
 
 
-def _ask(problem: Problem) -> tuple[Choice, Weights]:
-    """The strategy's answer as a `Choice`, and the weights by which its UEs rank sites."""
+def _ask(problem: Problem) -> Choice:
     name = problem.settings.strategy
     answer = load_strategy(name)(problem) if problem.anchors else ()
     if isinstance(answer, Choice):
         if name not in STRATEGIES:
             _check_choice(problem, answer)
-        return answer, problem.settings.weights
+        return answer
+    if isinstance(answer, tuple) and len(answer) == 2 and hasattr(answer[0], "__iter__"):
+        return _assigning(problem, *answer)
     sites = _checked_sites(problem, answer)
-    return Choice(sites, cheapest(problem, sites, NEAREST)), NEAREST
+    return Choice(sites, cheapest(problem, sites, NEAREST), weights=NEAREST)
+
+
+def _assigning(problem: Problem, chosen: Any, given: Any) -> Choice:
+    """From a plug-in's sites, and its site for each group."""
+    sites, assigned = _checked_sites(problem, chosen), np.asarray(given)
+    if assigned.shape != problem.slot.count.shape or not np.isin(assigned, [*sites, CORE]).all():
+        raise InputError(
+            f"strategy {problem.settings.strategy} must give each of the slot's {len(problem.slot.count)} groups one "
+            f"of its sites, or -1 for the core, not {reprlib.repr(given)}"
+        )
+    return Choice(sites, Assignment.whole(problem.slot, assigned.astype(np.int64)))
 
 
 def _checked_sites(problem: Problem, answer: Any) -> np.ndarray:

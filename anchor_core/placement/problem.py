@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from anchor_core.placement.settings import PlanSettings
+from anchor_core.placement.settings import PlanSettings, Weights
 from anchor_core.placement.slot import Assignment, Slot
 
 if TYPE_CHECKING:
@@ -61,5 +61,7 @@ class Choice(NamedTuple):
     assignment: Assignment
     bound: float | None = None  # a proven lower bound on the objective
     overflow: int = 0  # UEs on the core for want of room
-    # (cell, anchor, stations) -> (groups, stations): how to rank anchors for a UE that a limit displaces
+    # (cell, anchor, stations) -> (groups, stations): how to rank anchors for a UE that reacts or is displaced
     costs: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
+    weights: Weights | None = None  # without `costs`, those by which it ranks them; by default the objective's
+    draining: Sequence[int] = ()  # sites that stay open only until the cap on relocations has let their UEs go

@@ -52,8 +52,10 @@ class Resources:
     def __init__(self, topology: Topology, settings: PlanSettings) -> None:
         self._topology = topology
         self._stations = len(topology.ids)
-        self.ends = np.array([sorted(link[:2]) for link in topology.links], dtype=np.int64).reshape(-1, 2)
-        own = np.array([topology.bandwidth.get((i, j), np.inf) for i, j in self.ends.tolist()])
+        if topology not in _LINKS:
+            ends = np.array([sorted(link[:2]) for link in topology.links], dtype=np.int64).reshape(-1, 2)
+            _LINKS[topology] = ends, np.array([topology.bandwidth.get((i, j), np.inf) for i, j in ends.tolist()])
+        self.ends, own = _LINKS[topology]
         self.ues = np.floor(_or_else(topology.site_capacity, settings.site_capacity))
         self.throughput = _or_else(topology.site_throughput, settings.site_throughput)
         self.bandwidth = _or_else(own, settings.link_bandwidth)
@@ -81,6 +83,50 @@ class Resources:
     def used(self, cell: np.ndarray, site: np.ndarray, load: np.ndarray, count: np.ndarray) -> np.ndarray:
         entry, resource, amount = self.uses(cell, site, load)
         return np.bincount(resource, amount * count[entry], len(self.room))
+
+    def used_by_ues(self, cell: np.ndarray, site: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """As `used`, for (m,) single UEs. Their traffic is summed first, so that each path is walked once."""
+        on_edge, stations = site >= 0, self._stations
+        used = np.zeros(len(self.room))
+        if load.any() and np.isfinite(self.room[stations:]).any():
+            sites = np.flatnonzero(np.bincount(site + 1)[1:])
+            column = np.zeros(stations, dtype=np.int64)
+            column[sites] = np.arange(len(sites))
+            traffic = np.bincount((column[site] * stations + cell)[on_edge], load[on_edge])
+            pairs = np.flatnonzero(traffic)
+            used += self.used(pairs % stations, sites[pairs // stations], traffic[pairs], np.ones(len(pairs)))
+        used[:stations] = np.bincount(site + 1, minlength=stations + 1)[1:]
+        return used
+
+    def admit(
+        self,
+        cell: np.ndarray,
+        site: np.ndarray,
+        load: np.ndarray,
+        count: np.ndarray,
+        worth: np.ndarray,
+        room: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How many of each entry fit, and the room that is left. The most worth per share of the limits goes first."""
+        entry, resource, amount = self.uses(cell, site, load)
+        asked = np.bincount(resource, amount * count[entry], len(room))
+        over = asked > np.maximum(room, 0)
+        admitted = count.copy()
+        if over.any():
+            contested = over[resource].nonzero()[0]
+            who, what, much = entry[contested], resource[contested], amount[contested]
+            # One order for all resources, so the first entry is refused by none and every round makes progress.
+            share = np.bincount(who, much / np.maximum(self.room[what], 1e-9), len(count))
+            order = np.lexsort((who, -worth[who] / share[who], what))
+            starts = np.flatnonzero(np.diff(what[order], prepend=-1))
+            queues = np.split(order, starts[1:])
+            # The tightest resource first: whoever it refuses no longer needs the others.
+            for queue in sorted(queues, key=lambda queue: room[what[queue[0]]] / asked[what[queue[0]]]):
+                wants = much[queue] * admitted[who[queue]]
+                before = np.concatenate([[0], wants.cumsum()[:-1]])
+                fitting = np.floor((room[what[queue[0]]] - before) / much[queue])
+                admitted[who[queue]] = np.clip(fitting, 0, admitted[who[queue]])
+        return admitted, room - np.bincount(resource, amount * admitted[entry], len(room))
 
     def headroom(self, room: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """(stations, sites) the most Mbit/s that one more UE of a cell may bring to a site; -1 if the site is full."""
@@ -117,6 +163,7 @@ class Resources:
         return tree
 
 
+_LINKS: weakref.WeakKeyDictionary[Topology, tuple[np.ndarray, np.ndarray]] = weakref.WeakKeyDictionary()
 _TREES: weakref.WeakKeyDictionary[Topology, dict[int, np.ndarray]] = weakref.WeakKeyDictionary()
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from anchor_core.errors import InputError
 from anchor_core.placement.strategies import check_strategy_name, load_strategy
+from anchor_core.plug_ins import PlugIn
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -104,7 +105,7 @@ def _whole(least: int) -> Callable[[str, Any], int]:
     return parse
 
 
-def _switch(name: str, value: Any) -> bool:
+def switch(name: str, value: Any) -> bool:
     word = str(value).strip().lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise InputError(f"{name} must be true or false, not {value!r}")
@@ -115,6 +116,10 @@ def _text(name: str, value: Any) -> str:
     if not isinstance(value, (str, os.PathLike)) or not str(value).strip():
         raise InputError(f"{name} must be a name, not {value!r}")
     return str(value).strip()
+
+
+def _plug_in(name: str, value: Any) -> str:
+    return value if isinstance(value, PlugIn) else PlugIn.of(value) if callable(value) else _text(name, value)
 
 
 def _weights(name: str, value: Any) -> Weights:
@@ -135,13 +140,13 @@ def _weights(name: str, value: Any) -> Weights:
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(PlanSettings)}
 _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "anchors": _whole(1),
-    "strategy": lambda name, value: check_strategy_name(_text(name, value)),
+    "strategy": lambda name, value: check_strategy_name(_plug_in(name, value)),
     "weights": _weights,
-    "predictor": _text,
+    "predictor": _plug_in,
     "model": _text,
     "slot_seconds": _positive,
     "seed": _whole(0),
-    "use_core": _switch,
+    "use_core": switch,
     "start_cost": _number,
     "stop_cost": _number,
     "target_latency": _number,

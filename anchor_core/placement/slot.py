@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+import reprlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from anchor_core.errors import InputError
 
 CORE = -1
 """In place of a site: the core anchor. A UE there has no anchor yet, as far as the planner is concerned."""
@@ -21,6 +24,34 @@ class Slot:
     count: np.ndarray  # (groups,) UEs
     deployed: Sequence[int] = ()  # the sites that run an anchor now
     load: np.ndarray | None = None  # (groups,) Mbit/s of each UE of the group; NaN where the `ue_load` setting applies
+
+    def __post_init__(self) -> None:
+        """Lists will do for the arrays."""
+        for name in ("cell", "anchor", "count"):
+            object.__setattr__(self, name, _whole_numbers(name, getattr(self, name)))
+        if self.load is not None:
+            object.__setattr__(self, "load", np.asarray(self.load, dtype=float))
+        if len({column.shape for column in (self.cell, self.anchor, self.count, self.load) if column is not None}) > 1:
+            raise InputError("a slot's cell, anchor, count and load must be equally long, with an entry for each group")
+
+    def check(self, stations: int) -> None:
+        """Refuse what cannot be planned on a topology of so many stations."""
+        deployed = _whole_numbers("deployed", list(self.deployed))
+        for name, values, least in (("cell", self.cell, 0), ("anchor", self.anchor, CORE), ("deployed", deployed, 0)):
+            if len(values) and not least <= values.min() <= values.max() < stations:
+                raise InputError(f"a slot's {name} holds indices into topology.ids, from {least} to {stations - 1}")
+        if self.count.min(initial=0) < 0:
+            raise InputError("a slot's count holds numbers of UEs, 0 or more")
+
+
+def _whole_numbers(name: str, given: Any) -> np.ndarray:
+    if isinstance(given, np.ndarray) and given.dtype.kind == "i" and given.ndim == 1:
+        return given
+    values = np.array([CORE if value is None and name == "anchor" else value for value in given])
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or (values % 1 != 0).any():
+        cure = "" if name == "count" else "; topology.index[id] gives a station's"
+        raise InputError(f"a slot's {name} must be a list of whole numbers, not {reprlib.repr(given)}{cure}")
+    return values.astype(np.int64)
 
 
 class Assignment(NamedTuple):
@@ -74,6 +105,14 @@ def grouped(
     return Slot(keys // width, anchors[keys % width], total, tuple(map(int, deployed))), group
 
 
+class Rule(NamedTuple):
+    """How a strategy ranks the open anchors for one UE."""
+
+    costs: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # (cell, anchor, stations) -> (UEs, stations)
+    tie: float  # costs this close are equal
+    draining: Sequence[int] = ()  # open sites that take no new UE
+
+
 @dataclass(frozen=True, eq=False)
 class Decision:
     """A plan for one slot, scored on the predicted cells. The three terms are undivided."""
@@ -89,3 +128,4 @@ class Decision:
     relocations: int  # UEs that go from one edge anchor to another
     overflow: int = 0  # UEs sent to the core because a limit left no site for them
     bound: float | None = None  # from `optimal`: no plan has a lower objective
+    rule: Rule | None = field(default=None, repr=False)  # for UEs that react before the next plan

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from anchor_core.errors import InputError
+from anchor_core.plug_ins import PlugIn, load_plug_in
 
 Strategy = Callable[..., Any]
-"""Takes a `Problem`. Returns site indices, after which every UE goes to its nearest, or a `Choice`, which assigns."""
+"""Takes a `Problem`. Returns sites, and every UE goes to its nearest, or a pair or a `Choice` that assigns too."""
 
 STRATEGIES = {
     "overhead-aware": "greedy:overhead_aware",
@@ -29,7 +30,7 @@ STRATEGIES = {
 
 
 def check_strategy_name(name: str) -> str:
-    if name not in STRATEGIES and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+    if name not in STRATEGIES and not isinstance(name, PlugIn) and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
         raise InputError(
             f"there is no strategy {name!r}; choose from {', '.join(STRATEGIES)}, "
             "or name your own as package.module:function"
@@ -41,11 +42,4 @@ def load_strategy(name: str) -> Strategy:
     if name in STRATEGIES:
         module, function = STRATEGIES[name].split(":")
         return getattr(importlib.import_module(f"anchor_core.placement.{module}"), function)
-    module, function = check_strategy_name(name).split(":")
-    try:
-        strategy = getattr(importlib.import_module(module), function, None)
-    except (ImportError, SyntaxError) as error:
-        raise InputError(f"strategy {name}: {error}; the module must be importable, say through PYTHONPATH") from error
-    if not callable(strategy):
-        raise InputError(f"strategy {name}: the module {module} has no function {function}")
-    return strategy
+    return load_plug_in("strategy", check_strategy_name(name))

@@ -52,7 +52,7 @@ class Appraiser:
     def appraise(self, sites: np.ndarray) -> Appraisal:
         """Try the bounds that `sites` can keep, at rising prices on passing them. A higher price moves more UEs."""
         slot, margin = self.problem.slot, self.margin
-        anchors, at = options(self.problem, sites)
+        anchors, at = options(self.problem.topology, self.problem.settings, sites)
         moving = self._moving(slot.anchor, at)
         found: list[Appraisal] = []
         attainable = lasting = np.inf
@@ -99,7 +99,7 @@ class Appraiser:
         """The relocation term that `sites` will cause in each later slot."""
         if self._upkeep is None:
             return 0.0
-        at = options(self.problem, sites)[1]
+        at = options(self.problem.topology, self.problem.settings, sites)[1]
         base, beyond = self._serving(bound, at)
         return self._units[2] * self._upkeep.hops_per_slot(at, base + beyond, self._per_hop)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class ReplayedSlot(NamedTuple):
     ues: np.ndarray  # codes, ascending
     cells: np.ndarray  # true cells
     xy: np.ndarray  # (m, 2) last known positions
+    stated: bool  # whether the cells are the trace's own, and not the radio model's
     time: np.ndarray  # of those positions
     before: np.ndarray  # each UE's place in the previous slot's arrays, or -1 for a newcomer
     arrived: np.ndarray  # codes of the newcomers
@@ -46,9 +48,14 @@ def replay(
 
     `skip_idle` leaves out the empty slots that follow an empty slot.
     """
-    replayer = Replayer(Attachment(topology), shadowing, seed, max_gap)
+    replayer = Replayer(functools.cache(lambda: Attachment(topology)), shadowing, seed, max_gap)
     for index, start, rows in slot_rows(trace, slot_seconds, max_gap if skip_idle else math.inf):
         slot = replayer.advance(index, start, rows)
+        if rows.cell is not None:  # Those who replay a trace send its positions on, and need a gNB for each cell.
+            if not topology.is_cell[slot.cells].all():
+                name = topology.ids[slot.cells[topology.is_cell[slot.cells].argmin()]]
+                raise InputError(f"the trace has a UE at station {name!r}, which is not a cell; make it one")
+            slot = slot._replace(rows=pick(rows, np.isfinite(rows.xy[:, 0])))
         if len(slot.ues) or len(slot.left) or not skip_idle:
             yield slot
 
@@ -76,9 +83,12 @@ def slot_rows(trace: Iterable[Rows], slot_seconds: float, linger: float) -> Iter
 
 
 class Replayer:
-    """Who is present and on which cell, carried from slot to slot."""
+    """Who is present and on which cell, carried from slot to slot.
 
-    def __init__(self, attachment: Attachment, shadowing: float, seed: int, max_gap: float) -> None:
+    `attachment` gives the radio model, and is not called for a trace that states the serving cells.
+    """
+
+    def __init__(self, attachment: Callable[[], Attachment], shadowing: float, seed: int, max_gap: float) -> None:
         self._attachment = attachment
         self._shadowing, self._max_gap = shadowing, max_gap
         self._rng = np.random.default_rng(seed)
@@ -99,8 +109,12 @@ class Replayer:
         place = np.searchsorted(old.ue, ues)
         before = np.where(np.append(old.ue, -1)[place] == ues, place, -1)
         cells = np.append(self._cells, -1)[before]
-        if len(ues):
-            cells = self._attachment.attach(samples.xy, cells, self._shadowing, self._rng)
+        if (stated := samples.cell) is not None:
+            cells = stated
+        elif len(ues):
+            cells = self._attachment().attach(samples.xy, cells, self._shadowing, self._rng)
         self._samples, self._cells = samples, cells
         left = np.delete(old.ue, before[before >= 0])
-        return ReplayedSlot(index, start, rows, ues, cells, samples.xy, samples.time, before, ues[before < 0], left)
+        return ReplayedSlot(
+            index, start, rows, ues, cells, samples.xy, stated is not None, samples.time, before, ues[before < 0], left
+        )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +35,8 @@ def rounds(
     max_gap: float,
 ) -> Iterator[list[Round]]:
     """Each slot's round under each seed's shadowing. Slots with nobody planned or present are left out."""
-    attachment = _SearchingOnce(topology)
-    planner = _PredictingOnce(settings, topology, attachment)
+    attachment = functools.cache(lambda: _SearchingOnce(topology))
+    planner = _PredictingOnce(settings, attachment)
     replayers = [Replayer(attachment, shadowing, seed, max_gap) for seed in seeds]
     tracker = None if settings.predictor == "oracle" else _Samples() if settings.predictor == "last" else _Tracker()
     previous: list[ReplayedSlot] = []
@@ -50,8 +51,12 @@ def rounds(
             if history is None:
                 stayed = slot.before >= 0
                 predicted[slot.before[stayed]] = slot.cells[stayed]
-            elif len(predicted):
+            elif len(predicted) and topology.xy is not None and np.isfinite(previous[i].xy[0, 0]):
                 predicted = planner.predict(topology, Fleet(predicted, np.full(len(predicted), -1), history))
+                if previous[i].stated:
+                    # A real cell is not always the nearest, so only a change of the nearest foretells a handover.
+                    unmoved = predicted == attachment().attach(previous[i].xy, previous[i].cells)
+                    predicted[unmoved] = previous[i].cells[unmoved]
             result.append(Round(index, start, predicted, slot.cells, slot.before))
         yield result
         if tracker:
@@ -77,9 +82,9 @@ class _SearchingOnce(Attachment):
 class _PredictingOnce(Planner):
     """Seeds differ in cells but not in positions, so the predictor's answer for a history is kept."""
 
-    def __init__(self, settings: PlanSettings, topology: Topology, attachment: Attachment) -> None:
+    def __init__(self, settings: PlanSettings, attachment: Callable[[], Attachment]) -> None:
         super().__init__(settings)
-        self._attachment = topology, attachment
+        self._shared = attachment
         predictor = self.predictor
         latest: list = [None, None]
 
@@ -89,6 +94,9 @@ class _PredictingOnce(Planner):
             return latest[1]
 
         self.predictor = remembering
+
+    def _attachment_on(self, topology: Topology) -> Attachment:
+        return self._shared()
 
 
 class _Samples:

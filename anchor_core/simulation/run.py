@@ -12,7 +12,9 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.placement.objective import objective, percentile, stations
+from anchor_core.placement.reaction import react as react_to_moves
 from anchor_core.placement.settings import PlanSettings
+from anchor_core.placement.slot import CORE
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.step import Fleet, Planner
 from anchor_core.topology import Topology
@@ -33,11 +35,16 @@ def simulate(
 
 
 def simulate_slots(
-    topology: Topology, trace: Iterable[Rows], settings: PlanSettings, shadowing: float, max_gap: float
+    topology: Topology,
+    trace: Iterable[Rows],
+    settings: PlanSettings,
+    shadowing: float,
+    max_gap: float,
+    react: bool = False,
 ) -> Iterator[dict[str, Any]]:
     settings.check(topology)
     played = (each[0] for each in rounds(topology, trace, settings, [settings.seed], shadowing, max_gap))
-    return play(topology, checked(played, settings.slot_seconds), settings)
+    return play(topology, checked(played, settings.slot_seconds), settings, react=react)
 
 
 def checked(played: Iterable[Round], slot_seconds: float) -> Iterator[Round]:
@@ -55,45 +62,78 @@ def checked(played: Iterable[Round], slot_seconds: float) -> Iterator[Round]:
     if newcomers > ues / 2:
         warnings.warn(
             f"{newcomers / ues:.0%} of the UEs in a slot are new and stay on the core; if the trace has fewer "
-            "fixes than one a slot, bridge its gaps, such as with --max-gap 120",
+            "rows than one a slot, as GPS fixes and logs of handovers do, bridge its gaps, such as with --max-gap 120",
             stacklevel=2,
         )
 
 
 def play(
-    topology: Topology, played: Iterable[Round], settings: PlanSettings, clock: Callable[[], float] | None = None
+    topology: Topology,
+    played: Iterable[Round],
+    settings: PlanSettings,
+    clock: Callable[[], float] | None = None,
+    react: bool = False,
 ) -> Iterator[dict[str, Any]]:
     """A record for each round but the first. With a `clock`, it has the planner's running time too."""
-    planner = Planner(settings.updated({"predictor": "oracle", "model": None}))  # The rounds bring their predictions.
-    deployed: list[int] = []
-    fleet = None
-    for each in played:
-        if fleet is None:
-            nobody = np.full(len(each.cells), -1)
-            fleet = Fleet(each.cells, nobody, expected=nobody)
-            continue
+    coming = iter(played)
+    if (first := next(coming, None)) is not None:
+        yield from map(Player(topology, settings, first, react, clock).play, coming)
+
+
+class Player:
+    """The anchors and the UEs on them, from round to round. The UEs of `first` start on the core."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        settings: PlanSettings,
+        first: Round,
+        react: bool = False,
+        clock: Callable[[], float] | None = None,
+    ) -> None:
+        self._topology, self._settings, self._reacts, self._clock = topology, settings, react, clock
+        self._planner = Planner(settings.updated({"predictor": "oracle", "model": None}))  # Rounds bring predictions.
+        nobody = np.full(len(first.cells), CORE)
+        self.fleet = Fleet(first.cells, nobody, expected=nobody)
+        self.deployed: list[int] = []
+
+    def play(self, each: Round) -> dict[str, Any]:
+        """Plan the round, let its UEs react, and score it."""
+        topology, fleet, deployed, clock = self._topology, self.fleet, self.deployed, self._clock
         began = clock() if clock else 0.0
-        step = planner.step(
+        step = self._planner.step(
             topology, Fleet(fleet.cell, fleet.anchor, expected=fleet.expected, predicted=each.predicted), deployed
         )
         timing = {"plan_seconds": clock() - began} if clock else {}
-        anchor = np.append(step.assigned, -1)[each.before]
+        sites, decision = step.sites.tolist(), step.decision
+        anchor = np.append(step.assigned, CORE)[each.before]
+        f3, relocations, overflow = float(decision.f3), int(decision.relocations), int(step.overflow)
+        if self._reacts:
+            reacting = np.flatnonzero(np.append(fleet.cell, -1)[each.before] != each.cells)
+            left = 0
+            if self._settings.max_relocations is not None:
+                left = int(np.count_nonzero((fleet.anchor != CORE) & (fleet.anchor != step.assigned)))
+            reaction = react_to_moves(topology, self._settings, decision, each.cells, anchor, reacting, left=left)
+            anchor[reacting] = reaction.assigned
+            f3, relocations = f3 + reaction.f3, relocations + reaction.relocations
+            overflow += int((reaction.refused & (each.before[reacting] < 0)).sum())  # The plan has counted the others.
         latency = topology.latency[each.cells, stations(topology, anchor)]
-        sites, decision, anyone = step.sites.tolist(), step.decision, len(latency) > 0
-        f1, started = percentile(latency), len(set(sites) - set(deployed))
-        yield {
+        f1, started, anyone = percentile(latency), len(set(sites) - set(deployed)), len(latency) > 0
+        self.deployed = sites
+        self.fleet = Fleet(each.cells, anchor, expected=np.append(step.predicted, -1)[each.before])
+        return {
             "slot": each.slot,
             "start": each.start,
             "ues": len(latency),
             "newcomers": int((each.before < 0).sum()),
             "f1": f1 if anyone else None,
             "f2": float(decision.f2),
-            "f3": float(decision.f3),
-            "objective": objective(topology, settings, f1, decision.f2, decision.f3, len(each.predicted)),
+            "f3": f3,
+            "objective": objective(topology, self._settings, f1, decision.f2, f3, len(each.predicted)),
             "mean_latency": float(latency.mean()) if anyone else None,
             "p99_latency": percentile(latency, percent=99) if anyone else None,
-            "relocations": int(decision.relocations),
-            "overflow": int(step.overflow),
+            "relocations": relocations,
+            "overflow": overflow,
             "open_anchors": len(sites),
             "started": started,
             "stopped": len(set(deployed) - set(sites)),
@@ -101,8 +141,6 @@ def play(
             "sites": list(decision.sites),
             **timing,
         }
-        deployed = sites
-        fleet = Fleet(each.cells, anchor, expected=np.append(step.predicted, -1)[each.before])
 
 
 def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
@@ -123,9 +161,14 @@ def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
 
 def half_width(values: np.ndarray) -> float | None:
     """Of the mean's 95 % interval. A slot resembles the next, so Student's t is applied to means of runs of slots."""
+    batches = np.array_split(values, min(len(values), _BATCHES)) if len(values) else []
+    return student_half_width(np.array([batch.mean() for batch in batches]))
+
+
+def student_half_width(samples: np.ndarray) -> float | None:
+    """Of the 95 % interval for the mean of independent samples. None for fewer than two."""
     from scipy.special import stdtrit
 
-    if len(values) < 2:
+    if len(samples) < 2:
         return None
-    means = np.array([batch.mean() for batch in np.array_split(values, min(len(values), _BATCHES))])
-    return float(stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / math.sqrt(len(means)))
+    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / math.sqrt(len(samples)))

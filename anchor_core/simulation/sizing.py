@@ -15,6 +15,9 @@ from anchor_core.simulation.rounds import Round
 from anchor_core.simulation.run import play
 from anchor_core.topology import Topology
 
+_FEW_NEWCOMERS, _MANY_NEWCOMERS = 0.02, 0.1  # Above a tenth, they are the 90th percentile.
+_SETTLED_SLOTS = 3
+
 
 class Trial(NamedTuple):
     """A run with a fixed number of anchors. The arrays have an entry for each scored slot that has UEs."""
@@ -39,6 +42,7 @@ def size(
     settings: PlanSettings,
     target: float,
     share: float,
+    react: bool = False,
 ) -> Sizing:
     """The fewest anchors, up to `settings.anchors`, that keep the 90th percentile to `target` in `share` of the slots.
 
@@ -50,7 +54,7 @@ def size(
     def passes(anchors: int) -> bool:
         if anchors not in trials:
             fixed = settings.updated({"anchors": anchors, "target_latency": None})
-            trials[anchors] = _trial(anchors, play(topology, rounds(), fixed), target)
+            trials[anchors] = _trial(anchors, play(topology, rounds(), fixed, react=react), target)
         return trials[anchors].met >= share - 1e-12
 
     demand, slots = np.zeros(len(topology.ids)), 0
@@ -66,6 +70,19 @@ def size(
     while fewest and (fewer := [anchors for anchors in trials if anchors < fewest and passes(anchors)]):
         fewest = least_passing(passes, min(fewer), most)  # A heuristic may do better with fewer.
     return Sizing(trials[fewest] if fewest else None, [trials[anchors] for anchors in sorted(trials)], demand / slots)
+
+
+def warm_up(newcomers: np.ndarray) -> int:
+    """How many of a trace's first slots to pass over, from each slot's share of newcomers, (slots,).
+
+    A simulation that starts empty fills for a while, and so does a sparse trace. No number of anchors helps those
+    slots, whose newcomers are on the core, and sites that were chosen for their few UEs would be kept.
+    """
+    if len(newcomers) < 2:
+        return 0
+    settled = newcomers[1:] <= np.clip(2 * np.median(newcomers[len(newcomers) // 2 :]), _FEW_NEWCOMERS, _MANY_NEWCOMERS)
+    # The slot before the first settled ones is played but not scored, like any trace's first.
+    return next((slot for slot in range(len(settled) * 3 // 4) if settled[slot : slot + _SETTLED_SLOTS].all()), 0)
 
 
 def _trial(anchors: int, records: Iterable[dict], target: float) -> Trial:

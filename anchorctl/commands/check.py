@@ -15,6 +15,7 @@ from typing import Any
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import CORE, Inventory
 from anchor_core.pfcp import values
+from anchor_core.readings import understood
 from anchor_core.step import Planner
 from anchorctl import edge_scripts, probes
 from anchorctl.client import Client, Unreachable
@@ -79,6 +80,7 @@ def _validate(config: Config) -> tuple[Inventory, Orchestrator, ssl.SSLContext |
     """What a controller's start would read, by the same code."""
     ryu, app = config.ryu, config.app
     topology, inventory = read_network(config)
+    print(understood(app.topology, topology.reading), file=sys.stderr)
     config.plan.check(topology)
     Planner(config.plan)
     Guard(app, ryu.wsapi_host)

@@ -12,7 +12,8 @@ from typing import Callable
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source
 from anchor_core.files.topologies import read_topology
-from anchor_core.files.trace_formats import read_batches
+from anchor_core.files.trace_formats.batch import Hints
+from anchor_core.files.trace_formats.opening import open_file
 from anchorctl.download import download
 from anchorctl.output import show
 from anchorctl.progress import bar
@@ -82,7 +83,7 @@ def _check_trace(path: Path) -> None:
     with path.open("rb") as file:
         if file.read(3) != b"BZh":
             raise InputError(f"{path}: it is not a bzip2 file")
-    if next(read_batches(source), None) is None:
+    if next(open_file(source, Hints()).batches(), None) is None:
         raise InputError(f"{path}: it has no rows")
     with bar(desc="checking", total=source.size, unit="B", unit_scale=True) as shown:
         for _ in source.blocks():

@@ -17,7 +17,7 @@ from anchor_core.simulation.replay import replay
 from anchor_core.simulation.run import simulate
 from anchor_core.topology import Topology
 from anchor_core.trace import Trace
-from anchorctl.input_options import add_network_options, add_trace_options, topology_from, trace_from
+from anchorctl.input_options import add_network_options, add_trace_options, need_positions, topology_from, trace_from
 from anchorctl.output import show, table
 from anchorctl.plan_options import add_plan_options, plan_changes
 from anchorctl.progress import reading
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     topology = topology_from(args) if args.topology else None
     trace = trace_from(args, topology)
+    need_positions(trace, args.trace)
     model = read_model(args.model)
     if topology is None and getattr(trace, "projection", None) and len(model.places.keys):
         warnings.warn("the model's junctions are not used: add the --topology that it was trained with", stacklevel=1)

@@ -7,12 +7,13 @@ import importlib.util
 from pathlib import Path
 
 from anchor_core.errors import InputError
+from anchor_core.files.results import write_rows
 from anchor_core.files.streams import replacing
 from anchorctl.input_options import add_topology_options, add_trace_options, check_not_an_input, topology_from
 from anchorctl.output import show
-from anchorctl.plan_options import add_plan_options, plan_settings
+from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
 from anchorctl.study.claims import compare
-from anchorctl.study.sweep import add_worker_options, sweep, write_rows
+from anchorctl.study.sweep import Variant, add_worker_options, sweep
 
 EXAMPLE = "anchorctl reproduce --topology koln_bs.txt --trace koln.tr.xz --out figures"
 ALPHAS = (0.1, 0.2, 0.3, 0.33, 0.34, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -27,6 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topology_options(parser, required=False)
     add_trace_options(parser, required=False)
     add_plan_options(parser, without=("anchors", "strategy", "weights", "target_latency", "deadline"))
+    add_react_option(parser)
+    parser.add_argument(
+        "--strategies", default="", metavar="NAME,…", help="more for figures 6 to 10: ours, or package.module:function"
+    )
     add_worker_options(parser)
     parser.add_argument("--max-anchors", type=int, metavar="N", help="try 1 to N anchors (default: 30, or every site)")
     parser.add_argument("--format", choices=("png", "svg", "pdf"), default="png", help="of the figures (default: png)")
@@ -45,17 +50,18 @@ def run(args: argparse.Namespace) -> None:
     base.updated({"anchors": most}).check(topology)
     counts = [count for count in (5, 10, 15, 20) if count <= most] or [most]
     alpha_grid = [base.updated({"anchors": count, "weights": alpha}) for count in counts for alpha in ALPHAS]
-    anchor_grid = [base.updated({"strategy": name, "anchors": n + 1}) for name in STRATEGIES for n in range(most)]
+    names = dict.fromkeys([*STRATEGIES, *filter(None, args.strategies.split(","))])
+    anchor_grid = [base.updated({"strategy": name, "anchors": n + 1}) for name in names for n in range(most)]
     grid = list(dict.fromkeys(alpha_grid + anchor_grid))
     if folder.is_file():
         raise InputError(f"{folder} is a file; give --out a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    rows, resumed = sweep(args, topology, grid, folder / "runs.csv.resume")
+    rows, resumed = sweep(args, topology, [Variant(each, args.react) for each in grid], folder / "runs.csv.resume")
     write_rows(folder / "runs.csv", rows)
 
     found = dict(zip(grid, rows))
     by_alpha, by_anchors = [found[each] for each in alpha_grid], [found[each] for each in anchor_grid]
-    in_hops = all(latency == 1 for _, _, latency in topology.links)
+    in_hops = topology.in_hops
     paths = draw(by_alpha, by_anchors, "hops" if in_hops else "the links' unit", folder, args.format)
     claims = compare(by_alpha, by_anchors, in_hops)
     text = "| claim | the paper | measured | agrees |\n|---|---|---|---|\n" + "".join(

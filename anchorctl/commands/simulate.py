@@ -17,7 +17,7 @@ from anchorctl.input_options import (
     trace_from,
 )
 from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, plan_settings
+from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
 from anchorctl.progress import reading
 
 EXAMPLE = "anchorctl simulate --topology koln_bs.txt --trace koln.tr.xz --anchors 10 --out slots.csv"
@@ -38,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topology_options(parser, required=False)
     add_trace_options(parser, required=False)
     add_plan_options(parser)
+    add_react_option(parser)
     parser.add_argument("--out", metavar="FILE", help="write a row for each slot, to a .csv or .parquet file")
 
 
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     settings.check(topology)
 
     def consume(chunks: Iterable[Rows]) -> dict[str, Any]:
-        records = simulate_slots(topology, chunks, settings, args.shadowing, args.max_gap)
+        records = simulate_slots(topology, chunks, settings, args.shadowing, args.max_gap, args.react)
         if not args.out:
             return summarise(records)
         with writing_table(args.out) as add:
@@ -65,5 +66,6 @@ def run(args: argparse.Namespace) -> None:
     with reading(trace_from(args, topology)) as trace:
         result = trace.stream(consume)
     rows = [(_LABELS.get(name, name), result[name], result["ci95"][name]) for name in MEANS]
-    heading = f"{settings.strategy}, predictor {settings.predictor}, {result['slots']} slots scored"
+    reacting = ", reacting" if args.react else ""
+    heading = f"{settings.strategy}, predictor {settings.predictor}{reacting}, {result['slots']} slots scored"
     show(args, result, f"{heading}\n{table(rows, ('per slot', 'mean', '± 95 %'))}")

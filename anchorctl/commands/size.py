@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import itertools
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from anchor_core.errors import InputError
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.simulation.run import checked
-from anchor_core.simulation.sizing import Sizing, held, size
+from anchor_core.simulation.sizing import Sizing, held, size, warm_up
 from anchor_core.simulation.tape import read_rounds, write_round
 from anchor_core.trace import Rows
+from anchorctl.figure_files import FORMATS, check_figure_path
 from anchorctl.input_options import add_topology_options, add_trace_options, amount, topology_from, trace_from
 from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, plan_settings
+from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
 from anchorctl.progress import bar, reading
 
 EXAMPLE = "anchorctl size --topology koln_bs.txt --trace koln.tr.xz --target-latency 4 --plot size.png"
-_FORMATS = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +36,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--share", type=amount, default=0.95, help="of the slots that must meet it (default: 0.95)")
     parser.add_argument("--anchors", metavar="N", help="the most anchors to try (default: every site)")
     parser.add_argument("--strategy", default="tail-aware", metavar="NAME", help="default: tail-aware")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help=f"draw the answer, as {', '.join(_FORMATS)}")
+    parser.add_argument(
+        "--warm-up",
+        type=int,
+        metavar="SLOTS",
+        help="first slots to pass over (default: those in which the trace fills)",
+    )
+    parser.add_argument("--plot", type=Path, metavar="FILE", help=f"draw the answer, as {', '.join(FORMATS)}")
     add_plan_options(parser, without=("target_latency", "anchors", "strategy"))
+    add_react_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -44,46 +53,49 @@ def run(args: argparse.Namespace) -> int:
     if not 0 < args.share <= 1:
         raise InputError(f"--share must be above 0 and at most 1, such as 0.95, not {args.share:g}")
     if args.plot:
-        _check_plot(args.plot)
+        check_figure_path(args.plot)
     topology = topology_from(args)
     settings.check(topology)
 
     with tempfile.TemporaryFile() as tape:
 
-        def record(chunks: Iterable[Rows]) -> int:
+        def record(chunks: Iterable[Rows]) -> list[tuple[int, float]]:
+            """Each round's place on the tape, and its share of newcomers."""
             tape.seek(0)
             tape.truncate()  # An unsorted trace is read a second time.
-            seeded, count = rounds(topology, chunks, settings, [settings.seed], args.shadowing, args.max_gap), 0
+            seeded, marks = rounds(topology, chunks, settings, [settings.seed], args.shadowing, args.max_gap), []
             for each in checked((each[0] for each in seeded), settings.slot_seconds):
+                marks.append((tape.tell(), (each.before < 0).sum() / max(len(each.before), 1)))
                 write_round(tape, each)
-                count += 1
-            return count
+            return marks
 
         def replay() -> Iterator[Round]:
-            tape.seek(0)
-            with bar(iterable=read_rounds(tape), total=slots, desc=f"run {next(runs)}", unit="slot") as shown:
+            tape.seek(places[skipped])
+            total = len(places) - skipped
+            with bar(iterable=read_rounds(tape), total=total, desc=f"run {next(runs)}", unit="slot") as shown:
                 yield from shown
 
         with reading(trace_from(args, topology)) as trace:
-            slots, runs = trace.stream(record), itertools.count()
-        sizing = size(topology, replay, settings, args.target_latency, args.share)
+            (places, newcomers), runs = zip(*trace.stream(record)), itertools.count()
+        skipped = warm_up(np.array(newcomers)) if args.warm_up is None else args.warm_up
+        if not 0 <= skipped < len(places) - 1:
+            raise InputError(f"--warm-up is {skipped}; give 0 to {len(places) - 2}, which leaves a slot to score")
+        sizing = size(topology, replay, settings, args.target_latency, args.share, args.react)
 
-    result = _result(sizing, args)
+    crowded = np.mean(np.array(newcomers[skipped + 1 :]) > 0.1)
+    if crowded > 1 - args.share and not args.react:
+        warnings.warn(
+            f"in {crowded:.0%} of the slots over a tenth of the UEs are new, and wait on the core whatever the number "
+            "of anchors; see --react, --max-gap and --warm-up",
+            stacklevel=1,
+        )
+    result = {**_result(sizing, args), "warm_up": skipped}
     if args.plot:
         from anchorctl.size_plot import draw
 
         draw(topology, sizing, args.target_latency, args.share, _verdict(result), args.plot)
     show(args, result, _report(result))
     return 0 if sizing.answer else 1
-
-
-def _check_plot(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: a plot's name must end in {', '.join(_FORMATS)}")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: there is no folder {path.parent}; make it first")
-    if not importlib.util.find_spec("matplotlib"):
-        raise InputError('--plot needs matplotlib; run pip install ".[plot]" in the checkout')
 
 
 def _result(sizing: Sizing, args: argparse.Namespace) -> dict[str, Any]:
@@ -119,6 +131,8 @@ def _verdict(result: dict[str, Any]) -> str:
 def _report(result: dict[str, Any]) -> str:
     rows = [(each["anchors"], f"{each['met']:.1%}", each["f1"], each["held"]) for each in result["runs"]]
     lines = [_verdict(result)]
+    if result["warm_up"]:
+        lines.append(f"Passed over as warm-up: the first {result['warm_up']} of the trace's slots (--warm-up).")
     if result["anchors"]:
         lines.append(f"Sites: {' '.join(result['sites'])}")
         others = [f"{site} ({part:.0%})" for site, part in result["open_share"].items() if site not in result["sites"]]

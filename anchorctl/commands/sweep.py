@@ -11,17 +11,20 @@ from pathlib import Path
 from typing import Any
 
 from anchor_core.errors import InputError
-from anchor_core.files.results import check_table_path
+from anchor_core.files.results import check_table_path, write_rows
+from anchor_core.placement.settings import switch
+from anchorctl.figure_files import FORMATS, check_figure_path
 from anchorctl.input_options import add_topology_options, add_trace_options, check_not_an_input, topology_from
 from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, plan_settings
-from anchorctl.study.sweep import MAX_RUNS, add_worker_options, sweep, whole_numbers, write_rows
+from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
+from anchorctl.study.seeds import AXES, over_seeds
+from anchorctl.study.sweep import MAX_RUNS, Variant, add_worker_options, sweep, whole_numbers
 
 EXAMPLE = (
     "anchorctl sweep --topology koln_bs.txt --trace koln.tr.xz --strategies overhead-aware,kmeans \\\n"
-    "    --anchors 5-30:5 --alphas 0.3,0.5 --seeds 0-2 --out runs.csv"
+    "    --anchors 5-30:5 --alphas 0.3,0.5 --seeds 0-2 --out runs.csv --plot runs.pdf"
 )
-_SHOWN = ("strategy", "anchors", "alpha", "seed", "f1", "f2", "f3", "objective")
+_TERMS = ("f1", "f2", "f3", "objective")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +39,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     grid.add_argument(
         "--seeds", type=whole_numbers, default=[0], metavar="SEED,…", help="of shadowing and strategy (0)"
     )
-    add_plan_options(parser, without=("anchors", "strategy", "seed"))
+    grid.add_argument(
+        "--predictors",
+        "--predictor",
+        default="lstm",
+        metavar="NAME,…",
+        help="lstm (default), velocity, last, oracle, or your own",
+    )
+    reacting = grid.add_mutually_exclusive_group()
+    add_react_option(reacting)
+    reacting.add_argument("--reacting", metavar="off,on", help="without reacting and with it")
+    add_plan_options(parser, without=("anchors", "strategy", "seed", "predictor"))
+    parser.add_argument("--plot", type=Path, metavar="FILE", help=f"draw the means over seeds, as {', '.join(FORMATS)}")
     add_worker_options(parser)
     parser.add_argument(
         "--out", metavar="FILE", help="write a row for each run, to .csv or .parquet; FILE.resume keeps finished work"
@@ -50,18 +64,41 @@ def run(args: argparse.Namespace) -> None:
     if args.out:
         check_table_path(args.out)
         check_not_an_input(args, args.out)
+    if args.plot:
+        check_figure_path(args.plot)
     axes: dict[str, list[Any]] = {
         "strategy": args.strategies.split(","),
+        "predictor": args.predictors.split(","),
         "anchors": args.anchors,
         "weights": [base.weights] if args.alphas is None else args.alphas.split(","),
         "seed": args.seeds,
     }
-    if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
+    reacting = (
+        [args.react] if args.reacting is None else [switch("--reacting", word) for word in args.reacting.split(",")]
+    )
+    if (count := math.prod(map(len, axes.values())) * len(reacting)) > MAX_RUNS:
         raise InputError(f"that makes {count:,} runs, and the limit is {MAX_RUNS:,}; vary less")
-    grid = list(dict.fromkeys(base.updated(dict(zip(axes, each))) for each in itertools.product(*axes.values())))
+    planned = [base.updated(dict(zip(axes, each))) for each in itertools.product(*axes.values())]
+    grid = list(dict.fromkeys(Variant(settings, react) for settings in planned for react in reacting))
     topology = topology_from(args)
     with contextlib.nullcontext(f"{args.out}.resume") if args.out else tempfile.TemporaryDirectory() as folder:
         rows, resumed = sweep(args, topology, grid, Path(folder))
     if args.out:
         write_rows(args.out, rows)
-    show(args, {"runs": rows, "resumed": resumed}, table([[row[key] for key in _SHOWN] for row in rows], _SHOWN))
+    means = over_seeds(rows)
+    if args.plot:
+        from anchorctl.study.sweep_plot import draw
+
+        draw(means, "hops" if topology.in_hops else "the links' unit", args.plot)
+    show(args, {"runs": rows, "means": means, "resumed": resumed}, _report(rows, means))
+
+
+def _report(rows: list[dict[str, Any]], means: list[dict[str, Any]]) -> str:
+    axes = [axis for axis in AXES if axis not in ("predictor", "react") or len({row[axis] for row in rows}) > 1]
+    shown = [*axes, "seed", *_TERMS]
+    text = table([[row[key] for key in shown] for row in rows], shown)
+    if len(means) == len(rows):
+        return text
+    shown = [*axes, *(f"{term}{part}" for term in _TERMS for part in ("", "_ci95"))]
+    header = ["± 95 %" if key.endswith("_ci95") else key for key in shown]
+    return f"{text}\n\nover {means[0]['seeds']} seeds\n{table([[row[key] for key in shown] for row in means], header)}"

@@ -6,21 +6,21 @@ import argparse
 import json
 
 from anchor_core.files.streams import replacing
-from anchorctl.input_options import add_network_options, check_not_an_input, topology_from
-from anchorctl.output import show
+from anchorctl.input_options import NETWORKS, add_network_options, check_not_an_input, topology_from
+from anchorctl.output import show_file
 
 EXAMPLE = "anchorctl topology koln_bs.txt --export cologne.json"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("topology", metavar="FILE", help="a station list, OpenCelliD export, GraphML or node-link JSON")
-    add_network_options(parser)
+    parser.add_argument("topology", metavar="FILE", help=NETWORKS)
+    add_network_options(parser, alone=True)
     parser.add_argument("--export", metavar="OUT.json", help="write the network as node-link JSON")
 
 
 def run(args: argparse.Namespace) -> None:
     check_not_an_input(args, args.export)
-    topology = topology_from(args)
+    topology = topology_from(args, say=False)
     if args.export:
         with replacing(args.export) as scratch:
             scratch.write_text(json.dumps(topology.to_node_link(), indent=1) + "\n", encoding="utf-8")
@@ -38,4 +38,4 @@ def run(args: argparse.Namespace) -> None:
         "cells": int(topology.is_cell.sum()),
         "coordinates": None if topology.xy is None else "degrees" if topology.projection else "metres",
     }
-    show(args, result)
+    show_file(args, result, topology.reading)

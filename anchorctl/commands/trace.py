@@ -8,25 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.files.traces import read_trace
 from anchor_core.trace import Rows
-from anchorctl.input_options import add_reading_options
-from anchorctl.output import show
+from anchorctl.input_options import TRACES, add_reading_options, open_trace
+from anchorctl.output import show_file
 from anchorctl.progress import reading
 
 EXAMPLE = "anchorctl trace koln.tr.xz"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trace", metavar="FILE", help="koln.tr rows, CSV, SUMO FCD or Parquet; plain, gz, bz2 or xz")
+    parser.add_argument("trace", metavar="FILE", help=f"{TRACES}; plain, gz, bz2 or xz")
     add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    trace = read_trace(args.trace, units=args.trace_units, from_time=args.from_time, until_time=args.until_time)
+    trace = open_trace(args, args.trace, None, say=False)
     with reading(trace) as watched:
         result = watched.stream(_summarise)
-    show(args, {**result, "coordinates": trace.units})
+    if not trace.has_positions:
+        result.update(width_metres=None, height_metres=None)
+    if trace.has_cells:
+        result["cells"] = len(trace.stations)
+    show_file(args, {**result, "coordinates": trace.units}, trace.reading)
 
 
 def _summarise(chunks: Iterable[Rows]) -> dict[str, Any]:

@@ -7,13 +7,19 @@ import importlib.util
 
 from anchor_core.errors import InputError
 from anchor_core.files.streams import replacing
-from anchor_core.files.traces import read_trace
 from anchor_core.mobility.examples import Roughness
 from anchor_core.mobility.lstm import read_model
 from anchor_core.mobility.towns import generated_trips
 from anchor_core.mobility.trips import MOST_ROWS, Trips
 from anchor_core.placement.settings import PlanSettings
-from anchorctl.input_options import add_network_options, add_reading_options, check_not_an_input, topology_from
+from anchorctl.input_options import (
+    add_network_options,
+    add_reading_options,
+    check_not_an_input,
+    need_positions,
+    open_trace,
+    topology_from,
+)
 from anchorctl.output import show
 from anchorctl.progress import bar, reading
 
@@ -81,9 +87,8 @@ def _read(args: argparse.Namespace, horizon: float) -> tuple[Trips, bool]:
     topology = topology_from(args) if args.topology else None
     parts, on_the_map = [], True
     for path in args.trace:
-        trace = read_trace(
-            path, topology=topology, units=args.trace_units, from_time=args.from_time, until_time=args.until_time
-        )
+        trace = open_trace(args, path, topology)
+        need_positions(trace, path)
         on_the_map &= topology is not None or trace.projection is None
         with reading(trace) as watched:
             parts.append(watched.stream(lambda chunks: Trips.gather(chunks, horizon, MOST_ROWS // len(args.trace))))

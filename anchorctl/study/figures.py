@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 
-from anchor_core.files.streams import replacing
+from anchorctl.figure_files import plain, save_figure
 
 Row = Mapping[str, Any]
 
@@ -26,6 +26,9 @@ _STYLES = {
     "greedy-average": ("#0072B2", "P"),
     "overhead-aware": ("#000000", "o"),
 }
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31", "#777777")
+MARKERS = "osD^vP<>X"
+_OWN_COLOURS = ("#E6002E", "#7B2CBF", "#00A5A5", "#6B8E00")  # For the strategies that the paper lacks.
 _MOVING = [name for name in _STYLES if name not in ("centralized", "static-kmeans")]
 _AXES = {
     "f1": "90th-percentile latency $f_1$ ({unit})",
@@ -60,20 +63,23 @@ _PANELS = {
 
 
 def draw(by_alpha: Sequence[Row], by_anchors: Sequence[Row], unit: str, folder: Path, suffix: str) -> list[Path]:
+    added = [name for name in dict.fromkeys(row["strategy"] for row in by_anchors) if name not in _STYLES]
+    styles: dict[str, tuple[str, ...]] = {**_STYLES}
+    styles.update({name: (_OWN_COLOURS[i % 4], "*hpd8"[i % 5], "--") for i, name in enumerate(added)})
     paths = []
     for number, panel in _PANELS.items():
         figure = Figure(figsize=(7.2, 4.0), dpi=100, layout="constrained")
         axes = figure.subplots()
         if panel.strategies:
-            for name in panel.strategies:
+            for name in [*panel.strategies, *added]:
                 rows = [row for row in by_anchors if row["strategy"] == name]
-                _curve(axes, rows, "anchors", panel.measure, name, *_STYLES[name])
+                curve(axes, rows, "anchors", panel.measure, plain(name), *styles[name])
             axes.set_xlabel("anchors")
             axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         else:
             for i, count in enumerate(sorted({row["anchors"] for row in by_alpha})):
                 rows = [row for row in by_alpha if row["anchors"] == count]
-                _curve(axes, rows, "alpha", panel.measure, f"{count} anchors", colormaps["viridis"](i / 3.6), "osD^"[i])
+                curve(axes, rows, "alpha", panel.measure, f"{count} anchors", colormaps["viridis"](i / 3.6), "osD^"[i])
             axes.axvline(1 / 3, color="#999999", linestyle=":", label="α = 1/3")
             axes.set_xlabel("α, the weight of latency (overhead-aware)")
         if panel.log:
@@ -89,17 +95,19 @@ def draw(by_alpha: Sequence[Row], by_anchors: Sequence[Row], unit: str, folder: 
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title="bands: 95 % intervals")
         paths.append(folder / f"figure-{number:02}.{suffix}")
-        with replacing(paths[-1]) as scratch:
-            figure.savefig(scratch, format=suffix)
+        save_figure(figure, paths[-1])
     return paths
 
 
-def _curve(axes: Any, rows: Sequence[Row], against: str, measure: str, label: str, colour: Any, marker: str) -> None:
+def curve(
+    axes: Any, rows: Sequence[Row], against: str, measure: str, label: str, colour: Any, marker: str, dash: str = "-"
+) -> None:
+    """A line of means, in a band of their 95 % intervals."""
     scale = 1000 if measure == "plan_seconds" else 1
     x = [row[against] for row in rows]
     mean = np.array([row[measure] for row in rows], dtype=float) * scale
     width = np.array([row[f"{measure}_ci95"] or 0 for row in rows]) * scale
-    axes.plot(x, mean, color=colour, marker=marker, markersize=3.5, linewidth=1.3, label=label)
+    axes.plot(x, mean, color=colour, marker=marker, markersize=3.5, linewidth=1.3, linestyle=dash, label=label)
     # On a log scale, an interval that reaches 0 would stretch the axis without end.
     floor = mean / 10 if measure == "plan_seconds" else 0
     axes.fill_between(x, np.maximum(mean - width, floor), mean + width, color=colour, alpha=0.18, linewidth=0)

@@ -12,16 +12,16 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from anchor_core.errors import InputError
-from anchor_core.files.results import writing_table
 from anchor_core.files.streams import replacing
 from anchor_core.files.traces import FileTrace
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation import tape
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.simulation.run import checked
+from anchor_core.step import Planner
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
 from anchorctl.input_options import trace_from
@@ -50,32 +50,49 @@ def whole_numbers(text: str) -> list[int]:
     return list(dict.fromkeys(numbers))
 
 
+class Variant(NamedTuple):
+    settings: PlanSettings
+    react: bool
+
+
 def sweep(
-    args: argparse.Namespace, topology: Topology, grid: Sequence[PlanSettings], folder: Path
+    args: argparse.Namespace, topology: Topology, grid: Sequence[Variant], folder: Path
 ) -> tuple[list[dict[str, Any]], int]:
-    """A row of results for each of `grid`, which share predictor and slot length, and how many were there already."""
+    """A row of results for each of `grid`, which share their slot length, and how many were there already."""
     if args.jobs is not None and args.jobs < 1:
         raise InputError(f"--jobs is {args.jobs}; give 1 or more")
-    seeds = sorted({settings.seed for settings in grid})
-    if len(seeds) > MAX_SEEDS:
+    if len({settings.seed for settings, _ in grid}) > MAX_SEEDS:
         raise InputError(f"there are more seeds than the limit of {MAX_SEEDS}; sweep them in parts")
-    for settings in grid:
+    for settings, _ in grid:
         settings.check(topology)
-    trace, first = trace_from(args, topology), grid[0]
-    inputs = _digest(
+    predicting = {settings.predictor: settings for settings, _ in grid}
+    for settings in predicting.values():
+        Planner(settings)  # A wrong name is refused before any trace is read for the others.
+    trace = trace_from(args, topology)
+    shared = (
         tape.VERSION,
         [found.version for found in importlib.metadata.distributions(name="ryu-anchor")][:1],
         topology.to_node_link(),
         trace.digest() if isinstance(trace, FileTrace) else "generated",
-        (args.shadowing, args.max_gap, first.slot_seconds, first.predictor),
-        _content(first.model),
-        _plug_in(first.predictor),
     )
-    tapes = {seed: folder / f"{_digest(inputs, seed if args.shadowing else None)}.tape" for seed in seeds}
-    code = {name: _plug_in(name) for name in {settings.strategy for settings in grid}}
-    paths = [folder / f"{_digest(inputs, each.to_mapping(), code[each.strategy])}.json" for each in grid]
+    inputs = {
+        name: _digest(
+            *shared, (args.shadowing, args.max_gap, each.slot_seconds, name), _content(each.model), _plug_in(name)
+        )
+        for name, each in predicting.items()
+    }
+
+    def job_of(settings: PlanSettings, react: bool) -> Job:
+        name = _digest(inputs[settings.predictor], settings.seed if args.shadowing else None)
+        return Job(folder / f"{name}.tape", settings, react)
+
+    code = {name: _plug_in(name) for name in {settings.strategy for settings, _ in grid}}
+    paths = [
+        folder / f"{_digest(inputs[each.predictor], each.to_mapping(), code[each.strategy], *['react'] * react)}.json"
+        for each, react in grid
+    ]
     results = {path: _finished(path) for path in paths}
-    todo = {path: Job(tapes[each.seed], each) for path, each in zip(paths, grid) if results[path] is None}
+    todo = {path: job_of(*each) for path, each in zip(paths, grid) if results[path] is None}
     resumed = len(results) - len(todo)
     if resumed:
         print(f"{resumed} of {len(results)} runs are already done, in {folder}", file=sys.stderr)
@@ -84,8 +101,10 @@ def sweep(
             client = stack.enter_context(connect(args.scheduler)) if args.scheduler else None
             folder.mkdir(exist_ok=True)
             jobs, pending = list(todo.values()), list(todo)
-            if missing := {job.tape: job.settings.seed for job in jobs if not job.tape.exists()}:
-                _record(args, topology, trace, first, missing)
+            for name, settings in predicting.items():
+                seeds = {job.tape: job.settings.seed for job in jobs if job.settings.predictor == name}
+                if missing := {path: seed for path, seed in seeds.items() if not path.exists()}:
+                    _record(args, topology, trace, settings, missing)
             finished: Any = (
                 run_on_dask(topology, jobs, client) if client else run_locally(topology, jobs, args.jobs or cores())
             )
@@ -96,13 +115,7 @@ def sweep(
                     scratch.write_text(json.dumps(summary))
                 results[pending[i]] = summary
                 shown.update()
-    return [_row(each, results[path] or {}) for path, each in zip(paths, grid)], resumed
-
-
-def write_rows(path: str | Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    with writing_table(path) as add:
-        for row in rows:
-            add(row)
+    return [_row(*each, results[path] or {}) for path, each in zip(paths, grid)], resumed
 
 
 def _record(
@@ -125,12 +138,12 @@ def _record(
         watched.stream(consume)
 
 
-def _row(settings: PlanSettings, summary: Mapping[str, Any]) -> dict[str, Any]:
+def _row(settings: PlanSettings, react: bool, summary: Mapping[str, Any]) -> dict[str, Any]:
     row = {"strategy": settings.strategy, "anchors": settings.anchors, "alpha": settings.weights[0]}
     row.update(seed=settings.seed, slots=summary["slots"])
     for name, width in summary["ci95"].items():
         row[name], row[f"{name}_ci95"] = summary[name], width
-    return row
+    return {**row, "predictor": settings.predictor, "react": react}
 
 
 def _finished(path: Path) -> dict[str, Any] | None:

@@ -30,12 +30,13 @@ _CONNECT_SECONDS = 10
 class Job(NamedTuple):
     tape: Path
     settings: PlanSettings
+    react: bool
 
 
-def run_job(topology: Topology, tape: Path | bytes, settings: PlanSettings) -> dict[str, Any]:
+def run_job(topology: Topology, tape: Path | bytes, settings: PlanSettings, react: bool) -> dict[str, Any]:
     with io.BytesIO(tape) if isinstance(tape, bytes) else open(tape, "rb") as file:
         # The thread's own time, since other runs share the cores.
-        return summarise(play(topology, read_rounds(file), settings, time.thread_time))
+        return summarise(play(topology, read_rounds(file), settings, time.thread_time, react))
 
 
 def cores() -> int:
@@ -124,7 +125,8 @@ def run_on_dask(topology: Topology, jobs: Sequence[Job], client: Any) -> Finishe
         network = client.submit(pickle.loads, pickle.dumps(topology), pure=False)
         tapes = {path: held(path.read_bytes()) for path in {job.tape for job in jobs}}
     futures = {
-        client.submit(run_job, network, tapes[job.tape], job.settings, pure=False): i for i, job in enumerate(jobs)
+        client.submit(run_job, network, tapes[job.tape], job.settings, job.react, pure=False): i
+        for i, job in enumerate(jobs)
     }
     try:
         for future in distributed.as_completed(futures, loop=client.loop):

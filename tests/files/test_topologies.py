@@ -171,7 +171,11 @@ def test_latency_comes_from_an_attribute_from_distance_or_from_hops(read, tmp_pa
     graphml = "\n".join(nx.generate_graphml(made))
     for content in (graphml, nx.node_link_data(made)):
         assert read(content, latency_attribute="delay").latency[0].tolist() == [0, 3, 3.5]
-        assert read(content).latency[0].tolist() == [0, 1, 3]
+        assert read(content, latency_from="distance").latency[0].tolist() == [0, 1, 3]
+        with pytest.raises(InputError, match="--latency-attribute 'delay'"):
+            read(content)
+        with pytest.warns(UserWarning, match="--latency-attribute 'delay'"):
+            assert read(content, lenient=True).latency[0].tolist() == [0, 1, 3]
         assert read(content, latency_from="hops").latency[0].tolist() == [0, 1, 2]
     with pytest.raises(InputError, match=r"no 'rtt' .*delay"):
         read(graphml, latency_attribute="rtt")

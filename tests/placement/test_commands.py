@@ -92,3 +92,12 @@ def test_size_says_what_can_be_had_when_the_target_cannot(anchorctl, size):
 def test_size_refuses_bad_options_before_it_reads(anchorctl, flag, value):
     done = anchorctl("size", "--topology", "missing", "--target-latency", 1, flag, value, status=2)
     assert str(value) in done.stderr
+
+
+def test_size_passes_over_the_slots_in_which_the_trace_fills(anchorctl, size, tmp_path):
+    rows = [f"{t} v{v} {1000 + 400 * (v % 9)} 1000 0\n" for t in range(0, 80, 5) for v in range(min(90, 1 + 4 * t))]
+    (tmp_path / "parked.tr").write_text("".join(rows))
+    result = anchorctl(*size, "--target-latency", 1, "--json")
+    assert (result["anchors"], result["warm_up"], result["slots"]) == (3, 5, 10)
+    assert "--warm-up" in anchorctl(*size, "--target-latency", 1, "--warm-up", 0, status=1).stderr
+    assert anchorctl(*size, "--target-latency", 1, "--warm-up", 1, "--react", "--json")["anchors"] == 3

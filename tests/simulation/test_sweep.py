@@ -3,12 +3,14 @@ import csv
 import os
 import shutil
 import signal
+import statistics
 import subprocess
 import sys
 import time
 
 import pytest
 
+import anchor_core
 from anchor_core import read_topology
 from anchor_core.files.traces import read_trace
 from anchor_core.placement.settings import PlanSettings
@@ -163,3 +165,29 @@ def test_a_claim_agrees_only_with_the_papers_numbers(knee, ours, agrees):
     by_anchors = [{**common, "strategy": name, "f3": value} for name, value in f3.items()]
     verdicts = {claim.subject: claim.agrees for claim in compare(by_alpha, by_anchors, in_hops=True)}
     assert (verdicts["The knee in α"], verdicts["The order of f3"]) == (agrees, agrees)
+
+
+def assert_truetype(path):
+    assert b"/FontFile2" in path.read_bytes() and b"/Type3" not in path.read_bytes()
+
+
+def test_predictors_and_reacting_are_axes_and_seeds_give_means_and_intervals(anchorctl, town, tmp_path):
+    words = ("--anchors", "2,3", "--predictors", "last,oracle", "--reacting", "off,on", "--seeds", "0-2", "--jobs", 1)
+    outputs = ("--plot", tmp_path / "runs.pdf", "--out", tmp_path / "runs.parquet")
+    result = anchorctl("sweep", *town, *words, *outputs, "--json")
+    assert (len(result["runs"]), len(result["means"])) == (24, 8)
+    for mean in result["means"]:
+        setting = {key: mean[key] for key in ("anchors", "predictor", "react")}
+        f3 = [anchor_core.simulate(town[1], town[3], seed=seed, **setting).means["f3"] for seed in range(3)]
+        assert mean["f3"] == pytest.approx(statistics.fmean(f3))
+        assert mean["f3_ci95"] == pytest.approx(4.3027 * statistics.stdev(f3) / 3**0.5, rel=1e-4)  # Student's table.
+    assert_truetype(tmp_path / "runs.pdf")
+
+
+def test_reproduce_adds_the_users_strategy_to_the_figures(anchorctl, town, tmp_path, spy):
+    words = ("reproduce", *town, "--max-anchors", 2, "--jobs", 1, "--strategies", "spy:first_sites", "--react")
+    anchorctl(*words, "--out", tmp_path, "--format", "svg", env=spy)
+    assert ["spy:first_sites" in path.read_text() for path in sorted(tmp_path.glob("*.svg"))] == [False] * 4 + [
+        True
+    ] * 5
+    assert {row["react"] for row in csv.DictReader((tmp_path / "runs.csv").read_text().splitlines())} == {"True"}

@@ -5,20 +5,42 @@ The parsers raise ValueError with the cause and the cure; the caller adds the pl
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timezone
 
 MAX_ID_BYTES = 200
+_PATTERN = "'%d/%m/%Y %H:%M:%S'"
 POSITION_NAMES = {
-    "x": ("x", "posx", "xpos", "positionx", "xcoord", "xcoordinate", "vehiclex", "easting", "east"),
-    "y": ("y", "posy", "ypos", "positiony", "ycoord", "ycoordinate", "vehicley", "northing", "north"),
+    "x": ("x", "posx", "xpos", "positionx", "xcoord", "xcoordinate", "vehiclex", "easting", "east", "personx"),
+    "y": ("y", "posy", "ypos", "positiony", "ycoord", "ycoordinate", "vehicley", "northing", "north", "persony"),
     "lat": ("lat", "latitude", "gpslat", "gpslatitude"),
     "lon": ("lon", "lng", "long", "longitude", "gpslon", "gpslongitude"),
 }
-_UNITS = {"m": 1.0, "km": 1e3, "ft": 0.3048, "s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
-_UNITS.update(dict.fromkeys(("metres", "meters", "seconds", "deg", "degrees", "utc"), 1.0), h=3600.0)
+_METRES = {
+    **dict.fromkeys(("m", "metre", "meter"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometer"), 1e3),
+    **dict.fromkeys(("cm", "centimetre", "centimeter"), 1e-2),
+    **dict.fromkeys(("mm", "millimetre", "millimeter"), 1e-3),
+    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
+    **dict.fromkeys(("mi", "mile"), 1609.344),
+}
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milli", "millisecond"), 1e-3),
+    **dict.fromkeys(("us", "µs", "μs", "usec", "micro", "microsecond"), 1e-6),
+    **dict.fromkeys(("ns", "nsec", "nano", "nanosecond"), 1e-9),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+}
+_DEGREES = dict.fromkeys(("deg", "degree", "°", "dd"), 1.0)
+_UNITS = {"time": SECONDS, "lat": _DEGREES, "lon": _DEGREES, "x": {**_METRES, **_DEGREES}, "y": {**_METRES, **_DEGREES}}
+_SUFFIXES = {*_METRES, *SECONDS, *_DEGREES, "utc"}
+# What stands in brackets without being a unit: a datum, a direction or a time scale.
+_REMARK = re.compile(r"wgs|epsg|utm|etrs|decimal|east|north|^(lat|lon|[nexy]$)|local|utc|gmt|unix|epoch|posix")
+_NUMBER = re.compile(r"[-+\u2212]?([\d.,]*\d\.?(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
 _STAMP = re.compile(
     rf"(?:(\d{{4}})[-/](\d\d?)[-/](\d\d?)|(\d\d?)\.(\d\d?)\.(\d{{4}}))(?:[T ] *{_CLOCK})?"
@@ -29,14 +51,27 @@ _ELAPSED = re.compile(rf"(?:(\d+):(?=.*:.*:))?{_CLOCK}")
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,. '\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
-def column_name(title: str) -> tuple[str, float]:
-    """A title without case, punctuation or unit, and the factor from that unit to metres or seconds."""
-    title = title.strip().lower()
-    parts = re.fullmatch(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]", title) or re.fullmatch(r"(.+)[_ /](\w+)", title)
-    factor = 1.0
-    if parts and (parts[2] in _UNITS or title[-1] in ")]"):
-        title, factor = parts[1], _UNITS.get(parts[2], 1.0)
-    return re.sub(r"[\W_]", "", title), factor
+@functools.lru_cache(maxsize=1024)
+def column_name(title: str) -> tuple[str, str]:
+    """A title without case, punctuation or unit, and that unit."""
+    title, unit = title.strip().lower(), ""
+    parts = re.fullmatch(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]", title) or re.fullmatch(
+        r"(.+?)(?:[_ ]in)?[_ /]([^\W_]+)", title
+    )
+    if parts and (title[-1] in ")]" or {parts[2], parts[2].removesuffix("s")} & _SUFFIXES):
+        title, unit = parts.groups()
+    return re.sub(r"[\W_]", "", title), unit
+
+
+def unit_factor(title: str, role: str) -> float | None:
+    """From the unit in a column's title to metres, degrees or seconds. None for a unit that we do not know."""
+    unit, known = column_name(title)[1], _UNITS[role]
+    if unit[:1].isdigit():  # A multiple, such as "100 ms".
+        return None
+    for word in re.findall(r"[^\W_]+|°", unit):
+        if factor := known.get(word) or known.get(word.removesuffix("s") if len(word) > 2 else ""):
+            return factor
+    return 1.0 if not unit or _REMARK.search(unit) else None
 
 
 def find_columns(titles: Sequence[str], names: Mapping[str, Sequence[str]]) -> dict[str, int]:
@@ -48,6 +83,11 @@ def find_columns(titles: Sequence[str], names: Mapping[str, Sequence[str]]) -> d
         if free:
             found[role] = free[0]
     return found
+
+
+def is_number(text: str) -> bool:
+    """Whether a field is meant as a number, even if `number` will refuse it."""
+    return bool(_NUMBER.fullmatch(text))
 
 
 def number(text: str, decimal_comma: bool = False) -> float:
@@ -94,7 +134,7 @@ def seconds(text: str, decimal_comma: bool = False) -> float:
             return midnight + _clock(*parts.group(7, 8, 9)) - offset
     except ValueError:
         pass
-    raise ValueError(f"is {text!r}, not a time; write seconds, or ISO 8601 such as 2024-05-23T17:00:00Z")
+    raise ValueError(f"is {text!r}, not a time; write seconds or ISO 8601, or give a --time-format such as {_PATTERN}")
 
 
 def _clock(hour: str | None, minute: str | None, second: str | None) -> float:
@@ -111,3 +151,8 @@ def identifier(text: str) -> str:
     if len(text) > MAX_ID_BYTES // 4 and len(text.encode()) > MAX_ID_BYTES:
         raise ValueError(f"is longer than the limit of {MAX_ID_BYTES} bytes; shorten it")
     return text
+
+
+def flag(value: object) -> bool | None:
+    """A yes or no as files spell it, or None if it is neither."""
+    return {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}.get(str(value).lower())

@@ -1,0 +1,1 @@
+"""Network formats. Each module has `recognises(source)` and `read(source, options)`, which gives a `Graph`."""

@@ -1,0 +1,130 @@
+"""Lists of links: `from to` or `from to latency` rows, a table with named columns, and NetworkX's `write_edgelist`."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import re
+import warnings
+from collections.abc import Sequence
+
+from anchor_core.errors import InputError
+from anchor_core.fields import POSITION_NAMES, find_columns, identifier, is_number, number
+from anchor_core.files.columns import Columns, Stated, described, overlaid, wanted
+from anchor_core.files.streams import Source
+from anchor_core.files.tables import Table
+from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, from_networkx, parts
+from anchor_core.graphs.latencies import LATENCY_NAME, WEIGHT_NAME
+from anchor_core.sizes import MAX_LINKS
+from anchor_core.text import decode
+
+_ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
+END_NAMES = {
+    "source": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[0]), "node1", "nodea", "sitea", "u"),
+    "target": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[1]), "node2", "nodeb", "siteb", "v"),
+}
+ROLES = ("source", "target", "latency", "bandwidth")
+_EXPECTED = "rows of `from to latency`, or a header that names source and target; --topology-columns names others"
+_WITH_DICTIONARY = re.compile(rb"(#.*\n)*\S+ \S+ \{.*\}\s*\n")
+
+
+def recognises(source: Source, options: GraphOptions) -> bool:
+    """Three numbers to a row may be `from to latency` as well as `id x y`. The ids tell, or the user must."""
+    if options.columns:
+        return bool(options.columns.keys() & ROLES)
+    if _WITH_DICTIONARY.match(source.text_head + b"\n"):
+        return True
+    try:
+        table = _table(source, {})
+        rows = [fields for block in table.blocks() for _, fields in itertools.islice(table.rows(*block), MAX_LINKS)]
+    except InputError:
+        return False
+    if table.titles:
+        return len(find_columns(table.titles, POSITION_NAMES)) < 2
+    if any(len(row) != table.width or not all(map(is_number, row[2:3])) for row in rows):
+        return False
+    firsts, seconds = {row[0] for row in rows}, {row[1] for row in rows}
+    names = firsts | seconds
+    shared = len(firsts & seconds) >= len(seconds) / 2
+    counted = all(map(str.isdecimal, names)) and max(map(int, names)) <= 2 * len(names)
+    connected = len(parts(names, rows)) == 1
+    if table.width == 2 or not any(map(is_number, seconds)):
+        return len(rows) > 1 and bool(firsts & seconds or connected or counted)
+    if len(firsts) < len(rows):  # As stations they would be duplicates.
+        return shared or (counted and connected)
+    if len(rows) > 1 and connected and (shared or counted) and all(row[0] != row[1] for row in rows):
+        message = (
+            f"{source.name}: its rows could be links, `from to latency`, as well as stations, `id x y`; "
+            "say which with --topology-columns source=1,target=2,latency=3 or id=1,x=2,y=3"
+        )
+        if firsts & seconds:
+            options.doubt(message)
+        else:
+            warnings.warn(message, stacklevel=2)
+    return False
+
+
+def read(source: Source, options: GraphOptions) -> Graph:
+    if _WITH_DICTIONARY.match(source.text_head + b"\n"):
+        return _with_latency(_read_dictionaries(source), options)
+    table = _table(source, {role: column for role, column in options.columns.items() if role in ROLES})
+    links = []
+    for block in table.blocks():
+        for line, fields in table.rows(*block):
+            link: Attributes = {title: text for title, text in zip(table.titles, fields) if text}
+            for role in table.columns.keys() & {"latency", "bandwidth"}:
+                if role == "latency" or fields[table.columns[role]]:
+                    link[role] = table.value(line, fields, role, number, table.decimal_comma)
+            if not table.titles and not options.columns and any(fields[table.width :]):
+                raise table.error(line, f"{len(fields)} fields, where the first row has {table.width}; correct it")
+            ends = (table.value(line, fields, end, identifier) for end in END_NAMES)
+            links.append((next(ends), next(ends), link))
+    nodes: dict[str, Attributes] = {name: {} for link in links for name in link[:2]}
+    below = {name for link in links[1:] for name in link[:2]}
+    counts = str(len(below)), str(len(links) - 1)  # As the first line of OR-Library's files has them.
+    if not table.titles and len(links) > 2 and links[0][:2] == counts and counts[1] not in below:
+        raise table.error(table.skip + 1, "this looks like the numbers of nodes and links, and not a link; remove it")
+    return _with_latency(Graph("edge list", {}, nodes, links, described(table.columns, table.titles)), options)
+
+
+def _read_dictionaries(source: Source) -> Graph:
+    import networkx as nx
+
+    try:
+        graph = nx.parse_edgelist(decode(source.whole()).splitlines(), create_using=nx.MultiGraph)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source.name}: not NetworkX's edge list ({error}); correct it") from None
+    return from_networkx(graph, "edge list")
+
+
+def _with_latency(graph: Graph, options: GraphOptions) -> Graph:
+    """A list's one column that is named like a latency, or else like a weight, is the latency."""
+    keys = {key for _, _, link in graph.links or () for key in link}
+    named = list(filter(LATENCY_NAME.search, keys)) or list(filter(WEIGHT_NAME.search, keys))
+    if "latency" in graph.columns or len(named) != 1 or options.latency_attribute or options.latency_from:
+        return graph
+    links = [(a, b, {**link, "latency": link.get(named[0])}) for a, b, link in graph.links or ()]
+    return graph._replace(links=links, columns={**graph.columns, "latency": named[0]})
+
+
+def _table(source: Source, stated: Stated) -> Table:
+    def header(fields: Sequence[str]) -> Columns | None:
+        found = find_columns(fields, {**END_NAMES, "bandwidth": ("bandwidth",)})
+        columns = overlaid(found, stated, fields, titled=True)
+        named = found.keys() >= END_NAMES.keys() or not all(map(str.isdecimal, stated.values()))
+        is_row = any(map(is_number, fields))
+        return columns if columns and columns.keys() >= END_NAMES.keys() and named and not is_row else None
+
+    def bare(least: int, fields: Sequence[str]) -> Columns | None:
+        if len(fields) < least:
+            return None
+        columns = overlaid(dict(zip(ROLES[: 2 if stated else 3], range(len(fields)))), stated, fields, titled=False)
+        if not columns or not columns.keys() >= END_NAMES.keys() or fields[0].startswith(("#", "%")):
+            return None
+        return columns if all(is_number(fields[i]) for role, i in columns.items() if role not in END_NAMES) else None
+
+    expected = wanted(stated, "--topology-columns", _EXPECTED)
+    with contextlib.suppress(InputError):  # Wide rows first, since a title of two words would pass for a link.
+        return Table(source, header, functools.partial(bare, 3), expected, any_header=bool(stated))
+    return Table(source, header, functools.partial(bare, 2), expected, any_header=bool(stated))

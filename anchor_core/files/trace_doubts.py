@@ -1,0 +1,116 @@
+"""Whether a trace's first rows bear out what was guessed about it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Container, Iterator
+
+import numpy as np
+
+from anchor_core.errors import InputError
+from anchor_core.fields import find_columns
+from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Opened
+from anchor_core.files.trace_formats.roles import NAMES
+from anchor_core.projection import Projection, fits_degrees
+
+_SAMPLE_ROWS = 500_000  # No trace has this many vehicles before the first of them reports again.
+_TOO_FAST = 340.0  # m/s
+_ROAD_SPEED = 70.0  # m/s
+
+
+def check_ids_repeat(name: str, opened: Opened, batches: Iterator[Batch]) -> None:
+    """A column of ids that never repeat numbers the rows. In a folder it does so anew in each file."""
+    seen: set[bytes] = set()
+    times: set[float] = set()
+    for batch in batches:
+        expected = len(seen) + len(batch.ids)
+        seen.update(batch.ids.tolist())
+        times.update(batch.time.tolist())
+        if len(seen) < expected:
+            return
+        if len(seen) > _SAMPLE_ROWS or (len(times) > 2 and not batch.place(0).startswith(f"{name}, ")):
+            break
+    if len(times) > 2 or (len(times) == 2 and len(seen) > 3):
+        repeating = [title for title, values in opened.unused.items() if len(set(values)) < len(values)]
+        likely = [repeating[i] for i in find_columns(repeating, {"id": NAMES["id"]}).values()]
+        raise InputError(
+            f"{name}: no id in the column {opened.columns['id']!r} occurs twice, so it seems to number the rows; "
+            f"name the vehicles' column with --columns id={likely[0] if likely else '…'}, or use id={FILE_NAME}"
+        )
+
+
+def _counts_days(time: np.ndarray, ids: np.ndarray, longest: float = 0.1) -> bool:
+    """Whether times are serial dates from 1982 to 2064, of which a vehicle's are usually under `longest` apart."""
+    if time.min() < 30_000 or time.max() > 60_000 or np.mean(np.abs(time - time.round(3)) > 1e-8) < 0.5:
+        return False
+    order = np.lexsort((time, ids))
+    gaps = np.diff(time[order])[ids[order][1:] == ids[order][:-1]]
+    return bool(gaps.any() and np.median(gaps[gaps > 0]) < longest)
+
+
+def check_not_days(first: Batch) -> None:
+    if _counts_days(first.time, first.ids, 0.005):  # As seconds, they would be hundreds of fixes a second.
+        raise InputError(
+            f"{first.place(0)}: time {first.time[0]} looks like a spreadsheet's count of days; "
+            "say so with --time-format days, or that it is seconds with --time-format s"
+        )
+
+
+def check_speeds(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, may_be_swapped: bool) -> None:
+    """Vehicles faster than sound show a wrong column or unit. With no header, `id time` passes for `time id`."""
+    speed = _usual_speed(time, ids, xy)
+    if may_be_swapped and _better_swapped(time, ids, xy, speed):
+        raise InputError(
+            f"{name}: its rows make more sense as `id time x y` than as `time id x y`; "
+            "say which with --columns id=1,time=2 or --columns time=1,id=2"
+        )
+    if speed > _TOO_FAST:
+        warnings.warn(
+            f"{name}: its vehicles would drive at {speed * 3.6:,.0f} km/h; "
+            "check --columns, --time-format and --trace-units",
+            stacklevel=2,
+        )
+
+
+def _better_swapped(time: np.ndarray, ids: np.ndarray, xy: np.ndarray, speed: float) -> bool:
+    """Whether the ids look like times, and as such would give a road's speeds where `speed` is not one."""
+    try:
+        numbers = ids.astype(float)
+    except ValueError:
+        return False
+    if (numbers % 1).any() and not (time % 1).any() and _counts_days(numbers, time):
+        return True
+    epochs = 2e9 > np.median(numbers) > 1e9 > np.median(time)
+    return (epochs or speed > _ROAD_SPEED) and 0 < _usual_speed(numbers, time, xy) < np.fmin(speed / 5, _ROAD_SPEED)
+
+
+def _usual_speed(time: np.ndarray, ids: np.ndarray, xy: np.ndarray) -> float:
+    """The median in m/s, between a vehicle's rows. NaN if none has two."""
+    order = np.lexsort((time, ids))
+    seconds = np.diff(time[order])
+    steps = (ids[order][1:] == ids[order][:-1]) & (seconds > 0)
+    metres = np.hypot(*np.diff(xy[order], axis=0).T)
+    return float(np.median(metres[steps] / seconds[steps])) if steps.any() else np.nan
+
+
+def mention_serving_cells(name: str, opened: Opened, stations: Container[str]) -> None:
+    """The paper's authors' files, and some logs, have the serving station beside the position."""
+    titles = list(opened.unused)
+    named = [titles[i] for i in find_columns(titles, {"cell": NAMES["cell"]}).values()]
+    for title in named or ["6"] * (opened.format.endswith("koln.tr rows") and "6" in titles):
+        if opened.unused[title] and all(value in stations for value in opened.unused[title]):
+            warnings.warn(
+                f"{name}: column {title} holds stations' ids and is not used; "
+                f"to play those serving cells, with no radio model, add --columns cell={title}",
+                stacklevel=2,
+            )
+
+
+def guess_units(xy: np.ndarray, projection: Projection | None) -> str:
+    """Degrees are in range, close together and finely written; metres near the origin are seldom all three."""
+    fits = fits_degrees(xy) | fits_degrees(xy[:, ::-1])
+    if fits.mean() < 0.99:
+        return "metres"
+    fine = np.abs(xy * 100 - np.round(xy * 100)) > 1e-6
+    spread = np.ptp(np.percentile(xy, [5, 95], axis=0), axis=0).max()
+    return "degrees" if projection or (fine.mean() > 0.25 and spread < 10) else "metres"

@@ -1,0 +1,54 @@
+"""GPX, read by gpxpy. A track is a vehicle."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from datetime import timezone
+
+import numpy as np
+
+from anchor_core.errors import InputError
+from anchor_core.files.streams import Source
+from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem
+from anchor_core.text import decode
+
+
+def recognises(source: Source) -> bool:
+    return source.text_head.startswith(b"<") and bool(re.search(rb"<gpx[\s>]", source.text_head[:4096]))
+
+
+def read(source: Source, hints: Hints) -> Opened:
+    return Opened("GPX", functools.partial(_batches, source, hints), time_style="date", units="degrees")
+
+
+def _batches(source: Source, hints: Hints) -> Iterator[Batch]:
+    import gpxpy.gpx
+
+    text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", decode(source.whole()))  # Its declared encoding no longer holds.
+    try:
+        tracks = [track for track in gpxpy.parse(text).tracks if track.get_points_no()]
+    except (gpxpy.gpx.GPXException, ValueError) as error:
+        raise InputError(f"{source.name}: not valid GPX ({error}); correct it") from None
+    if not tracks:
+        raise InputError(f"{source.name}: it has no track; waypoints and routes are not journeys, so record a track")
+    names = Counter(track.name for track in tracks)
+    for number, track in enumerate(tracks, 1):
+        # Devices give all their tracks one name, so in a folder the files' names tell the vehicles apart.
+        name = track.name if names[track.name] == 1 and not hints.vehicle else None
+        name = name or (hints.vehicle or stem(source.name)) + f"#{number}" * (len(tracks) > 1)
+        place = functools.partial(_point, source.name, number)
+        rows = []
+        for i, point in enumerate(point for segment in track.segments for point in segment.points):
+            if point.time is None:
+                raise InputError(f"{place(i)}: it has no time in ISO 8601; export the track with its times")
+            time = point.time if point.time.tzinfo else point.time.replace(tzinfo=timezone.utc)
+            rows.append((time.timestamp(), point.longitude, point.latitude))
+        table = np.array(rows)
+        yield Batch(table[:, 0], np.full(len(rows), name.encode()), table[:, 1:], place)
+
+
+def _point(name: str, track: int, row: int) -> str:
+    return f"{name}, track {track}, point {row + 1}"

@@ -1,0 +1,150 @@
+"""The network formats beyond station lists, and the guesses that are refused."""
+
+import json
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from anchor_core import InputError, Topology, read_topology
+
+pytestmark = pytest.mark.filterwarnings("error")
+PATH = [("a", "b", {"weight": 4.5}), ("b", "c", {"weight": 1.5}), ("b", "d", {"weight": 2.0})]
+STATIONS = "id,x,y\na,1000,1000\nb,1400,1000\nc,1800,1000\nd,9000,1000\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, links=None, **options):
+        (tmp_path / "network").write_text(content if isinstance(content, str) else json.dumps(content), "utf-8")
+        if links:
+            (tmp_path / "links").write_text(links)
+        return read_topology(tmp_path / "network", links=links and tmp_path / "links", **options)
+
+    return read
+
+
+def feature(kind, coordinates, **properties):
+    return {"type": "Feature", "properties": properties, "geometry": {"type": kind, "coordinates": coordinates}}
+
+
+def placed(points, **more):
+    graph = nx.path_graph(len(points))
+    nx.set_node_attributes(graph, {i: {"x": x, "y": y, **more} for i, (x, y) in enumerate(points)})
+    return nx.node_link_data(graph)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("a b 4.5\nb c 1.5\nb d 2\n", {}),
+        ("Our backbone\n# from to ms\na;b;4,5\nb;c;1,5\nb;d;2\n", {}),
+        ("Target,Source,Weight,Label\nb,a,4.5,x\nc,b,1.5,y\nd,b,2,z\n", {}),
+        ("from\tto\tLatency (ms)\na\tb\t4.5\nb\tc\t1.5\nb\td\t2\n", {}),
+        ("\n".join(nx.generate_edgelist(nx.Graph(PATH))), {}),
+        ("von,nach,zeit\na,b,4.5\nb,c,1.5\nb,d,2\n", {"columns": "source=von,target=nach,latency=zeit"}),
+        ("zeit,von,nach\n4.5,a,b\n1.5,b,c\n2,b,d\n", {"columns": {"source": 2, "target": 3, "latency": 1}}),
+        ("\n".join(nx.generate_gml(nx.Graph(PATH))), {"latency_attribute": "weight"}),
+    ],
+)
+def test_weighted_links_read_alike_in_every_form(read, content, options):
+    topology = read(content, **options)
+    assert (topology.ids, topology.latency[0].tolist()) == (tuple("abcd"), [0, 4.5, 6, 6.5])
+
+
+def test_numbered_links_are_told_from_numbered_stations(read):
+    assert read("0 1 2.5\n0 2 1\n0 3 1\n").latency[1].tolist() == [2.5, 0, 3.5, 3.5]
+    assert read("1 2\n2 3\n").max_latency == 2
+    assert read("1 1000 400\n2 1400 400\n3 1400 800\n").xy[2].tolist() == [1400, 800]
+    with pytest.warns(UserWarning, match="could be links"):  # The controller reads it as it always has.
+        assert read("1 2 4.5\n2 3 1.5\n", lenient=True).ids == ("1", "2")
+    with pytest.raises(InputError, match="numbers of nodes and links"):
+        read("4 5 2\n1 2 30\n2 3 46\n3 4 1\n4 1 28\n1 3 31\n")
+
+
+def test_a_file_of_links_takes_the_place_of_the_rule(read):
+    topology = read(STATIONS, links="source,target,latency,bandwidth\na,d,2,100\nd,b,3,\nd,c,1,\n")
+    assert (topology.latency[0].tolist(), topology.bandwidth) == ([0, 5, 3, 2], {(0, 3): 100})
+    assert read(STATIONS, links="a b\nb c\nc d\n").max_latency == pytest.approx(8000 / 200_000)
+    assert read(STATIONS, links="a b\nb c\nc d\n", bbox="0,0,2000,2000").ids == ("a", "b", "c")
+    with pytest.raises(InputError, match=r"links: link 2 ends at 'z'"):
+        read(STATIONS, links="a b\nb z\n")
+
+
+def test_columns_are_named_by_title_or_number(read):
+    for content, columns in (
+        ("mast;nord;ost\na;20;1000\nb;40;1400\n", "id=mast,x=Ost,y=nord"),
+        ("mast;nord;ost\na;20;1000\nb;40;1400\n", "id=1,x=3,y=2"),
+        ("a 20 1000\nb 40 1400\n", "x=3,y=2"),
+    ):
+        assert read(content, columns=columns).xy.tolist() == [[1000, 20], [1400, 40]]
+    with pytest.raises(InputError, match=r"--topology-columns names \(x=east\)"):
+        read(STATIONS, columns="x=east")
+
+
+def test_a_box_crops_an_export_that_is_above_the_limit(read):
+    rows = "".join(f"LTE,262,1,5,{256 * i},0,{7 + i / 1000},50\n" for i in range(6000))
+    assert read(rows, bbox=(6, 49, 7.0025, 51)).ids == ("262-1-0", "262-1-1", "262-1-2")
+    with pytest.raises(InputError, match="no station lies inside --bbox"):
+        read(rows, bbox=(49, 6, 51, 8))
+
+
+def test_gml_goes_by_labels_in_any_alphabet(read):
+    nodes = 'node [ id 0 label "K&#246;ln" ] node [ id 1 label "Düren" ]'
+    assert read(f"graph [ {nodes} edge [ source 0 target 1 ] ]").ids == ("Köln", "Düren")
+
+
+def test_a_disconnected_graph_offers_its_largest_part(read):
+    content = "a b\nc d\nd e\n"
+    with pytest.raises(InputError, match="keep 3 of its 5 stations with --largest-part"):
+        read(content)
+    assert read(content, largest_part=True).ids == ("c", "d", "e")
+
+
+def test_geojson_has_outlines_lines_and_projections(read):
+    mast = feature("Point", [7, 50, 80], name="Mast", ref="a")
+    tower = feature("Polygon", [[[7.1, 50], [7.3, 50], [7.3, 50.2], [7.1, 50.2], [7.1, 50]]], name="Mast", ref="b")
+    topology = read({"features": [mast, tower, feature("LineString", [[7, 50], [7.2, 50.1]], latency=3)]})
+    assert (topology.ids, topology.links) == (("a", "b"), ((0, 1, 3),))
+    assert topology.projection.to_degrees(topology.xy)[1] == pytest.approx([50.1, 7.2])
+    utm = {"crs": {"properties": {"name": "EPSG:25832"}}, "features": [feature("Point", [356000, 5645000])]}
+    assert read(utm).xy.tolist() == [[356000, 5645000]]
+    with pytest.raises(InputError, match="where no station is"):
+        read({"features": [mast, feature("LineString", [[7, 50], [8, 50]])]})
+    with pytest.raises(InputError, match="feature 2 has no usable geometry"):
+        read({"features": [mast, {"geometry": None}]})
+
+
+@pytest.mark.parametrize(
+    ("content", "said", "cure"),
+    [
+        (placed([(120, 40), (300, 85)], r=0, g=0, b=0), "--topology-units pixels", {"units": "pixels"}),
+        (placed([(-0.61, 1), (0.27, -0.4)]), "--topology-units pixels", {"units": "pixels"}),
+        (nx.node_link_data(nx.Graph(PATH)), "--latency-attribute 'weight'", {"latency_from": "hops"}),
+        (nx.node_link_data(nx.Graph([(1, 2, {"avgRTT_ms": 3})])), "--latency-attribute", {"latency_from": "hops"}),
+        ("id,x (furlongs),y (furlongs)\na,1000,2\n", "--topology-units", {"units": "metres"}),
+        (STATIONS + "e,1000,2000\ntypo,1000,1000000\n", "'typo'.*--bbox", {"bbox": "0,0,10000,10000"}),
+    ],
+)
+def test_a_doubtful_guess_is_refused_but_the_controller_only_warns(read, content, said, cure):
+    with pytest.raises(InputError, match=said):
+        read(content)
+    with pytest.warns(UserWarning, match=said):
+        read(content, lenient=True)
+    assert read(content, **cure).ids
+
+
+def test_check_only_warns_of_a_topology_that_opened_before(anchorctl, tmp_path):
+    (tmp_path / "net.json").write_text(json.dumps(nx.node_link_data(nx.Graph([("a", "b", {"delay": 3})]))))
+    said = anchorctl("check", "--topology", tmp_path / "net.json", "--anchors", 1, "--offline").stderr
+    assert "warning: the links have 'delay'" in said and "latency: 1 for each link" in said
+
+
+def test_a_networkx_graph_is_a_topology():
+    grid = nx.grid_2d_graph(2, 2)
+    nx.set_node_attributes(grid, {node: np.array(node) * 2000.0 for node in grid}, "pos")
+    topology = Topology.from_networkx(grid, core="1-1", latency_from="hops")
+    assert (topology.ids, topology.core, topology.max_latency) == (("0-0", "0-1", "1-0", "1-1"), "1-1", 2)
+    assert topology.xy[1].tolist() == [0, 2000]
+
+    assert Topology.from_networkx(nx.DiGraph(PATH), latency_attribute="weight").max_latency == 6.5

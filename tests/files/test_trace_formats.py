@@ -1,0 +1,226 @@
+"""The trace formats beyond plain tables, what the user may state, and the guesses that are refused."""
+
+import gzip
+import io
+from datetime import date, time
+
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+
+from anchor_core import InputError, Topology, read_trace
+from anchor_core.trace import join
+from tests.files.test_inputs import FOLDER
+
+pytestmark = pytest.mark.filterwarnings("error")
+T = 1714755600  # 2024-05-03T17:00:00Z
+LINE = Topology(["1", "2", "3"], [(0, 1, 1), (1, 2, 1)], xy=[[1000, 0], [1400, 0], [1800, 0]])
+
+
+def rows_of(trace):
+    rows = trace.stream(lambda chunks: join(list(chunks)))
+    where = trace.projection.to_degrees(rows.xy).round(6) if trace.projection else rows.xy
+    return sorted((trace.names[ue], t, *at) for t, ue, at in zip(rows.time.tolist(), rows.ue, where.tolist()))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        """A mapping is a folder."""
+        for name, text in content.items() if isinstance(content, dict) else [("", content)]:
+            (path := tmp_path / "trace" / name).parent.mkdir(exist_ok=True, parents=True)
+            path.write_bytes(text.encode() if isinstance(text, str) else text)
+        return read_trace(tmp_path / "trace", **options)
+
+    return read
+
+
+def parquet(table):
+    file = io.BytesIO()
+    pyarrow.parquet.write_table(pyarrow.table(table), file)
+    return file.getvalue()
+
+
+def timed(*times, title="time"):
+    return f"{title},id,x,y\n" + "".join(f"{each},a,{1000 + i},900\n" for i, each in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    ("file", "first"),
+    [
+        ("t-drive.txt", ("1", 1201966570, 39.91, 116.4)),
+        ("geolife.plt", ("geolife", 1224730368, 39.91, 116.4)),
+        ("rome.txt", ("151", 1391209210.25, 41.881, 12.4801)),
+        ("cabs", ("cab1", 1213084480, 37.71524, -122.39288)),
+        ("drive.gpx", ("car1", T + 10, 39.91, 116.4)),
+        ("sumo-fcd.csv", ("car1", 2, 328.25, 200.6)),
+    ],
+)
+def test_each_data_sets_columns_are_what_its_makers_say(file, first):
+    assert rows_of(read_trace(FOLDER / file))[0] == first
+
+
+def test_sumos_parquet_has_the_vehicles_of_its_csv(read):
+    options = {
+        "parse_options": pyarrow.csv.ParseOptions(delimiter=";"),
+        "convert_options": pyarrow.csv.ConvertOptions(strings_can_be_null=True),
+    }
+    table = pyarrow.csv.read_csv(FOLDER / "sumo-fcd.csv", **options)
+    assert rows_of(read(parquet(table))) == rows_of(read_trace(FOLDER / "sumo-fcd.csv"))
+
+
+def test_a_mesoscopic_run_has_vehicles_with_no_lane(read):
+    text = (FOLDER / "sumo-fcd.csv").read_text().replace("A0B0_0;;", ";A0B0;")
+    assert {row[0] for row in rows_of(read(text))} == {"car1", "car2"}
+
+
+def test_the_users_units_beat_sumos_comment(read):
+    steps = "".join(f'<timestep time="{t}"><vehicle id="a" x="{300 + t}" y="20"/></timestep>' for t in (0, 1))
+    text = f'<!-- <fcd-output.geo value="true"/> --><fcd-export>{steps}</fcd-export>'
+    with pytest.raises(InputError, match="--trace-units"):
+        rows_of(read(text))
+    assert rows_of(read(text, units="metres")) == [("a", 0, 300, 20), ("a", 1, 301, 20)]
+
+
+def test_ns2_nodes_drive_stop_and_take_new_orders_on_the_way(read):
+    text = """# two nodes
+        $node_(0) set X_ 0.0
+        $node_(0) set Y_ 0.0
+        $node_(1) set X_ 500
+        $node_(1) set Y_ 500
+        $god_ set-dist 0 1 2
+        $ns_ at 1.0 "$node_(0) setdest 100.0 0.0 10.0"
+        $ns_ at 3.0 "$node_(0) setdest 20.0 5.0 5.0"
+        $ns_ at 5.0 "$node_(0) setdest 20.0 15.0 10.0"
+    """
+    rows = rows_of(read(text))
+    assert [row[2:] for row in rows[:7]] == [(0, 0), (0, 0), (10, 0), (20, 0), (20, 5), (20, 5), (20, 15)]
+    assert rows[7:] == [("1", t, 500, 500) for t in range(7)]
+    with pytest.raises(InputError, match=r"line 8: .*setdest"):
+        read(text.replace("5.0 5.0", "5.0"))
+
+
+def test_ns2_vehicles_from_sumo_come_and_go(read):
+    text = '$node_(3) set X_ 900.5\n$node_(3) set Y_ 7\n$ns_ at 60.0 "$node_(3) setdest 900.5 7 0"\n'
+    text += '$ns_ at 61.0 "$node_(3) setdest 910 7 9.5"\n'
+    assert rows_of(read(text)) == [("3", 60, 900.5, 7), ("3", 61, 910, 7)]
+
+
+def test_a_folders_files_name_their_vehicles(read):
+    text = "time,x,y\n0,1000,900\n5,1010,900\n"
+    files = {"a.csv": text, "b.csv.gz": gzip.compress(text.encode()), "c.csv": "", "README": "Ours", ".DS_Store": "\0"}
+    assert [row[:2] for row in rows_of(read(files))] == [("a", 0), ("a", 5), ("b", 0), ("b", 5)]
+
+
+def test_geolifes_trips_belong_to_their_user(read):
+    text = (FOLDER / "geolife.plt").read_text()
+    files = {"010/Trajectory/1.plt": text, "010/Trajectory/2.plt": text.replace("-23", "-24"), "010/labels.txt": "x"}
+    assert [row[0] for row in rows_of(read({**files, "011/Trajectory/1.plt": text}))] == ["010"] * 8 + ["011"] * 4
+
+
+def test_row_numbers_in_a_folders_files_are_not_vehicles(read):
+    files = dict.fromkeys(("a.csv", "b.csv"), "id,time,x,y\n1,0,1000,900\n2,5,1010,900\n3,10,1020,900\n")
+    with pytest.raises(InputError, match="id=filename"):
+        read(files)
+    assert [row[0] for row in rows_of(read(files, columns="id=filename"))] == list("aaabbb")
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("Ost (km);Nord (km);Wagen;Zeit\n1;0,9;a;0\n1,01;0,9;a;5\n", "time=zeit,id=wagen,x=ost,y=nord"),
+        ("Fahrten im Mai 2024\nost,nord,wagen,zeit\n1000,900,a,0\n1010,900,a,5\n", "time=4,id=3,x=1,y=2"),
+        ("1000 900 a 0\n1010 900 a 5\n", {"time": 4, "id": 3, "x": 1, "y": 2}),
+        ("time,id,plate,x,y\n0,1,a,1000,900\n5,2,a,1010,900\n", "id=plate"),
+        ("time,id,x,y,lat,lon\n0,a,1000,900,50,7\n5,a,1010,900,50,7\n", "x=x,y=y"),
+        (parquet({"o": [1000, 1010], "n": [900, 900], "w": ["a", "a"], "z": [0, 5]}), "time=z,id=3,x=o,y=n"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_columns_are_named_by_title_or_number(read, content, columns):
+    assert rows_of(read(content, columns=columns)) == [("a", 0, 1000, 900), ("a", 5, 1010, 900)]
+
+
+@pytest.mark.parametrize(
+    ("content", "time_format", "times"),
+    [
+        (timed("03/05/2024 17:00:55", "03/05/2024 17:01:00"), "%d/%m/%Y %H:%M:%S", [T + 55, T + 60]),
+        (timed("5/3/2024,5:00 PM", "5/3/2024,5:01 PM", title="date,time"), "%m/%d/%Y %I:%M %p", [T, T + 60]),
+        (timed(240503170055, 240503170100), "%y%m%d%H%M%S", [T + 55, T + 60]),
+        (timed(95950, 95955, 100000, 100005), "%H%M%S", [35990, 35995, 36000, 36005]),
+        (timed(170050, 170055, 170100), "%H%M%S", [61250, 61255, 61260]),
+        (timed(0, 5000, title="time (ticks)"), "ms", [0, 5]),
+        (timed(45415.70833333333, 45415.708391203705), "days", [T, T + 5]),
+        (timed("00:00:05", "00:00:00", "23:59:55"), "overnight", [86395, 86400, 86405]),
+        (timed("00:30:00", "23:30:00"), "clock", [1800, 84600]),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
+)
+def test_a_doubtful_time_is_refused_until_its_format_is_given(read, content, time_format, times):
+    with pytest.raises(InputError, match="--time-format"):
+        rows_of(read(content))
+    assert [row[1] for row in rows_of(read(content, time_format=time_format))] == times
+
+
+def test_a_whole_days_clock_times_and_plain_seconds_need_no_word(read):
+    day = [f"{hour:02}:30" for hour in range(24)]
+    assert len(rows_of(read(timed(*day)))) == 24
+    with pytest.raises(InputError, match=r"line 26: .*midnight"):
+        rows_of(read(timed(*day, *day)))
+    for times in ([0, 50, 100, 150, 200], [0, 5, 10, 100, 105], [T * 1000, T * 1000 + 5000]):
+        assert len(rows_of(read(timed(*times)))) == len(times)
+
+
+def test_parquets_dates_join_their_times(read):
+    table = {"date": [date(2024, 5, 3), date(2024, 5, 4)], "time": [time(17)] * 2, "id": [1, 1], "x": [900] * 2}
+    assert [row[1] for row in rows_of(read(parquet({**table, "y": [900] * 2})))] == [T, T + 86400]
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("".join(f"{v} {T + t} {1000 + t} {900 * v}\n" for v in (1, 2) for t in (0, 5, 10)), "--columns id=1,time=2"),
+        ("".join(f"7 {T + t} {1000 + t} 900\n" for t in range(0, 20, 5)), "--columns id=1,time=2"),
+        ("time,id,x (furlongs),y (furlongs)\n0,a,1000,900\n", "unit 'furlongs'.*--columns"),
+        ("time,id,lat (rad),lon (rad)\n0,a,0.88,0.12\n", "unit 'rad'"),
+        ("1;2014-02-01 00:00:10;POINT(50.9 6.9)\n", "--columns lonlat=3 or --columns latlon=3"),
+        ("1,2 Feb 2008 15:36:10,116.4,39.9\n", "--time-format"),
+        ("1,39480.6501157407,116.4,39.9\n1,39480.6570601852,116.5,39.9\n", "--columns id=1,time=2"),
+        ("time,id,x,y\n#DIV/0!,a,1000,900\n", "line 2: time"),
+        ("timestep_time;vehicle_x;vehicle_y;vehicle_angle\n0;;;\n1;300;200;90\n", "line 1: cannot read"),
+        ("time,fahrzeug,x,y\n0,a,1000,900\n", "--columns"),
+        ('<gpx version="1.1"><trk><trkseg><trkpt lat="1" lon="2"/></trkseg></trk></gpx>', "point 1: it has no time"),
+    ],
+)
+def test_a_guess_that_the_data_contradicts_is_refused(read, content, said):
+    with pytest.raises(InputError, match=said):
+        read(content)
+
+
+def test_impossible_speeds_and_an_unsure_order_of_axes_are_warned_of(read):
+    with pytest.warns(UserWarning, match="3,600 km/h"):
+        read("time,id,x,y\n0,a,1000,900\n1,a,2000,900\n")
+    with pytest.warns(UserWarning, match="--columns lon="):
+        read("1,2024-05-03 17:00:00,6.95,50.93\n")
+
+
+def test_a_box_crops_rows_even_those_not_on_earth(read):
+    text = "time,id,lat,lon\n0,a,39.9,116.4\n5,a,400.1,116.4\n10,a,0,0\n15,a,39.9,116.4\n"
+    assert [row[1] for row in rows_of(read(text, bbox="116,39,117,41"))] == [0, 15]
+    with pytest.raises(InputError, match="no row lies inside --bbox"):
+        rows_of(read(text, bbox="39,16,41,17"))
+
+
+def test_serving_cells_are_stations_and_survive_the_sort(read):
+    trace = read("time,imsi,Cell ID\n5,a,3\n0,a,1.0\n", topology=LINE)
+    assert join(list(trace)).cell.tolist() == [0, 2]
+    with pytest.raises(InputError, match="line 3: the topology has no station '9'"):
+        list(read("time,ue,cell\n0,a,1\n5,a,9\n", topology=LINE))
+
+
+def test_the_authors_serving_station_is_offered_and_not_assumed(read):
+    text = "0 a 1000 0 9.5 3 1010 0 3\n5 a 1010 0 9.5 2 1020 0 2\n"
+    with pytest.warns(UserWarning, match="--columns cell=6"):
+        assert join(list(read(text, topology=LINE))).cell is None
+    rows = join(list(read(text, topology=LINE, columns="cell=6")))
+    assert (rows.cell.tolist(), rows.xy[:, 0].tolist()) == ([2, 1], [1000, 1010])
