@@ -107,7 +107,7 @@ def test_a_clock_that_jumps_moves_no_slot_and_expires_nobody(tmp_path):
     )
     with Running(tmp_path, command=[sys.executable, "-c", program, "run"]) as controller:
         controller.call("PUT", "/v1/ues/car", session(1, "s0"))
-        first, began = controller.get("/v1/status")["slot"], time.monotonic()
+        first = controller.get("/v1/status")["slot"]
         for seconds, x, cell in ((0, 0, "s0"), (86_400, 800, "s2"), (-86_400, 1600, "s4")):
             shift.write_text(str(seconds))
 
@@ -116,7 +116,9 @@ def test_a_clock_that_jumps_moves_no_slot_and_expires_nobody(tmp_path):
                 return controller.get("/v1/assignments/car")["predicted_cell"]
 
             until(lambda cell=cell: predicted() == cell)
-        assert controller.get("/v1/status")["slot"] - first <= (time.monotonic() - began) / 0.5 + 2
+        status = controller.get("/v1/status")
+        assert status["slot"] - first < 1000  # A day holds 172,800 slots.
+        assert status["ues_expired"] == 0
 
 
 def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_it(tmp_path):

@@ -1,15 +1,13 @@
 """The same app file on os-ken and under stock Ryu, against real Open vSwitch."""
 
 import contextlib
-import os
 import re
 import shutil
 import subprocess
-import time
+import sys
 
 import pytest
 
-from tests.conftest import ROOT
 from tests.controller.dummy_ovs import PATH, DummyOvs
 from tests.controller.running import Running, free_port, session, until
 
@@ -17,16 +15,12 @@ FOREIGN = "cookie=0x77,table=1,priority=7,ip,nw_dst=192.0.2.9,actions=drop"
 
 
 @pytest.fixture
-def network(need, tmp_path, monkeypatch):
+def network(need, tmp_path):
+    """network(command, **options): a controller and its switches. `command` is the fixture, or None for os-ken."""
     need(shutil.which("ovs-vswitchd", path=PATH), "needs Open vSwitch")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     with contextlib.ExitStack() as stack:
 
-        def start(framework="os-ken", **options):
-            command = None
-            if framework == "ryu":
-                need(os.environ.get("RYU_MANAGER"), "needs RYU_MANAGER, the path of a stock ryu-manager")
-                command = [os.environ["RYU_MANAGER"], "ryu_apps.anchor", "ryu.app.ofctl_rest"]
+        def start(command=None, **options):
             controller = Running(tmp_path, command=command, **options)
             stack.callback(controller.__exit__)
             controller.start()
@@ -44,9 +38,8 @@ def flows(ovs, switch):
     return sorted(ovs.ofctl("dump-flows", switch, "--no-stats").splitlines())
 
 
-@pytest.mark.parametrize("framework", ["os-ken", "ryu"])
-def test_it_steers_repairs_and_restarts_beside_another_apps_rules(network, framework):
-    controller, ovs = network(framework, audit_seconds=1, predictor="lstm")
+def test_it_steers_repairs_and_restarts_beside_another_apps_rules(network, command):
+    controller, ovs = network(command, audit_seconds=1, predictor="lstm")
     connected(controller, ovs)
     ovs.ofctl("add-flow", "s4", FOREIGN)
     assert controller.call("PUT", "/v1/ues/car%2F1?wait=10", session(6, "s4"))[0] == 200
@@ -60,7 +53,7 @@ def test_it_steers_repairs_and_restarts_beside_another_apps_rules(network, frame
     wanted = flows(ovs, "s4")
     assert any("dl_src=06:00:00:00:00:07" in flow and "02:00:00:00:05:02->eth_dst" in flow for flow in wanted)
     assert any("cookie=0x77" in flow for flow in wanted)
-    if framework == "ryu":
+    if command:  # Stock Ryu, with its ofctl_rest.
         assert len(controller.get("/stats/flow/5")["5"]) == len(wanted)
 
     ovs.ofctl("mod-flows", "s4", "table=1,dl_src=06:00:00:00:00:07,actions=drop")
@@ -70,20 +63,24 @@ def test_it_steers_repairs_and_restarts_beside_another_apps_rules(network, frame
     assert controller.get("/v1/status")["rules_repaired"] == 3
 
     controller.kill()
-    killed_at = time.monotonic()
+    for switch in ("s2", "s4"):
+        ovs.ofctl("add-flow", switch, FOREIGN)
     controller.start()
     until(lambda: (status := controller.get("/v1/status"))["ready"] and status["settled"])
-    since = time.monotonic() - killed_at
-    ages = [
-        float(age) for name in ("s2", "s4") for age in re.findall(r"duration=([\d.]+)", ovs.ofctl("dump-flows", name))
-    ]
-    assert min(ages) > since  # No rule was written again.
+    for switch in ("s2", "s4"):
+        ages = re.findall(r"cookie=(\w+), duration=([\d.]+)", ovs.ofctl("dump-flows", switch))
+        assert min(ages, key=lambda rule: float(rule[1]))[0] == "0x77"  # None of ours was written after it.
     assert flows(ovs, "s4") == wanted
     assert controller.get("/v1/assignments/car%2F1")["anchor"] == "s4"
 
 
 def test_arp_between_gnbs_is_answered_and_a_storm_of_it_is_shed(network):
-    controller, ovs = network()
+    within_one_second = (
+        "import sys, types; from ryu_apps import launcher; launcher.prepare(); launcher.prepare = bool;"
+        "from ryu_apps.openflow import switches; switches.time = types.SimpleNamespace(monotonic=lambda: 1);"
+        "from anchorctl.cli import main; main(sys.argv[1:])"
+    )
+    controller, ovs = network([sys.executable, "-c", within_one_second, "run"])
     connected(controller, ovs)
     request = "ffffffffffff 020000000101 0806 0001 0800 06 04 0001 020000000101 0ac80100 000000000000 0ac80103"
 
@@ -92,11 +89,11 @@ def test_arp_between_gnbs_is_answered_and_a_storm_of_it_is_shed(network):
 
     ovs.run("ovs-appctl", "netdev-dummy/receive", "s0-1", request.replace(" ", ""))
     until(lambda: replies() == 1)
-    began = time.monotonic()
     for _ in range(20):
         ovs.run("ovs-appctl", "netdev-dummy/receive", "s0-1", *[request.replace(" ", "")] * 90)
-    time.sleep(0.5)
-    assert 150 <= replies() <= 200 * (time.monotonic() - began + 2)
+    controller.call("PUT", "/v1/ues/car", session(1, "s0"))
+    until(lambda: controller.anchors_of_ues() == {"car": "s0"})  # The switch's barrier came after the storm.
+    assert replies() == 200
 
 
 def test_a_full_flow_table_is_reported_and_the_ue_stays_on_the_core(network):
@@ -112,16 +109,13 @@ def test_a_full_flow_table_is_reported_and_the_ue_stays_on_the_core(network):
     until(lambda: controller.anchors_of_ues() == {"car": "s4"})
 
 
-@pytest.mark.parametrize("framework", ["os-ken", "ryu"])
-def test_openflow_over_tls_admits_only_switches_with_a_trusted_certificate(network, tmp_path, framework):
+def test_openflow_over_tls_admits_only_switches_with_a_trusted_certificate(network, tmp_path, command):
     for name in ("controller", "switch", "stranger"):
         make = f"req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem"
         subprocess.run(["openssl", *make.split()], cwd=tmp_path, check=True, capture_output=True)
     files = {"ctl_cert": "controller.pem", "ctl_privkey": "controller.key", "ca_certs": "switch.pem"}
     port = free_port()
-    controller, ovs = network(
-        framework, ryu={"ofp_ssl_listen_port": port, **{k: tmp_path / v for k, v in files.items()}}
-    )
+    controller, ovs = network(command, ryu={"ofp_ssl_listen_port": port, **{k: tmp_path / v for k, v in files.items()}})
     controller.openflow_port = port
 
     def present(name):

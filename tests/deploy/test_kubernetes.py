@@ -1,6 +1,7 @@
 import itertools
 import shutil
 import time
+from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -86,11 +87,15 @@ def test_a_restart_adopts_the_pod_unless_the_template_has_changed(cluster, optio
     assert pod()[1] == "open5gs:next"
 
 
-def test_a_pod_that_is_never_ready_times_out_with_the_schedulers_reason(options, caplog):
-    began = time.monotonic()
+def test_a_pod_that_is_never_ready_times_out_with_the_schedulers_reason(options, caplog, monkeypatch):
+    pauses = []  # The orchestrator's clock runs only while it pauses.
+    clock = SimpleNamespace(
+        monotonic=lambda: sum(pauses), sleep=lambda pause: pauses.append(pause) or time.sleep(pause)
+    )
+    monkeypatch.setattr("ryu_apps.orchestrators.kubernetes.time", clock)
     with pytest.raises(OrchestratorError, match="upf-007 has no ready pod"):
         orchestrator(options, start_timeout_seconds=3).start(HOMELESS)
-    assert 2.5 < time.monotonic() - began < 15
+    assert sum(pauses) == pytest.approx(3, abs=0.5)
     assert "Unschedulable" in caplog.text
 
 

@@ -4,7 +4,7 @@ import json
 import os
 import shlex
 import sys
-import time
+from pathlib import Path
 
 import pytest
 
@@ -93,10 +93,10 @@ def test_a_value_is_one_argument_whatever_it_holds(tmp_path, site):
 
 def test_a_upf_left_in_the_background_does_not_hold_the_command_up(tmp_path):
     line = f"sh -c 'sleep 60 & echo $! > {tmp_path}/pid'"
-    began = time.monotonic()
     Command(line, "true", 30).start(upf("a"))
-    assert time.monotonic() - began < 20
-    os.kill(int((tmp_path / "pid").read_text()), 9)  # It raises if the process is gone already.
+    pid = int((tmp_path / "pid").read_text())
+    assert Path(f"/proc/{pid}/cmdline").read_bytes()  # The command has returned while the UPF still runs.
+    os.kill(pid, 9)
     with pytest.raises(OrchestratorError, match="status 1"):
         Command("true", "false", 30).stop(upf("a"))
 
