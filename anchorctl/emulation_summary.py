@@ -19,9 +19,18 @@ def summary(report: dict[str, Any]) -> str:
         "handovers": "{handovers}, with {end_markers} end markers",
     }
     rows: list[tuple[str, Any]] = [(name, text.format(**report)) for name, text in lines.items()]
-    for key in ("round_trip_ms", "centralized_round_trip_ms", "slot_work_seconds", "slot_total_seconds", "usage"):
+    for key in (
+        "round_trip_ms",
+        "centralized_round_trip_ms",
+        "slot_work_seconds",
+        "slot_total_seconds",
+        "usage",
+        "smf",
+    ):
         if report.get(key):
             rows.append((key.replace("_", " "), {name.replace("_", " "): n for name, n in report[key].items()}))
+    if report["settings_changed"]:
+        rows.append(("settings changed", report["settings_changed"]))
     checked = "{problems} problems in {sessions} sessions, {ue_rules} rules and {session_copies} copies"
     rows += [("audit", checked.format(**audit)), *(("", problem) for problem in audit["first_problems"])]
     if not report["faults"]:

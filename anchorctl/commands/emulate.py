@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from anchor_core.control.options import ControlOptions
 from anchor_core.errors import InputError
 from anchor_core.files.streams import replacing
 from anchor_core.network.inventory import Inventory
@@ -26,12 +27,15 @@ from anchorctl.output import show
 from anchorctl.plan_options import add_plan_options, plan_settings
 from mininet_topos.lab import faults
 from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4
-from mininet_topos.lab.launch import check_machine, launch
+from mininet_topos.lab.launch import check_machine, check_open_files, launch
 from mininet_topos.lab.traffic import traffic
-from ryu_apps.config import equipped_network
+from mininet_topos.smf.habits import SMF_HABITS
+from mininet_topos.upf.habits import UPF_HABITS
+from ryu_apps.config import equipped_network, read_config
 
 EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
 CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
+_THE_LABS_OWN = {"pfcp_address", "smf_peers", "smf_port"}
 _PLOT_KINDS = ("png", "svg", "pdf")
 
 
@@ -44,7 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stations", type=_within(1, 10**4), metavar="N", help="of the generated city (247)")
     add("--ues", type=_within(1, 10**6), metavar="N", help="of the generated city (2000)")
     add("--inventory", metavar="FILE", help="emulate this equipment (default: a switch, gNB and UPF per station)")
-    add("--sessions", choices=("rest", "pfcp"), default="rest", help="set up over REST (default), or by an SMF")
+    add("--sessions", choices=("rest", "pfcp"), help="set up over REST (default), or by an SMF")
+    add("--smf", choices=SMF_HABITS, help="the SMF whose timers and habits the lab's has (open5gs)")
+    add("--upf", choices=UPF_HABITS, help="the UPF whose habits the lab's has (open5gs)")
+    add("--forwarding", type=input_options.amount, default=1.0, metavar="SECONDS", help="an old gNB's, at most (1)")
+    add(
+        "--set", action="append", default=[], metavar="OPTION=VALUE", help="change a timer or limit of the controller's"
+    )
     add("--open5gs", metavar="BINARY", help="run this open5gs-upfd in place of the lab's UPF")
     add("--ryu-manager", metavar="BINARY", help="run the controller under this stock Ryu, in place of os-ken")
     add("--fault", action="append", default=[], metavar="NAME[:TIMES]", help=f"any of {', '.join(faults.FAULTS)}")
@@ -55,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--probed", type=_within(1, 10**6), default=300, metavar="UES", help="size of the sample (300)")
     add("--probe-rate", type=_within(1, 1000), default=2, metavar="HZ", help="probes a second per sampled UE (2)")
     add("--probe-bytes", type=_within(8, 1400), default=32, metavar="BYTES", help="a probe's UDP payload (32)")
-    add("--notice", type=input_options.amount, default=0.15, metavar="SECONDS", help="before a move, for probes (0.15)")
+    add("--notice", type=input_options.amount, metavar="SECONDS", help="announce a move this early, for probes (0)")
     add("--plot", metavar="FILE", help="also run `centralized`, and plot the round trips of both")
     add("--capture", metavar="FILE", help="write all GTP-U and PFCP as pcapng")
     add("--logs", metavar="DIR", help="keep the logs and the controller's configuration in this new folder")
@@ -63,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings, wanted_faults = plan_settings(args), _faults(args.fault)
+    changed = _changed_settings(args)
     _check_options(args, settings)
     topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
     inventory = with_lab_n4(inventory)
@@ -70,6 +81,7 @@ def run(args: argparse.Namespace) -> int:
     for fault in set(wanted_faults):
         faults.links_to_fail(fault, inventory)
     check_machine(capture=bool(args.capture))
+    check_open_files(inventory)
     with tempfile.TemporaryDirectory(prefix="anchor-lab-") as scratch:
         folder = Path(scratch)
         slots, most_ues = _save_traffic(args, settings, topology, inventory, len(wanted_faults), folder)
@@ -79,12 +91,15 @@ def run(args: argparse.Namespace) -> int:
             settings={
                 **settings.to_mapping(),
                 "model": settings.model and os.path.abspath(settings.model),
-                "notice_seconds": args.notice,
+                **changed,
             },
             controller_command=(args.ryu_manager, "ryu_apps.anchor") if args.ryu_manager else CONTROLLER,
             slots=slots,
             most_ues=most_ues,
-            sessions=args.sessions,
+            sessions="pfcp" if args.smf else args.sessions or "rest",
+            smf=args.smf or "open5gs",
+            upf=args.upf or "open5gs",
+            forwarding_seconds=args.forwarding,
             open5gs=args.open5gs and os.path.abspath(shutil.which(args.open5gs)),
             faults=wanted_faults,
             link_delay=args.link_delay / 1000,
@@ -94,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
             capture=bool(args.capture),
             cli=args.cli,
         )
-        report = _launch(args, experiment, folder / "run")
+        report = {**_launch(args, experiment, folder / "run"), "settings_changed": changed}
         round_trips = report.pop("round_trips")
         if args.plot:
             report["centralized_round_trip_ms"] = _compare(args, experiment, folder, round_trips)
@@ -122,12 +137,32 @@ def _faults(words: list[str]) -> tuple[str, ...]:
     return tuple(found)
 
 
+def _changed_settings(args: argparse.Namespace) -> dict[str, str]:
+    """The controller's options that are not at their defaults in this run, apart from the planner's."""
+    changed = {"notice_seconds": f"{args.notice:g}"} if args.notice else {}
+    known = sorted({field.name for field in dataclasses.fields(ControlOptions)} - _THE_LABS_OWN)
+    for word in args.set:
+        name, _, value = (part.strip() for part in word.partition("="))
+        if name not in known or not value or not value.isprintable():
+            raise InputError(f"--set {word}: write OPTION=VALUE, with one of {', '.join(known)}")
+        changed[name] = value
+    try:
+        read_config([], changed)
+    except InputError as error:
+        raise InputError(f"--set: {str(error).partition(': ')[2]}") from None
+    return changed
+
+
 def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
     """Whatever can be refused is refused before the minutes that a run takes."""
     if settings.predictor == "oracle":
         raise InputError("only the simulator knows the future: choose --predictor lstm, velocity or last")
     if args.topology and (args.stations or args.ues):
         raise InputError("--stations and --ues size the generated city: leave them out with --topology")
+    if args.smf and args.sessions == "rest":
+        raise InputError("--smf sets sessions up over PFCP: leave out --sessions rest")
+    if args.upf and args.open5gs:
+        raise InputError("--open5gs runs the real UPF in place of the lab's: leave out --upf")
     if args.inventory and not args.topology:
         raise InputError("--inventory needs --topology, the stations that it names")
     for binary, flag in ((args.open5gs, "--open5gs"), (args.ryu_manager, "--ryu-manager")):

@@ -19,14 +19,18 @@ class Downlink(NamedTuple):
     ue: Ue
     packet: bytes
     source_port: int
-    delivered: bool  # False if it came after the tunnel's end marker.
+    delivered: bool  # False if the UE had left, and the tunnel's end marker had come or its time had run out.
     forwarded_for: float  # Seconds since the UE left this gNB, or 0 if it is still there.
 
 
 class Gnbs:
-    """In a handover the uplink moves at once, and the source gNB delivers downlink until the end marker."""
+    """In a handover the uplink moves at once.
 
-    def __init__(self, inventory: Inventory, pids: Sequence[int]) -> None:
+    The source gNB delivers downlink until the end marker, and for `forwarding_seconds` at most.
+    """
+
+    def __init__(self, inventory: Inventory, pids: Sequence[int], forwarding_seconds: float) -> None:
+        self._forwarding_seconds = forwarding_seconds
         self.handovers = self.end_markers = self.stray_end_markers = 0
         self._n3 = (inventory.n3_address, GTPU_PORT)
         self._sockets = []
@@ -75,7 +79,8 @@ class Gnbs:
                     tunnel.ue.heard_at.add(gnb)
                     handover = self._ending.get(packet.teid)
                     since = time.time() - handover.start if handover else 0.0
-                    yield Downlink(tunnel.ue, packet.payload, port, packet.teid not in self._ended, since)
+                    delivered = packet.teid not in self._ended and since <= self._forwarding_seconds
+                    yield Downlink(tunnel.ue, packet.payload, port, delivered, since)
 
     def _end(self, teid: int) -> None:
         handover = self._ending.pop(teid, None)

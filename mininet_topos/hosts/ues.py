@@ -16,7 +16,7 @@ _UDP = 17
 @dataclass(eq=False)
 class Handover:
     start: float
-    end: float = math.inf  # When the end marker reached the source gNB.
+    end: float = math.inf  # When the end marker reached the source gNB, or the SMF heard, if it asks for none.
 
 
 @dataclass(eq=False)

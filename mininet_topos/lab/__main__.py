@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import os
 import resource
 import signal
@@ -29,18 +31,24 @@ def main(folder: Path, listener: int) -> NoReturn:
             pass
         os._exit(os.waitstatus_to_exitcode(ended[1]) % 256)
 
+    spare = os.open(os.devnull, os.O_RDONLY)  # So that the report can be written when no other file can be opened.
+
     def finish(outcome: Any) -> NoReturn:
+        with contextlib.suppress(OSError):
+            os.close(spare)
         files.save(folder / "report.pickle", [outcome])
         os._exit(0)
 
     def fail(error: BaseException | None) -> NoReturn:
+        if isinstance(error, OSError) and error.errno == errno.EMFILE:
+            finish(f"the lab has used up its {most_files} open files: raise the limit with `ulimit -n`")
         finish(str(error) if isinstance(error, LabError) else _trace(error))
 
+    most_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     from mininet_topos.lab.run import run
 
     threading.excepthook = lambda failure: fail(failure.exc_value)
-    most_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     os.set_inheritable(listener, False)
     try:
         finish(run(next(files.load(folder / "experiment.pickle")), folder, socket.socket(fileno=listener)))

@@ -21,8 +21,8 @@ _BARE_PYTHON = ("/usr/bin/env", f"PYTHONPATH={Path(__file__).parents[2]}", sys.e
 
 
 class Anchors:
-    def __init__(self, network: Network, most_ues: int, open5gs: str | None = None) -> None:
-        self._network, self._open5gs = network, open5gs
+    def __init__(self, network: Network, most_ues: int, habits: str, open5gs: str | None = None) -> None:
+        self._network, self._habits, self._open5gs = network, habits, open5gs
         self._folder = network.folder / "anchors"
         self._folder.mkdir()
         layout = network.layout
@@ -65,7 +65,7 @@ class Anchors:
     def _lab_command(self, upf: Upf) -> list[str]:
         addresses = [upf.pfcp[0], self._network.layout.inventory.n3_address]
         options = [f"--port={upf.pfcp[1]}", f"--tun={TUN}", f"--max-ue={self._max_ue}", f"--max-gnb={self._max_gnb}"]
-        return [*_BARE_PYTHON, "-m", "mininet_topos.upf", *addresses, *options]
+        return [*_BARE_PYTHON, "-m", "mininet_topos.upf", *addresses, *options, f"--habits={self._habits}"]
 
     def _open5gs_command(self, binary: str, upf: Upf) -> list[str]:
         import yaml

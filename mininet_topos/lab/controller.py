@@ -49,10 +49,6 @@ class Controller:
                 "pfcp_host": CONTROLLER_ADDRESS,
                 "pfcp_port": PFCP_PORT,
                 "smf_peers": [SMF_ADDRESS, MONITOR_ADDRESS],
-                "pfcp_rate": 2000,
-                # N4 bypasses the switches, which are far slower, so an end marker could overtake the core's packets.
-                "guard_every_handover": True,
-                "handover_guard_seconds": 0.25,
                 "orchestrator": "command",
                 "start_command": anchors.command("start"),
                 "stop_command": anchors.command("stop"),

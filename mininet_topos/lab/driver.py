@@ -7,6 +7,7 @@ import itertools
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_network
 from typing import TypeVar
@@ -28,7 +29,10 @@ T = TypeVar("T")
 
 
 class Driver:
-    """The radio side never waits for the core: what the core must hear is queued, in order, for another thread."""
+    """The radio side never waits for the core: what the core must hear is queued, in order, for another thread.
+
+    Handovers have a queue of their own, since an old gNB will not forward for as long as other UEs take to attach.
+    """
 
     def __init__(
         self,
@@ -48,7 +52,10 @@ class Driver:
         self._places = {version: itertools.count() for version in pools}
         self._addresses: set[IPv4Address | IPv6Address] = set()
         self._jobs: queue.Queue[Callable[[], object]] = queue.Queue()
-        threading.Thread(target=self._signal, daemon=True).start()
+        self._handovers: queue.Queue[Callable[[], object]] = queue.Queue()
+        self._behind: Counter[Ue] = Counter()  # How many of each UE's attaches and handovers wait in `_jobs`.
+        for jobs in (self._jobs, self._handovers):
+            threading.Thread(target=_signal, args=(jobs,), daemon=True).start()
 
     def play(self, traffic: Traffic, start: float, seconds: float) -> None:
         """Spread one slot's events over the `seconds` from `start`, on the monotonic clock."""
@@ -62,7 +69,12 @@ class Driver:
             time.sleep(max(0.0, start + seconds * step / _STEPS - time.monotonic()))
             with self._prober.lock:
                 moved = [self._gnbs.connect(self._present[ue], gnb) for ue, gnb in traffic.handed_over[step::_STEPS]]
-            self._jobs.put(functools.partial(self._sessions.hand_over, moved))
+                late = [attachment for attachment in moved if self._behind[attachment.ue]]
+                prompt = [attachment for attachment in moved if not self._behind[attachment.ue]]
+                self._behind.update(attachment.ue for attachment in late)
+            self._handovers.put(functools.partial(self._sessions.hand_over, prompt))
+            if late:
+                self._jobs.put(functools.partial(self._hand_over_late, late))
             if step == _STEPS // 2:
                 self._jobs.put(functools.partial(self._release, leaving))
             # The last arrivals and positions leave a step early, so as to be in before the slot ends.
@@ -73,6 +85,7 @@ class Driver:
     def wait(self) -> None:
         """Until the core has heard everything."""
         self._jobs.join()
+        self._handovers.join()
         self._sessions.wait()
 
     def release_all(self) -> None:
@@ -90,6 +103,7 @@ class Driver:
                 ue = Ue(self._sessions.name(vehicle, number), number, address, qfi=9 if number % _4G_EVERY else 0)
                 self._present[vehicle] = ue
                 self.everyone.append(ue)
+                self._behind[ue] += 1
                 attachments.append(self._gnbs.connect(ue, gnb))
         return attachments
 
@@ -116,7 +130,13 @@ class Driver:
             present = set(self._present.values())
             for ue, _, _ in attachments:
                 ue.attached = ue in present
+                self._behind[ue] -= 1
             self._prober.fill_sample(self._present.values())
+
+    def _hand_over_late(self, attachments: Sequence[Attachment]) -> None:
+        self._sessions.hand_over(attachments)
+        with self._prober.lock:
+            self._behind.subtract(attachment.ue for attachment in attachments)
 
     def _silence(self, ues: list[Ue]) -> None:
         with self._prober.lock:
@@ -126,6 +146,7 @@ class Driver:
     def _release(self, ues: list[Ue]) -> None:
         while any(ue.in_flight for ue in ues):
             time.sleep(0.01)
+        self._handovers.join()
         self._sessions.release(ues)
         with self._prober.lock:
             for ue in ues:
@@ -138,10 +159,11 @@ class Driver:
             body = {"positions": positions[start : start + _POSITIONS_PER_REQUEST]}
             self._jobs.put(functools.partial(self._controller.call, "POST", "/v1/positions", body))
 
-    def _signal(self) -> None:
-        while True:
-            self._jobs.get()()
-            self._jobs.task_done()
+
+def _signal(jobs: queue.Queue[Callable[[], object]]) -> None:
+    while True:
+        jobs.get()()
+        jobs.task_done()
 
 
 def _part(items: Sequence[T], index: int, parts: int) -> Sequence[T]:

@@ -38,7 +38,10 @@ class Experiment:
     slots: int = 0
     most_ues: int = 0
     sessions: str = "rest"
+    smf: str = "open5gs"  # Whose habits the lab's SMF has, and its UPFs.
+    upf: str = "open5gs"
     open5gs: str | None = None
+    forwarding_seconds: float = 1.0
     faults: tuple[str, ...] = ()
     link_delay: float = 0.0  # Seconds per unit of a link's latency.
     probed: int = 300

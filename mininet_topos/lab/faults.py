@@ -3,45 +3,45 @@
 from __future__ import annotations
 
 import contextlib
-import random
 import resource
 import socket
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 from anchor_core.network.inventory import CORE, PFCP_PORT, Inventory, Link
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, pack
 from mininet_topos.lab import wiring
-from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS
+from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, Experiment
+from mininet_topos.lab.incident import Incident
 from mininet_topos.namespaces import LabError, call, ip
 
-if TYPE_CHECKING:
-    from mininet_topos.lab.run import Lab
+if TYPE_CHECKING:  # These import Mininet, and `emulate --help` lists the faults without it.
+    from mininet_topos.lab.anchors import Anchors
+    from mininet_topos.lab.controller import Controller
+    from mininet_topos.lab.driver import Driver
+    from mininet_topos.lab.network import Network
+    from mininet_topos.lab.prober import Prober
+    from mininet_topos.lab.witness import Witness
 
 WINDOW_SLOTS = 3  # At least: the faults share a run's slots evenly.
 PFCP_PERCENT = 10
 
 
-@dataclass
-class Incident:
-    """Times are Unix seconds. `facts` is what only this kind of fault can tell."""
+class Lab(Protocol):
+    """The parts of a running lab that a fault may use."""
 
-    fault: str
-    random: random.Random
-    start: float = 0.0
-    repaired: float | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
-
-    def begin(self, **facts: Any) -> None:
-        self.start = time.time()
-        self.facts.update(facts)
-
-    def note_time(self, name: str, when: float | None = None) -> None:
-        self.facts[name] = round((when or time.time()) - self.start, 3)
+    experiment: Experiment
+    network: Network
+    anchors: Anchors
+    controller: Controller
+    driver: Driver
+    prober: Prober
+    witness: Witness
+    incidents: list[Incident]
+    notice_seconds: float
 
 
 def controller_kill(lab: Lab, incident: Incident) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from anchor_core.errors import InputError
+from anchor_core.network.inventory import Inventory
 from mininet_topos import system_mininet
 from mininet_topos.lab import experiment as files
 from mininet_topos.lab.experiment import Experiment
@@ -32,6 +34,7 @@ _PACKAGES = {
 }
 UNSHARE = ("unshare", "--net", "--pid", "--mount", "--fork", "--kill-child", "--mount-proc")
 _PR_SET_PDEATHSIG = 1
+_FILES_AT_LEAST, _FILES_PER_NODE = 128, 4  # Mininet holds a terminal for each node, and Open vSwitch its sockets.
 
 
 def environment() -> dict[str, str]:
@@ -57,6 +60,16 @@ def check_machine(capture: bool = False) -> None:
     if tried.returncode or not os.path.exists("/dev/net/tun"):
         cause = tried.stderr.strip() or "there is no /dev/net/tun"
         raise InputError(f"this machine cannot hold the lab ({cause}): start a container with --privileged")
+
+
+def check_open_files(inventory: Inventory) -> None:
+    """The lab raises its soft limit by itself, but not the hard one."""
+    nodes = len(inventory.switches) + len(inventory.gnbs) + len(inventory.upfs)
+    needed = _FILES_AT_LEAST + _FILES_PER_NODE * nodes
+    if 0 <= (limit := resource.getrlimit(resource.RLIMIT_NOFILE)[1]) < needed:
+        raise InputError(
+            f"this network needs {needed} open files, and the limit is {limit}: run `ulimit -n {needed}` first"
+        )
 
 
 def launch(experiment: Experiment, folder: Path, api_port: int = 0) -> dict[str, Any]:

@@ -152,7 +152,8 @@ class Prober:
         if probe.carrier is not None:
             self.duplicates += 1
         elif not downlink.delivered:
-            self.after_end_marker += 1
+            self.after_end_marker += not downlink.forwarded_for
+            probe.forwarded_for = downlink.forwarded_for
         elif probe.ue is downlink.ue:
             probe.received, probe.carrier = now, self._carriers.get(downlink.source_port, "unknown")
             probe.forwarded_for = downlink.forwarded_for

@@ -23,6 +23,7 @@ from mininet_topos.lab.anchors import Anchors
 from mininet_topos.lab.controller import Controller
 from mininet_topos.lab.driver import Driver
 from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, SMF_ADDRESS, Experiment, Traffic, load
+from mininet_topos.lab.incident import Incident
 from mininet_topos.lab.ledger import Ledger
 from mininet_topos.lab.network import Network, last_words
 from mininet_topos.lab.prober import EDGE, Prober
@@ -31,6 +32,7 @@ from mininet_topos.lab.rest_sessions import RestSessions
 from mininet_topos.lab.witness import Witness
 from mininet_topos.layout import Layout
 from mininet_topos.namespaces import LabError, call, has_ipv6
+from mininet_topos.smf.habits import SMF_HABITS
 
 
 def run(experiment: Experiment, folder: Path, listener: socket.socket) -> dict[str, Any]:
@@ -49,7 +51,7 @@ class Lab:
     def __init__(self, experiment: Experiment, folder: Path, port: int) -> None:
         self.experiment = experiment
         self.notice_seconds = float(experiment.settings.get("notice_seconds", 0))
-        self.incidents: list[faults.Incident] = []
+        self.incidents: list[Incident] = []
         self._began = self._filled = time.time()
         self._slots_played, self._stopping, self._quiet, self._planning = 0, False, False, False
         self._ledger = Ledger()
@@ -62,17 +64,17 @@ class Lab:
         )
         self.network = network = Network(layout, folder, wired, experiment.link_delay)
         self._capture = self._start_capture() if experiment.capture else None
-        self.anchors = Anchors(network, experiment.most_ues, experiment.open5gs)
+        self.anchors = Anchors(network, experiment.most_ues, experiment.upf, experiment.open5gs)
         self.anchors.start(CORE)
         self.controller = controller = Controller(experiment, network, self.anchors, port)
         network.start_switches()
         network.wait_for("the switches and the core anchor", self._is_ready, 60 + len(inventory.switches))
         self._say(f"the controller answers at http://127.0.0.1:{port}/")
-        self._gnbs = Gnbs(inventory, [network.pid(name) for name in layout.gnbs])
+        self._gnbs = Gnbs(inventory, [network.pid(name) for name in layout.gnbs], experiment.forwarding_seconds)
         self.prober = Prober(experiment, layout, self._gnbs, network.pid("gateway") if inventory.gateway else None)
         self._smf = None
         if experiment.sessions == "pfcp":
-            self._smf = Smf(SMF_ADDRESS, (CONTROLLER_ADDRESS, PFCP_PORT), [gnb.address for gnb in inventory.gnbs])
+            self._smf = Smf(SMF_HABITS[experiment.smf], SMF_ADDRESS, (CONTROLLER_ADDRESS, PFCP_PORT), inventory)
         sessions = self._smf or RestSessions(controller, [gnb.name for gnb in inventory.gnbs])
         self.driver = Driver(layout.pools, self._gnbs, self.prober, self._ledger, controller, sessions)
         self.witness = Witness(controller, self.prober, self._ledger, self.driver.named, self._note_slot)
@@ -189,7 +191,7 @@ class Lab:
             if self._stopping:
                 return
             self._say(f"fault: {fault}")
-            incident = faults.Incident(fault, draws)
+            incident = Incident(fault, draws)
             faults.FAULTS[fault](self, incident)
             self.incidents.append(incident)
 
@@ -231,12 +233,13 @@ class Lab:
         self._settle()
         carried = {ue.number: [ue.uplink_bytes, ue.downlink_bytes] for ue in self.driver.everyone}
         return {
+            "smf": smf.figures(),
             "usage": {
                 "bytes_carried": sum(map(sum, carried.values())),
                 "bytes_reported": sum(map(sum, smf.usage.values())),
                 "reports": smf.usage_reports,
                 "ues_that_differ": sum(smf.usage.get(number, [0, 0]) != both for number, both in carried.items()),
-            }
+            },
         }
 
     def _slot_figures(self) -> dict[str, Any]:

@@ -10,14 +10,13 @@ from typing import Any
 
 from anchor_core.network.inventory import CORE
 from mininet_topos.hosts.ues import Ue
-from mininet_topos.lab.faults import Incident
+from mininet_topos.lab.incident import Incident
 from mininet_topos.lab.ledger import Ledger
 from mininet_topos.lab.prober import EDGE, Probe
 from mininet_topos.lab.witness import Relocation
 
 RIGHT, LOST, MISROUTED, VIA_CORE = "right", "lost", "misrouted", "via_core"
 _RULE_SECONDS = 1.0  # After a handover's end marker, for the UE's rule to reach its new cell.
-_FORWARDING_SECONDS = 1.0  # The lab's old gNB forwards until the end marker, but a real one may stop about now.
 _IN_FLIGHT_SECONDS = 0.5  # A fault also hits probes that left just before it.
 
 
@@ -44,6 +43,8 @@ def probe_figures(probes: Sequence[Probe], fates: Sequence[str]) -> dict[str, An
     return {
         "probes_sent": len(probes),
         **{f"probes_{fate}": counts[fate] for fate in (LOST, MISROUTED, VIA_CORE)},
+        "probes_forwarded_late": sum(probe.carrier is None and probe.forwarded_for > 0 for probe in probes),
+        "longest_forwarding": round(max((probe.forwarded_for for probe in probes), default=0), 3),
         "probes_by_kind": dict(Counter(probe.kind for probe in probes)),
         "probes_ipv6": sum(probe.ue.address.version == 6 for probe in probes),
         "probes_4g": sum(not probe.ue.qfi for probe in probes),
@@ -92,7 +93,7 @@ def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates:
                 "probes_sent": last - first,
                 **{f"probes_{fate}": counts[fate] for fate in (LOST, MISROUTED, VIA_CORE)},
                 "lost_in_handover": sum(map(_moves, lost)),
-                "forwarded_late": sum(probe.forwarded_for > _FORWARDING_SECONDS for probe in probes[first:last]),
+                "forwarded_late": sum(probe.forwarded_for > 0 for probe in lost),
                 "longest_forwarding": round(max((probe.forwarded_for for probe in probes[first:last]), default=0), 3),
                 "recovered_after": _last(lost, incident.start),
                 "longest_delay": round(max(delays, default=0.0), 3),

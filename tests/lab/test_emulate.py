@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 EMULATE = (sys.executable, "-m", "anchorctl", "emulate")
 SMALL = ("--topology", ROOT / "mininet_topos/small.json")
 QUICK = ("--slot-seconds", 2, "--weights", "1,0,0", "--predictor", "velocity", "--shadowing", 0)
+NOTICE = ("--notice", 0.15)  # For the tests that probe each relocation from before its start.
 
 
 def write_trace(path, vehicles, seconds, place):
@@ -51,7 +52,7 @@ def tshark(capture, *options):
 def test_an_smf_s_sessions_move_without_loss_in_messages_that_tshark_finds_well_formed(lab, anchorctl, tmp_path):
     capture = tmp_path / "all.pcapng"
     city = ("--stations", 16, "--ues", 300, "--anchors", 4, "--slots", 4, "--slot-seconds", 3, "--strategy", "random")
-    report = anchorctl("emulate", *city, "--sessions", "pfcp", "--capture", capture, "--json")
+    report = anchorctl("emulate", *city, *NOTICE, "--sessions", "pfcp", "--capture", capture, "--json")
     assert_flawless(report)
     assert (report["switches"], report["slots"]) == (16, 4)
     assert report["relocations_covered"] > 100
@@ -74,16 +75,31 @@ def test_the_three_gnb_example_carries_packets_with_its_own_ports_and_addresses(
     example = ROOT / "examples/three-gnbs"
     trace = write_trace(tmp_path / "t.tr", 30, 12, lambda v, t: ((0, 600, 2400)[(v + t // 4) % 3], 0))
     files = ("--topology", example / "topology.json", "--inventory", example / "inventory.yaml", "--trace", trace)
-    report = anchorctl("emulate", *files, *QUICK, "--anchors", 2, "--slots", 4, "--json")
+    report = anchorctl("emulate", *files, *QUICK, *NOTICE, "--anchors", 2, "--slots", 4, "--json")
     assert_flawless(report)
     assert (report["switches"], report["links"], report["ues"]) == (4, 4, 30)
     assert report["relocations_covered"] >= 20
     assert report["probes_ipv6"] > 0
 
 
+@pytest.mark.parametrize(("smf", "upf"), [("free5gc", "free5gc"), ("oai", "standard")])
+def test_other_cores_lose_nothing_on_the_defaults_and_are_billed_to_the_byte(lab, anchorctl, tour, smf, upf):
+    report = anchorctl("emulate", *tour, "--smf", smf, "--upf", upf, "--slots", 3, "--json")
+    assert (report["probes_lost"], report["probes_misrouted"], report["audit"]["first_problems"]) == (0, 0, [])
+    assert report["end_markers"] == (0 if smf == "oai" else report["handovers"])
+    assert (report["usage"]["ues_that_differ"], report["smf"]["requests_given_up"]) == (0, 0)
+    assert report["relocations"] > 0 and report["settings_changed"] == {}
+
+
+def test_an_old_gnb_stops_forwarding_on_its_timer(lab, anchorctl, tour):
+    held_up = ("--set", "guard_every_handover=true", "--set", "handover_guard_seconds=0.8", "--forwarding", 0.2)
+    report = json.loads(anchorctl("emulate", *tour, *held_up, "--slots", 3, "--json", status=1).stdout)
+    assert report["probes_lost"] == report["probes_forwarded_late"] > 0
+
+
 def test_stock_ryu_steers_real_packets_too(lab, need, anchorctl, tour):
     need(os.environ.get("RYU_MANAGER"), "set RYU_MANAGER to the path of a stock ryu-manager")
-    options = ("--ryu-manager", os.environ["RYU_MANAGER"], "--slots", 3, "--json")
+    options = ("--ryu-manager", os.environ["RYU_MANAGER"], *NOTICE, "--slots", 3, "--json")
     report = anchorctl("emulate", *tour, *options, env={**os.environ, "PYTHONPATH": str(ROOT)})
     assert_flawless(report)
     assert report["relocations_covered"] >= 20
@@ -91,7 +107,7 @@ def test_stock_ryu_steers_real_packets_too(lab, need, anchorctl, tour):
 
 @pytest.mark.parametrize(("defect", "figure"), [("steer_before_copy", "probes_lost"), ("no_rule", "probes_misrouted")])
 def test_the_probes_catch_a_broken_relocation(lab, tour, defect, figure):
-    command = [sys.executable, Path(__file__).with_name("broken_controller.py"), defect, "emulate", *tour]
+    command = [sys.executable, Path(__file__).with_name("broken_controller.py"), defect, "emulate", *tour, *NOTICE]
     done = subprocess.run([*map(str, command), "--slots", "3", "--json"], capture_output=True, text=True)
     assert done.returncode == 1, done.stderr
     assert json.loads(done.stdout)[figure] >= 20
@@ -104,7 +120,8 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
     assert report["audit"]["first_problems"] == []
     assert report["probes_misrouted"] == 0
     rows = {row["fault"]: row for row in report["faults"]}
-    assert [rows[fault]["probes_lost"] for fault in harmless] == [0, 0, 0, 0], report["first_bad_probes"]
+    # These only delay a handover, and so cost what reaches the old gNB after it has stopped forwarding.
+    assert [rows[fault]["probes_lost"] - rows[fault]["forwarded_late"] for fault in harmless] == [0, 0, 0, 0], rows
     assert 0 < rows["controller-kill"]["heartbeat_answered_after"] <= rows["controller-kill"]["pfcp_answered_after"]
     assert rows["pfcp-loss"]["datagrams"] > 0 < rows["pfcp-repeat"]["datagrams"]
     assert rows["upf-death"]["probes_lost"] > 0 < rows["partition"]["probes_lost"]
@@ -112,14 +129,15 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
     assert all(rows[fault]["recovered_after"] < 5 for fault in harmful), rows
 
 
-def test_faults_inside_the_controller_lose_nothing(lab, anchorctl, tour):
+def test_faults_inside_the_controller_cost_only_the_handovers_that_wait_for_a_full_disk(lab, anchorctl, tour):
     evidence = {
         **dict.fromkeys(["predictor-failure", "planner-failure", "slot-overrun"], "slots_failed"),
         "clock-jump": "events_from_the_future",
         "disk-full": "store_failed",
     }
-    report = anchorctl("emulate", *tour, "--fault", ",".join(evidence), "--sessions", "pfcp", "--notice", 0, "--json")
-    assert (report["probes_lost"], report["probes_misrouted"], report["audit"]["first_problems"]) == (0, 0, [])
+    report = anchorctl("emulate", *tour, "--fault", ",".join(evidence), "--sessions", "pfcp", "--json")
+    assert (report["probes_misrouted"], report["audit"]["first_problems"]) == (0, [])
+    assert report["probes_lost"] == report["faults"][-1]["forwarded_late"]
     assert [row["fault"] for row in report["faults"] if row[evidence[row["fault"]]]] == list(evidence)
     assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
 
@@ -209,7 +227,7 @@ def test_real_open5gs_upfs_lose_nothing_and_bill_every_byte(lab, open5gs, anchor
     (tmp_path / "grid.txt").write_text("".join(f"{i} {x} {y}\n" for i, (x, y) in enumerate(stations)))
     trace = write_trace(tmp_path / "t.tr", 240, 222, lambda vehicle, second: stations[(vehicle + second // 2) % 120])
     run = ("--topology", tmp_path / "grid.txt", "--trace", trace, "--slot-seconds", 2, "--slots", 110, "--anchors", 6)
-    options = ("--shadowing", 0, "--predictor", "last", "--sessions", "pfcp", "--open5gs", open5gs)
+    options = ("--shadowing", 0, "--predictor", "last", "--sessions", "pfcp", "--open5gs", open5gs, *NOTICE)
     report = anchorctl("emulate", *run, *options, "--json")
     print({key: value for key, value in report.items() if key != "slot_events"})
     assert_flawless(report)

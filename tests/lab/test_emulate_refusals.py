@@ -1,6 +1,8 @@
 """What `emulate` says when it cannot run."""
 
 import os
+import re
+import resource
 
 import pytest
 
@@ -23,6 +25,10 @@ CITY = ("--stations", 8, "--ues", 30, "--anchors", 2)
         (("--logs", os.path.dirname(__file__)), "new or empty"),
         (("--inventory", "site.yaml"), "--topology"),
         (("--anchors", 9), "only 8 sites"),
+        (("--set", "drain=1"), "drain_seconds"),
+        (("--set", "pfcp_rate=fast"), "pfcp_rate is 'fast'"),
+        (("--smf", "oai", "--sessions", "rest"), "leave out --sessions"),
+        (("--upf", "oai", "--open5gs", "true"), "leave out --upf"),
         (("--slots", 0), "whole number"),
     ],
 )
@@ -32,6 +38,19 @@ def test_a_bad_option_is_refused_with_its_cure(anchorctl, words, cure):
 
 def test_faults_need_room_in_the_run(lab, anchorctl):
     assert "--slots 6" in anchorctl("emulate", *CITY, "--fault", "upf-death:2", "--slots", 5, status=2).stderr
+
+
+def test_a_low_limit_on_open_files_is_refused_with_one_that_is_enough(lab, anchorctl, tmp_path):
+    def emulate(limit, status):
+        options = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))}
+        quick = ("--slots", 1, "--slot-seconds", 1, "--predictor", "last")
+        return anchorctl(
+            "emulate", *CITY, *quick, status=status, env={**os.environ, "TMPDIR": str(tmp_path)}, **options
+        )
+
+    (message,) = emulate(64, status=2).stderr.splitlines()
+    assert not list(tmp_path.iterdir())
+    emulate(int(re.search(r"ulimit -n (\d+)", message)[1]), status=0)
 
 
 def test_without_root_it_says_what_to_do(lab, monkeypatch):

@@ -9,7 +9,7 @@ from anchor_core.errors import InputError
 from anchor_core.network.numbering import lab_inventory
 from mininet_topos.hosts.ues import Handover, Ue
 from mininet_topos.lab import audit, wiring
-from mininet_topos.lab.faults import Incident
+from mininet_topos.lab.incident import Incident
 from mininet_topos.lab.ledger import Ledger
 from mininet_topos.lab.prober import DATA_NETWORK, EDGE, Probe
 from mininet_topos.lab.verdict import fault_figures, judge, relocation_figures
@@ -119,9 +119,11 @@ def test_the_link_that_fails_leaves_a_path_and_the_partition_leaves_none():
         wiring.busiest_spare_link(inventory_of(nx.path_graph(5)))
 
 
-def test_a_fault_reports_the_probes_that_an_old_gnb_forwarded_for_over_a_second():
-    probes = [Probe(DATA_NETWORK, car(), None, sent) for sent in (5, 11, 12, 13)]
-    for probe, forwarded_for in zip(probes, (3, 0.3, 1.5, 2.5)):
-        probe.carrier, probe.received, probe.forwarded_for = "a", probe.sent, forwarded_for
-    (row,) = fault_figures([Incident("controller-kill", None, start=10)], probes, ["right"] * 4)
-    assert (row["forwarded_late"], row["longest_forwarding"], row["probes_lost"]) == (2, 2.5, 0)
+def test_a_fault_reports_the_probes_that_reached_an_old_gnb_after_it_had_stopped_forwarding():
+    probes = [Probe(DATA_NETWORK, car(), None, sent) for sent in (5, 11, 12, 13, 14)]
+    for probe, forwarded_for in zip(probes, (3, 0.3, 1.5, 2.5, 0)):
+        probe.forwarded_for = forwarded_for
+    probes[1].carrier, probes[1].received = "a", 11
+    fates = ["lost", "right", "lost", "lost", "lost"]
+    (row,) = fault_figures([Incident("controller-kill", None, start=10)], probes, fates)
+    assert (row["forwarded_late"], row["longest_forwarding"], row["probes_lost"]) == (2, 2.5, 3)
