@@ -3,7 +3,9 @@
     python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20]
 
 Sessions, handovers and positions arrive over REST in real time, the state is stored, and REST is queried all the while.
-The first size is the baseline.
+The first size is the baseline. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
+measures the controller, and not the pace at which it feeds real UPFs.
+`drain_seconds` is 0.5, and `heartbeat_misses` 30.
 """
 
 import argparse
@@ -154,6 +156,7 @@ def main():
     parser.add_argument("--slots", type=int, default=20)
     parser.add_argument("--skip", type=int, default=20, help="slots to let pass first")
     args = parser.parse_args()
+    print(f"pfcp_rate is raised to {OPTIONS['pfcp_rate']:,} for this run", file=sys.stderr)
     topology, rows = read_topology(args.topology), []
     for copies in map(int, args.copies.split(",")):
         with contextlib.ExitStack() as stack:
