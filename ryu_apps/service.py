@@ -21,6 +21,7 @@ from anchor_core.control.commit import Commit, Effects
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
 from anchor_core.control.planning.job import PlanJob
 from anchor_core.control.queries import Queries
+from anchor_core.control.records.version_1 import read_settings
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps import live_settings
@@ -49,7 +50,7 @@ class Service:
         self._store = Store(config.app.state_dir) if config.app.state_dir else None
         self.pfcp = PfcpSocket(config.app.pfcp_host, config.app.pfcp_port)
         stored = self._store.load() if self._store else None
-        overrides = (stored or {}).get("meta", {}).get("settings", {})
+        overrides = read_settings((stored or {}).get("meta", {}).get("settings", {}))
         try:
             planner, self._overrides = live_settings.planner_for(topology, config.plan, overrides)
         except InputError as error:

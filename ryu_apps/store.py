@@ -18,9 +18,9 @@ from typing import IO, Any
 
 from anchor_core.control.commit import Records
 from anchor_core.control.packing import Entry, pack_record, unpack_entries, unpack_record
+from anchor_core.control.records.sessions import FORMAT_VERSION
 from anchor_core.errors import InputError
 
-FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = 0xA5C0
 _SCHEMA = "CREATE TABLE journal (number INTEGER PRIMARY KEY, records BLOB NOT NULL, crc INTEGER NOT NULL)"
@@ -49,6 +49,7 @@ class Store:
                 self._db.execute("PRAGMA synchronous = NORMAL")
                 self._db.execute("PRAGMA secure_delete = FAST")
                 _check(self._db, self.path)
+                self._version = self._db.execute("PRAGMA user_version").fetchone()[0]
                 for number, entries in _rows(self._db, self.path):
                     self._note(number, entries)
                     self._found.update(entries)
@@ -72,7 +73,9 @@ class Store:
             for number, part in rows:
                 packed = pack_record(part)
                 self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (number, packed, zlib.crc32(packed)))
-        self._entries, self._found = self._entries - dropped, {}
+            if self._version != FORMAT_VERSION:  # With the first new record, which an earlier release could not read.
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self._entries, self._found, self._version = self._entries - dropped, {}, FORMAT_VERSION
         for number, part in rows:
             self._note(number, part)
 
@@ -161,9 +164,9 @@ def _open(path: Path, mode: str) -> sqlite3.Connection:
         )
         if application != _APPLICATION_ID:
             raise _damaged(path, "it is not a state of ryu-anchor's")
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise StoreError(
-                f"{path} has format {version}, and this release reads {FORMAT_VERSION}: upgrade ryu-anchor"
+                f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}: upgrade ryu-anchor"
             )
     except BaseException:
         db.close()

@@ -5,6 +5,7 @@ For each event, call its method. Then call `flush`, store the commit's records, 
 
 from __future__ import annotations
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from anchor_core.control.commit import Commit, Effects, Outbox
 from anchor_core.control.fabric.bypass import Bypasses
 from anchor_core.control.fabric.fabric import Fabric
 from anchor_core.control.n4.endpoint import PfcpEndpoint
+from anchor_core.control.n4.outages import Outages
 from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.control.n4.smfs import Smfs
@@ -74,12 +76,22 @@ class Controller:
         responses = self._responses = Responses(
             clock, outbox, values.node_id(options.pfcp_address), stored.get("answer", {})
         )
-        smfs = self._smfs = Smfs(clock, outbox, post, responses, options.smf_port, stored.get("smf", {}))
+        stamp = meta.get("stamp", clock.stamp())
+        smfs = self._smfs = Smfs(
+            clock,
+            outbox,
+            post,
+            responses,
+            sequence,
+            our_stamp=stamp,
+            port=options.smf_port,
+            stored=stored.get("smf", {}),
+        )
+        self._outages = Outages(clock, outbox, post, options, meta)
         endpoints = {site: upf.pfcp for site, upf in wiring.sites.items()}
         links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
 
         anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric)
-        stamp = meta.get("stamp", clock.stamp())
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
         plan = self._plan = Plan(clock, outbox, wiring, meta)
@@ -89,7 +101,7 @@ class Controller:
             options,
             topology,
             wiring,
-            meta,
+            stored,
             plan=plan,
             anchors=anchors,
             fabric=fabric,
@@ -113,8 +125,8 @@ class Controller:
             fabric=fabric,
             links=links,
         )
-        self._records = SessionRecords(clock, outbox, wiring, topology.index, sessions, plan)
-        self.queries = Queries(clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs)
+        self._records = SessionRecords(clock, outbox, wiring, sessions, plan)
+        self.queries = Queries(clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs, responses)
 
         self._routes: dict[type, Callable[[Any], None]] = {
             messages.SessionRequested: sessions.from_smf.requested,
@@ -123,7 +135,9 @@ class Controller:
             messages.CopyAnswered: self._copy_answered,
             messages.CopyReported: sessions.from_upf.reported,
             messages.ProbeAnswered: anchors.probe_answered,
-            messages.UpfAskedToAssociate: lambda message: anchors.asked_to_associate(message.site),
+            messages.UpfAsked: anchors.upf_asked,
+            messages.SmfMayHaveForgotten: lambda message: sessions.orphans.check_all([message.smf]),
+            messages.OutageEnded: self._outage_ended,
             messages.AnchorChanged: self._anchor_changed,
         }
         anchors.restore(stored.get("anchor", {}))
@@ -152,7 +166,14 @@ class Controller:
         self._fabric.read(switch, rules, last)
 
     def counters_read(self, switch: int, counters: Mapping[Match, int]) -> None:
-        self._slots.counted(self._fabric.counted(switch, counters))
+        octets = self._fabric.counted(switch, counters)
+        self._slots.counted(octets)
+        if self._slots.is_watching:
+            self._sessions.watch.counted(switch, octets)
+
+    def uplink_unmatched(self, switch: int, teid: int) -> None:
+        if self._slots.is_watching:
+            self._sessions.watch.uplink_unmatched(switch, teid)
 
     def batch_confirmed(self, switch: int, refused_at: list[int]) -> None:
         self._sessions.reconciler.rules_confirmed(switch, self._fabric.confirmed(switch, refused_at))
@@ -196,6 +217,10 @@ class Controller:
         self._slots.want_anchors()
         self._sessions.review_ue(row)
 
+    def answer_relocation(self, relocation_id: str, approved: bool) -> bool:
+        """Let an announced relocation go ahead now, or abandon it. Returns False if it is no longer waiting."""
+        return self._sessions.answer_relocation(relocation_id, approved)
+
     def drain(self, site: int, drained: bool) -> None:
         self._plan.set_drained(site, drained)
 
@@ -204,7 +229,7 @@ class Controller:
 
     def use_planner(self, planner: Planner, overrides: Mapping[str, Any]) -> None:
         self._slots.use(planner)
-        self._outbox.store("meta", "settings", dict(overrides))
+        self._outbox.store("meta", "settings", json.dumps(dict(overrides)))
 
     # Time.
 
@@ -221,17 +246,16 @@ class Controller:
         The order is that of cause and effect: routes and anchors decide what a session can do, and what the sessions
         then want goes to the UPFs, the SMFs and the switches.
         """
+        self._outages.tick()
         if self._fabric.reroute():
             self._sessions.review_all()
         self._anchors.tick()
         self._deliver()
-        self._sessions.reconciler.run(most)
+        self._sessions.tick(most)
         self._bypasses.tick(self._clock.now, CORE in self._anchors.ready)
-        for site in self._anchors.running():
-            if site in self._anchors.ready:
-                self._links.send_due(site)
-                self._deliver()
-        self._smfs.send_due()
+        for site in self._anchors.in_service():
+            self._links.send_due(site, self._anchors.profile(site))
+        self._smfs.tick()
         self._deliver()
         self._responses.tick()
         self._slots.tick()
@@ -247,15 +271,26 @@ class Controller:
 
     def next_due(self) -> float:
         """When to call `begin_slot` and `flush` again if no event comes first."""
-        owners = (self._sessions.queue, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs)
-        return min(self._links.next_due(self._anchors.ready), *(owner.next_due() for owner in owners))
+        owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
+        return min(self._links.next_due(self._anchors.in_service()), *(owner.next_due() for owner in owners))
 
     # Messages between owners.
 
     def _deliver(self) -> None:
         while self._mailbox:
             message = self._mailbox.popleft()
-            self._routes[type(message)](message)
+            try:
+                self._routes[type(message)](message)
+            except Exception as error:
+                if not isinstance(message, messages.ABOUT_ONE_SESSION):
+                    raise
+                self._sessions.note_failure(message.seid, error)
+
+    def _outage_ended(self, _: messages.OutageEnded) -> None:
+        self._anchors.outage_ended()
+        self._sessions.orphans.check_all(self._smfs.names())
+        if self._smfs.names():
+            self._slots.watch_traffic()
 
     def _copy_answered(self, message: messages.CopyAnswered) -> None:
         if message.ies is not None:

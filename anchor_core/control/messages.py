@@ -23,8 +23,13 @@ class Requester(NamedTuple):
 class SessionRequested(Struct, frozen=True, gc=False):
     """An associated SMF asks to establish, modify or delete a session. A repeat never gets this far."""
 
+    smf: str
     requester: Requester
     request: Message
+
+    @property
+    def seid(self) -> int | None:
+        return self.request.seid
 
 
 class SmfGone(Struct, frozen=True):
@@ -33,11 +38,25 @@ class SmfGone(Struct, frozen=True):
     smf: str
 
 
+class SmfMayHaveForgotten(Struct, frozen=True):
+    """An SMF was silent, or has associated again, and may have dropped sessions without telling us."""
+
+    smf: str
+
+
+class OutageEnded(Struct, frozen=True):
+    """We were away for longer than an SMF waits for a response."""
+
+
 class ReportAnswered(Struct, frozen=True, gc=False):
     """`ies` is the SMF's response, or None if it never gave one."""
 
     request: Request
     ies: Ies | None
+
+    @property
+    def seid(self) -> int | None:
+        return self.request.owner
 
 
 class CopyAnswered(Struct, frozen=True, gc=False):
@@ -47,6 +66,10 @@ class CopyAnswered(Struct, frozen=True, gc=False):
     request: Request
     ies: Ies | None
 
+    @property
+    def seid(self) -> int | None:
+        return self.request.owner
+
 
 class CopyReported(Struct, frozen=True, gc=False):
     """A UPF has sent a Session Report Request."""
@@ -55,6 +78,10 @@ class CopyReported(Struct, frozen=True, gc=False):
     requester: Requester
     report: Message
 
+    @property
+    def seid(self) -> int | None:
+        return self.report.seid
+
 
 class ProbeAnswered(Struct, frozen=True):
     """A UPF has answered a heartbeat, an association request, or a question about the session `seid`."""
@@ -62,10 +89,14 @@ class ProbeAnswered(Struct, frozen=True):
     site: int
     response: Message
     seid: int
+    upf_seid: int | None
 
 
-class UpfAskedToAssociate(Struct, frozen=True):
+class UpfAsked(Struct, frozen=True):
+    """A UPF has sent a heartbeat, or a request about the association."""
+
     site: int
+    kind: int
 
 
 class AnchorChanged(Struct, frozen=True):
@@ -92,7 +123,10 @@ AnyMessage = Union[
     CopyAnswered,
     CopyReported,
     ProbeAnswered,
-    UpfAskedToAssociate,
+    UpfAsked,
+    SmfMayHaveForgotten,
+    OutageEnded,
     AnchorChanged,
 ]
+ABOUT_ONE_SESSION = (SessionRequested, ReportAnswered, CopyAnswered, CopyReported)  # A bug in these stops no other.
 Post = Callable[[AnyMessage], None]

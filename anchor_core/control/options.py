@@ -1,4 +1,4 @@
-"""The state machine's timers and limits. `docs/configuration.md` describes each."""
+"""The controller's timers and limits. `docs/configuration.md` describes each."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ class ControlOptions:
     smf_port: int = 0
     pfcp_rate: float = 500.0
     dnn: str = "internet"
-    drain_seconds: float = 0.5
+    smf_patience_seconds: float = 3.0
+    orphan_checks_per_second: float = 100.0
+    watch_seconds: float = 120.0
+    drain_seconds: float = 1.5
     notice_seconds: float = 0.0
     handover_guard_seconds: float = 0.1
     guard_every_handover: bool = False

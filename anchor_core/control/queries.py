@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Set as AbstractSet
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,21 @@ from anchor_core.control.anchors.anchors import Anchors
 from anchor_core.control.clock import Clock
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.smfs import Smfs
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.slots import Slots
 from anchor_core.control.sessions.session import Session
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.pfcp.numbers import Cause
 from anchor_core.pfcp.values import address_text
 from anchor_core.placement.objective import rank
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
 
 Json = dict[str, Any]
-_STRIDE = 100
+_STRIDE = _LISTED = 100
 _SORTABLE = 5000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
 
 
@@ -41,10 +44,11 @@ class Queries:
         anchors: Anchors,
         fabric: Fabric,
         smfs: Smfs,
+        responses: Responses,
     ) -> None:
         self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
         self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
-        self._anchors, self._fabric, self._smfs = anchors, fabric, smfs
+        self._anchors, self._fabric, self._smfs, self._responses = anchors, fabric, smfs, responses
 
     def ue_names(self) -> AbstractSet[str]:
         return self._ues.row.keys()
@@ -93,12 +97,13 @@ class Queries:
     def assignment(self, name: str) -> Json:
         ues, plan, row = self._ues, self._plan, self._ues.row[name]
         history = plan.tracks.take(np.array([row]))
+        cut_off = next((f"{one['reason']} {one['advice']}" for one in self._cut_off() if one["ue"] == name), None)
         x, y = history.last_xy[0].tolist()
         return {
             **self._assignments([name])[0],
             "target": self._name(plan.target.item(row)),
             "pinned": plan.pin.item(row) != UNPINNED,
-            "reason": reasons.reason(row, ues, plan, self._slots.topology, self._wiring),
+            "reason": cut_off or reasons.reason(row, ues, plan, self._slots.topology, self._wiring),
             "path": self._path(row),
             "position": {"x": x, "y": y} if history.known[0] else None,
             "load_mbps": None if np.isnan(plan.load[row]) else plan.load.item(row),
@@ -121,6 +126,7 @@ class Queries:
                 "ues": counts.item(place),
                 "sessions": len(anchor.copies),
                 "load_mbps": loads.item(place) if metered[place] else None,
+                "profile": anchor.association.profile.name if anchor.association.its_stamp is not None else None,
                 "last_refusal": anchor.last_refusal or None,
             }
 
@@ -158,7 +164,7 @@ class Queries:
             "slot": self._plan.slot,
             "slot_seconds": slots.planner.settings.slot_seconds,
             "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
-            "ready": not fabric.unsynced and CORE in anchors.ready and not store_error,
+            "ready": not fabric.unsynced and CORE in anchors.ready and anchors.all_proven() and not store_error,
             "settled": fabric.quiet and not sessions.reconciler.unsettled and not sessions.is_busy(),
             "paused": self._plan.paused,
             "ues": len(self._ues),
@@ -166,6 +172,18 @@ class Queries:
             "moving": len(sessions.relocating),
             "core": anchors.shown_state(CORE),
             "smfs": self._smfs.addresses(),
+            "smfs_silent": self._smfs.addresses(only_silent=True),
+            "cut_off": self._cut_off(),
+            "sessions_set_aside": len(sessions.set_aside.failures),
+            "set_aside": [
+                {"ue": one.ue, "error": one.error} for one in islice(sessions.set_aside.failures.values(), _LISTED)
+            ],
+            "pfcp": {
+                "refused_in_overload": self._responses.refusals[Cause.CONGESTION],
+                "answered_at_deadline": sessions.procedures.late,
+                "orphans_ended": sessions.procedures.orphans,
+                "reports_given_up": sessions.reports.given_up,
+            },
             "switches": {
                 "total": len(fabric.tables),
                 "connected": sum(table.connected for table in fabric.tables),
@@ -185,6 +203,12 @@ class Queries:
             "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
             "last_slot": slots.history[-1] if slots.history else None,
         }
+
+    def _cut_off(self) -> list[Json]:
+        found = self._sessions.watch.cut_off()
+        return [
+            {"ue": one.ue, "reason": reasons.CUT_OFF[lost], "advice": reasons.CUT_OFF_ADVICE} for one, lost in found
+        ]
 
     def _first_chosen(self, chosen: np.ndarray, start: int, most: int) -> list[str]:
         """At least `most` names of chosen UEs, if there are that many, in order from `start`."""

@@ -1,9 +1,10 @@
-"""Why a UE is on its anchor, as a sentence for an operator."""
+"""Why a UE is on its anchor, or is cut off, as a sentence for an operator."""
 
 from __future__ import annotations
 
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.planning.plan import Plan
+from anchor_core.control.sessions.cut_off import Lost
 from anchor_core.control.sessions.session import Hold
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.wiring import CORE, Wiring
@@ -18,6 +19,13 @@ HOLDS = {
     Hold.BEING_SET_UP: "its session is still being set up",
     Hold.SWITCH_AWAY: "a switch that it needs is not connected",
 }
+CUT_OFF = {
+    Lost.WAKE: "It woke while the controller was away, and the SMF gave up, so its downlink has no tunnel.",
+    Lost.HANDOVER: "It handed over while the controller was away, and the SMF gave up: its downlink goes astray.",
+}
+CUT_OFF_ADVICE = (
+    "Release the UE at its gNB or the AMF, or restart its data connection. It recovers when it next connects."
+)
 
 
 def reason(row: int, ues: Ues, plan: Plan, topology: Topology, wiring: Wiring) -> str:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 PFCP_PORT = 8805
 GTPU_PORT = 2152
 CORE = "core"
-UPF_PROFILES = ("open5gs", "free5gc", "oai", "eupf", "standard")
 
 Endpoint = tuple[str, int]
 
@@ -46,7 +45,7 @@ class Upf:
     n3: Plug
     n6: Plug
     pfcp: Endpoint
-    profile: str | None = None  # one of UPF_PROFILES: which implementation this is
+    profile: str | None = None  # The name of a row in `pfcp/profiles.py`. None has it learned.
 
 
 @dataclass(frozen=True)

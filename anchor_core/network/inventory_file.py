@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING, Any, Optional, TypeVar
 import msgspec
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, PFCP_PORT, UPF_PROFILES, Endpoint, Host, Inventory, Link, Plug, Upf
+from anchor_core.network.inventory import CORE, PFCP_PORT, Endpoint, Host, Inventory, Link, Plug, Upf
 from anchor_core.network.teid_tag import TAG_PREFIX
+from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.shapes import Mismatch, mismatch
 from anchor_core.text import decode
 
@@ -239,7 +240,7 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         topology.index if topology else None,
         "it is not a station of the topology: cells and sites take the topology's ids",
     )
-    known_profile = _among(UPF_PROFILES, f"use one of {', '.join(UPF_PROFILES)}")
+    known_profile = _among(PROFILES, f"use one of {', '.join(PROFILES)}")
 
     def plug(entry: _Plug) -> Plug:
         return Plug(

@@ -30,6 +30,7 @@ class Shape(NamedTuple):
     sets: tuple[str, ...] = ()
     goto: int | None = None
     outputs: bool = False
+    mirrors: bool = False  # The controller gets a copy of the packet.
 
 
 _IPV4, _IPV6 = (("eth_type", b"\x08\x00"),), (("eth_type", b"\x86\xdd"),)
@@ -38,13 +39,14 @@ _ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "
 _TO_ANCHOR = ("eth_dst",)
 
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
-POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS = range(8, 14)
+POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
 SHAPES = {
     FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
     ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
     ARP_ASK: Shape(STEER, 300, ("eth_dst",), _ARP_REQUEST, outputs=True),
     UPLINK: Shape(STEER, 200, ("eth_src", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    UPLINK_WATCH: Shape(STEER, 120, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE, mirrors=True),
     UPLINK_DEFAULT: Shape(STEER, 110, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE),
     DOWNLINK: Shape(STEER, 190, ("in_port", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
     DOWNLINK6: Shape(STEER, 190, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),

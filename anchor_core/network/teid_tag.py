@@ -24,3 +24,8 @@ TAG_PREFIX = b"\x06\x00"
 
 def tag(teid: int) -> bytes:
     return TAG_PREFIX + teid.to_bytes(4, "big")
+
+
+def teid_of(source_mac: bytes) -> int | None:
+    teid = int.from_bytes(source_mac[2:], "big")
+    return teid if source_mac == tag(teid) else None

@@ -31,6 +31,7 @@ class Site(NamedTuple):
     n3: HostPort
     n6: HostPort
     pfcp: Endpoint
+    profile: str | None
 
 
 class Wiring:
@@ -51,7 +52,10 @@ class Wiring:
         self.cell_switch = {cell: self.hosts[address].switch for cell, address in self.gnb_address.items()}
         self.gateway = self._host_port(inventory.gateway.plug) if inventory.gateway else None
         upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
-        self.sites = {at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp) for at, upf in upfs.items()}
+        self.sites = {
+            at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp, upf.profile)
+            for at, upf in upfs.items()
+        }
         self.site_named = {self.anchor_name(site): site for site in self.sites}
         self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
         self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
@@ -97,6 +101,11 @@ class Wiring:
                 shape = pipeline.POOL if pool.version == 4 else pipeline.POOL6
                 prefix = pool.network_address.packed + pool.netmask.packed
                 yield self.gateway.switch, (shape, self.gateway.port, prefix), (core.n6.mac,)
+
+    def watch_rules(self) -> Iterator[Rule]:
+        """At each gNB's switch: uplink that finds no rule goes to the core as always, and to the controller too."""
+        for switch in sorted(set(self.cell_switch.values())):
+            yield switch, (pipeline.UPLINK_WATCH, self.n3), (self.sites[CORE].n3.mac,)
 
     def arp_rules(self, anchor: int) -> Iterator[Rule]:
         """The switch answers a running anchor itself, so that traffic does not depend on the controller being up."""

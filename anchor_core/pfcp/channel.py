@@ -1,26 +1,30 @@
-"""Requests to one PFCP peer: paced, bounded in flight, and repeated until answered."""
+"""Requests to one UPF: by priority, paced, bounded in flight, and repeated with back-off until answered or given up."""
 
 from __future__ import annotations
 
 import math
-from collections import OrderedDict, deque
+from collections import OrderedDict
 
 from msgspec import Struct
 
 from anchor_core.pfcp.wire import Message
 
+# Priorities. A modification of the SMF's is a handover, a wake or a grant, for which traffic waits.
+SMF_MODIFICATION, AWAITED, CARRYING, BULK = range(4)
+TRIES = 15
+FIRST_WAIT_SECONDS = 0.25
+_BACK_OFF, _LONGEST_WAIT_SECONDS = 1.3, 2.0  # Five tries fit into an SMF's patience.
 _WINDOWS = 32, 64  # The least and the most unanswered requests. A UPF's socket buffer is sure to hold 69.
-TRIES = 12
-_WAITS = [min(0.25 * 2**tries, 2.0) for tries in range(TRIES)]
 _BURST_SECONDS = 0.02
+_STRUGGLING_TRIES = 3
 
 
 class Request(Struct, frozen=True, gc=False):
     kind: int
     sequence: int
-    seid: int
+    seid: int  # The peer's, for the header.
     body: bytes
-    owner: int
+    owner: int  # Our SEID of the session that it is about.
 
 
 class Channel:
@@ -30,27 +34,26 @@ class Channel:
         self._window = min(max(self._burst, _WINDOWS[0]), _WINDOWS[1])
         self._tokens = self._burst
         self._filled_at = -math.inf
-        self._urgent: deque[Request] = deque()
-        self._bulk: OrderedDict[int, Request] = OrderedDict()
-        self._flying: dict[int, tuple[Request, float, int]] = {}
+        self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(BULK + 1)]
+        self._queued = 0
+        self._flying: dict[int, tuple[Request, float, int]] = {}  # With when it is repeated, and its tries so far.
 
     def __len__(self) -> int:
-        return len(self._urgent) + len(self._bulk) + len(self._flying)
+        return self._queued + len(self._flying)
 
-    def submit(self, request: Request, urgent: bool) -> None:
-        """Urgent requests are those that someone waits for. They overtake the copies of a large plan."""
-        if urgent:
-            self._urgent.append(request)
-        else:
-            self._bulk[request.sequence] = request
+    def submit(self, request: Request, priority: int) -> None:
+        self._queues[priority][request.sequence] = request
+        self._queued += 1
 
-    def hasten(self, sequence: int) -> None:
-        if sequence in self._bulk:
-            self._urgent.append(self._bulk.pop(sequence))
+    def hasten(self, sequence: int, priority: int) -> None:
+        """Raise a request to `priority`, if it is still queued below that."""
+        for queue in self._queues[priority + 1 :]:
+            if sequence in queue:
+                self._queues[priority][sequence] = queue.pop(sequence)
 
     @property
     def struggling(self) -> bool:
-        return any(tries > 3 for _, _, tries in self._flying.values())
+        return any(tries > _STRUGGLING_TRIES for _, _, tries in self._flying.values())
 
     def answered(self, response: Message) -> Request | None:
         flying = self._flying.get(response.sequence)
@@ -58,7 +61,7 @@ class Channel:
             return None
         return self._flying.pop(response.sequence)[0]
 
-    def due(self, now: float) -> tuple[list[bytes], list[Request]]:
+    def due(self, now: float, first_wait: float = FIRST_WAIT_SECONDS) -> tuple[list[bytes], list[Request]]:
         """The datagrams to send now, and the requests that we give up on."""
         self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
         self._filled_at = now
@@ -67,14 +70,16 @@ class Channel:
             if tries >= TRIES:
                 abandoned.append(self._flying.pop(request.sequence)[0])
             elif self._tokens >= 1:
-                send.append(self._send(request, now, tries))
-        while self._tokens >= 1 and len(self._flying) < self._window and (self._urgent or self._bulk):
-            request = self._urgent.popleft() if self._urgent else self._bulk.popitem(last=False)[1]
-            send.append(self._send(request, now, 0))
+                wait = min(first_wait * _BACK_OFF**tries, _LONGEST_WAIT_SECONDS)
+                send.append(self._send(request, now + wait, tries))
+        for queue in self._queues if self._queued else ():
+            while queue and self._tokens >= 1 and len(self._flying) < self._window:
+                self._queued -= 1
+                send.append(self._send(queue.popitem(last=False)[1], now + first_wait, 0))
         return send, abandoned
 
     def next_due(self) -> float:
-        if (self._urgent or self._bulk) and len(self._flying) < self._window:
+        if self._queued and len(self._flying) < self._window:
             wanted = -math.inf
         else:
             wanted = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)
@@ -82,7 +87,7 @@ class Channel:
             return wanted
         return max(wanted, self._filled_at + (max(1.0, self._burst / 2) - self._tokens) / self._rate + 1e-6)
 
-    def _send(self, request: Request, now: float, tries: int) -> bytes:
+    def _send(self, request: Request, repeat_at: float, tries: int) -> bytes:
         self._tokens -= 1
-        self._flying[request.sequence] = request, now + _WAITS[tries], tries + 1
+        self._flying[request.sequence] = request, repeat_at, tries + 1
         return Message(request.kind, request.sequence, request.seid, request.body).encode()

@@ -1,4 +1,6 @@
-"""An SMF's request, made fit for any UPF: TEIDs chosen, dialects evened out, the unsupported refused."""
+"""An SMF's request, brought into the one form that sessions keep: TEIDs chosen, SMFs' dialects evened out, and the
+unsupported refused. It is the form that Open5GS's UPF needs, and `dialect.py` makes the others' from it.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +8,9 @@ from collections.abc import Callable, Container
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, Action, Cause, Ie, Interface
-from anchor_core.pfcp.rules import FAR, PDR, URR, Kind, by_id, failed_rule, rule_id
+from anchor_core.pfcp.rules import FAR, KINDS, PDR, Kind, by_id, failed_rule, rule_id
+from anchor_core.pfcp.tunnels import Role, destination_of, role_of
+from anchor_core.pfcp.urr import read_urr
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
 
 _FQ_CSID = 65
@@ -39,7 +43,8 @@ class Intake:
         self._reachable = reachable
         self._new_teid = new_teid
         self._shared = shared
-        self._uplink_fars: set[bytes | None] = set()
+        self._request: Ies = []
+        self._fars_from_gnbs: set[bytes | None] = set()  # Of the request's PDRs that take packets from a gNB.
         self.chosen: Ies = []
 
     def adapt(self, request: Ies) -> Ies:
@@ -47,19 +52,35 @@ class Intake:
         pdn_type = find(request, Ie.PDN_TYPE)
         if pdn_type is not None and (not pdn_type or pdn_type[0] & 7 not in (1, 2, 3)):
             raise Refusal(Cause.NOT_SUPPORTED, "only IP sessions are supported", Ie.PDN_TYPE)
-        changes = []
+        changes, self._request = [], request
         for ie, value in sorted(without(request, *_HOP_BY_HOP), key=lambda ie: ie[0]):  # PDRs before their FARs.
             if ie in (Ie.CREATE_PDR, Ie.UPDATE_PDR):
                 value = pack(self._pdr(parse(value), creating=ie == Ie.CREATE_PDR))
             elif ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR):
                 value = pack(self._far(parse(value), creating=ie == Ie.CREATE_FAR))
             elif ie in (Ie.CREATE_URR, Ie.UPDATE_URR, Ie.QUERY_URR):
-                _check_urr(parse(value))
+                value = _urr(value)
+            elif ie in KINDS and ie == KINDS[ie].remove and not self._exists(KINDS[ie], parse(value)):
+                continue  # Open5GS's SMF removes a PDR twice in back-to-back N2 handovers, and its UPF accepts it.
             changes.append((ie, value))
         return changes
 
     def _old(self, kind: Kind, name: bytes, part: int) -> Ies:
         return parse(find(by_id(self._rules, kind).get(name, []), part) or b"")
+
+    def _exists(self, kind: Kind, fields: Ies) -> bool:
+        return rule_id(kind, fields) in by_id(self._rules, kind)
+
+    def _destination(self, far_id: bytes | None) -> int | None:
+        """The Destination Interface that this FAR will have after the request."""
+        fars = (parse(value) for ie, value in (*self._request, *self._rules) if ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR))
+        said = (destination_of(far) for far in fars if find(far, Ie.FAR_ID) == far_id)
+        return next((interface for interface in said if interface is not None), None)
+
+    def _takes_from_a_gnb(self, far_id: bytes) -> bool:
+        pdis = (find(pdr, Ie.PDI) for pdr in by_id(self._rules, PDR).values() if find(pdr, Ie.FAR_ID) == far_id)
+        sources = (values.flags(parse(pdi or b""), Ie.SOURCE_INTERFACE) & 15 for pdi in pdis)
+        return far_id in self._fars_from_gnbs or Interface.ACCESS in sources
 
     def _pdr(self, fields: Ies, creating: bool) -> Ies:
         name = rule_id(PDR, fields)
@@ -70,8 +91,12 @@ class Intake:
         if not creating:
             pdi = replaced([ie for ie in self._old(PDR, name, Ie.PDI) if ie[0] in _KEPT_IN_PDI], pdi)
         pdi, source = _with_interface(pdi, Ie.SOURCE_INTERFACE)
+        far_id = find(fields, Ie.FAR_ID) or find(by_id(self._rules, PDR).get(name, []), Ie.FAR_ID)
         if source == Interface.ACCESS:
-            self._uplink_fars.add(find(fields, Ie.FAR_ID))
+            self._fars_from_gnbs.add(far_id)
+        # On a PDR of type N3, Open5GS drops what does not come from the UE's address, as forwarded downlink does not.
+        if _lacks_type(pdi, source) and role_of(source, self._destination(far_id)) is not Role.INDIRECT_FORWARDING:
+            pdi.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[source]])))
         tunnel = find(pdi, Ie.F_TEID)
         if tunnel is not None:
             if source == Interface.CORE:
@@ -105,12 +130,16 @@ class Intake:
             fields = replaced(fields, [(Ie.APPLY_ACTION, action.ljust(2, b"\0"))])
         part = Ie.FORWARDING_PARAMETERS if creating else Ie.UPDATE_FORWARDING_PARAMETERS
         forwarding = parse(find(fields, part) or b"")
-        if not forwarding and creating and name in self._uplink_fars and action and action[0] & Action.FORWARD:
+        if not forwarding and creating and name in self._fars_from_gnbs and action and action[0] & Action.FORWARD:
             forwarding = [(Ie.DESTINATION_INTERFACE, bytes([Interface.CORE]))]  # free5GC leaves it unsaid.
         if not forwarding:
             return fields
         if creating or find(forwarding, Ie.DESTINATION_INTERFACE) is not None:
             forwarding, destination = _with_interface(forwarding, Ie.DESTINATION_INTERFACE)
+            if _lacks_type(forwarding, destination) and (
+                destination == Interface.CORE or not self._takes_from_a_gnb(name)
+            ):
+                forwarding.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[destination]])))
         else:
             destination = values.flags(self._old(FAR, name, Ie.FORWARDING_PARAMETERS), Ie.DESTINATION_INTERFACE)
         for header in find_all(forwarding, Ie.OUTER_HEADER_CREATION):
@@ -127,23 +156,24 @@ def pdn_type(addresses: tuple[bytes, ...]) -> tuple[int, bytes]:
 
 
 def _with_interface(fields: Ies, kind: int) -> tuple[Ies, int]:
-    """Open5GS forwards only between "Access" and "Core", and only where the 3GPP interface type is given too."""
+    """Open5GS forwards only between "Access" and "Core"."""
     interface = require(fields, kind)[0] & 15
     if interface == Interface.N6_LAN:
         interface = Interface.CORE
     if interface > Interface.CP_FUNCTION:
         raise Refusal(Cause.NOT_SUPPORTED, f"interface {interface} is not supported", kind)
-    fields = replaced(fields, [(kind, bytes([interface]))])
-    if interface in INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None:
-        fields.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[interface]])))
-    return fields, interface
+    return replaced(fields, [(kind, bytes([interface]))]), interface
 
 
-def _check_urr(fields: Ies) -> None:
-    rule_id(URR, fields)
-    for ie, value in fields:
-        if ie in (Ie.VOLUME_THRESHOLD, Ie.VOLUME_QUOTA):
-            values.read_volumes(value, ie)
+def _lacks_type(fields: Ies, interface: int) -> bool:
+    """Open5GS forwards uplink only where the 3GPP interface type is given too."""
+    return interface in INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None
+
+
+def _urr(group: bytes) -> bytes:
+    """OAI's SMF sends the two octets of Reporting Triggers that Release 15 had, and Open5GS reads three."""
+    read_urr(group)  # Refuses what is malformed.
+    return pack((ie, value.ljust(3, b"\0") if ie == Ie.REPORTING_TRIGGERS else value) for ie, value in parse(group))
 
 
 def _refuse_unsupported(ies: Ies) -> None:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple, Optional
 
 from msgspec import Struct
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import SEND_END_MARKER, Action, Cause, Ie, Interface
+from anchor_core.pfcp.tunnels import Role, Tunnel, tunnel_of
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
 
 
 class Kind(NamedTuple):
+    """A kind of rule, by the types of its IEs."""
+
     create: int
     update: int
     remove: int
@@ -25,8 +29,9 @@ FAR = Kind(Ie.CREATE_FAR, Ie.UPDATE_FAR, Ie.REMOVE_FAR, Ie.FAR_ID, 4, 1)
 QER = Kind(Ie.CREATE_QER, Ie.UPDATE_QER, Ie.REMOVE_QER, Ie.QER_ID, 4, 2)
 URR = Kind(Ie.CREATE_URR, Ie.UPDATE_URR, Ie.REMOVE_URR, Ie.URR_ID, 4, 3)
 BAR = Kind(Ie.CREATE_BAR, Ie.UPDATE_BAR, Ie.REMOVE_BAR, Ie.BAR_ID, 1, 4)
-_KINDS = {ie: kind for kind in (PDR, FAR, QER, URR, BAR) for ie in kind[:3]}
+KINDS = {ie: kind for kind in (PDR, FAR, QER, URR, BAR) for ie in kind[:3]}
 _ONE_SHOT = frozenset({Ie.SMREQ_FLAGS, Ie.QUERY_URR, Ie.QUERY_URR_REFERENCE, Ie.SEREQ_FLAGS})
+_PREDEFINED = (Ie.ACTIVATE_PREDEFINED_RULES, Ie.DEACTIVATE_PREDEFINED_RULES)
 _NESTED = {
     Ie.UPDATE_FORWARDING_PARAMETERS: Ie.FORWARDING_PARAMETERS,
     Ie.UPDATE_DUPLICATING_PARAMETERS: Ie.DUPLICATING_PARAMETERS,
@@ -34,14 +39,24 @@ _NESTED = {
 
 
 class SessionSummary(Struct, frozen=True, array_like=True, gc=False):
-    """What steering needs to know of a session. msgspec evaluates these types, on Ryu's Python 3.9 too."""
+    """What the controller needs to know of a session's rules, so that it seldom has to parse them.
 
-    teids: tuple[int, ...]
-    uplink_teids: tuple[int, ...]  # Those that gNBs send to.
+    msgspec evaluates these types, on Ryu's Python 3.9 too.
+    """
+
+    teids: tuple[int, ...]  # Ours, of tunnels of every role.
+    uplink_teids: tuple[int, ...]  # Those that gNBs send to: the uplink's, and any for indirect forwarding.
     addresses: tuple[bytes, ...]
-    gnb: Optional[bytes]  # noqa: UP045  # Absent while the UE is idle.
-    buffering: bool
-    pages: bool
+    gnb: Optional[bytes]  # noqa: UP045  # With `gnb_teid`, the downlink's far end. None while the UE is idle.
+    buffering: bool = False
+    pages: bool = False
+    gnb_teid: int = 0
+    times_out: bool = False  # It has an inactivity timer.
+
+    @property
+    def standby_differs(self) -> bool:
+        """Whether a standby copy needs other rules than a serving one."""
+        return self.pages or self.times_out
 
 
 def rule_id(kind: Kind, fields: Ies) -> bytes:
@@ -59,14 +74,13 @@ def by_id(rules: Ies, kind: Kind) -> dict[bytes, Ies]:
 
 def merge(rules: Ies, changes: Ies) -> Ies:
     """`rules` after a modification. Removals apply first, then creations, then updates. One-shot IEs are dropped."""
-    touched = {_KINDS[ie] for ie, _ in changes if ie in _KINDS}
-    others = [ie for ie in changes if ie[0] not in _KINDS and ie[0] not in _ONE_SHOT]
+    touched = {KINDS[ie] for ie, _ in changes if ie in KINDS}
+    others = [ie for ie in changes if ie[0] not in KINDS and ie[0] not in _ONE_SHOT]
     merged = replaced(without(rules, *(kind.create for kind in touched)), others)
     for kind in touched:
         known = by_id(rules, kind)
         for fields in map(parse, find_all(changes, kind.remove)):
-            if known.pop(rule_id(kind, fields), None) is None:
-                raise failed_rule(kind, rule_id(kind, fields), "there is no such rule to remove")
+            known.pop(rule_id(kind, fields), None)
         for fields in map(parse, find_all(changes, kind.create)):
             known[rule_id(kind, fields)] = fields  # free5GC creates a rule again to replace it.
         for fields in map(parse, find_all(changes, kind.update)):
@@ -84,51 +98,78 @@ def _updated(fields: Ies, changes: Ies) -> Ies:
         if ie in _NESTED:
             ie = _NESTED[ie]
             value = pack(replaced(parse(find(fields, ie) or b""), without(parse(value), Ie.SMREQ_FLAGS)))
-        if ie not in _ONE_SHOT:
+        if ie not in _ONE_SHOT and ie not in _PREDEFINED:
             lasting.append((ie, value))
-    return replaced(fields, lasting)
+    # Predefined rules are switched on and off one by one, where any other IE replaces all of its kind (7.5.4.2).
+    on, off = (find_all(changes, ie) for ie in _PREDEFINED)
+    active = dict.fromkeys(find_all(fields, Ie.ACTIVATE_PREDEFINED_RULES) + on)
+    kept = [(Ie.ACTIVATE_PREDEFINED_RULES, name) for name in active if name in on or name not in off]
+    return replaced(without(fields, *_PREDEFINED), lasting) + kept
 
 
 def summarise(rules: Ies, known_addresses: tuple[bytes, ...] = ()) -> SessionSummary:
-    """OAI removes every PDR of an idle UE, which keeps its `known_addresses` all the same."""
-    fars = by_id(rules, FAR)
+    """OAI's SMF removes every PDR of an idle UE, which keeps its `known_addresses` all the same."""
     teids: dict[int, bool] = {}
     addresses: dict[bytes, None] = {}
-    gnb, actions = None, 0
+    far_end, actions = None, 0
+    for source, pdi, far in _detections(rules):
+        for value in find_all(pdi, Ie.UE_IP_ADDRESS):
+            addresses.update(dict.fromkeys(values.read_ue_addresses(value)))
+        if source == Interface.CORE:
+            actions |= values.flags(far, Ie.APPLY_ACTION)
+        if tunnel := tunnel_of(source, pdi, far):
+            if tunnel.teid is not None:
+                teids[tunnel.teid] = teids.get(tunnel.teid, False) or tunnel.from_gnb
+            far_end = far_end or (tunnel.far_end if tunnel.role is Role.DOWNLINK else None)
+    return SessionSummary(
+        tuple(teids),
+        tuple(teid for teid, from_gnb in teids.items() if from_gnb),
+        tuple(addresses) or known_addresses,
+        far_end[1] if far_end else None,
+        bool(actions & Action.BUFFER),
+        bool(actions & Action.NOTIFY),
+        far_end[0] if far_end else 0,
+        find(rules, Ie.INACTIVITY_TIMER) is not None,
+    )
+
+
+def tunnels_of(rules: Ies) -> list[Tunnel]:
+    return [tunnel for detection in _detections(rules) if (tunnel := tunnel_of(*detection))]
+
+
+def network_instances(rules: Ies, key: int | bytes) -> set[bytes]:
+    """Those that the PDRs with this TEID or address name."""
+    found: set[bytes] = set()
+    for _, pdi, _ in _detections(rules):
+        keys: list[object] = [values.read_f_teid(value).teid for value in find_all(pdi, Ie.F_TEID)]
+        keys += [address for value in find_all(pdi, Ie.UE_IP_ADDRESS) for address in values.read_ue_addresses(value)]
+        found.update(find_all(pdi, Ie.NETWORK_INSTANCE) if key in keys else ())
+    return found
+
+
+def downlink_pdr(rules: Ies) -> bytes | None:
+    """The id of a PDR whose packets are buffered and reported."""
+    fars = by_id(rules, FAR)
     for name, pdr in by_id(rules, PDR).items():
-        pdi = parse(require(pdr, Ie.PDI))
-        source = require(pdi, Ie.SOURCE_INTERFACE)[0] & 15
-        for ie, value in pdi:
-            if ie == Ie.F_TEID:
-                teid = values.read_f_teid(value).teid or 0
-                teids[teid] = teids.get(teid, False) or source == Interface.ACCESS
-            elif ie == Ie.UE_IP_ADDRESS:
-                addresses.update(dict.fromkeys(values.read_ue_addresses(value)))
-        far_id = find(pdr, Ie.FAR_ID)
+        if values.flags(fars.get(find(pdr, Ie.FAR_ID) or b"", []), Ie.APPLY_ACTION) & Action.NOTIFY:
+            return name
+    return None
+
+
+def _detections(rules: Ies) -> Iterator[tuple[int, Ies, Ies]]:
+    """For each PDR, its source interface, its PDI and its FAR, which is empty if it has none."""
+    fars = by_id(rules, FAR)
+    for name, pdr in by_id(rules, PDR).items():
+        pdi, far_id = parse(require(pdr, Ie.PDI)), find(pdr, Ie.FAR_ID)
         if far_id is not None and far_id not in fars:
             raise failed_rule(PDR, name, "its FAR does not exist")
-        if far_id is not None and source == Interface.CORE:
-            actions |= values.flags(fars[far_id], Ie.APPLY_ACTION)
-            gnb = gnb or _gnb_of(fars[far_id])
-    uplink = tuple(teid for teid, from_gnb in teids.items() if from_gnb)
-    buffering, pages = bool(actions & Action.BUFFER), bool(actions & Action.NOTIFY)
-    return SessionSummary(tuple(teids), uplink, tuple(addresses) or known_addresses, gnb, buffering, pages)
-
-
-def _gnb_of(far: Ies) -> bytes | None:
-    forwarding = parse(find(far, Ie.FORWARDING_PARAMETERS) or b"")
-    header = find(forwarding, Ie.OUTER_HEADER_CREATION)
-    if header is None or not values.flags(far, Ie.APPLY_ACTION) & Action.FORWARD:
-        return None
-    tunnel = values.read_outer_header(header)
-    to_gnb = values.flags(forwarding, Ie.DESTINATION_INTERFACE) & 15 == Interface.ACCESS
-    return tunnel[1] if tunnel and to_gnb else None
+        yield require(pdi, Ie.SOURCE_INTERFACE)[0] & 15, pdi, [] if far_id is None else fars[far_id]
 
 
 def without_end_marker(
     changes: Ies, nesting: tuple[int, ...] = (Ie.UPDATE_FAR, Ie.UPDATE_FORWARDING_PARAMETERS)
 ) -> Ies:
-    """The same change for a copy that does not own the downlink.
+    """The same change for a copy that does not serve the session.
 
     A group is opened only where it belongs. Anywhere else nothing has checked it, and it passes as an unknown IE.
     """
@@ -168,5 +209,4 @@ def role_change(rules: Ies, serving: bool) -> Ies:
     timer = find(rules, Ie.INACTIVITY_TIMER)
     if serving:
         return changes + ([(Ie.INACTIVITY_TIMER, timer)] if timer else [])
-    queries = [(Ie.QUERY_URR, pack([(Ie.URR_ID, name)])) for name in by_id(rules, URR)]
-    return for_standby(changes) + queries + ([(Ie.INACTIVITY_TIMER, bytes(4))] if timer else [])
+    return for_standby(changes) + ([(Ie.INACTIVITY_TIMER, bytes(4))] if timer else [])

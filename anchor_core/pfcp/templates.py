@@ -9,7 +9,6 @@ from itertools import groupby
 from anchor_core.pfcp import values
 from anchor_core.pfcp.intake import pdn_type
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, SEND_END_MARKER, Action, Ie, Interface
-from anchor_core.pfcp.rules import without_end_marker
 from anchor_core.pfcp.wire import Ies, pack
 
 _UPLINK, _DOWNLINK = 1, 2  # Each names both a PDR and its FAR.
@@ -38,13 +37,13 @@ def handover(gnb_teid: int, gnb: bytes) -> Ies:
 
 
 def plain_session(ue: bytes, teid: int, n3: bytes, tunnel: bytes, dnn: str) -> bytes:
-    """`session_rules` and the PDN type, packed. They end in `tunnel`, which is the gNB's TEID and then its address."""
+    """`session_rules` and the PDN type, packed. `tunnel` is the gNB's TEID and then its address."""
     return _session_pattern(len(ue), n3, dnn) % (values.octets(teid, 4), ue, ue, tunnel)
 
 
-def plain_handover(tunnel: bytes, end_marker: bool) -> bytes:
+def plain_handover(tunnel: bytes) -> bytes:
     """`handover`, packed, without the cost of building it."""
-    return _handover_pattern(end_marker) % tunnel
+    return _handover_pattern() % tunnel
 
 
 @cache
@@ -57,12 +56,8 @@ def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
 
 
 @cache
-def _handover_pattern(end_marker: bool) -> bytes:
-    def build(tunnel: bytes) -> bytes:
-        changes = handover(values.number(tunnel[:4]), tunnel[4:])
-        return pack(changes if end_marker else without_end_marker(changes))
-
-    return _pattern(build, 8)
+def _handover_pattern() -> bytes:
+    return _pattern(lambda tunnel: pack(handover(values.number(tunnel[:4]), tunnel[4:])), 8)
 
 
 def _pattern(build: Callable[..., bytes], *sizes: int) -> bytes:

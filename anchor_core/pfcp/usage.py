@@ -1,19 +1,24 @@
-"""One session's usage, summed over its copies, so that the SMF sees a single UPF that counts each octet once."""
+"""One URR's usage, summed over a session's copies and held against its limits as a single UPF would (TS 29.244, 5.2.2).
+
+A copy's report only brings counts. Whether a limit is reached is decided here, on the sum. Times are Unix times, so
+that they outlast a restart.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
+from typing import Optional
+
+from msgspec import Struct, field
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Ie
-from anchor_core.pfcp.rules import URR, by_id, rule_id
-from anchor_core.pfcp.wire import Ies, find, find_all, pack, parse, without
+from anchor_core.pfcp.numbers import Ie, Trigger
+from anchor_core.pfcp.urr import Urr, Volumes
+from anchor_core.pfcp.wire import Ies, find, pack, without
 
-# Usage report triggers, as the first three octets.
-PERIODIC, VOLUME_THRESHOLD, TIME_THRESHOLD, IMMEDIATE = 0x010000, 0x020000, 0x040000, 0x800000
-VOLUME_QUOTA, TIME_QUOTA, TERMINATION = 0x000100, 0x000200, 0x000800
-BY_THE_CLOCK = PERIODIC | TIME_THRESHOLD | TIME_QUOTA
-
+_QUOTAS = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
+_THRESHOLDS = Trigger.VOLUME_THRESHOLD | Trigger.TIME_THRESHOLD
+JUDGED = _QUOTAS | _THRESHOLDS | Trigger.PERIODIC | Trigger.IMMEDIATE | Trigger.TERMINATION
 _REWRITTEN = (
     Ie.URR_ID,
     Ie.UR_SEQN,
@@ -23,120 +28,187 @@ _REWRITTEN = (
     Ie.VOLUME_MEASUREMENT,
     Ie.DURATION_MEASUREMENT,
 )
-_RETIRED = ""
+_LARGEST = 2**64 - 1  # Of a count in PFCP and in a record. Only a faulty UPF gets a sum there.
+_EARLY_SECONDS = 0.25  # A timer this near its end has ended: PFCP's times are whole seconds.
+_NOTHING = (0, 0, 0)
+
+# msgspec evaluates these types, on Ryu's Python 3.9 too, so they are written in the old way.
+Counts = tuple[Optional[int], ...]
 
 
-@dataclass
-class Meter:
-    """One URR. Volumes are total, uplink and downlink octets, then packets; None where no copy measures it."""
+class Meter(Struct, array_like=True, gc=False):
+    created_at: float
+    reported_at: float
+    period_from: float
+    granted_at: float
+    last_traffic_at: float
+    number: int = 0  # The UR-SEQN of our next report.
+    # Not yet reported: total, uplink and downlink octets, then packets. None is a count that no copy measures.
+    carried: Counts = (None,) * 6
+    towards_threshold: tuple[int, ...] = _NOTHING
+    towards_quota: tuple[int, ...] = _NOTHING
+    used_up: int = 0  # The triggers of the quotas that are.
+    # Metered time runs from `started_at`, or is the sum of the copies' durations if the URR pauses.
+    started_at: float = math.inf
+    active_seconds: int = 0
+    # These three are readings of metered time.
+    seconds_reported: float = 0.0
+    threshold_from: float = 0.0
+    quota_from: float = 0.0
+    tally: dict[str, tuple[int, int]] = field(default_factory=dict)  # By anchor: reports that it has sent, and we got.
 
-    since: int
-    number: int = 0
-    carried: list[int | None] = field(default_factory=lambda: [None] * 6)
-    seconds: int | None = None
-    spent: dict[str, list[int]] = field(default_factory=dict)  # Octets against the current quota, by anchor.
-    tally: dict[str, list[int]] = field(default_factory=dict)  # Reports that each copy has sent, and that we have got.
+    @classmethod
+    def begin(cls, urr: Urr, now: float) -> Meter:
+        return cls(now, now, now, now, now, started_at=now if urr.starts_at_once else math.inf)
 
+    def update(self, changes: Ies, now: float) -> None:
+        """The SMF sets new limits. Each is held against what has not been reported yet (5.2.2.3.1)."""
+        given, unreported = {ie for ie, _ in changes}, tuple(count or 0 for count in self.carried[:3])
+        if Ie.VOLUME_THRESHOLD in given:
+            self.towards_threshold = unreported
+        if Ie.TIME_THRESHOLD in given:
+            self.threshold_from = self.seconds_reported
+        if Ie.MEASUREMENT_PERIOD in given:
+            self.period_from = now
+        if Ie.VOLUME_QUOTA in given:
+            self.towards_quota, self.used_up = unreported, self.used_up & Trigger.TIME_QUOTA
+        if Ie.TIME_QUOTA in given:
+            self.quota_from, self.used_up = self.seconds_reported, self.used_up & Trigger.VOLUME_QUOTA
+        if given & {Ie.VOLUME_QUOTA, Ie.TIME_QUOTA, Ie.QUOTA_HOLDING_TIME, Ie.QUOTA_VALIDITY_TIME}:
+            self.granted_at = self.last_traffic_at = now
 
-def trigger_of(report: Ies) -> int:
-    return values.number((find(report, Ie.USAGE_REPORT_TRIGGER) or b"").ljust(3, b"\0")[:3])
+    # What the copies report.
 
-
-class Usage:
-    def __init__(self, meters: dict[int, Meter] | None = None) -> None:
-        self.meters = meters or {}
-        self.checked: object = None  # What `remaining` was last asked about, until a count changes.
-
-    def has_counted_elsewhere(self, anchor: str) -> bool:
-        """Without that, the copy at `anchor` needs no limit lowered."""
-        return any(
-            any(meter.carried) or any(any(octets) for at, octets in meter.spent.items() if at != anchor)
-            for meter in self.meters.values()
-        )
-
-    def follow(self, changes: Ies, stamp: int) -> None:
-        """Note the URRs that the SMF creates, and the quotas that it grants afresh."""
-        self.checked = None
-        for fields in map(parse, find_all(changes, Ie.CREATE_URR) + find_all(changes, Ie.UPDATE_URR)):
-            meter = self.meters.setdefault(values.number(rule_id(URR, fields)), Meter(stamp))
-            if find(fields, Ie.VOLUME_QUOTA) is not None:
-                meter.spent = {}
-
-    def keep_only(self, rules: Ies) -> None:
-        names = {values.number(name) for name in by_id(rules, URR)}
-        self.meters = {urr: meter for urr, meter in self.meters.items() if urr in names}
-
-    def absorb(self, report: Ies, anchor: str, keeps_time: bool) -> int | None:
-        """Add a copy's report, and return its URR. All copies live through the same seconds, so one keeps time."""
-        urr = values.number(rule_id(URR, report))
-        meter = self.meters.get(urr)
-        if meter is None:
-            return None
-        self.checked = None
-        spent = meter.spent.setdefault(anchor, [0, 0, 0])
-        for i, count in enumerate(values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")):
-            if count is not None:
-                meter.carried[i] = (meter.carried[i] or 0) + count
-                if i < 3:
-                    spent[i] += count
-        sent, got = meter.tally.get(anchor, (0, 0))
-        meter.tally[anchor] = [max(sent, values.number(find(report, Ie.UR_SEQN) or b"") + 1), got + 1]
-        duration = find(report, Ie.DURATION_MEASUREMENT)
-        if duration is not None:
-            meter.seconds = (meter.seconds or 0) + (values.number(duration[:4]) if keeps_time else 0)
-        return urr
+    def add(self, report: Ies, anchor: str, first_number: int, now: float) -> None:
+        counts = values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")
+        self._carry(counts)
+        self.towards_threshold = _sum(self.towards_threshold, counts)
+        self.towards_quota = _sum(self.towards_quota, counts)
+        sent, got = self.tally.get(anchor, (0, 0))
+        number = values.number((find(report, Ie.UR_SEQN) or b"")[:4])
+        self.tally[anchor] = max(sent, number + 1 - first_number), got + 1
+        seconds = values.number((find(report, Ie.DURATION_MEASUREMENT) or b"")[:4])
+        plausible = seconds <= now - self.created_at + 1  # Open5GS can give the time since 1970.
+        self.active_seconds += seconds * plausible
+        if any(counts) or (seconds and counts[0] is None):
+            first = _ago(report, Ie.TIME_OF_FIRST_PACKET, seconds * plausible)
+            self.started_at = min(self.started_at, max(now - first, self.created_at))
+            self.last_traffic_at = max(self.last_traffic_at, now - _ago(report, Ie.TIME_OF_LAST_PACKET, 0))
 
     def misses_reports(self, anchor: str) -> bool:
-        """Whether the numbers of its reports show that one is still on its way."""
-        return any(sent > got for sent, got in (meter.tally.get(anchor, (0, 0)) for meter in self.meters.values()))
+        """Whether the numbers of that copy's reports show that one is still on its way."""
+        sent, got = self.tally.get(anchor, (0, 0))
+        return sent > got
 
-    def retire(self, anchor: str) -> None:
-        """The copy at `anchor` is gone. A later one there counts from zero."""
-        self.checked = None
-        for meter in self.meters.values():
-            meter.tally.pop(anchor, None)
-            last, earlier = meter.spent.pop(anchor, [0, 0, 0]), meter.spent.get(_RETIRED, [0, 0, 0])
-            meter.spent[_RETIRED] = [a + b for a, b in zip(last, earlier)]
+    def forget_copy(self, anchor: str) -> None:
+        self.tally.pop(anchor, None)
 
-    def report(self, urr: int, trigger: int, stamp: int, cause: Ies | None = None) -> bytes:
-        """Hand over all that is carried. IEs of `cause`, the copy's report that prompted this one, pass through."""
-        meter, self.checked = self.meters[urr], None
+    def take_back(self, report: Ies) -> None:
+        """One of our own reports never reached the SMF, so its volumes go into the next."""
+        self._carry(values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0"))
+        self.seconds_reported -= values.number(find(report, Ie.DURATION_MEASUREMENT) or b"")
+
+    # Limits.
+
+    def reach_volume_limits(self, urr: Urr) -> int:
+        """Returns the triggers of the limits that the counts have now reached."""
+        reached = Trigger.VOLUME_THRESHOLD * _is_reached(urr.volume_threshold, self.towards_threshold)
+        # A UPF that does not stop traffic reports again after each further quota.
+        against = [count or 0 for count in self.carried] if self.used_up else self.towards_quota
+        return reached | Trigger.VOLUME_QUOTA * _is_reached(urr.volume_quota, against)
+
+    def timers(self, urr: Urr, now: float) -> dict[int, float]:
+        """For each timer that is running, by trigger, the earliest that it can end."""
+        metered, ends = self._metered_seconds(urr, now), {}
+        if urr.period:
+            ends[Trigger.PERIODIC] = self.period_from + urr.period
+        if urr.time_threshold:
+            ends[Trigger.TIME_THRESHOLD] = now + self.threshold_from + urr.time_threshold - metered
+        if urr.time_quota and not self.used_up:
+            ends[Trigger.TIME_QUOTA] = now + self.quota_from + urr.time_quota - metered
+        if urr.holding_time and not self.used_up:
+            ends[Trigger.HOLDING_TIME] = self.last_traffic_at + urr.holding_time
+        if urr.validity and not self.used_up:
+            ends[Trigger.VALIDITY] = self.granted_at + urr.validity
+        return ends
+
+    def ended_timers(self, urr: Urr, now: float, counted_until: float) -> int:
+        """Returns their triggers. All traffic up to `counted_until` has been added, which the holding time needs."""
+        return sum(
+            trigger
+            for trigger, end in self.timers(urr, now).items()
+            if end <= (counted_until if trigger == Trigger.HOLDING_TIME else now + _EARLY_SECONDS)
+        )
+
+    def pass_limits(self, urr: Urr, triggers: int, now: float) -> None:
+        """These limits have been reached: a quota is used up, and a threshold or a period starts again."""
+        self.used_up |= triggers & _QUOTAS
+        if triggers & _THRESHOLDS:
+            self.towards_threshold, self.threshold_from = _NOTHING, self._metered_seconds(urr, now)
+        if triggers & Trigger.PERIODIC:
+            self.period_from += urr.period * max((now + _EARLY_SECONDS - self.period_from) // urr.period, 1)
+
+    @property
+    def has_counted(self) -> bool:
+        return bool(self.used_up) or any(self.towards_threshold) or any(self.towards_quota)
+
+    def limits_left(self, urr: Urr, lower_threshold: bool, stops_at_quota: bool) -> Ies:
+        """The limits for a copy, which holds them against what it has not reported yet."""
+        limits: Ies = []
+        if urr.volume_threshold:
+            used = self.towards_threshold if lower_threshold else _NOTHING
+            limits.append((Ie.VOLUME_THRESHOLD, _left(urr.volume_threshold, used)))
+        stopped = bool(self.used_up) and stops_at_quota  # A quota of zero stops the traffic (5.2.2.2.1).
+        if urr.volume_quota:
+            zero = values.volumes([limit and 0 for limit in urr.volume_quota])
+            used = _NOTHING if self.used_up else self.towards_quota
+            limits.append((Ie.VOLUME_QUOTA, zero if stopped else _left(urr.volume_quota, used)))
+        if urr.time_quota is not None:
+            limits.append((Ie.TIME_QUOTA, values.octets(0 if stopped else urr.time_quota, 4)))
+        return limits
+
+    # Our reports.
+
+    def report(self, urr: Urr, triggers: int, now: float, cause: Ies | None = None) -> bytes:
+        """Hand over all that is carried. Other IEs of `cause`, the copy's report that led to this one, pass through."""
         fields = [
-            (Ie.URR_ID, values.octets(urr, 4)),
-            (Ie.UR_SEQN, values.octets(meter.number, 4)),
-            (Ie.USAGE_REPORT_TRIGGER, values.octets(trigger, 3)),
-            (Ie.START_TIME, values.octets(meter.since, 4)),
-            (Ie.END_TIME, values.octets(stamp, 4)),
+            (Ie.URR_ID, values.octets(urr.id, 4)),
+            (Ie.UR_SEQN, values.octets(self.number % 2**32, 4)),
+            (Ie.USAGE_REPORT_TRIGGER, values.octets(triggers, 3)),
+            (Ie.START_TIME, values.time_stamp(self.reported_at)),
+            (Ie.END_TIME, values.time_stamp(now)),
         ]
-        if any(count is not None for count in meter.carried):
-            fields.append((Ie.VOLUME_MEASUREMENT, values.volumes(meter.carried)))
-        if meter.seconds is not None:
-            fields.append((Ie.DURATION_MEASUREMENT, values.octets(min(meter.seconds, 2**32 - 1), 4)))
-        spent = {} if trigger & VOLUME_QUOTA else meter.spent
-        self.meters[urr] = Meter(stamp, meter.number + 1, spent=spent, tally=meter.tally)
+        if any(count is not None for count in self.carried):
+            fields.append((Ie.VOLUME_MEASUREMENT, values.volumes([*self.carried])))
+        # Whole seconds are reported, and the fraction goes into the next report.
+        seconds = max(round(self._metered_seconds(urr, now) - self.seconds_reported), 0)
+        if urr.measures_time:
+            fields.append((Ie.DURATION_MEASUREMENT, values.octets(min(seconds, 2**32 - 1), 4)))
+        self.seconds_reported += seconds
+        self.carried = tuple(count and 0 for count in self.carried)
+        self.reported_at, self.number = now, self.number + 1
         return pack(fields + without(cause or [], *_REWRITTEN))
 
-    def remaining(self, rules: Ies, anchor: str) -> tuple[Ies, dict[int, int]]:
-        """Each volume limit as the copy at `anchor` should have it, less what other copies used, as Update URRs.
+    def _carry(self, counts: list[int | None]) -> None:
+        self.carried = tuple(a if b is None else min((a or 0) + b, _LARGEST) for a, b in zip(self.carried, counts))
 
-        Also the trigger of each URR whose limit those other copies have used up already.
-        """
-        updates: Ies = []
-        reached: dict[int, int] = {}
-        for name, fields in by_id(rules, URR).items():
-            urr = values.number(name)
-            meter = self.meters[urr]
-            elsewhere = [sum(octets[i] for at, octets in meter.spent.items() if at != anchor) for i in range(3)]
-            limits: Ies = []
-            for ie, used, trigger in (
-                (Ie.VOLUME_THRESHOLD, [count or 0 for count in meter.carried], VOLUME_THRESHOLD),
-                (Ie.VOLUME_QUOTA, elsewhere, VOLUME_QUOTA),
-            ):
-                granted = values.read_volumes(find(fields, ie) or b"\0")[:3]
-                if any(limit and limit <= count for limit, count in zip(granted, used)):
-                    reached[urr] = reached.get(urr, 0) | trigger
-                elif any(granted):
-                    limits.append((ie, values.volumes([limit and limit - n for limit, n in zip(granted, used)])))
-            if limits:
-                updates.append((Ie.UPDATE_URR, pack([(Ie.URR_ID, name), *limits])))
-        return updates, reached
+    def _metered_seconds(self, urr: Urr, now: float) -> float:
+        return self.active_seconds if urr.pauses else max(now - self.started_at, 0.0)
+
+
+def _sum(totals: tuple[int, ...], counts: list[int | None]) -> tuple[int, ...]:
+    return tuple(min(total + (count or 0), _LARGEST) for total, count in zip(totals, counts))
+
+
+def _is_reached(limits: Volumes, counts: tuple[int, ...] | list[int]) -> bool:
+    return any(limit and count >= limit for limit, count in zip(limits, counts))
+
+
+def _left(limits: Volumes, used: tuple[int, ...]) -> bytes:
+    return values.volumes([limit and max(limit - count, 1) for limit, count in zip(limits, used)])
+
+
+def _ago(report: Ies, ie: int, otherwise: int) -> int:
+    """How many seconds before the report's end the time in `ie` lies. Both are by the UPF's own clock."""
+    then, end = (values.number((find(report, kind) or b"")[:4]) for kind in (ie, Ie.END_TIME))
+    return end - then if 0 < then <= end else otherwise

@@ -33,10 +33,20 @@ def read_cause(ies: Ies) -> int:
     return require(ies, Ie.CAUSE)[0]
 
 
+def cause_text(value: int) -> str:
+    name = next((name for name, known in vars(Cause).items() if known == value), None)
+    return f"cause {value}" + (f" ({name.lower().replace('_', ' ')})" if name else "")
+
+
 def flags(ies: Ies, kind: int) -> int:
     """The first octet of a flags IE, or 0 without one."""
     value = find(ies, kind)
     return value[0] if value else 0
+
+
+def triggers(ies: Ies, kind: int) -> int:
+    """The first three octets of a Reporting Triggers or Usage Report Trigger IE. Older releases have fewer."""
+    return number((find(ies, kind) or b"").ljust(3, b"\0")[:3])
 
 
 def time_stamp(unix_time: float) -> bytes:

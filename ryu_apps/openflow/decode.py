@@ -7,7 +7,7 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import Any, Optional
 
-from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, SHAPES, Action, Match
+from anchor_core.network.pipeline import CONTROLLER, COOKIE, COOKIE_MASK, SHAPES, Action, Match, port
 from ryu_apps.openflow.fields import FIELDS, STRAY
 
 _ENTRY = struct.Struct("!HBx8xHHH6xQ8xQ")  # Length, table, priority, two timeouts, cookie, octets.
@@ -87,8 +87,15 @@ def _rule(number: int, table: int, priority: int, rest: bytes) -> tuple[Match, A
             continue
         for verb, argument in _items(body[4:]):
             plain = ("output" if verb == _OUTPUT else "other", argument[:4])
+            if shape.mirrors and plain == ("output", port(CONTROLLER)):
+                plain = ("mirror", b"")
             steps.append(next(_oxm_fields(argument)) if verb == _SET_FIELD else plain)
-    expected = [*shape.sets, *["output"] * shape.outputs, *([] if shape.goto is None else [f"goto {shape.goto}"])]
+    expected = [
+        *shape.sets,
+        *["output"] * shape.outputs,
+        *["mirror"] * shape.mirrors,
+        *([] if shape.goto is None else [f"goto {shape.goto}"]),
+    ]
     fits = [name for name, _ in steps] == expected
     return (number, *values), tuple(value for _, value in steps if value) if fits else _ALTERED
 

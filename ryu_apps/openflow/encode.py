@@ -45,6 +45,8 @@ def by_library(match: Match, action: Action | None, xid: int) -> bytes:
     actions = [parser.OFPActionSetField(**{name: FIELDS[name].for_library(v)}) for name, v in zip(shape.sets, action)]
     if shape.outputs:
         actions.append(parser.OFPActionOutput(int.from_bytes(action[-1], "big"), ofproto.OFPCML_NO_BUFFER))
+    if shape.mirrors:
+        actions.append(parser.OFPActionOutput(ofproto.OFPP_CONTROLLER, ofproto.OFPCML_NO_BUFFER))
     instructions = [parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, actions)] if actions else []
     if shape.goto is not None:
         instructions.append(parser.OFPInstructionGotoTable(shape.goto))

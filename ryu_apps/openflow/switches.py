@@ -15,7 +15,8 @@ import eventlet
 
 from anchor_core.control.commit import Effects
 from anchor_core.control.controller import Controller
-from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, Match
+from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, UPLINK_WATCH, Match
+from anchor_core.network.teid_tag import teid_of
 from anchor_core.network.wiring import Wiring
 from ryu_apps.framework import load, ofproto, parser
 from ryu_apps.openflow import decode, encode
@@ -36,7 +37,8 @@ class _Connection:
     counter_xid: int | None = None
     counters: dict[Match, int] = field(default_factory=dict)
     asked_at: float = 0.0
-    second: int = 0
+    counted_at: float = 0.0  # When its counters were last asked for.
+    second: int = 0  # The one in which `packet_ins` were counted.
     packet_ins: int = 0
 
     def xids(self, count: int) -> int:
@@ -86,6 +88,9 @@ class Switches:
         datapath = connection.datapath
         if connection.packet_ins > PACKET_INS_PER_SECOND or _is_congested(datapath):
             self.packet_ins_dropped += 1
+        elif message.cookie == COOKIE | UPLINK_WATCH:
+            if (teid := teid_of(bytes(message.data[6:12]))) is not None:
+                self._for_event().uplink_unmatched(connection.switch, teid)
         elif reply := self._wiring.arp_reply(bytes(message.data)):
             back = [parser.OFPActionOutput(message.match["in_port"])]
             datapath.send_msg(
@@ -106,8 +111,8 @@ class Switches:
             connection.read_xid, connection.asked_at = connection.xids(1), now
             self._send(connection, encode.flow_request(None, connection.read_xid))
         for connection in map(self._connections.__getitem__, effects.counter_reads):
-            if connection.counter_xid is None:
-                connection.counter_xid = connection.xids(1)
+            if connection.counter_xid is None or now - connection.counted_at > SILENCE_SECONDS:
+                connection.counter_xid, connection.counters, connection.counted_at = connection.xids(1), {}, now
                 self._send(connection, encode.flow_request(STEER, connection.counter_xid))
 
     def drop_silent(self) -> None:
@@ -173,6 +178,9 @@ class Switches:
             connection.refused.append(xid - connection.batch.start)
         elif xid == connection.read_xid:
             LOG.error("switch %s will not list its rules", name)
+        elif xid == connection.counter_xid:
+            LOG.warning("switch %s did not give its counters, and will be asked again", name)
+            connection.counter_xid = None
 
     def _flow_reply(self, connection: _Connection, xid: int, reply: bytes) -> None:
         try:

@@ -1,29 +1,25 @@
-"""The life of each anchor.
-
-Invariants:
-1. Only a READY anchor is given copies.
-2. Each life of an edge anchor gets a newer recovery stamp from us, on which a UPF drops whatever it still holds.
-3. The core is never started or stopped. If it falls silent it keeps its copies, because only N4 may be cut.
-"""
+"""The life of each anchor."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
+from anchor_core.control.anchors.association import NONE, PROVEN, UNPROVEN, Association, Finding
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.life import Life
-from anchor_core.control.messages import AnchorChanged, Post, ProbeAnswered
+from anchor_core.control.messages import AnchorChanged, Post, ProbeAnswered, UpfAsked
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Cause, Msg
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.profiles import OPEN5GS, PROFILES, STANDARD, Profile
 from anchor_core.pfcp.wire import Refusal
 
 LOG = logging.getLogger(__name__)
@@ -38,6 +34,8 @@ class AnchorState(str, Enum):
 
 
 STOPPED, STARTING, JOINING, READY, STOPPING = AnchorState
+# Invariants: only a READY anchor is given copies, and one that holds a copy is stopped only if it has failed.
+# The core is never started or stopped. If it falls silent it keeps its copies, because only N4 may be cut.
 ANCHOR_LIFE = Life(
     "anchor",
     {
@@ -51,30 +49,23 @@ ANCHOR_LIFE = Life(
         (READY, JOINING): "it restarts, or the core falls silent",
         (READY, STOPPING): "not wanted and empty, or silent",
         (STOPPING, STOPPING): "the orchestrator is asked again",
-        (STOPPING, JOINING): "it restarts",
         (STOPPING, STOPPED): "the orchestrator has stopped it",
     },
 )
-_JOIN_SECONDS = 0.1
 _QUIET_SECONDS = 0.5  # Requests to a UPF's last life must die out before we talk to its next.
-_STOP_RETRY_SECONDS = 5.0
+_STOP_RETRY_SECONDS, _LONGEST_STOP_RETRY_SECONDS = 5.0, 300.0
 _GRACE_SECONDS = 2.0
-_SUSPICIOUS_MISSES = 2
 
 
 @dataclass(eq=False)
 class Anchor:
     site: int
     name: str
-    our_stamp: int
+    copies: dict[int, int | None]  # Our SEID to the UPF's, or to None while the copy is not sound.
+    association: Association
     state: AnchorState = STOPPED
-    its_stamp: int | None = None
-    copies: dict[int, int | None] = field(default_factory=dict)  # Our SEID to the UPF's, while the copy is sound.
-    associated: bool = False
-    misses: int = 0
-    verify: bool = False
-    probe_at: float = 0.0
-    deadline: float = math.inf
+    deadline: float = math.inf  # For becoming ready, or for asking the orchestrator to stop it.
+    stop_retry_seconds: float = _STOP_RETRY_SECONDS
     avoid_until: float = -math.inf
     failed: bool = False
     restoration: bool = False  # It takes our TEIDs only with the restoration flag.
@@ -93,21 +84,32 @@ class Anchors:
         fabric: FabricPort,
     ) -> None:
         self._clock, self._outbox, self._post, self._options = clock, outbox, post, options
-        self._wiring, self._links, self._fabric = wiring, links, fabric
-        self.at = {site: Anchor(site, wiring.anchor_name(site), clock.stamp()) for site in wiring.sites}
+        self._wiring, self._fabric = wiring, fabric
+        self.at: dict[int, Anchor] = {}
+        for site, upf in wiring.sites.items():
+            name, profile = wiring.anchor_name(site), PROFILES[upf.profile] if upf.profile else STANDARD
+            copies: dict[int, int | None] = {}
+            association = Association(
+                clock, options, links, site, name, copies, profile, learns_profile=not upf.profile
+            )
+            self.at[site] = Anchor(site, name, copies, association)
         self._running = {CORE: self.at[CORE]}
         self.ready: set[int] = set()
         self.wanted: frozenset[int] = frozenset()
         self.started = self.stopped = self.failures = 0
 
     def restore(self, stored: Mapping[str, Mapping[str, Any]]) -> None:
-        self._resume(self.at[CORE], JOINING)
+        self._enter(self.at[CORE], JOINING)
         for name, record in stored.items():
             if name in self._wiring.site_named:
-                anchor = self.at[self._wiring.site_named[name]]
-                anchor.our_stamp, anchor.its_stamp = record["our_stamp"], record["its_stamp"]
-                if record["state"] != STOPPED:
-                    self._resume(anchor, AnchorState(record["state"]))
+                anchor, state = self.at[self._wiring.site_named[name]], AnchorState(record["state"])
+                # Format 1 has no profile, and treated every UPF as Open5GS.
+                learned = PROFILES.get(record.get("profile"), OPEN5GS)  # type: ignore[arg-type]
+                anchor.association.restore(record["our_stamp"], record["its_stamp"], learned)
+                was_associated = state is READY or (anchor.site == CORE and record["its_stamp"] is not None)
+                anchor.association.begin(UNPROVEN if was_associated else NONE)
+                if state is not STOPPED:
+                    self._enter(anchor, state)
             elif record["state"] != STOPPED:
                 LOG.warning("the site %s has left the inventory: stop its anchor by hand", name)
                 self._outbox.store("anchor", name, None)
@@ -120,6 +122,13 @@ class Anchors:
     def running(self) -> Iterable[int]:
         return self._running.keys()
 
+    def in_service(self) -> Iterator[int]:
+        """The anchors that can be sent requests about copies now."""
+        return (site for site in self.ready if self.at[site].association.state is PROVEN)
+
+    def all_proven(self) -> bool:
+        return all(self.at[site].association.state is PROVEN for site in self.ready)
+
     def avoided(self) -> list[int]:
         return [site for site, anchor in self.at.items() if anchor.avoid_until > self._clock.now]
 
@@ -130,13 +139,16 @@ class Anchors:
         return self.at[site].failed
 
     def may_hold_copies(self, site: int) -> bool:
-        return site in self.ready or (site == CORE and self.at[site].its_stamp is not None)
+        return site in self.ready or (site == CORE and self.at[site].association.its_stamp is not None)
 
     def seids_at(self, site: int) -> Sequence[int]:
         return list(self.at[site].copies)
 
     def our_stamp(self, site: int) -> int:
-        return self.at[site].our_stamp
+        return self.at[site].association.our_stamp
+
+    def profile(self, site: int) -> Profile:
+        return self.at[site].association.profile
 
     def needs_restoration_flag(self, site: int) -> bool:
         return self.at[site].restoration
@@ -151,183 +163,169 @@ class Anchors:
     def note_copy_gone(self, site: int, seid: int) -> None:
         del self.at[site].copies[seid]
 
+    def note_copy_missing(self, site: int) -> None:
+        """The UPF has lost a copy, and so perhaps all of them."""
+        self.at[site].association.check_soon()
+
     def note_refusal(self, site: int, what: str) -> None:
         anchor = self.at[site]
         if what != anchor.last_refusal:
             LOG.error("the UPF at %s refused %s", anchor.name, what)
         anchor.last_refusal = what
 
-    def note_association_lost(self, site: int) -> None:
-        self.at[site].associated = False
+    def note_association_denied(self, site: int) -> None:
+        self.at[site].association.denied()
 
     def note_response(self, site: int) -> None:
-        self.at[site].misses = 0
+        self.at[site].association.note_response()
 
     def shown_state(self, site: int) -> str:
         anchor = self.at[site]
-        if anchor.failed and anchor.state != STARTING:
+        if anchor.failed and anchor.state is not STARTING:
             return "failed"
-        if anchor.state == READY and site != CORE and site not in self.wanted:
-            return "draining"
-        return (STARTING if anchor.state == JOINING else anchor.state).value
+        if anchor.state is JOINING or (anchor.state is READY and anchor.association.state is not PROVEN):
+            return STARTING.value
+        return "draining" if anchor.state is READY and site != CORE and site not in self.wanted else anchor.state.value
 
     # Events.
 
     def start_finished(self, site: int, error: str | None) -> None:
         anchor = self.at[site]
-        if anchor.state == STARTING and error:
+        if anchor.state is STARTING and error:
             self._fail(anchor, f"did not start: {error}")
-        elif anchor.state == STARTING:
-            self._enter(anchor, ANCHOR_LIFE.step(anchor.state, JOINING))
+        elif anchor.state is STARTING:
+            anchor.association.begin(NONE)
+            self._go(anchor, JOINING)
 
     def found(self, site: int) -> None:
         """The orchestrator has an anchor there. If we know of none, an earlier run without this state left it."""
-        if self.at[site].state == STOPPED:
+        if self.at[site].state is STOPPED:
             LOG.warning("stopping the anchor at %s, which an earlier run has left", self.at[site].name)
             self._go(self.at[site], STOPPING)
 
     def stop_finished(self, site: int, error: str | None) -> None:
         anchor = self.at[site]
         if error:
-            LOG.error("the anchor at %s did not stop, and will be asked again: %s", anchor.name, error)
-            anchor.deadline = self._clock.now + _STOP_RETRY_SECONDS
-        else:
-            self.stopped += 1
-            self._enter(anchor, STOPPED)
+            wait = anchor.stop_retry_seconds
+            LOG.error("the anchor at %s did not stop, and will be asked again in %g s: %s", anchor.name, wait, error)
+            anchor.deadline, anchor.stop_retry_seconds = (
+                self._clock.now + wait,
+                min(2 * wait, _LONGEST_STOP_RETRY_SECONDS),
+            )
+        elif anchor.state is STOPPING:
+            self.stopped, anchor.stop_retry_seconds = self.stopped + 1, _STOP_RETRY_SECONDS
+            self._go(anchor, STOPPED)
 
-    def asked_to_associate(self, site: int) -> None:
-        self.at[site].probe_at = min(self.at[site].probe_at, self._clock.now)  # It may have restarted.
+    def outage_ended(self) -> None:
+        for site in self.ready:
+            self.at[site].association.doubt()
+
+    def upf_asked(self, message: UpfAsked) -> None:
+        association = self.at[message.site].association
+        if message.kind == Msg.HEARTBEAT:
+            association.note_its_heartbeat()
+        else:  # It asks to associate, or changes the association: it may have restarted.
+            association.check_soon()
 
     def probe_answered(self, message: ProbeAnswered) -> None:
+        anchor = self.at[message.site]
+        if anchor.state not in (JOINING, READY):
+            return
         try:
-            self._probe_answered(self.at[message.site], message)
+            finding = anchor.association.answered(message)
         except Refusal as malformed:
-            LOG.warning("the UPF at %s sent a malformed response: %s", self.at[message.site].name, malformed)
-
-    def _probe_answered(self, anchor: Anchor, message: ProbeAnswered) -> None:
-        response, seid = message.response, message.seid
-        ies = response.ies()
-        if response.type == Msg.MODIFICATION + 1:
-            anchor.verify = False
-            if values.read_cause(ies) == Cause.SESSION_NOT_FOUND and anchor.copies.get(seid) is not None:
-                self._restarted(anchor)
+            self.note_refusal(anchor.site, f"to give a well-formed response: {malformed}")
             return
-        joined = response.type == Msg.ASSOCIATION_SETUP + 1
-        if joined and values.read_cause(ies) != Cause.ACCEPTED:
-            self.note_refusal(anchor.site, f"the association, with cause {values.read_cause(ies)}")
-            return
-        stamp = values.read_recovery_stamp(ies)
-        if anchor.its_stamp not in (None, stamp):
+        if finding is Finding.REFUSAL:
+            cause = values.read_cause(message.response.ies())
+            self.note_refusal(anchor.site, f"the association, with {values.cause_text(cause)}")
+        elif finding is Finding.SESSIONS_LOST:
             self._restarted(anchor)
-            return
-        anchor.its_stamp, anchor.misses = stamp, 0
-        if joined:
-            # Some UPFs drop their sessions on a new association, and say nothing.
-            anchor.associated, anchor.verify = True, bool(anchor.copies)
-            anchor.probe_at = self._clock.now
-        elif anchor.state == JOINING and anchor.associated:
-            # Only now: Open5GS acts on a newer stamp at the first heartbeat, and would drop our first copies too.
-            anchor.failed, anchor.deadline = False, math.inf
-            self._enter(anchor, ANCHOR_LIFE.step(anchor.state, READY))
+        elif finding is Finding.PROOF and anchor.state is JOINING:
+            anchor.failed = False
+            self._go(anchor, READY)
             self._post(AnchorChanged(anchor.site, lost_copies=False))
+        elif finding is Finding.PROOF:
+            self._publish(anchor)
 
     def tick(self) -> None:
         now = self._clock.now
         for site in self.wanted - self._running.keys():
             if self.at[site].avoid_until <= now:
                 self.started += 1
-                self._forget(self.at[site])
+                self._begin_new_life(self.at[site])
                 self._go(self.at[site], STARTING)
         for anchor in list(self._running.values()):
-            if now >= anchor.deadline and anchor.state == STOPPING:
+            if now >= anchor.deadline and anchor.state is STOPPING:
                 self._go(anchor, STOPPING)
             elif now >= anchor.deadline:
                 self._fail(anchor, f"was not ready within {self._options.start_timeout_seconds:g} s")
-            elif anchor.state in (JOINING, READY):
+            elif anchor.state is READY or anchor.state is JOINING:
                 if anchor.site != CORE and anchor.site not in self.wanted and not anchor.copies:
                     self._go(anchor, STOPPING)
-                elif now >= anchor.probe_at:
-                    self._probe(anchor)
+                elif now >= anchor.association.next_due():
+                    self._watch(anchor)
 
     def next_due(self) -> float:
         due = math.inf
         for anchor in self._running.values():
-            due = min(due, anchor.deadline, anchor.probe_at if anchor.state in (JOINING, READY) else math.inf)
+            watched = anchor.state is READY or anchor.state is JOINING
+            due = min(due, anchor.deadline, anchor.association.next_due() if watched else math.inf)
         return due
 
-    def _go(self, anchor: Anchor, state: AnchorState) -> None:
-        self._resume(anchor, ANCHOR_LIFE.step(anchor.state, state))
-
-    def _resume(self, anchor: Anchor, state: AnchorState) -> None:
-        """Enter `state` and issue its command, which may be a repeat: orchestrators are idempotent."""
-        timed = state in (STARTING, JOINING) and anchor.site != CORE
-        anchor.deadline = self._clock.now + self._options.start_timeout_seconds if timed else math.inf
-        anchor.associated = state == READY
-        self._enter(anchor, state)
-        if state in (STARTING, STOPPING):
-            (self._outbox.start_anchor if state == STARTING else self._outbox.stop_anchor)(anchor.site)
-
-    def _probe(self, anchor: Anchor) -> None:
-        """Misses are counted, not timed, so a pause of our own kills no anchor."""
-        if anchor.state == READY and anchor.misses >= self._options.heartbeat_misses:
-            self._fail(anchor, f"missed {anchor.misses} heartbeats")
-            return
-        joining = anchor.state == JOINING and not anchor.failed and anchor.misses < 50
-        anchor.probe_at = self._clock.now + (_JOIN_SECONDS if joining else self._options.heartbeat_seconds)
-        stamp, site, address = values.recovery_stamp(anchor.our_stamp), anchor.site, self._options.pfcp_address
-        if anchor.associated:
-            self._links.probe(site, Msg.HEARTBEAT, [stamp])
-        # Open5GS ignores a peer that it has no association with, be it after its restart or after our silence.
-        if not anchor.associated or anchor.misses >= _SUSPICIOUS_MISSES or self._links.is_struggling(site):
-            keep = [values.retain_sessions(address)] if anchor.copies else []
-            self._links.probe(site, Msg.ASSOCIATION_SETUP, [values.node_id(address), stamp, *keep])
-        elif anchor.verify:
-            seid = next((seid for seid, its in anchor.copies.items() if its is not None), 0)
-            anchor.verify = bool(seid)
-            if seid:
-                self._links.probe(site, Msg.MODIFICATION, [], seid, anchor.copies[seid])
-        anchor.misses += 1
+    def _watch(self, anchor: Anchor) -> None:
+        if anchor.state is READY and anchor.association.is_dead():
+            self._fail(anchor, f"missed {anchor.association.misses} heartbeats")
+        else:
+            anchor.association.tick()
 
     def _fail(self, anchor: Anchor, why: str) -> None:
         LOG.error("the anchor at %s %s", anchor.name, why)
         self.failures += 1
         anchor.failed = True
         if anchor.site == CORE:
+            anchor.association.doubt()
             self._go(anchor, JOINING)
         else:
             anchor.avoid_until = self._clock.now + self._options.avoid_seconds
             # If only N4 is cut it still forwards, so it is left running until its UEs have been steered away.
-            self._enter(anchor, ANCHOR_LIFE.step(anchor.state, STOPPING))
-            anchor.deadline = self._clock.now + (_GRACE_SECONDS if anchor.copies else 0)
+            self._go(anchor, STOPPING, grace=_GRACE_SECONDS if anchor.copies else 0.0)
         self._post(AnchorChanged(anchor.site, lost_copies=anchor.site != CORE))
 
     def _restarted(self, anchor: Anchor) -> None:
-        LOG.error("the UPF at %s has restarted and lost its sessions", anchor.name)
+        LOG.error("the UPF at %s has lost its sessions, as in a restart", anchor.name)
         self.failures += not anchor.failed
-        self._forget(anchor)
-        self._resume(anchor, JOINING)
-        anchor.probe_at += _QUIET_SECONDS
+        self._begin_new_life(anchor, _QUIET_SECONDS)
+        self._go(anchor, JOINING)
         self._post(AnchorChanged(anchor.site, lost_copies=True))
 
-    def _forget(self, anchor: Anchor) -> None:
-        now = self._clock.stamp()
-        anchor.our_stamp = now if values.is_later(now, anchor.our_stamp) else (anchor.our_stamp + 1) % 2**32
-        anchor.its_stamp = None
-        self._links.reset(anchor.site)
-        anchor.failed, anchor.verify, anchor.last_refusal = False, False, ""
+    def _begin_new_life(self, anchor: Anchor, delay: float = 0.0) -> None:
+        anchor.association.begin_new_life(delay)
+        anchor.failed, anchor.last_refusal = False, ""
 
-    def _enter(self, anchor: Anchor, state: AnchorState) -> None:
-        site = anchor.site
-        anchor.state, anchor.misses, anchor.probe_at = state, 0, self._clock.now
-        (self.ready.add if state == READY else self.ready.discard)(site)
-        if state == STOPPED:
-            self._running.pop(site, None)
+    def _go(self, anchor: Anchor, state: AnchorState, grace: float = 0.0) -> None:
+        self._enter(anchor, ANCHOR_LIFE.step(anchor.state, state), grace)
+
+    def _enter(self, anchor: Anchor, state: AnchorState, grace: float = 0.0) -> None:
+        """Also gives the orchestrator the state's command, after `grace`. That may be a repeat, which does no harm."""
+        site, now, association = anchor.site, self._clock.now, anchor.association
+        timed = state in (STARTING, JOINING) and site != CORE
+        anchor.state, anchor.deadline = state, now + self._options.start_timeout_seconds if timed else math.inf
+        (self.ready.add if state is READY else self.ready.discard)(site)
+        if grace:
+            anchor.deadline = now + grace
+        elif state in (STARTING, STOPPING):
+            (self._outbox.start_anchor if state is STARTING else self._outbox.stop_anchor)(site)
+        if state is STOPPED:
+            del self._running[site]
             self._fabric.put((switch, match, None) for switch, match, _ in self._wiring.arp_rules(site))
         elif site not in self._running:
             self._running[site] = anchor
             self._fabric.put(self._wiring.arp_rules(site))
-        record = {"state": state.value, "our_stamp": anchor.our_stamp, "its_stamp": anchor.its_stamp}
-        self._outbox.store("anchor", anchor.name, record)
-        self._outbox.event(
-            "anchor", site=anchor.name, state=state.value if state == STOPPED else self.shown_state(site)
-        )
+        stamps = {"our_stamp": association.our_stamp, "its_stamp": association.its_stamp}
+        self._outbox.store("anchor", anchor.name, {"state": state.value, **stamps, "profile": association.profile.name})
+        self._publish(anchor)
+
+    def _publish(self, anchor: Anchor) -> None:
+        shown = STOPPED.value if anchor.state is STOPPED else self.shown_state(anchor.site)
+        self._outbox.event("anchor", site=anchor.name, state=shown)

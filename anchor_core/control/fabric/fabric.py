@@ -44,7 +44,7 @@ class Fabric:
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
         self._overdue: set[int] = set()  # Switches that were busy when their rules were due.
-        self._routes_due = False
+        self._routes_due = self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
         self._audit_step = audit_seconds / len(self.tables) or math.inf
@@ -70,6 +70,9 @@ class Fabric:
     def unwatch(self, switch: int, owner: int) -> None:
         self.tables[switch].unwatch(owner)
 
+    def expects_switches(self) -> bool:
+        return self._clock.now < self.expected_until
+
     def is_connected(self, switch: int) -> bool:
         return self.tables[switch].connected
 
@@ -77,6 +80,11 @@ class Fabric:
         for switch, table in enumerate(self.tables):
             if table.synced:
                 self._outbox.read_counters(switch)
+
+    def mirror_unmatched_uplink(self, on: bool) -> None:
+        if on != self._mirroring:
+            self._mirroring = on
+            self.put((switch, match, action if on else None) for switch, match, action in self._wiring.watch_rules())
 
     def counted(self, switch: int, counters: Mapping[Match, int]) -> dict[Match, int]:
         """Take a switch's byte counters, and return how far each has risen since its last reading."""

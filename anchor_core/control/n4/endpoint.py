@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from functools import lru_cache
 from ipaddress import ip_address, ip_network
 
 from anchor_core.control.commit import Outbox
-from anchor_core.control.messages import CopyReported, Post, SessionRequested, UpfAskedToAssociate
+from anchor_core.control.messages import CopyReported, Post, SessionRequested, UpfAsked
 from anchor_core.control.n4.responses import Responses, requester_of
 from anchor_core.control.n4.smfs import Smfs
 from anchor_core.control.n4.upf_links import UpfLinks
@@ -16,8 +17,9 @@ from anchor_core.control.ports import AnchorsPort
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import EMPU, FTUP, REQUESTS, Cause, Ie, Msg
-from anchor_core.pfcp.wire import Message, Refusal, decode, pack, require
+from anchor_core.pfcp.wire import Message, Refusal, decode, find, pack, require, without
 
+LOG = logging.getLogger(__name__)
 _ACCEPTED = values.cause(Cause.ACCEPTED)
 _FEATURES = (Ie.UP_FUNCTION_FEATURES, bytes([FTUP, EMPU]))
 
@@ -93,39 +95,49 @@ class PfcpEndpoint:
             self._upfs.take_response(site, message)
         elif message.type == Msg.HEARTBEAT:
             respond(message, peer, [self._stamp_for(site)])
-        elif message.type == Msg.ASSOCIATION_SETUP:
-            respond(message, peer, [self._node_id, _ACCEPTED, self._stamp_for(site)])
-            self._post(UpfAskedToAssociate(site))
-        elif message.type in (Msg.ASSOCIATION_UPDATE, Msg.NODE_REPORT):
-            respond(message, peer, [self._node_id, _ACCEPTED])
-        elif message.type != Msg.REPORT:
+            self._post(UpfAsked(site, message.type))
+        elif message.type in (Msg.ASSOCIATION_SETUP, Msg.ASSOCIATION_UPDATE):
+            stamp = [self._stamp_for(site)] if message.type == Msg.ASSOCIATION_SETUP else []
+            respond(message, peer, [self._node_id, _ACCEPTED, *stamp])
+            self._post(UpfAsked(site, message.type))
+        elif message.type not in (Msg.REPORT, Msg.NODE_REPORT):
             raise Refusal(Cause.NOT_SUPPORTED, "a UPF does not send this")
-        elif not self._responses.is_repeat(requester := requester_of(message, peer)):
+        elif self._responses.is_repeat(requester := requester_of(message, peer)):
+            pass
+        elif message.type == Msg.REPORT:
             self._post(CopyReported(site, requester, message))
+        else:  # Such as a failed path to a gNB. To the SMFs it is ours.
+            LOG.warning("the UPF at %s has sent a node report, which is passed on to the SMFs", peer[0])
+            self._smfs.report_to_all(pack([self._node_id, *without(message.ies(), Ie.NODE_ID)]))
+            self._responses.respond(requester, message.type, None, pack([self._node_id, _ACCEPTED]))
 
     def _from_smf(self, message: Message, peer: Endpoint) -> None:
-        respond = self._responses.respond_once
+        respond, smf = self._responses.respond_once, self._smfs.heard_from(peer)
+        if smf is None and message.type in (Msg.ESTABLISHMENT, Msg.ASSOCIATION_UPDATE, Msg.ASSOCIATION_RELEASE):
+            smf = self._smfs.heard_from(peer, find(message.ies(), Ie.NODE_ID))
         if message.type not in REQUESTS:
-            self._smfs.take_response(message, peer)
+            if smf:
+                self._smfs.take_response(smf, message)
         elif message.type == Msg.HEARTBEAT:
-            self._smfs.note_stamp(peer, values.read_recovery_stamp(message.ies()))
+            if smf:
+                self._smfs.note_stamp(smf, values.read_recovery_stamp(message.ies()))
             respond(message, peer, [self._stamp_for(None)])
         elif message.type == Msg.ASSOCIATION_SETUP:
-            require(message.ies(), Ie.NODE_ID, 2)
-            self._smfs.associate(peer, values.read_recovery_stamp(message.ies()))
+            ies = message.ies()
+            self._smfs.associate(peer, require(ies, Ie.NODE_ID, 2), values.read_recovery_stamp(ies))
             respond(message, peer, [self._node_id, _ACCEPTED, self._stamp_for(None), _FEATURES])
         elif self._responses.is_repeat(requester := requester_of(message, peer)):
             pass
-        elif peer[0] not in self._smfs:
+        elif smf is None:
             raise Refusal(Cause.NO_ASSOCIATION, "the peer has no association")
         elif message.type in (Msg.ESTABLISHMENT, Msg.MODIFICATION, Msg.DELETION):
-            self._post(SessionRequested(requester, message))
+            self._post(SessionRequested(smf, requester, message))
         elif message.type == Msg.ASSOCIATION_UPDATE:
             require(message.ies(), Ie.NODE_ID, 2)
             respond(message, peer, [self._node_id, _ACCEPTED])
         elif message.type == Msg.ASSOCIATION_RELEASE:
             require(message.ies(), Ie.NODE_ID, 2)
-            self._smfs.dissociate(peer[0])
+            self._smfs.dissociate(smf)
             self._responses.respond(requester, message.type, None, pack([self._node_id, _ACCEPTED]))
         else:
             raise Refusal(Cause.NOT_SUPPORTED, "this procedure is not supported")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+import math
 import zlib
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Mapping
 
 from anchor_core.control.clock import Clock
@@ -12,7 +13,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Ies, Message, Refusal, pack
 
 LOG = logging.getLogger(__name__)
@@ -30,6 +31,8 @@ class Responses:
         self._clock, self._outbox, self._node_id = clock, outbox, node_id
         self._kept = OrderedDict((key, (clock.now + KEPT_SECONDS, datagram)) for key, datagram in stored.items())
         self._promised: set[str] = set()
+        self._logged_at: dict[int, float] = {}
+        self.refusals: Counter[int] = Counter()  # By cause.
 
     def is_repeat(self, requester: Requester) -> bool:
         """Whether the request was seen before. If it was answered too, it is answered again."""
@@ -54,9 +57,23 @@ class Responses:
         self._outbox.send(Message(request.type + 1, request.sequence, None, pack(ies)).encode(), peer)
 
     def refuse(self, requester: Requester, request_kind: int, seid: int | None, refusal: Refusal) -> None:
-        LOG.warning("refused PFCP message %d from %s: %s", request_kind, requester.peer[0], refusal)
+        self._log(requester, request_kind, refusal)
         ies = [self._node_id] * (request_kind <= Msg.ESTABLISHMENT) + [values.cause(refusal.cause), *refusal.ies]
-        self._outbox.send(Message(request_kind + 1, requester.sequence, seid, pack(ies)).encode(), requester.peer)
+        # If the repeat of a refused establishment were accepted, the SMF might never know of the session.
+        if request_kind == Msg.ESTABLISHMENT and refusal.cause != Cause.NO_ASSOCIATION:
+            self.respond(requester, request_kind, seid, pack(ies))
+        else:
+            self._outbox.send(Message(request_kind + 1, requester.sequence, seid, pack(ies)).encode(), requester.peer)
+
+    def _log(self, requester: Requester, request_kind: int, refusal: Refusal) -> None:
+        """Once a second for each cause, so that an overload does not flood the log too."""
+        self.refusals[refusal.cause] += 1
+        if self._clock.now >= self._logged_at.get(refusal.cause, -math.inf) + 1:
+            self._logged_at[refusal.cause] = self._clock.now
+            why, count = f"{values.cause_text(refusal.cause)}: {refusal}", self.refusals[refusal.cause]
+            LOG.warning(
+                "refused PFCP message %d from %s with %s (%d so far)", request_kind, requester.peer[0], why, count
+            )
 
     def forget(self, address: str) -> None:
         """A peer that has restarted numbers its requests from the start."""

@@ -10,10 +10,12 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
-from anchor_core.pfcp.channel import Channel, Request
+from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
+from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, pack
 
 _PROBES_KEPT = 32
+_WARY_WAIT_SECONDS = 1.0  # Before a repeat, to a UPF that might run it again when it is only slow.
 
 
 class UpfLinks:
@@ -31,20 +33,24 @@ class UpfLinks:
         self.site_at = {endpoint: site for site, endpoint in endpoints.items()}
         self._channels = {site: Channel(rate) for site in endpoints}
         # For each site, the sequence numbers of its unanswered probes, and the session that each asks about.
-        self._probes: dict[int, dict[int, int]] = {site: {} for site in endpoints}
+        self._probes: dict[int, dict[int, tuple[int, int | None]]] = {site: {} for site in endpoints}
 
-    def submit(self, site: int, request: Request, urgent: bool) -> None:
-        self._channels[site].submit(request, urgent)
+    def submit(self, site: int, request: Request, priority: int) -> None:
+        self._channels[site].submit(request, priority)
 
-    def hasten(self, site: int, sequence: int) -> None:
-        self._channels[site].hasten(sequence)
+    def hasten(self, site: int, sequence: int, priority: int) -> None:
+        self._channels[site].hasten(sequence, priority)
 
-    def probe(self, site: int, kind: int, ies: Ies, seid: int = 0, upf_seid: int | None = None) -> None:
-        sequence, probes = self._sequence.next(), self._probes[site]
-        probes[sequence] = seid
+    def probe(
+        self, site: int, kind: int, ies: Ies, seid: int = 0, upf_seid: int | None = None, sequence: int = 0
+    ) -> int:
+        """Returns its sequence number, which `sequence` takes to repeat it."""
+        sequence, probes = sequence or self._sequence.next(), self._probes[site]
+        probes[sequence] = seid, upf_seid
         if len(probes) > _PROBES_KEPT:
             del probes[next(iter(probes))]
         self._outbox.send(Message(kind, sequence, upf_seid, pack(ies)).encode(), self.endpoints[site])
+        return sequence
 
     def reset(self, site: int) -> None:
         """The UPF begins a new life, so nothing that was asked of its last one is repeated or awaited."""
@@ -59,16 +65,18 @@ class UpfLinks:
     def take_response(self, site: int, response: Message) -> None:
         if response.sequence in self._probes[site]:
             response.ies()  # A malformed response counts as lost.
-            self._post(ProbeAnswered(site, response, self._probes[site].pop(response.sequence)))
+            self._post(ProbeAnswered(site, response, *self._probes[site].pop(response.sequence)))
         else:
             ies = response.ies()
             if request := self._channels[site].answered(response):
                 self._post(CopyAnswered(site, request, ies))
 
-    def send_due(self, site: int) -> None:
+    def send_due(self, site: int, profile: Profile) -> None:
         channel = self._channels[site]
         if channel:
-            datagrams, abandoned = channel.due(self._clock.now)
+            datagrams, abandoned = channel.due(
+                self._clock.now, FIRST_WAIT_SECONDS if profile.remembers_responses else _WARY_WAIT_SECONDS
+            )
             for datagram in datagrams:
                 self._outbox.send(datagram, self.endpoints[site])
             for request in abandoned:

@@ -66,12 +66,27 @@ class Slots:
         self._report: dict[str, Any] | None = None  # While a plan is being carried out.
         self._began = self._planned_at = self._anchors_up_at = 0.0
         self._chores_at = math.inf
+        self._watch_until: float | None = None
         self.use(planner)
 
     def use(self, planner: Planner) -> None:
         self.planner, self._job = planner, None
         self.next_at = min(self.next_at, self._clock.now + planner.settings.slot_seconds)
-        metering = self._options.read_counters or limits_throughput(self._intact, planner.settings)
+        self._update_metering()
+
+    @property
+    def is_watching(self) -> bool:
+        return self._watch_until is not None
+
+    def watch_traffic(self) -> None:
+        """For `watch_seconds`, every session's traffic is counted each slot, to find those that are cut off."""
+        if self._options.watch_seconds:
+            self._watch_until = self._clock.now + self._options.watch_seconds
+            self._update_metering()
+
+    def _update_metering(self) -> None:
+        planner = self.planner
+        metering = self.is_watching or self._options.read_counters or limits_throughput(self._intact, planner.settings)
         if metering != self._plan.metering:
             self._plan.set_metering(metering)
             self._sessions.review_all()
@@ -159,6 +174,13 @@ class Slots:
         if self._clock.now >= self._chores_at:
             self._chores_at = math.inf
             self._sessions.forget_previous_cells()
+            if self._watch_until is not None and self._clock.now >= self._watch_until:
+                self._watch_until = None
+                self._sessions.end_watch()
+                self._update_metering()
+            # Not before the sessions on the core have their rules, or all their uplink would be copied to us.
+            if not self.is_watching or not self._sessions.has_bulk_work():
+                self._fabric.mirror_unmatched_uplink(self.is_watching)
             if self._plan.metering:
                 self._throughput.begin_reading(self._clock.now)
                 self._fabric.read_counters()

@@ -1,13 +1,14 @@
 """A session as a stored record, and back. Stations and switches go by name, so the topology may be edited in between.
 
-Changing what a record means needs a new format version and a migration. Timers are not stored: each starts again in
-full after a restart, which errs on the safe side.
+Changing what a record means needs a new format version, and a module like `version_1.py` that brings the old records
+up to date. Timers are not stored: each starts again in full after a restart, which errs on the safe side.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import starmap
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -17,70 +18,78 @@ from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.sessions import session as lives
-from anchor_core.control.sessions.session import Copy, PendingRequest, Procedure, Relocation, Session
+from anchor_core.control.records import version_1
+from anchor_core.control.sessions.charging import urrs_of
+from anchor_core.control.sessions.session import (
+    Copy,
+    CopyState,
+    PendingRequest,
+    Procedure,
+    ProcedureState,
+    Relocation,
+    RelocationState,
+    Report,
+    Session,
+    SessionState,
+    Usage,
+)
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE, Wiring
-from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.rules import SessionSummary
-from anchor_core.pfcp.usage import Meter, Usage
+from anchor_core.pfcp.usage import Meter
 
+FORMAT_VERSION = 2
 _SESSIONS_AT_ONCE = 500
-_STAGES = (lives.QUEUED, lives.AT_STANDBYS, lives.AT_SERVING)
+_copy_fields = attrgetter("state", "version", "serving", "seid", "carrying", "paged", "requests")
+_copy_usage_fields = attrgetter("limits", "wants_reading", "unread", "timer_armed")
+_procedure_fields = attrgetter(
+    "state", "kind", "body", "requester", "before", "reply", "refusal", "reported", "freed_keys", "is_handover"
+)
 
 
 class SessionRecords:
     """A record is a list, as are most of its parts, because each relocation writes it several times."""
 
-    def __init__(
-        self, clock: Clock, outbox: Outbox, wiring: Wiring, cells: Mapping[str, int], sessions: Sessions, plan: Plan
-    ) -> None:
-        self._clock, self._outbox, self._wiring, self._cells = clock, outbox, wiring, cells
-        self._sessions, self._plan = sessions, plan
+    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
+        self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
 
     def store(self, seids: set[int]) -> None:
         for seid in seids:
             session = self._sessions.table.by_seid.get(seid)
-            self._outbox.store("session", str(seid), self.record(session) if session else None)
+            try:
+                self._outbox.store("session", str(seid), self.record(session) if session else None)
+            except Exception as error:
+                assert session is not None
+                self._sessions.set_aside.note(session, error)
 
     def record(self, session: Session) -> tuple[Any, ...]:
         name, move, usage, switches = self._wiring.anchor_name, session.relocation, session.usage, session.unconfirmed
         if session.wanted_rules:
             switches = switches | session.wanted_rules[0] if switches else session.wanted_rules[0]
         copies, procedures = {}, []
-        for site, c in session.copies.items():
-            broken = c.state is lives.BROKEN
-            copies[name(site)] = (
-                c.version,
-                c.serving,
-                c.seid,
-                c.carrying,
-                broken,
-                c.leaving,
-                c.paged,
-                c.limits,
-                c.requests,
-            )
-        for p in session.procedures:
-            fields = p.kind, p.body, _STAGES.index(p.state), p.before, p.reply, p.refusal, p.reported, p.requester
-            procedures.append((name(p.serving_site), p.patient_until is not None, *fields))
-        stage = move and ("planned" if move.state in (lives.ANNOUNCED, lives.COPYING) else move.state.value)
+        for site, copy in session.copies.items():
+            copies[name(site)] = _copy_fields(copy) + _copy_usage_fields(copy) if usage else _copy_fields(copy)
+        for procedure in session.procedures:
+            procedures.append((name(procedure.serving_site), *_procedure_fields(procedure)))
         return (
+            FORMAT_VERSION,
             session.ue,
+            session.state,
             session.rules,
             session.summary,
-            session.gnb_teid,
             session.version,
+            session.far_ends,
             name(session.anchor),
             name(session.steered_to),
             [*map(self._wiring.names.__getitem__, switches)],
             copies,
             None if session.row < 0 else self._ue_record(session.row),
-            session.smf and (session.smf, 0, session.smf_seid, session.choose_ids, session.reports),
+            session.smf and (session.smf, session.smf_seid, session.choose_ids, session.reports, session.unbilled),
             procedures,
-            move and (name(move.origin), name(move.destination), stage),
-            usage and {urr: vars(meter) for urr, meter in usage.meters.items()},
+            session.relocations,
+            move and (name(move.origin), name(move.destination), move.state),
+            usage and usage.meters,
         )
 
     def _ue_record(self, row: int) -> tuple[Any, ...]:
@@ -111,66 +120,76 @@ class SessionRecords:
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
-            self._restore_session(seid, stored["session"][str(seid)], live)
+            try:
+                self._restore_session(seid, stored["session"][str(seid)], live)
+            except Exception as error:
+                self._sessions.set_aside.note_unreadable(seid, error)
 
     def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int]) -> None:
-        ue, rules, summary, gnb_teid, version, anchor, steered, switches, copies, at, smf, changes, move, usage = record
+        if record[0] != FORMAT_VERSION:
+            record = version_1.upgrade_session(record, self._clock.unix_time)
+        ue, state, rules, summary, version, far_ends, anchor, steered_to, switches = record[1:10]
+        copies, at, smf, procedures, relocations, move, meters = record[10:]
         sites, index = self._wiring.site_named, self._wiring.index
-        address, _, smf_seid, choose_ids, reports = smf or (None, 0, 0, (), ())
-        procedures = tuple(map(self._procedure, changes))
-        opening = procedures and procedures[0].kind == Msg.ESTABLISHMENT
-        relocation = None
-        if move and move[0] in sites and move[1] in sites:
-            state = lives.COPYING if move[2] == "planned" else lives.RelocationState(move[2])
-            relocation = Relocation(sites[move[0]], sites[move[1]], state)
+        smf_name, smf_seid, choose_ids, reports, unbilled = smf or (None, 0, (), (), ())
+        in_inventory = move and move[0] in sites and move[1] in sites
         session = Session(
             seid,
             ue,
             rules,
             msgspec.convert(summary, SessionSummary),
-            lives.CLOSING if at is None else lives.OPENING if opening else lives.OPEN,
-            address,
+            SessionState(state),
+            smf_name,
             smf_seid,
             tuple((name, teid) for name, teid in choose_ids),
             version,
-            procedures,
-            gnb_teid,
+            tuple(map(self._procedure, procedures)),
+            far_ends,
             anchor=sites.get(anchor, CORE),
-            steered_to=sites.get(steered, CORE),
-            relocation=relocation,
-            usage=None if usage is None else Usage({urr: Meter(**meter) for urr, meter in usage.items()}),
-            reports=tuple((sequence, body) for sequence, body in reports),
+            steered_to=sites.get(steered_to, CORE),
+            relocations=relocations,
+            relocation=Relocation(sites[move[0]], sites[move[1]], RelocationState(move[2])) if in_inventory else None,
+            usage=None if meters is None else _usage(meters, rules, procedures),
+            reports=tuple(starmap(Report, reports)),
+            unbilled=tuple(unbilled),
         )
+        held = {live[name]: _copy(*copy) for name, copy in copies.items() if name in live}
         self._sessions.adopt(session)
         if at is not None:
-            *names, target, pin, has_feed = at
-            cell, predicted, previous = (self._cells.get(name, NO_CELL) for name in names)
+            *cells, target, pin, has_feed = at
+            cell, predicted, previous = (self._wiring.station.get(name, NO_CELL) for name in cells)
             self._sessions.ues.restore_row(session.row, cell, previous, self._clock.now)
             self._plan.restore_row(session.row, predicted, sites.get(target, CORE), sites.get(pin, UNPINNED), has_feed)
-        held = {live[name]: _copy(copy) for name, copy in copies.items() if name in live}
         self._sessions.resume(session, held, {index[name] for name in switches if name in index})
 
     def _procedure(self, record: Sequence[Any]) -> Procedure:
-        site, is_handover, kind, body, stage, before, reply, refusal, reported, asker = record
+        site, state, kind, body, requester, before, reply, refusal, reported, freed_keys, is_handover = record
         return Procedure(
             kind,
             body,
-            Requester((asker[0][0], asker[0][1]), asker[1], asker[2]) if asker else None,
-            _STAGES[stage],
+            Requester((requester[0][0], requester[0][1]), *requester[1:]) if requester else None,
+            ProcedureState(state),
             self._wiring.site_named.get(site, CORE),
             before,
             reply,
             refusal,
             tuple((urr, trigger) for urr, trigger in reported),
-            patient_until=self._clock.now if is_handover else None,
+            tuple(freed_keys),
+            is_handover,
+            patient_until=self._clock.now,
             needs_guard=is_handover,
         )
 
 
-def _copy(record: Sequence[Any]) -> Copy:
-    version, serving, seid, carrying, broken, deleting, paged, limits, requests = record
-    if deleting:
-        state = lives.DELETING if requests else lives.DELETED
-    else:
-        state = lives.BROKEN if broken else lives.CREATING if seid is None else lives.HELD
-    return Copy(version, state, serving, seid, carrying, paged, limits, tuple(starmap(PendingRequest, requests)))
+def _copy(state: str, version: int, serving: bool, seid: int | None, carrying: bool, paged: bool, *rest: Any) -> Copy:
+    """The fields about usage are there only if the session has any."""
+    pending = tuple(starmap(PendingRequest, rest[0]))
+    usage: tuple[Any, ...] = (rest[1], rest[2], tuple(rest[3]), rest[4]) if rest[1:] else ()
+    return Copy(version, CopyState(state), serving, seid, carrying, paged, pending, None, *usage)
+
+
+def _usage(meters: Mapping[int, Any], rules: bytes, procedures: Sequence[Any]) -> Usage:
+    """A URR that the procedure under way removes is still in the rules from before that."""
+    urrs = {**urrs_of(procedures[0][5] if procedures else b""), **urrs_of(rules)}
+    known = {urr: msgspec.convert(meter, Meter) for urr, meter in meters.items() if urr in urrs}
+    return Usage({urr: urrs[urr] for urr in known}, known)

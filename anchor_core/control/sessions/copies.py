@@ -1,8 +1,9 @@
-"""A session's copies on the UPFs, and the requests that make, change and delete them."""
+"""A session's copies on the UPFs, and the requests that make, change, read and delete them."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
@@ -15,23 +16,28 @@ from anchor_core.control.sessions.session import (
     DELETED,
     DELETING,
     HELD,
+    OWN_CHANGE,
+    READING,
     Copy,
     PendingRequest,
     Session,
 )
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE
-from anchor_core.pfcp import values
-from anchor_core.pfcp.channel import Request
+from anchor_core.pfcp import channel, values
+from anchor_core.pfcp.dialect import translate
 from anchor_core.pfcp.numbers import RESTORATION, Ie, Msg
+from anchor_core.pfcp.profiles import Reading
 from anchor_core.pfcp.rules import for_standby, role_change
-from anchor_core.pfcp.wire import find, pack, parse
+from anchor_core.pfcp.urr import queries, reporting_in_a_second
+from anchor_core.pfcp.wire import find, find_all, pack, parse
 
 LOG = logging.getLogger(__name__)
-RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
-_RETRY_SECONDS = 2.0
+_RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 120.0
 _LATE_REPORT_SECONDS = 6.0  # A UPF repeats a lost report twice in this time.
 _MOST_REQUESTS = 16  # A copy that is further behind than this is made afresh.
+_UNKNOWN_LIMITS = b"?"  # Equals no limits that we could want, so they are sent again.
 
 
 def can_be_copied(session: Session) -> bool:
@@ -59,14 +65,14 @@ class Copies:
         core = session.copies.get(CORE)
         return core is not None and core.state is CREATING and core.carrying and CORE in self._anchors.ready
 
-    # Requests.
+    # Rules.
 
     def create(self, session: Session, site: int, serving: bool) -> None:
         head = pack([self._node_id, values.f_seid(session.seid, self._node_id[1][1:])])
-        rules = session.rules if serving or not _has_role(session) else pack(for_standby(parse(session.rules)))
         session.copies[site] = Copy(session.version, serving=serving, carrying=site == session.steered_to)
         self._anchors.note_copy(site, session.seid, None)
-        flag = RESTORING if self._anchors.needs_restoration_flag(site) else b""
+        rules = self._for_copy(session, site, session.rules)
+        flag = _RESTORING if self._anchors.needs_restoration_flag(site) else b""
         self._request(session, site, Msg.ESTABLISHMENT, head + rules + flag)
 
     def modify(self, session: Session, site: int, changes: bytes) -> None:
@@ -76,24 +82,15 @@ class Copies:
         if len(copy.requests) >= _MOST_REQUESTS:
             self.mark_broken(session, site)
         else:
-            body = changes if copy.serving or not _has_role(session) else pack(for_standby(parse(changes)))
-            self._request(session, site, Msg.MODIFICATION, body, session.version)
+            self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes), session.version)
 
     def set_core_role(self, session: Session, serving: bool) -> None:
-        session.copies[CORE].serving = serving
-        changes = role_change(parse(session.rules), serving) if _has_role(session) else []
-        if changes:
+        core = session.copies[CORE]
+        core.serving = serving
+        if session.summary.standby_differs and (changes := role_change(parse(session.rules), serving)):
             self._request(session, CORE, Msg.MODIFICATION, pack(changes))
-
-    def update_limits(self, session: Session) -> None:
-        if limits := self._charging.new_limits(session):
-            session.copies[session.steered_to].limits = limits
-            self._request(session, session.steered_to, Msg.MODIFICATION, limits)
-
-    def forget_limits(self, session: Session) -> None:
-        """The SMF has set new limits, which replace the lowered ones."""
-        for copy in session.copies.values():
-            copy.limits = b""
+        if not serving and session.usage and session.usage.has_limits:  # Unlike an edge copy, it is not deleted now.
+            core.wants_reading = True
 
     def delete(self, session: Session, site: int) -> None:
         """The deletion follows the request on its way: only its response says whether the copy exists, and its SEID."""
@@ -102,22 +99,91 @@ class Copies:
         self._anchors.note_copy(site, session.seid, None)
         self._request(session, site, Msg.DELETION, b"")
 
+    def _for_copy(self, session: Session, site: int, body: bytes) -> bytes:
+        if session.summary.standby_differs and not session.copies[site].serving:
+            body = pack(for_standby(parse(body)))
+        return self._charging.for_copy(session, site, body) if session.usage else body
+
+    # Usage.
+
+    def want_reading(self, copy: Copy) -> None:
+        copy.wants_reading = True
+
+    def continue_reading(self, session: Session, site: int) -> None:
+        """Begin the reading that is wanted, or finish the one whose reports have come."""
+        copy = session.copies[site]
+        if copy.unread or not (copy.wants_reading or copy.timer_armed) or session.usage is None:
+            return
+        way, urrs = self._anchors.profile(site).reading, list(session.usage.meters)
+        rules = find_all(parse(self._charging.for_copy(session, site, session.rules)), Ie.CREATE_URR)
+        if copy.wants_reading and urrs and way is Reading.QUERY:
+            copy.unread = tuple(urrs)
+            self._request(session, site, Msg.MODIFICATION, pack(queries(urrs)), READING)
+        elif copy.wants_reading and urrs and way is Reading.TIMER:
+            copy.unread, copy.timer_armed = tuple(urrs), True
+            self._create_urrs(session, site, map(reporting_in_a_second, rules), READING)
+        elif copy.timer_armed:
+            copy.timer_armed = False
+            self._create_urrs(session, site, rules, OWN_CHANGE)
+        copy.wants_reading = False
+
+    def note_usage(self, copy: Copy, urrs: Iterable[int], may_have_stopped: bool) -> None:
+        if copy.unread and all(pending.version != READING for pending in copy.requests):
+            copy.unread = tuple(set(copy.unread).difference(urrs))
+        if may_have_stopped:  # By its own count. If the sum says otherwise, new limits let it go on.
+            copy.limits = _UNKNOWN_LIMITS
+
+    def set_limits(self, session: Session, site: int, limits: bytes, lowered: bool) -> None:
+        session.copies[site].limits = limits if lowered else b""
+        self._request(session, site, Msg.MODIFICATION, limits)
+
+    def note_limits_checked(self, copy: Copy, against: tuple[int, bool]) -> None:
+        copy.limits_checked = against
+
+    def doubt_limits(self, session: Session) -> None:
+        """The SMF changes its URRs, which overwrites some of what the copies were given, and may end a reading."""
+        for copy in session.copies.values():
+            copy.limits = copy.limits and _UNKNOWN_LIMITS
+            if copy.unread and copy.timer_armed:
+                copy.unread, copy.wants_reading = (), True
+
+    def _create_urrs(self, session: Session, site: int, urrs: Iterable[bytes], version: int) -> None:
+        copy = session.copies[site]
+        copy.limits, copy.limits_checked = b"", None
+        self._request(session, site, Msg.MODIFICATION, pack((Ie.CREATE_URR, urr) for urr in urrs), version)
+
+    # Sending.
+
     def hasten(self, session: Session, site: int) -> None:
-        self._links.hasten(site, session.copies[site].requests[0].sequence)
+        self._links.hasten(site, session.copies[site].requests[0].sequence, channel.SMF_MODIFICATION)
 
     def submit(self, session: Session, site: int) -> None:
         """Send the copy's first pending request."""
         copy = session.copies[site]
         pending = copy.requests[0]
-        urgent = pending.kind == Msg.MODIFICATION or bool(session.procedures) or copy.carrying
-        request = Request(pending.kind, pending.sequence, copy.seid or 0, pending.body, session.seid)
-        self._links.submit(site, request, urgent)
+        request = channel.Request(pending.kind, pending.sequence, copy.seid or 0, pending.body, session.seid)
+        self._links.submit(site, request, _priority(session, copy, pending))
 
-    def _request(self, session: Session, site: int, kind: int, body: bytes, version: int = -1) -> None:
+    def ask_again(self, session: Session, site: int, pending: PendingRequest) -> None:
+        """Put a request back at the head, under a new number. The caller submits it."""
         copy = session.copies[site]
-        copy.requests += (PendingRequest(kind, self._sequence.next(), body, version),)
-        if len(copy.requests) == 1:
+        if pending.kind == Msg.DELETION:
+            copy.state = COPY_LIFE.step(copy.state, DELETING)
+        copy.requests = (
+            PendingRequest(pending.kind, self._sequence.next(), pending.body, pending.version),
+            *copy.requests,
+        )
+
+    def _request(self, session: Session, site: int, kind: int, body: bytes, version: int = OWN_CHANGE) -> None:
+        copy = session.copies[site]
+        was_idle = not copy.requests
+        for part in translate(body, self._anchors.profile(site)):
+            copy.requests += (PendingRequest(kind, self._sequence.next(), part, version),)
+            kind = Msg.MODIFICATION
+        if was_idle:
             self.submit(session, site)
+        else:
+            self._links.hasten(site, copy.requests[0].sequence, _priority(session, copy, copy.requests[-1]))
 
     # Outcomes.
 
@@ -126,6 +192,8 @@ class Copies:
         pending, copy.requests = copy.requests[0], copy.requests[1:]
         if pending.kind == Msg.DELETION:
             copy.state = COPY_LIFE.step(copy.state, DELETED)
+        elif pending.version == READING and not copy.timer_armed:  # A query is over with its response.
+            copy.unread = ()
         return pending
 
     def established(self, session: Session, site: int, upf_seid: int) -> None:
@@ -143,7 +211,12 @@ class Copies:
             self._anchors.note_copy(site, session.seid, None)
 
     def back_off(self, session: Session) -> None:
-        session.retry_at = self._clock.now + _RETRY_SECONDS
+        """No new copy is tried for a while. The wait doubles, unless the last refusal was long ago."""
+        recent = self._clock.now < session.retry_at + session.retry_seconds + _FIRST_RETRY_SECONDS
+        session.retry_seconds = min(
+            max(2 * session.retry_seconds * recent, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS
+        )
+        session.retry_at = self._clock.now + session.retry_seconds
         self._queue.add_at(session.retry_at, session.seid)
 
     def forget(self, session: Session, site: int) -> None:
@@ -156,7 +229,8 @@ class Copies:
         for site, copy in session.copies.copy().items():
             if copy.state is not DELETED:
                 continue
-            if self._charging.misses_reports(session, site):
+            can_be_billed = session.row >= 0 or session.procedures
+            if can_be_billed and self._charging.misses_reports(session, site):
                 if copy.release_at is None:
                     copy.release_at = self._clock.now + _LATE_REPORT_SECONDS
                     self._queue.add_at(copy.release_at, session.seid)
@@ -176,17 +250,26 @@ class Copies:
     def set_paged(self, copy: Copy, paged: bool) -> None:
         copy.paged = paged
 
+    def end_paging(self, session: Session) -> None:
+        for copy in session.copies.values():
+            copy.paged = False
+
     def start_carrying(self, copy: Copy) -> None:
         copy.carrying, copy.release_at = True, None
 
     def start_draining(self, session: Session, copy: Copy) -> None:
         copy.release_at = self._clock.now + self._drain_seconds
         self._queue.add_at(copy.release_at, session.seid, urgent=False)
+        if session.usage and session.usage.has_quotas:  # Else the new copy would have the old one's share meanwhile.
+            copy.wants_reading = True
 
     def stop_carrying(self, copy: Copy) -> None:
         copy.carrying, copy.release_at = False, None
 
 
-def _has_role(session: Session) -> bool:
-    """Whether a standby copy differs at all. A session given over REST never pages, times out or counts."""
-    return session.smf is not None
+def _priority(session: Session, copy: Copy, pending: PendingRequest) -> int:
+    if session.procedures:
+        return channel.SMF_MODIFICATION if session.procedures[0].kind == Msg.MODIFICATION else channel.AWAITED
+    if pending.kind == Msg.MODIFICATION and (copy.serving or copy.limits):
+        return channel.AWAITED
+    return channel.CARRYING if copy.carrying else channel.BULK

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from anchor_core.control.clock import Clock
 from anchor_core.control.messages import ReportAnswered, SessionRequested, SmfGone
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import ResponsesPort
-from anchor_core.control.sessions.admission import admit
+from anchor_core.control.sessions.admission import admit_establishment
+from anchor_core.control.sessions.charging import Charging
+from anchor_core.control.sessions.orphans import QUESTION, OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import AT_SERVING, CLOSING, OPENING, Procedure, Session
@@ -15,14 +18,17 @@ from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import DROP_BUFFERED, Cause, Ie, Msg
-from anchor_core.pfcp.wire import Refusal, find, pack, require
+from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 
 _MOST_QUEUED = 16
+_BACKLOG_SHARE = 1 / 3  # Of the SMF's patience: establishments are taken while the core can clear them in this time.
+_SMALL_BACKLOG = 16  # So few are no overload, however slow they are.
 
 
 class FromSmf:
     def __init__(
         self,
+        clock: Clock,
         options: ControlOptions,
         wiring: Wiring,
         *,
@@ -30,16 +36,19 @@ class FromSmf:
         queue: WorkQueue,
         ues: Ues,
         procedures: Procedures,
+        charging: Charging,
         reports: Reports,
+        orphans: OrphanChecks,
         responses: ResponsesPort,
     ) -> None:
-        self._options, self._wiring, self._table, self._queue, self._ues = options, wiring, table, queue, ues
-        self._procedures, self._reports, self._responses = procedures, reports, responses
+        self._clock, self._options, self._wiring = clock, options, wiring
+        self._table, self._queue, self._ues, self._procedures = table, queue, ues, procedures
+        self._charging, self._reports, self._orphans, self._responses = charging, reports, orphans, responses
 
     def requested(self, message: SessionRequested) -> None:
         request = message.request
         session = self._table.by_seid.get(request.seid or 0) if request.type != Msg.ESTABLISHMENT else None
-        if session and (session.state is CLOSING or session.smf != message.requester.peer[0]):
+        if session and (session.state is CLOSING or session.smf != message.smf):
             session = None
         try:
             if request.type == Msg.ESTABLISHMENT:
@@ -51,28 +60,39 @@ class FromSmf:
             self._responses.refuse(message.requester, request.type, seid, refusal)
 
     def report_answered(self, message: ReportAnswered) -> None:
-        request, session = message.request, self._table.by_seid.get(message.request.owner)
+        request, ies, session = message.request, message.ies, self._table.by_seid.get(message.request.owner)
+        cause = values.flags(ies or [], Ie.CAUSE)
         if session is None:
             return
-        if message.ies is None and session.state is not CLOSING:
-            self._reports.submit(session, request.sequence, request.body, urgent=False)
+        if request.body == QUESTION:
+            if cause == Cause.SESSION_NOT_FOUND and request.seid == session.smf_seid:
+                self._procedures.end_orphan(session, "it answers that it has no such session")
             return
-        self._reports.answered(session, request.sequence)
         self._queue.add(session.seid)
-        # The response may say how to go on buffering (TS 29.244, 7.5.9). The copies get that as a modification.
-        changes = [(Ie.UPDATE_BAR, value) for ie, value in message.ies or () if ie == Ie.UPDATE_BAR_IN_REPORT]
-        if values.flags(message.ies or [], Ie.SRRSP_FLAGS) & DROP_BUFFERED:
-            changes.append((Ie.SMREQ_FLAGS, bytes([DROP_BUFFERED])))
-        if changes and session.state is not CLOSING:
-            self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, pack(changes)))
+        if ies is not None and cause == Cause.ACCEPTED:
+            self._reports.answered(session, request.sequence)
+            self._follow_buffering_orders(session, ies)
+            return
+        why = "was never answered" if ies is None else f"was refused with {values.cause_text(cause)}"
+        self._charging.take_back(session, self._reports.failed(session, request.sequence, why))
+        if cause == Cause.SESSION_NOT_FOUND:  # Open5GS also says that of a PDR that it does not know.
+            self._orphans.ask(session)
 
     def gone(self, message: SmfGone) -> None:
         for session in self._table.by_seid.values():
             if session.smf == message.smf:
-                self._reports.drop_all(session)
                 self._procedures.disown(session)
 
+    def _follow_buffering_orders(self, session: Session, response: Ies) -> None:
+        """A report's response may say how to go on buffering (TS 29.244, 7.5.9). That becomes a modification."""
+        changes = [(Ie.UPDATE_BAR, value) for ie, value in response if ie == Ie.UPDATE_BAR_IN_REPORT]
+        if values.flags(response, Ie.SRRSP_FLAGS) & DROP_BUFFERED:
+            changes.append((Ie.SMREQ_FLAGS, bytes([DROP_BUFFERED])))
+        if changes and session.state is not CLOSING:
+            self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, pack(changes)))
+
     def _establish(self, message: SessionRequested) -> None:
+        self._refuse_if_overloaded()
         request, table, ues = message.request.ies(), self._table, self._ues
         require(request, Ie.NODE_ID, 2)
         smf_seid = values.read_f_seid(request)
@@ -80,18 +100,28 @@ class FromSmf:
         require(request, Ie.CREATE_FAR)
         if len(table.by_seid) >= self._options.max_sessions:
             raise Refusal(Cause.NO_RESOURCES, f"there are max_sessions = {self._options.max_sessions} sessions already")
-        changes, rules, summary, reply, choose_ids = admit(table, self._wiring, None, request)
-        name = values.read_supi(find(request, Ie.USER_ID) or b"") or values.address_text(
-            min(summary.addresses, key=len)
-        )
+        admitted = admit_establishment(table, self._wiring, message.smf, request)
+        summary, supi = admitted.summary, values.read_supi(find(request, Ie.USER_ID) or b"")
+        name = supi or values.address_text(min(summary.addresses, key=len))
         if name in ues.row and not ues.lead(ues.row[name]).smf:
             for teid in set(summary.teids) - table.holders.keys():
                 table.free_teid(teid)
             raise Refusal(Cause.REJECTED, f"{name} has a session that was given over REST")
-        smf = message.requester.peer[0]
-        session = Session(table.new_seid(), name, rules, summary, OPENING, smf, smf_seid, choose_ids)
-        self._procedures.open(session, changes)
-        self._procedures.enqueue(session, Procedure(Msg.ESTABLISHMENT, b"", message.requester, AT_SERVING, reply=reply))
+        for rival in filter(None, (*admitted.rivals, table.by_smf_seid(message.smf, smf_seid))):
+            self._procedures.end_orphan(rival, "it gives its SEID, TEID or address to a new session")
+        seid = table.new_seid()
+        session = Session(seid, name, admitted.rules, summary, OPENING, message.smf, smf_seid, admitted.choose_ids)
+        self._procedures.open(session, admitted.changes or [])
+        procedure = Procedure(Msg.ESTABLISHMENT, b"", message.requester, AT_SERVING, reply=admitted.reply)
+        self._procedures.enqueue(session, procedure)
+
+    def _refuse_if_overloaded(self) -> None:
+        """By the backlog's size at our pace, or by its age, which shows a UPF that is slower than that."""
+        opening, seconds = self._procedures.opening, self._options.smf_patience_seconds * _BACKLOG_SHARE
+        if len(opening) >= _SMALL_BACKLOG:
+            too_many = len(opening) >= self._options.pfcp_rate * seconds
+            if too_many or self._clock.now - next(iter(opening.values())) > 1.5 * seconds:
+                raise Refusal(Cause.CONGESTION, "more sessions are being set up than the core UPF can take in time")
 
     def _enqueue(self, session: Session | None, message: SessionRequested) -> None:
         request = message.request

@@ -5,19 +5,26 @@ from __future__ import annotations
 from anchor_core.control.messages import CopyAnswered, CopyReported
 from anchor_core.control.ports import AnchorsPort, ResponsesPort
 from anchor_core.control.sessions.charging import Charging
-from anchor_core.control.sessions.copies import RESTORING, Copies
+from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
-from anchor_core.control.sessions.session import CLOSING, OPENING, Copy, PendingRequest, Session
+from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Cause, Ie, Msg, ReportType
-from anchor_core.pfcp.wire import Ies, Refusal, find_all, pack, require, without
+from anchor_core.pfcp.numbers import Cause, Ie, Msg, ReportType, Trigger
+from anchor_core.pfcp.rules import KINDS
+from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, require, without
 
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_STOPS_TRAFFIC = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
+_ASKED_FOR = Trigger.IMMEDIATE | Trigger.TERMINATION
+_HINTS = {
+    Cause.INVALID_F_TEID_ALLOCATION: ": it takes no TEID that it did not choose",
+    Cause.NO_RESOURCES: ": it is full, or its configuration has no subnet for the UE's DNN and kind of address",
+}
 
 
 class FromUpf:
@@ -38,6 +45,8 @@ class FromUpf:
         self._relocations, self._charging, self._reports = relocations, charging, reports
         self._anchors, self._responses = anchors, responses
 
+    # Responses.
+
     def answered(self, message: CopyAnswered) -> None:
         site, ies, session = message.site, message.ies, self._table.by_seid.get(message.request.owner)
         copy = session.copies.get(site) if session else None
@@ -52,13 +61,75 @@ class FromUpf:
                 self._accepted(session, site, pending, ies)
         except Refusal:
             cause, ies = Cause.SYSTEM_FAILURE, None
-        if cause == Cause.NO_ASSOCIATION:
-            self._anchors.note_association_lost(site)
-        if cause != Cause.ACCEPTED:
+        if cause != Cause.ACCEPTED and not self._ran_twice(site, pending, cause):
             self._refused(session, site, pending, cause, ies)
         if session.copies.get(site) is copy and copy.requests:
             self._queue.add(session.seid)
             self._copies.submit(session, site)
+
+    def _awaits_other_copy(self, session: Session, copy: Copy) -> bool:
+        """Whether a change went to two copies at once, and the other's response will give the session its turn."""
+        if not session.procedures or session.procedures[0].requester or session.relocation or len(session.copies) != 2:
+            return False
+        first, second = session.copies.items()
+        site, other = second if first[1] is copy else first
+        return copy.sound and bool(other.requests) and other.sound and site in self._anchors.ready
+
+    def _accepted(self, session: Session, site: int, pending: PendingRequest, ies: Ies) -> None:
+        if pending.kind == Msg.ESTABLISHMENT:
+            self._copies.established(session, site, values.read_f_seid(ies))
+        elif len(ies) > 1 and session.usage:  # More than the cause.
+            self._queue.add(session.seid)  # The UPF will not say this again, so it must be stored.
+            usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
+            added = self._add_usage(session, site, usage)
+            if pending.version == session.version and session.procedures:  # The SMF's own request has caused it.
+                triggers = ((urr, values.triggers(report, Ie.USAGE_REPORT_TRIGGER)) for urr, report in added.items())
+                asked = tuple((urr, bits & _ASKED_FOR) for urr, bits in triggers if bits & _ASKED_FOR)
+                self._procedures.note_reported(session.procedures[0], asked)
+            self._charging.judge(session, added, _follows_response(session, None), passes_triggers=False)
+
+    def _ran_twice(self, site: int, pending: PendingRequest, cause: int) -> bool:
+        """A UPF that runs a repeated request again does not find the rules that the first run has removed."""
+        if cause != Cause.RULE_FAILURE or self._anchors.profile(site).remembers_responses:
+            return False
+        return any(ie in KINDS and ie == KINDS[ie].remove for ie, _ in parse(pending.body))
+
+    def _refused(self, session: Session, site: int, pending: PendingRequest, cause: int, ies: Ies | None) -> None:
+        self._queue.add(session.seid)
+        anchors, copies, procedure = self._anchors, self._copies, session.procedures[0] if session.procedures else None
+        refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID)])
+        with_cause = f"with {values.cause_text(cause)}"
+        if cause == Cause.NO_ASSOCIATION:  # It says nothing about the session, and is asked again when associated.
+            anchors.note_association_denied(site)
+            copies.ask_again(session, site, pending)
+        elif pending.kind == Msg.DELETION:
+            if ies is None:
+                anchors.note_refusal(site, "to answer a deletion")
+            copies.forget(session, site)
+        elif pending.kind == Msg.MODIFICATION:
+            anchors.note_refusal(site, f"a modification, {with_cause}" if ies else "to answer a modification")
+            copies.mark_broken(session, site)  # Open5GS stops forwarding a session whose modification it refused.
+            if cause == Cause.SESSION_NOT_FOUND:
+                anchors.note_copy_missing(site)
+            elif ies and site == CORE and procedure and procedure.requester and pending.version == session.version:
+                if procedure.state is not QUEUED:
+                    self._procedures.note_refusal(procedure, refusal)
+            else:
+                copies.back_off(session)
+        elif cause == Cause.INVALID_F_TEID_ALLOCATION and find(parse(pending.body), Ie.SEREQ_FLAGS) is None:
+            anchors.learn_restoration_flag(site)
+            copies.forget(session, site)
+        else:
+            what = f"a session, {with_cause}{_HINTS.get(cause, '')}"
+            anchors.note_refusal(site, what if ies else "to answer an establishment")
+            copies.forget(session, site)
+            copies.back_off(session)
+            if procedure and session.state is OPENING:
+                self._procedures.note_refusal(procedure, refusal)
+            else:
+                self._relocations.note_copy_refused(session, site)
+
+    # Reports.
 
     def reported(self, message: CopyReported) -> None:
         session = self._table.by_seid.get(message.report.seid or 0)
@@ -75,58 +146,37 @@ class FromUpf:
 
     def _pass_on(self, session: Session, site: int, ies: Ies) -> None:
         """Tell the SMF what a single UPF would have reported."""
-        kinds = require(ies, Ie.REPORT_TYPE)[0] & ~ReportType.USAGE
-        rest, copy = without(ies, Ie.REPORT_TYPE, Ie.USAGE_IN_REPORT), session.copies.get(site)
-        if copy is None or not copy.carrying or session.state is CLOSING:
-            kinds &= ~ReportType.DOWNLINK_DATA
-            rest = without(rest, Ie.DOWNLINK_DATA_REPORT)
-        elif kinds & ReportType.DOWNLINK_DATA:
-            self._copies.set_paged(copy, session.summary.buffering)
-        if site != session.steered_to:
-            kinds &= ~ReportType.INACTIVITY
-        if usage := self._charging.reported(session, site, find_all(ies, Ie.USAGE_IN_REPORT)):
-            kinds |= ReportType.USAGE
+        kinds, copy = require(ies, Ie.REPORT_TYPE)[0], session.copies.get(site)
+        later, serves = _follows_response(session, copy), site == session.steered_to
+        added = self._add_usage(session, site, find_all(ies, Ie.USAGE_IN_REPORT))
+        self._charging.judge(session, added, later, passes_triggers=serves)
+        if session.state is CLOSING:
+            return
+        # Once the SMF has asked for the buffering to end, the UE is awake, and a report could only wake it again.
+        if kinds & ReportType.DOWNLINK_DATA and copy and copy.carrying and session.summary.buffering:
+            self._copies.set_paged(copy, True)
+            paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT]
+            may_end_buffering = any(procedure.state is QUEUED for procedure in session.procedures)
+            self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
+        kinds &= ~(ReportType.USAGE | ReportType.DOWNLINK_DATA | (0 if serves else ReportType.INACTIVITY))
         if kinds:
-            self._reports.send(session, kinds, rest + usage)
+            rest = without(ies, Ie.REPORT_TYPE, Ie.USAGE_IN_REPORT, Ie.DOWNLINK_DATA_REPORT)
+            self._reports.send(session, kinds, rest, later)
 
-    def _awaits_other_copy(self, session: Session, copy: Copy) -> bool:
-        """Whether a change went to two copies at once, and the other's response will give the session its turn."""
-        if session.smf or session.relocation or not session.procedures or not copy.sound or len(session.copies) != 2:
-            return False
-        first, second = session.copies.items()
-        site, other = second if first[1] is copy else first
-        return bool(other.requests) and other.sound and site in self._anchors.ready
+    def _add_usage(self, session: Session, site: int, usage: list[bytes]) -> dict[int, Ies]:
+        added, copy = self._charging.add(session, site, usage), session.copies.get(site)
+        if copy and added:
+            stopped = any(
+                values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & _STOPS_TRAFFIC for report in added.values()
+            )
+            self._copies.note_usage(copy, added, may_have_stopped=stopped)
+        return added
 
-    def _accepted(self, session: Session, site: int, pending: PendingRequest, ies: Ies) -> None:
-        if pending.kind == Msg.ESTABLISHMENT:
-            self._copies.established(session, site, values.read_f_seid(ies))
-        elif len(ies) > 1:  # More than the cause.
-            usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
-            reported = self._charging.carry(session, site, usage)
-            if pending.version == session.version and session.procedures:  # The SMF's own request caused it.
-                self._procedures.note_reported(session.procedures[0], reported)
 
-    def _refused(self, session: Session, site: int, pending: PendingRequest, cause: int, ies: Ies | None) -> None:
-        self._queue.add(session.seid)
-        anchors, copies, procedure = self._anchors, self._copies, session.procedures[0] if session.procedures else None
-        refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID)])
-        if pending.kind == Msg.DELETION:
-            copies.forget(session, site)
-        elif pending.kind == Msg.MODIFICATION:
-            anchors.note_refusal(site, f"a modification, with cause {cause}" if ies else "to answer a modification")
-            copies.mark_broken(session, site)  # Open5GS stops forwarding a session whose modification it refused.
-            is_verdict = ies is not None and cause not in (Cause.SESSION_NOT_FOUND, Cause.NO_ASSOCIATION)
-            if is_verdict and site == CORE and procedure and procedure.requester and pending.version == session.version:
-                self._procedures.note_refusal(procedure, refusal)
-        elif cause == Cause.INVALID_F_TEID_ALLOCATION and not pending.body.endswith(RESTORING):
-            anchors.learn_restoration_flag(site)
-            copies.forget(session, site)
-        else:
-            why = ": it takes no TEID that it did not choose" if cause == Cause.INVALID_F_TEID_ALLOCATION else ""
-            anchors.note_refusal(site, f"a session, with cause {cause}{why}" if ies else "to answer an establishment")
-            copies.forget(session, site)
-            copies.back_off(session)
-            if procedure and session.state is OPENING:
-                self._procedures.note_refusal(procedure, refusal)
-            else:
-                self._relocations.note_copy_refused(session, site)
+def _follows_response(session: Session, copy: Copy | None) -> bool:
+    """Whether a report comes of the procedure under way, because its copy has confirmed that, and so must follow it."""
+    if not session.procedures or session.procedures[0].state is QUEUED:
+        return False
+    if copy is None or session.state is OPENING:
+        return True
+    return copy.version == session.version and all(pending.version != session.version for pending in copy.requests)

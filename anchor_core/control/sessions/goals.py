@@ -69,6 +69,13 @@ class Goals:
             return False
         return here == self._plan.target.item(session.row) and here in self._anchors.ready and not self._fabric.down
 
+    def waits_for_switches(self, session: Session) -> bool:
+        """Whether a relocation that a restart found under way is held only by switches that are still reconnecting."""
+        relocation = session.relocation
+        if session.hold is not Hold.SWITCH_AWAY or relocation is None or not self._fabric.expects_switches():
+            return False
+        return relocation.destination == self._plan.target.item(session.row)
+
     def serves(self, session: Session, site: int) -> bool:
         copy = session.copies.get(site)
         return copy is not None and copy.sound and self._reachable(session, site)

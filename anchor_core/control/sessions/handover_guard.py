@@ -43,7 +43,7 @@ class HandoverGuard:
     def holds(self, session: Session, handover: Procedure, others: dict[int, Copy]) -> bool:
         """Whether the end marker must still wait. `others` are the copies that do not serve the session."""
         now, queue = self._clock.now, self._queue
-        if handover.patient_until is None:
+        if not handover.is_handover:
             return False
         if handover.guard_until is None:
             if not handover.needs_guard and not any(copy.carrying for copy in others.values()):
@@ -66,9 +66,9 @@ class HandoverGuard:
         """Uplink at a cell with no rule reaches the core, which answers through the old gNB until it is told."""
         switch = self._wiring.cell_switch.get(self._ues.cell.item(session.row))
         has_rule = session.wanted_rules and switch in session.wanted_rules[0] and switch not in session.unconfirmed
-        return session.steered_to != CORE and not (
-            has_rule and self._clock.now - session.confirmed_at > _SWITCH_SECONDS
-        )
+        # A switch may forward by its cached flows for a while after it has confirmed a rule.
+        in_effect = has_rule and self._clock.now - session.confirmed_at > self._options.drain_seconds
+        return session.steered_to != CORE and not in_effect
 
     def _is_outdated(self, session: Session, site: int, copy: Copy) -> bool:
         """Whether a live UPF may hold the session as it was before the handover, or may be about to."""

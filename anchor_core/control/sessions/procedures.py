@@ -1,21 +1,26 @@
 """A session's establishment, modifications and deletion, one at a time, applied to every copy.
 
 The SMF gets the core's verdict. An edge copy that refuses is dropped, and the session falls back to the core.
+
+Every request is answered within `smf_patience_seconds`, since the SMF then forgets it. An establishment that is late is
+refused, and leaves nothing. A modification that has begun is accepted: it is stored, and a silent copy catches up.
 """
 
 from __future__ import annotations
 
 import logging
+import math
+from collections import deque
 from operator import attrgetter
 
-from msgspec.structs import replace
-
 from anchor_core.control.clock import Clock
+from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import AnchorsPort, ResponsesPort
-from anchor_core.control.sessions.admission import admit
+from anchor_core.control.sessions.admission import Admitted, admit_modification
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.handover_guard import HandoverGuard
+from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import (
     ANSWERED,
     AT_SERVING,
@@ -34,14 +39,16 @@ from anchor_core.control.sessions.table import SessionTable, keys_of
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE, Wiring
-from anchor_core.pfcp import templates, values
-from anchor_core.pfcp.numbers import Cause, Ie, Msg
-from anchor_core.pfcp.rules import summarise, without_end_marker
-from anchor_core.pfcp.wire import Ies, Refusal, find, pack, parse
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Cause, Msg
+from anchor_core.pfcp.rules import summarise
+from anchor_core.pfcp.wire import Ies, Refusal, pack, parse
 
 LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _CARRYING = attrgetter("carrying")
+_STANDBYS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
 
 
 def rules_are_final(session: Session) -> bool:
@@ -50,15 +57,15 @@ def rules_are_final(session: Session) -> bool:
         return True
     procedure, core = session.procedures[0], session.copies.get(CORE)
     taken = core is not None and core.sound and not core.requests and core.version == session.version
-    return taken and procedure.patient_until is not None and not procedure.refusal
+    return taken and procedure.is_handover and not procedure.refusal
 
 
 class Procedures:
     def __init__(
         self,
         clock: Clock,
+        options: ControlOptions,
         wiring: Wiring,
-        pfcp_address: str,
         *,
         table: SessionTable,
         queue: WorkQueue,
@@ -66,19 +73,25 @@ class Procedures:
         copies: Copies,
         guard: HandoverGuard,
         charging: Charging,
+        reports: Reports,
         anchors: AnchorsPort,
         responses: ResponsesPort,
     ) -> None:
-        self._clock, self._wiring, self._node_id = clock, wiring, values.node_id(pfcp_address)
+        self._clock, self._wiring, self._patience = clock, wiring, options.smf_patience_seconds
+        self._node_id = values.node_id(options.pfcp_address)
         self._table, self._queue, self._ues, self._copies, self._guard = table, queue, ues, copies, guard
-        self._charging, self._anchors, self._responses = charging, anchors, responses
+        self._charging, self._reports, self._anchors, self._responses = charging, reports, anchors, responses
+        self._awaited: deque[tuple[Session, Procedure]] = deque()  # Those that an SMF waits for, oldest first.
+        self.opening: dict[int, float] = {}  # Unanswered establishments by SEID, with when each came.
+        self.late = self.orphans = 0
 
     # A session's beginning and end.
 
     def open(self, session: Session, changes: Ies) -> None:
         self._table.add(session)
         self._ues.attach(session)
-        self._follow_rules(session, changes)
+        self._follow_rules(session)
+        self._charging.follow(session, changes)
         self._queue.add(session.seid)
 
     def close(self, session: Session) -> None:
@@ -86,43 +99,77 @@ class Procedures:
         if session.state is CLOSING:
             return
         session.state = SESSION_LIFE.step(session.state, CLOSING)
+        self.opening.pop(session.seid, None)
         for procedure in session.procedures:
-            if procedure.before:
-                former = set(keys_of(summarise(parse(procedure.before))))
-                self._table.release(session, former - set(keys_of(session.summary)))
+            self._table.release(session, procedure.freed_keys)
         session.procedures = tuple(first for first in session.procedures[:1] if first.kind == Msg.DELETION)
+        if not session.procedures:
+            self._reports.withdraw_all(session)
         self._ues.detach(session)
         self._queue.add(session.seid)
 
     def disown(self, session: Session) -> None:
-        """Its SMF is gone, so nothing more is answered."""
+        """Its SMF has forgotten it, so nothing more is answered or reported."""
         self.close(session)
-        session.smf, session.procedures = None, ()
+        self._reports.withdraw_all(session)
+        session.procedures = ()
         self._queue.add(session.seid)
 
-    def answer_deletion(self, session: Session) -> None:
-        self._answer(session, _ACCEPTED + pack(self._charging.final_usage(session)))
+    def end_orphan(self, session: Session, evidence: str) -> None:
+        if session.state is not CLOSING:
+            LOG.warning("ending a session of %s that its SMF has forgotten: %s", session.ue, evidence)
+            self.orphans += 1
+            self.disown(session)
+
+    def answer_deletion(self, session: Session, complete: bool) -> None:
+        if not complete and session.usage:
+            LOG.warning("%s's deletion is answered without a UPF's last usage, which has not come", session.ue)
+        self.late += not complete
+        self._answer(session, _ACCEPTED + self._charging.final_usage(session))
 
     def remove(self, session: Session) -> None:
         session.state = SESSION_LIFE.step(session.state, CLOSED)
+        self._reports.withdraw_all(session)
         self._table.remove(session)
         for successor in session.successors:
             self._queue.add(successor)
 
+    def abort(self, session: Session) -> None:
+        """Answer all its requests without doing any more for them. A deletion is accepted, and the rest are refused."""
+        while session.procedures:
+            procedure = session.procedures[0]
+            if procedure.kind == Msg.DELETION:
+                self.close(session)
+                self._answer(session, _ACCEPTED)
+            elif procedure.kind == Msg.ESTABLISHMENT:
+                self._refuse_establishment(session, _FAILED)
+            else:
+                self._answer(session, _FAILED)
+                if procedure.before:
+                    self._undo(session, procedure)
+
     # Requests.
 
-    def enqueue(self, session: Session, procedure: Procedure, supersedes: bool = False) -> None:
-        """With `supersedes`, it takes the place of those that have not begun."""
-        kept = session.procedures
-        if supersedes and kept:
-            kept = tuple(earlier for earlier in kept if earlier.state is not QUEUED)
-        session.procedures = (*kept, procedure)
-        if procedure.requester:
-            self._responses.promise(procedure.requester)
+    def enqueue(self, session: Session, procedure: Procedure) -> None:
+        session.procedures += (procedure,)
+        self.start_clock(session, procedure)
         self._queue.add(session.seid)
 
+    def start_clock(self, session: Session, procedure: Procedure) -> None:
+        if procedure.requester:
+            self._responses.promise(procedure.requester)
+            procedure.deadline = self._clock.now + self._patience
+            self._awaited.append((session, procedure))
+            if procedure.kind == Msg.ESTABLISHMENT:
+                self.opening[session.seid] = self._clock.now
+
+    def withdraw_queued(self, session: Session) -> None:
+        session.procedures = tuple(procedure for procedure in session.procedures if procedure.state is not QUEUED)
+
     def set_smf_seid(self, session: Session, seid: int) -> None:
+        self._table.unindex(session)
         session.smf_seid = seid
+        self._table.index(session)
 
     def note_refusal(self, procedure: Procedure, refusal: bytes) -> None:
         procedure.refusal = refusal
@@ -130,76 +177,103 @@ class Procedures:
     def note_reported(self, procedure: Procedure, reported: tuple[tuple[int, int], ...]) -> None:
         procedure.reported += reported
 
+    def tick(self) -> None:
+        """Give a turn to the sessions whose SMF is running out of patience."""
+        awaited = self._awaited
+        while awaited and (awaited[0][1].state is ANSWERED or self._hurry_at(awaited[0][1]) <= self._clock.now):
+            session, procedure = awaited.popleft()
+            if procedure.state is not ANSWERED:
+                self._queue.add_unchanged(session.seid)
+                self._queue.add_at(procedure.deadline, session.seid)
+
+    def next_due(self) -> float:
+        return self._hurry_at(self._awaited[0][1]) if self._awaited else math.inf
+
     def begin(self, session: Session) -> None:
-        """Start on the next modification, if its turn has come."""
+        """Start on the next procedure, if its turn has come."""
         while session.procedures and (procedure := session.procedures[0]).state is QUEUED:
             if procedure.kind == Msg.DELETION:
                 self.close(session)
                 return
+            if self._clock.now >= procedure.deadline:
+                self.late += 1
+                LOG.warning("refused a modification of %s's session, which could not begin in time", session.ue)
+                self._answer(session, _TOO_LATE)
+                continue
             try:
-                quiet, is_handover = (self._apply if session.smf else self._retunnel)(session, procedure)
+                admitted = admit_modification(self._table, self._wiring, session, procedure.body)
             except Refusal as refusal:
                 LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
                 self._answer(session, pack([values.cause(refusal.cause), *refusal.ies]))
                 continue
-            procedure.state = PROCEDURE_LIFE.step(procedure.state, AT_STANDBYS)
-            procedure.serving_site = session.steered_to
-            session.version += 1
-            if is_handover:
-                self._guard.begin(session, procedure)
-            for site, copy in session.copies.items():
-                if site != procedure.serving_site and copy.sound:
-                    self._copies.modify(session, site, quiet)
+            if admitted.rivals:  # It is tried again when they have gone.
+                for rival in admitted.rivals:
+                    self.end_orphan(rival, "it gives its TEID or address to another")
+                    self._table.wake_when_closed(rival, session)
+                return
+            self._apply(session, procedure, admitted)
 
     def proceed(self, session: Session) -> bool:
         """Take the current procedure as far as it can go. Returns whether it has been answered."""
-        procedure = session.procedures[0]
+        procedure, now = session.procedures[0], self._clock.now
         if procedure.kind == Msg.ESTABLISHMENT:
             return self._proceed_establishment(session, procedure)
+        if procedure.state is QUEUED:
+            return False
         if procedure.state is AT_STANDBYS and not procedure.refusal:
             others = session.copies.copy()
             others.pop(procedure.serving_site, None)
             # With no verdict to pass on and no packet to wait for, all copies can change at once.
-            in_turn = session.smf or procedure.needs_guard or any(map(_CARRYING, others.values()))
+            in_turn = procedure.requester or procedure.needs_guard or any(map(_CARRYING, others.values()))
+            in_turn = in_turn and now < self._hurry_at(procedure)
             if in_turn and (self._any_awaited(others) or self._guard.holds(session, procedure, others)):
                 return False
             procedure.state = PROCEDURE_LIFE.step(procedure.state, AT_SERVING)
             serving = session.copies.get(procedure.serving_site)
             if serving and serving.sound and serving.version < session.version:
-                body = procedure.body if session.smf else templates.plain_handover(procedure.body, end_marker=True)
-                self._copies.modify(session, procedure.serving_site, body)
-        if procedure.state is QUEUED or (not procedure.refusal and self._any_awaited(session.copies)):
-            return False
-        if session.smf:
-            self._finish(session, procedure)
-        else:
-            self._answer(session, b"")
+                self._copies.modify(session, procedure.serving_site, procedure.body)
+        if not procedure.refusal and self._any_awaited(session.copies):
+            if now < procedure.deadline:
+                return False
+            self.late += 1
+            LOG.warning("accepted a modification of %s's session that a UPF has yet to confirm", session.ue)
+        self._finish(session, procedure)
         return True
 
-    def _apply(self, session: Session, procedure: Procedure) -> tuple[bytes, bool]:
-        """Take a modification into the session. Returns it as the standbys get it, and whether it is a handover."""
-        admitted = admit(self._table, self._wiring, session, parse(procedure.body))
-        changes = admitted.changes
-        procedure.body, procedure.before, procedure.reply = pack(changes), session.rules, admitted.reply
+    def refuse_if_late(self, session: Session) -> None:
+        """For a session that gets no turn yet, because it waits for another to close."""
+        if session.procedures and session.procedures[0].kind == Msg.ESTABLISHMENT:
+            self._proceed_establishment(session, session.procedures[0])
+
+    def _hurry_at(self, procedure: Procedure) -> float:
+        return procedure.deadline - (1 - _STANDBYS_SHARE) * self._patience
+
+    def _apply(self, session: Session, procedure: Procedure, admitted: Admitted) -> None:
+        old, procedure.before = session.summary, session.rules if procedure.requester else b""
         session.rules, session.summary, session.choose_ids = admitted.rules, admitted.summary, admitted.choose_ids
-        self._table.claim(session, keys_of(session.summary))
-        self._follow_rules(session, changes)
-        if find(changes, Ie.UPDATE_URR) is not None:
-            self._copies.forget_limits(session)
-        quiet = without_end_marker(changes)
-        return pack(quiet), quiet != changes
+        session.version += 1
+        session.far_ends += (old.gnb, old.gnb_teid) != (session.summary.gnb, session.summary.gnb_teid)
+        procedure.state = PROCEDURE_LIFE.step(procedure.state, AT_STANDBYS)
+        procedure.serving_site, procedure.reply, procedure.body = session.steered_to, admitted.reply, admitted.body
+        procedure.is_handover, quiet = admitted.is_handover, admitted.quiet_body
+        if admitted.changes:  # Otherwise only the downlink's far end has changed.
+            self._table.claim(session, keys_of(session.summary))
+            procedure.freed_keys = tuple(key for key in keys_of(old) if key not in keys_of(session.summary))
+            if self._charging.follow(session, admitted.changes):
+                self._copies.doubt_limits(session)
+            if session.usage:
+                procedure.body, quiet = (
+                    pack(self._charging.with_queries(session, parse(body))) for body in (admitted.body, quiet)
+                )
+        self._follow_rules(session)
+        if procedure.is_handover:
+            self._guard.begin(session, procedure)
+        for site, copy in session.copies.items():
+            if site != procedure.serving_site and copy.sound:
+                self._copies.modify(session, site, quiet)
 
-    def _retunnel(self, session: Session, procedure: Procedure) -> tuple[bytes, bool]:
-        """The same for a session given over REST, of which only the tunnel to the gNB can change."""
-        tunnel = procedure.body
-        session.rules, session.summary = (
-            session.rules[: -len(tunnel)] + tunnel,
-            replace(session.summary, gnb=tunnel[4:]),
-        )
-        return templates.plain_handover(tunnel, end_marker=False), True
-
-    def _follow_rules(self, session: Session, changes: Ies) -> None:
-        """Bring the UE and the meters into line with the session's new rules."""
+    def _follow_rules(self, session: Session) -> None:
+        """Bring the UE into line with the session's new rules."""
         cell = self._wiring.cell_of.get(session.summary.gnb or b"")
         if cell is not None:
             self._ues.hand_over(session.row, cell, self._clock.now)
@@ -207,22 +281,28 @@ class Procedures:
         for sibling in self._ues.sessions[session.row]:
             if sibling is not session:
                 self._queue.add(sibling.seid)
-        self._charging.follow(session, changes)
 
     def _proceed_establishment(self, session: Session, procedure: Procedure) -> bool:
-        copy, head = session.copies.get(session.steered_to), pack([self._node_id])
-        if not procedure.refusal and not self._anchors.ready:
-            procedure.refusal = pack([values.cause(Cause.NO_RESOURCES)])
-        if procedure.refusal:
-            self._answer(session, head + procedure.refusal)
-            self.close(session)
-        elif copy and copy.seid is not None and not self._copies.awaits_the_core(session):
+        copy = session.copies.get(session.steered_to)
+        if procedure.refusal or not self._anchors.ready:
+            self._refuse_establishment(session, procedure.refusal or pack([values.cause(Cause.NO_RESOURCES)]))
+        elif copy and copy.seid is not None and not copy.requests and not self._copies.awaits_the_core(session):
             ours = values.f_seid(session.seid, self._node_id[1][1:])
-            self._answer(session, head + _ACCEPTED + pack([ours]) + procedure.reply)
             session.state = SESSION_LIFE.step(session.state, OPEN)
+            del self.opening[session.seid]
+            self._answer(session, pack([self._node_id]) + _ACCEPTED + pack([ours]) + procedure.reply)
+        elif self._clock.now >= procedure.deadline:
+            self.late += 1
+            LOG.warning("refused a session of %s, which no UPF has confirmed in time", session.ue)
+            self._refuse_establishment(session, _TOO_LATE)
         else:
             return False
         return True
+
+    def _refuse_establishment(self, session: Session, refusal: bytes) -> None:
+        self._reports.withdraw_all(session)
+        self._answer(session, pack([self._node_id]) + refusal)
+        self.close(session)
 
     def _any_awaited(self, copies: dict[int, Copy]) -> bool:
         """A copy that carries nothing yet is not awaited. It catches up in its own time, and the switches wait."""
@@ -233,22 +313,32 @@ class Procedures:
         return False
 
     def _finish(self, session: Session, procedure: Procedure) -> None:
-        before, after = summarise(parse(procedure.before), session.summary.addresses), session.summary
         if procedure.refusal:
-            for site, copy in session.copies.items():
-                if copy.version == session.version:
-                    self._copies.mark_broken(session, site)
-            session.rules, session.summary, before, after = procedure.before, before, after, before
-            session.version -= 1
-            self._follow_rules(session, [])
-        self._table.release(session, set(keys_of(before)) - set(keys_of(after)))
-        for copy in session.copies.values():
-            self._copies.set_paged(copy, copy.paged and after.buffering)
+            self._undo(session, procedure)
+        elif procedure.freed_keys:
+            self._table.release(session, procedure.freed_keys)
+        if not session.summary.buffering:
+            self._copies.end_paging(session)
+            if session.reports:
+                self._reports.withdraw_paging(session)
         accepted = b"" if procedure.refusal else _ACCEPTED + procedure.reply
         self._answer(session, procedure.refusal or accepted + self._charging.usage_asked_for(session, procedure))
+
+    def _undo(self, session: Session, procedure: Procedure) -> None:
+        for site, copy in session.copies.items():
+            if copy.version == session.version:
+                self._copies.mark_broken(session, site)
+        refused = session.summary
+        session.rules, session.summary = procedure.before, summarise(parse(procedure.before), refused.addresses)
+        session.version -= 1
+        self._table.release(session, set(keys_of(refused)) - set(keys_of(session.summary)))
+        self._follow_rules(session)
+        self._charging.drop_removed(session)
 
     def _answer(self, session: Session, body: bytes) -> None:
         procedure, session.procedures = session.procedures[0], session.procedures[1:]
         procedure.state = PROCEDURE_LIFE.step(procedure.state, ANSWERED)
         if procedure.requester:
             self._responses.respond(procedure.requester, procedure.kind, session.smf_seid, body)
+        if session.reports:
+            self._reports.release(session)

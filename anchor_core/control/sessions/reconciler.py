@@ -12,6 +12,7 @@ from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.session import AT_STANDBYS, CLOSED, CLOSING, DRAINING, Session
+from anchor_core.control.sessions.set_aside import SetAside
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
@@ -29,6 +30,7 @@ class Reconciler:
         steering: Steering,
         procedures: Procedures,
         relocations: Relocations,
+        set_aside: SetAside,
         anchors: AnchorsPort,
         fabric: FabricPort,
         bypasses: BypassesPort,
@@ -37,6 +39,7 @@ class Reconciler:
         self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
         self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
         self._anchors, self._fabric, self._bypasses, self._sequence = anchors, fabric, bypasses, sequence
+        self._set_aside = set_aside
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
@@ -49,12 +52,25 @@ class Reconciler:
 
     def give_turns(self, seids: Iterable[int]) -> None:
         for session in filter(None, map(self._by_seid.get, seids)):
-            before = self._progress_of_waiting_handover(session)
-            self._turn(session)
-            # Skip the write: while a handover only waits, nothing was sent, so a crash loses nothing.
-            if before is None or before != self._progress_of_waiting_handover(session):
-                self._queue.mark_changed(session.seid)
-            self._take_stock(session)
+            if self._set_aside.failures and self._set_aside.must_wait(session):
+                continue
+            try:
+                before = self._progress_of_waiting_handover(session)
+                self._turn(session)
+                # Skip the write: while a handover only waits, nothing was sent, so a crash loses nothing.
+                if before is None or before != self._progress_of_waiting_handover(session):
+                    self._queue.mark_changed(session.seid)
+                self._take_stock(session)
+            except Exception as error:
+                self.set_aside(session, error)
+            else:
+                if self._set_aside.failures:
+                    self._set_aside.note_success(session)
+
+    def set_aside(self, session: Session, error: Exception) -> None:
+        self._set_aside.note(session, error)
+        self._queue.mark_changed(session.seid)
+        self.plan_work.discard(session.seid)
 
     def expect_work(self, seids: Iterable[int]) -> None:
         self.unsettled.update(seids)
@@ -81,6 +97,7 @@ class Reconciler:
 
     def _turn(self, session: Session) -> None:
         if session.predecessors:
+            self._procedures.refuse_if_late(session)
             return
         self._copies.forget_deleted(session)
         while session.state is not CLOSING:
@@ -99,11 +116,16 @@ class Reconciler:
         for site, copy in session.copies.items():
             if not copy.leaving:
                 self._copies.delete(session, site)
-        if session.reports or self._steering.awaits_a_connected_switch(session):
+        rules_stand = self._steering.awaits_a_connected_switch(session)
+        if session.procedures:
+            has_all_usage = self._anchors.ready.isdisjoint(session.copies)
+            if (rules_stand or not has_all_usage) and self._clock.now < session.procedures[0].deadline:
+                return
+            self._procedures.answer_deletion(session, complete=has_all_usage)
+            self._copies.forget_deleted(session)
+        if rules_stand:
             return
-        if session.procedures and self._anchors.ready.isdisjoint(session.copies):
-            self._procedures.answer_deletion(session)
-        if session.unconfirmed and self._clock.now < self._fabric.expected_until:
+        if session.unconfirmed and self._fabric.expects_switches():
             # Its rules may still stand on a switch that is reconnecting, and would catch the next session there.
             self._queue.add_at(self._fabric.expected_until, session.seid)
         elif not session.copies:
@@ -117,7 +139,11 @@ class Reconciler:
                 self._queue.add(session.seid)
                 continue
             before = session.wanted_rules
-            self._steering.update(session)
+            try:
+                self._steering.update(session)
+            except Exception as error:
+                self.set_aside(session, error)
+                continue
             # The store must know every switch that may hold a rule. It does no harm if it names more.
             if session.wanted_rules and not (before and session.wanted_rules[0] <= before[0]):
                 self._queue.mark_changed(session.seid)
@@ -163,6 +189,6 @@ def _is_settled(session: Session) -> bool:
     if session.state is CLOSING or session.procedures or session.unconfirmed or session.relocation:
         return False
     for site, copy in session.copies.items():
-        if copy.requests or copy.leaving or (copy.carrying and site != session.steered_to):
+        if copy.requests or copy.leaving or copy.timer_armed or (copy.carrying and site != session.steered_to):
             return False
     return session.steered_to in session.copies or not can_be_copied(session)

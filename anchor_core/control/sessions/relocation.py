@@ -14,6 +14,7 @@ from anchor_core.control.ports import AnchorsPort, PlanPort
 from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.procedures import rules_are_final
+from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.session import (
     ABANDONED,
     ANNOUNCED,
@@ -32,6 +33,8 @@ from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE
 
+_SWITCH_POLL_SECONDS = 0.25
+
 
 class Relocations:
     def __init__(
@@ -46,12 +49,13 @@ class Relocations:
         goals: Goals,
         copies: Copies,
         steering: Steering,
+        readings: Readings,
         plan: PlanPort,
         anchors: AnchorsPort,
     ) -> None:
         self._clock, self._outbox, self._name, self._notice_seconds = clock, outbox, anchor_name, notice_seconds
         self._queue, self._ues, self._goals, self._copies, self._steering = queue, ues, goals, copies, steering
-        self._plan, self._anchors = plan, anchors
+        self._readings, self._plan, self._anchors = readings, plan, anchors
         self.outcomes: Counter[str] = Counter()
 
     def step(self, session: Session) -> None:
@@ -59,10 +63,34 @@ class Relocations:
             self._steering.update(session)
             return
         goal, forced, session.hold = self._goals.goal(session)
+        waits = self._goals.waits_for_switches(session)
+        if waits and session.relocation:
+            goal = session.relocation.destination
+            self._queue.add_at(self._clock.now + _SWITCH_POLL_SECONDS, session.seid, urgent=False)
         self._announce(session, goal, forced)
         self._copy(session, goal)
-        self._steer(session, goal, forced)
+        self._step_readings(session)  # A new copy gets what is left of a quota before it gets traffic.
+        self._steer(session, session.steered_to if waits else goal, forced)
         self._release(session, goal)
+        self._step_readings(session)
+
+    def answer(self, session: Session, number: int, approved: bool) -> bool:
+        """Someone outside lets an announced relocation go ahead, or refuses it. Returns whether it was waiting."""
+        relocation = session.relocation
+        if relocation is None or relocation.state is not ANNOUNCED or number != session.relocations:
+            return False
+        if approved:
+            self._enter(session, relocation, COPYING)
+        else:
+            self._plan.give_up_target(session.row, session.anchor)
+        self._queue.add(session.seid)
+        return True
+
+    def give_notice(self, session: Session) -> None:
+        """An announced relocation waits this long for an answer, also when a restart finds it waiting."""
+        if session.relocation and session.relocation.state is ANNOUNCED:
+            session.relocation.not_before = self._clock.now + self._notice_seconds
+            self._queue.add_at(session.relocation.not_before, session.seid)
 
     def end(self, session: Session) -> None:
         """End the session's relocation, if it has one, wherever that has got to."""
@@ -85,10 +113,10 @@ class Relocations:
         if relocation and goal != relocation.destination and (forced or relocation.state in (ANNOUNCED, COPYING)):
             self.end(session)
         if session.relocation is None and goal != session.anchor:
-            session.relocation = Relocation(session.anchor, goal)
-            if self._notice_seconds and not forced:
-                session.relocation = Relocation(session.anchor, goal, ANNOUNCED, self._clock.now + self._notice_seconds)
-                self._queue.add_at(session.relocation.not_before, session.seid)
+            session.relocations += 1
+            state = ANNOUNCED if self._notice_seconds and not forced else COPYING
+            session.relocation = Relocation(session.anchor, goal, state)
+            self.give_notice(session)
             self._publish(session, session.relocation, "planned")
         relocation = session.relocation
         if relocation and relocation.state is ANNOUNCED and (forced or self._clock.now >= relocation.not_before):
@@ -108,8 +136,10 @@ class Relocations:
             return
         if core and core.sound and core.serving != (core.carrying or goal == CORE):
             copies.set_core_role(session, not core.serving)
-        if session.usage and self._goals.serves(session, session.steered_to):
-            copies.update_limits(session)
+
+    def _step_readings(self, session: Session) -> None:
+        if session.usage and not session.procedures:
+            self._readings.step(session, session.usage)
 
     def _steer(self, session: Session, goal: int, forced: bool) -> None:
         relocation = session.relocation
@@ -148,8 +178,8 @@ class Relocations:
             drained = copy.release_at is not None and self._clock.now >= copy.release_at
             if drained and not (copy.paged or session.procedures or copies.awaits_the_core(session)):
                 copies.stop_carrying(copy)
-                if site == CORE and session.smf:  # Its next turn makes that copy a standby.
-                    self._queue.add(session.seid)
+                if site == CORE and copy.sound and copy.serving and goal != CORE:
+                    copies.set_core_role(session, serving=False)
             if not copy.carrying and site != CORE and (site != goal or copy.state is BROKEN):
                 copies.delete(session, site)
         here = session.copies.get(session.steered_to)
@@ -178,9 +208,10 @@ class Relocations:
         if session.row >= 0 and self._ues.lead(session.row) is not session:
             return
         origin, destination = relocation.origin, relocation.destination
-        self._outbox.relocation_event(
-            stage, {"ue": session.ue, "from": self._name(origin), "to": self._name(destination)}
-        )
+        move = {"ue": session.ue, "from": self._name(origin), "to": self._name(destination)}
+        if relocation.state is ANNOUNCED:
+            move["id"] = f"{session.seid}-{session.relocations}"
+        self._outbox.relocation_event(stage, move)
         if stage == "steered":
             self._ues.note_move(session.row, self._plan.slot, origin, destination)
             self.outcomes["placed" if origin == CORE else "to_core" if destination == CORE else "moved"] += 1

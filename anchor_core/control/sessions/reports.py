@@ -1,31 +1,92 @@
-"""Our Session Report Requests to the SMF."""
+"""Our Session Report Requests to the SMF, in causal order with our responses, and with no usage lost on the way."""
 
 from __future__ import annotations
 
+import logging
+
 from anchor_core.control.ports import SequencePort, SmfsPort
-from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.session import Report, Session
 from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import Request
-from anchor_core.pfcp.numbers import Ie, Msg
-from anchor_core.pfcp.wire import Ies, pack
+from anchor_core.pfcp.numbers import Ie, Msg, ReportType
+from anchor_core.pfcp.wire import MAX_BODY, Ies, find_all, pack, parse
+
+LOG = logging.getLogger(__name__)
+_MOST_UNBILLED = 8  # Open5GS reads 16 usage reports of a message.
+
+
+def split_off(usage: list[bytes], room: int = MAX_BODY // 2) -> tuple[list[bytes], list[bytes]]:
+    """The usage reports that fit into one message, and the rest."""
+    for count, report in enumerate(usage):
+        room -= len(report) + 4
+        if room < 0 and count:
+            return usage[:count], usage[count:]
+    return usage, []
 
 
 class Reports:
     def __init__(self, smfs: SmfsPort, sequence: SequencePort) -> None:
         self._smfs, self._sequence = smfs, sequence
+        self.given_up = 0
 
-    def send(self, session: Session, kinds: int, ies: Ies) -> None:
-        if session.smf and session.smf in self._smfs:
-            report = self._sequence.next(), pack([(Ie.REPORT_TYPE, values.octets(kinds, 1)), *ies])
+    def send(self, session: Session, kinds: int, ies: Ies, after_response: bool = False) -> None:
+        """With `after_response`, it follows the response to the procedure under way, whose effect it reports."""
+        if session.smf:
+            held = after_response or any(report.held for report in session.reports)
+            report = Report(self._sequence.next(), pack([(Ie.REPORT_TYPE, values.octets(kinds, 1)), *ies]), held)
             session.reports += (report,)
-            self.submit(session, *report)
+            if not held:
+                self._submit(session, report)
 
-    def submit(self, session: Session, sequence: int, body: bytes, urgent: bool = True) -> None:
-        assert session.smf is not None
-        self._smfs.submit(session.smf, Request(Msg.REPORT, sequence, session.smf_seid, body, session.seid), urgent)
+    def send_usage(self, session: Session, usage: list[bytes], after_response: bool = False) -> None:
+        """Usage that the SMF never acknowledged goes along, as it was, so that its UR-SEQN shows it to be a repeat."""
+        usage, session.unbilled = [*session.unbilled, *usage], ()
+        while usage:
+            first, usage = split_off(usage)
+            self.send(session, ReportType.USAGE, [(Ie.USAGE_IN_REPORT, report) for report in first], after_response)
+
+    def release(self, session: Session) -> None:
+        """The response has gone, so the reports that waited for it follow."""
+        held = [Report(report.sequence, report.body) for report in session.reports if report.held]
+        session.reports = (*(report for report in session.reports if not report.held), *held)
+        for report in held:
+            self._submit(session, report)
+
+    def resume(self, session: Session) -> None:
+        for report in session.reports:
+            if not report.held:
+                self._submit(session, report)
 
     def answered(self, session: Session, sequence: int) -> None:
-        session.reports = tuple(report for report in session.reports if report[0] != sequence)
+        session.reports = tuple(report for report in session.reports if report.sequence != sequence)
 
-    def drop_all(self, session: Session) -> None:
-        session.reports = ()
+    def failed(self, session: Session, sequence: int, why: str) -> list[bytes]:
+        """The report's usage is kept for the next one. Returns what is too much to keep apart."""
+        for report in session.reports:
+            if report.sequence == sequence:
+                self.given_up += 1
+                LOG.warning("a report about %s %s; any usage in it is kept for the next", session.ue, why)
+                session.unbilled += tuple(find_all(parse(report.body), Ie.USAGE_IN_REPORT))
+        self.answered(session, sequence)
+        excess, session.unbilled = session.unbilled[_MOST_UNBILLED:], session.unbilled[:_MOST_UNBILLED]
+        return list(excess)
+
+    def withdraw_paging(self, session: Session) -> None:
+        """Buffering has ended. A report of downlink data that came now would wake a UE that is being released."""
+        for report in session.reports:
+            if values.flags(parse(report.body), Ie.REPORT_TYPE) == ReportType.DOWNLINK_DATA:
+                self._smfs.withdraw(report.sequence)
+                self.answered(session, report.sequence)
+
+    def withdraw_all(self, session: Session) -> list[bytes]:
+        """Returns the usage that the SMF has not acknowledged. Open5GS ignores reports while it deletes a session."""
+        usage = list(session.unbilled)
+        for report in session.reports:
+            self._smfs.withdraw(report.sequence)
+            usage += find_all(parse(report.body), Ie.USAGE_IN_REPORT)
+        session.reports, session.unbilled = (), ()
+        return usage
+
+    def _submit(self, session: Session, report: Report) -> None:
+        request = Request(Msg.REPORT, report.sequence, session.smf_seid, report.body, session.seid)
+        self._smfs.report(session.smf or "", request)

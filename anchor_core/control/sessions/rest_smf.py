@@ -1,4 +1,7 @@
-"""The SMF of sessions that are given over REST. A request is checked whole before any of it is applied."""
+"""The SMF of sessions that are given over REST. It makes the PFCP that a real one would, and the rest is shared.
+
+A request is checked whole before any of it is applied.
+"""
 
 from __future__ import annotations
 
@@ -85,18 +88,20 @@ class RestSmf:
         return item.gnb_teid.to_bytes(4, "big") + self._wiring.gnb_address[item.cell]
 
     def _establish(self, item: RestSession) -> int:
-        tunnel, teids = self._tunnel(item), (item.teid,)
-        rules = templates.plain_session(item.address, item.teid, self._wiring.n3, tunnel, self._options.dnn)
-        gnb = self._wiring.gnb_address[item.cell]
-        summary = SessionSummary(teids, teids, (item.address[:_OWNED_OCTETS],), gnb, buffering=False, pages=False)
-        session = Session(self._table.new_seid(), item.ue, rules, summary, gnb_teid=item.gnb_teid)
+        """The rules come from a template, so their summary is known without parsing them."""
+        rules = templates.plain_session(item.address, item.teid, self._wiring.n3, self._tunnel(item), self._options.dnn)
+        teids, gnb = (item.teid,), self._wiring.gnb_address[item.cell]
+        summary = SessionSummary(teids, teids, (item.address[:_OWNED_OCTETS],), gnb, gnb_teid=item.gnb_teid)
+        session = Session(self._table.new_seid(), item.ue, rules, summary)
         self._procedures.open(session, [])
         return session.seid
 
     def _hand_over(self, session: Session, item: RestSession) -> None:
+        """It takes the place of any handover that has not begun."""
         self._plan.note_sign_of_life(session.row)
-        if (item.cell, item.gnb_teid) != (self._ues.cell.item(session.row), session.gnb_teid):
-            session.gnb_teid = item.gnb_teid
-            self._ues.hand_over(session.row, item.cell, self._clock.now)
-            self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, self._tunnel(item)), supersedes=True)
+        self._ues.hand_over(session.row, item.cell, self._clock.now)
+        if session.procedures:
+            self._procedures.withdraw_queued(session)
+        if (self._wiring.gnb_address[item.cell], item.gnb_teid) != (session.summary.gnb, session.summary.gnb_teid):
+            self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, templates.plain_handover(self._tunnel(item))))
         self._queue.add(session.seid)

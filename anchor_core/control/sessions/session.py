@@ -5,6 +5,7 @@ The structs are hidden from Python's cycle collector, which would stall on so ma
 
 from __future__ import annotations
 
+import math
 from enum import Enum
 
 from msgspec import Struct, field
@@ -13,7 +14,8 @@ from anchor_core.control.life import Life
 from anchor_core.control.messages import Requester
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.rules import SessionSummary
-from anchor_core.pfcp.usage import Usage
+from anchor_core.pfcp.urr import Urr
+from anchor_core.pfcp.usage import Meter
 
 
 class SessionState(str, Enum):
@@ -74,7 +76,8 @@ COPY_LIFE = Life(
         (HELD, BROKEN): "it misses a modification",
         (HELD, DELETING): "it has drained, or the session closes",
         (BROKEN, DELETING): "no switch points at it",
-        (DELETING, DELETED): "the UPF confirms",
+        (DELETING, DELETED): "the UPF answers",
+        (DELETED, DELETING): "it answers that it has no association",
     },
 )
 # Invariants: no rule points at an anchor that has not confirmed the session, except at the core when there is nowhere
@@ -117,13 +120,16 @@ class Hold(Enum):
     SWITCH_AWAY = 7
 
 
+OWN_CHANGE, READING = -1, -2  # In place of a version: a request that no SMF asked for, and one that reads usage.
+
+
 class PendingRequest(Struct, frozen=True, array_like=True, gc=False):
     """A PFCP request to one copy. Its sequence number is stored, so that a restart repeats it rather than redoes it."""
 
     kind: int
     sequence: int
     body: bytes
-    version: int = -1  # The version of the session that it brings about, if it carries one of the SMF's modifications.
+    version: int = OWN_CHANGE  # The version of the session that it brings about.
 
 
 class Copy(Struct, gc=False):
@@ -135,9 +141,13 @@ class Copy(Struct, gc=False):
     seid: int | None = None  # The UPF's, once it has confirmed the copy.
     carrying: bool = False  # A switch may send it packets.
     paged: bool = False  # It has reported downlink data, which it buffers.
-    limits: bytes = b""  # The lowered usage limits that it was last given.
     requests: tuple[PendingRequest, ...] = ()  # The first is on its way, and the others wait their turn.
     release_at: float | None = None  # When it will have drained, or when we stop waiting for its last reports.
+    limits: bytes = b""  # The usage limits that it was last given, if they are lower than the SMF's.
+    wants_reading: bool = False
+    unread: tuple[int, ...] = ()  # The URRs that the reading under way still waits for.
+    timer_armed: bool = False  # Its URRs report every second, and must be put back.
+    limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
 
     @property
     def sound(self) -> bool:
@@ -160,9 +170,12 @@ class Procedure(Struct, gc=False):
     reply: bytes = b""
     refusal: bytes = b""
     reported: tuple[tuple[int, int], ...] = ()  # URRs to report in the response, each with its trigger.
-    # For a handover: until when it waits for switches, and whether its end marker must wait for other copies' packets.
-    patient_until: float | None = None
-    needs_guard: bool = False
+    freed_keys: tuple[int | bytes, ...] = ()  # TEIDs and addresses that the session holds only until it is answered.
+    is_handover: bool = False
+    deadline: float = math.inf
+    # handover_guard.py
+    patient_until: float = 0.0  # It waits for switches until then.
+    needs_guard: bool = False  # Its end marker must wait for other copies' packets.
     guard_until: float | None = None
 
 
@@ -173,6 +186,38 @@ class Relocation(Struct, gc=False):
     destination: int
     state: RelocationState = COPYING
     not_before: float = 0.0  # When an announced relocation goes ahead without an answer.
+
+
+class Report(Struct, frozen=True, array_like=True, gc=False):
+    """A Session Report Request of ours that the SMF has not answered."""
+
+    sequence: int
+    body: bytes
+    held: bool = False  # It is sent after the response to the procedure under way.
+
+
+class Usage(Struct, gc=False):
+    """A session's URRs and their meters, by id. Written by `charging.py`."""
+
+    urrs: dict[int, Urr]
+    meters: dict[int, Meter]
+    revision: int = 0  # Rises with each change.
+    # readings.py
+    round_began: float | None = None  # While every copy is being read.
+    round_ended: float = -math.inf
+    alarm_at: float = -math.inf
+
+    @property
+    def has_timers(self) -> bool:
+        return any(urr.has_timer for urr in self.urrs.values())
+
+    @property
+    def has_quotas(self) -> bool:
+        return any(urr.has_quota for urr in self.urrs.values())
+
+    @property
+    def has_limits(self) -> bool:
+        return any(urr.has_quota or urr.volume_threshold for urr in self.urrs.values())
 
 
 WantedRules = tuple[frozenset[int], int, tuple[int, ...], tuple[bytes, ...]]  # Switches, anchor, TEIDs and addresses.
@@ -190,17 +235,18 @@ class Session(Struct, eq=False, gc=False):
     choose_ids: tuple[tuple[int, int], ...] = ()  # The SMF's CHOOSE IDs, each with the TEID that we chose for it.
     version: int = 0  # Rises with each modification.
     procedures: tuple[Procedure, ...] = ()  # The first is under way.
-    # rest_smf.py
-    gnb_teid: int = 0
+    far_ends: int = 0  # Rises whenever the downlink gets a new far end, or loses it.
     # ues.py
     row: int = -1  # Its UE's. A closing session has none.
     # copies.py
     copies: dict[int, Copy] = field(default_factory=dict)  # By site.
     retry_at: float = 0.0  # After a UPF has refused a copy, none is tried before this.
+    retry_seconds: float = 0.0
     # relocation.py
     anchor: int = CORE  # Where every switch last confirmed that it sends the session.
     steered_to: int = CORE  # Where the switches are being told to send it.
     relocation: Relocation | None = None
+    relocations: int = 0  # How many it has begun. With the SEID, this is the present one's id.
     hold: Hold | None = None
     rule_refused: bool = False  # A switch has just refused a rule of the relocation.
     # steering.py
@@ -210,7 +256,8 @@ class Session(Struct, eq=False, gc=False):
     # charging.py
     usage: Usage | None = None
     # reports.py
-    reports: tuple[tuple[int, bytes], ...] = ()  # The sequence number and body of each that the SMF has not answered.
+    reports: tuple[Report, ...] = ()
+    unbilled: tuple[bytes, ...] = ()  # Usage reports that were given up, and go with the next report or the deletion.
     # table.py
     predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
-    successors: tuple[int, ...] = ()
+    successors: tuple[int, ...] = ()  # Sessions that wait for this one to close.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from typing import Any
@@ -13,26 +14,29 @@ from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
+from anchor_core.control.sessions.cut_off import CutOffWatch
 from anchor_core.control.sessions.from_smf import FromSmf
 from anchor_core.control.sessions.from_upf import FromUpf
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.handover_guard import HandoverGuard
+from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.rest_smf import RestSmf
 from anchor_core.control.sessions.session import CLOSING, Copy, Session
+from anchor_core.control.sessions.set_aside import SetAside
 from anchor_core.control.sessions.steering import Steering
-from anchor_core.control.sessions.table import SessionTable, keys_of
+from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import Wiring, session_key
-from anchor_core.pfcp.rules import summarise
-from anchor_core.pfcp.wire import parse
 from anchor_core.topology import Topology
 
+LOG = logging.getLogger(__name__)
 _TURNS_PER_REQUEST = 200  # Bounds how long one REST request keeps the event loop.
 
 
@@ -44,7 +48,7 @@ class Sessions:
         options: ControlOptions,
         topology: Topology,
         wiring: Wiring,
-        meta: Mapping[str, Any],
+        stored: Mapping[str, Mapping[str, Any]],
         *,
         plan: ports.PlanPort,
         anchors: ports.AnchorsPort,
@@ -55,24 +59,25 @@ class Sessions:
         responses: ports.ResponsesPort,
         sequence: ports.SequencePort,
     ) -> None:
-        self._clock, self._options, self._responses = clock, options, responses
+        self._clock, self._options, meta = clock, options, stored.get("meta", {})
         table = self.table = SessionTable(clock, outbox, meta.get("seid", 0), meta.get("teid", 0))
         queue = self.queue = WorkQueue()
         ues = self.ues = Ues(plan)
-        reports = self._reports = Reports(smfs, sequence)
-        charging = Charging(clock, wiring.anchor_name, reports)
+        reports = self.reports = Reports(smfs, sequence)
+        charging = Charging(clock, wiring.anchor_name, reports, anchors)
         copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
         steering = self._steering = Steering(clock, wiring, ues, plan, fabric)
-        procedures = self._procedures = Procedures(
+        procedures = self.procedures = Procedures(
             clock,
+            options,
             wiring,
-            options.pfcp_address,
             table=table,
             queue=queue,
             ues=ues,
             copies=copies,
             guard=HandoverGuard(clock, options, wiring, queue, ues, copies, anchors),
             charging=charging,
+            reports=reports,
             anchors=anchors,
             responses=responses,
         )
@@ -86,9 +91,11 @@ class Sessions:
             goals=Goals(topology, wiring, ues, steering, plan, anchors, fabric),
             copies=copies,
             steering=steering,
+            readings=Readings(clock, queue, copies, charging, anchors),
             plan=plan,
             anchors=anchors,
         )
+        self.set_aside = SetAside(clock, queue, procedures)
         self.reconciler = Reconciler(
             clock,
             table=table,
@@ -97,19 +104,36 @@ class Sessions:
             steering=steering,
             procedures=procedures,
             relocations=relocations,
+            set_aside=self.set_aside,
             anchors=anchors,
             fabric=fabric,
             bypasses=bypasses,
             sequence=sequence,
         )
+        self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
+        self.watch = CutOffWatch(
+            clock,
+            outbox,
+            wiring,
+            options.smf_patience_seconds,
+            stored.get("cut_off", {}),
+            table=table,
+            queue=queue,
+            steering=steering,
+            copies=copies,
+            reports=reports,
+        )
         self.from_smf = FromSmf(
+            clock,
             options,
             wiring,
             table=table,
             queue=queue,
             ues=ues,
             procedures=procedures,
+            charging=charging,
             reports=reports,
+            orphans=self.orphans,
             responses=responses,
         )
         self.from_upf = FromUpf(
@@ -128,6 +152,23 @@ class Sessions:
         )
         self.relocating, self.plan_work = self.reconciler.relocating, self.reconciler.plan_work
 
+    def tick(self, most: int) -> None:
+        """Do what is due, with turns for up to `most` sessions."""
+        self.procedures.tick()
+        self.reconciler.run(most)
+        self.orphans.tick()
+        self.watch.forget_recovered()
+
+    def next_due(self) -> float:
+        return min(self.queue.next_due(), self.procedures.next_due(), self.orphans.next_due())
+
+    def note_failure(self, seid: int | None, error: Exception) -> None:
+        """Handling a message about this session has raised."""
+        if session := self.table.by_seid.get(seid or 0):
+            self.reconciler.set_aside(session, error)
+        else:
+            LOG.error("a PFCP message has hit a bug, and is dropped", exc_info=error)
+
     # After a restart.
 
     def adopt(self, session: Session) -> None:
@@ -138,13 +179,11 @@ class Sessions:
 
     def resume(self, session: Session, copies: Mapping[int, Copy], switches: set[int]) -> None:
         """Repeat whatever was unanswered. `switches` are those that may hold one of its rules."""
-        for report in session.reports:
-            self._reports.submit(session, *report)
+        self.reports.resume(session)
+        self.relocations.give_notice(session)
         for procedure in session.procedures:
-            if procedure.requester:
-                self._responses.promise(procedure.requester)
-            if procedure.before:
-                self.table.claim(session, keys_of(summarise(parse(procedure.before))))
+            self.procedures.start_clock(session, procedure)
+            self.table.claim(session, procedure.freed_keys)
         for site, copy in copies.items():
             self._copies.restore(session, site, copy)
         self._steering.restore(session, switches)
@@ -164,6 +203,11 @@ class Sessions:
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
         return held and session.state is not CLOSING and not session.procedures
+
+    def answer_relocation(self, relocation_id: str, approved: bool) -> bool:
+        seid, _, number = relocation_id.partition("-")
+        session = self.table.by_seid.get(int(seid)) if seid.isdecimal() and number.isdecimal() else None
+        return bool(session and session.row >= 0 and self.relocations.answer(session, int(number), approved))
 
     def review_ue(self, row: int) -> None:
         for session in self.ues.sessions[row]:
@@ -189,6 +233,9 @@ class Sessions:
     def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
         self.reconciler.carry_out(replanned, new_cells, under_way)
 
+    def end_watch(self) -> None:
+        self.watch.end()
+
     def forget_previous_cells(self) -> None:
         rows = self.ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
         self.queue.add_new_cells(self.ues.seids(rows))
@@ -197,7 +244,7 @@ class Sessions:
         """End the UE's session, unless it is an SMF's to end. Returns whether it did."""
         session = self.ues.lead(row)
         if not session.smf:
-            self._procedures.close(session)
+            self.procedures.close(session)
         return not session.smf
 
     def rows_matched(self, counters: Mapping[Match, int]) -> Iterator[tuple[int, int]]:

@@ -22,11 +22,24 @@ def _shared_set(*switches: int | None) -> frozenset[int]:
 class Steering:
     def __init__(self, clock: Clock, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
         self._clock, self._wiring, self._ues, self._plan, self._fabric = clock, wiring, ues, plan, fabric
+        self._sightings: dict[int, int] = {}  # By SEID: a switch at which its uplink has found no rule.
 
     def switches_for(self, session: Session) -> frozenset[int]:
         """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
         ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
-        return _shared_set(at(ues.cell.item(row)), at(self._plan.predicted.item(row)), at(ues.previous.item(row)))
+        cells = at(ues.cell.item(row)), at(self._plan.predicted.item(row)), at(ues.previous.item(row))
+        return _shared_set(*cells, self._sightings.get(session.seid)) if self._sightings else _shared_set(*cells)
+
+    def note_sighting(self, session: Session, switch: int) -> bool:
+        """Returns whether that is news."""
+        news = switch not in self.switches_for(session)
+        if news:
+            self._sightings[session.seid] = switch
+        return news
+
+    def forget_sightings(self) -> list[int]:
+        seids, self._sightings = list(self._sightings), {}
+        return seids
 
     def update(self, session: Session) -> None:
         """Want the rules that send the session to `session.steered_to`, and no others.

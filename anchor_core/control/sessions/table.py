@@ -23,7 +23,9 @@ class SessionTable:
         self._clock, self._outbox = clock, outbox
         self.by_seid: dict[int, Session] = {}
         self.holders: dict[int | bytes, Session] = {}
-        self._last_seid, self._last_teid = last_seid, last_teid
+        self._by_smf_seid: dict[str, dict[int, Session]] = {}
+        # SEIDs go on from the time, so that none is given out again when a power cut or a backup takes the count back.
+        self._last_seid, self._last_teid = max(last_seid, int(clock.unix_time * 1e6)), last_teid
         # TEIDs are reused, because small ones suit every UPF. A restart forgets when each was freed, so all rest.
         self._resting = deque((teid, clock.now + TEID_REST_SECONDS) for teid in range(1, last_teid + 1))
         self._rested_from: dict[int, float] = dict(self._resting)
@@ -56,12 +58,28 @@ class SessionTable:
     def add(self, session: Session) -> None:
         """The caller has made sure that only closing sessions hold its keys. It gets no turn until those are closed."""
         self.by_seid[session.seid] = session
+        self.index(session)
         for key in keys_of(session.summary):
             holder = self.holders.get(key)
             if holder is not None and holder.seid not in session.predecessors:
                 session.predecessors += (holder.seid,)
                 holder.successors += (session.seid,)
             self.holders[key] = session
+
+    def by_smf_seid(self, smf: str, seid: int) -> Session | None:
+        return self._by_smf_seid.get(smf, {}).get(seid)
+
+    def index(self, session: Session) -> None:
+        if session.smf:
+            self._by_smf_seid.setdefault(session.smf, {})[session.smf_seid] = session
+
+    def unindex(self, session: Session) -> None:
+        if session.smf and self.by_smf_seid(session.smf, session.smf_seid) is session:
+            del self._by_smf_seid[session.smf][session.smf_seid]
+
+    def wake_when_closed(self, closing: Session, waiting: Session) -> None:
+        if waiting.seid not in closing.successors:
+            closing.successors += (waiting.seid,)
 
     def claim(self, session: Session, keys: Iterable[int | bytes]) -> None:
         self.holders.update(dict.fromkeys(keys, session))
@@ -75,6 +93,7 @@ class SessionTable:
 
     def remove(self, session: Session) -> None:
         del self.by_seid[session.seid]
+        self.unindex(session)
         self.release(session, keys_of(session.summary))
-        for successor in map(self.by_seid.__getitem__, session.successors):
+        for successor in filter(None, map(self.by_seid.get, session.successors)):
             successor.predecessors = tuple(seid for seid in successor.predecessors if seid != session.seid)
