@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 from anchor_core.errors import InputError
 from anchorctl.output import show
 from anchorctl.progress import bar
-from mininet_topos.model.judge import Violation
 from mininet_topos.model.schedule import run_schedule
+from mininet_topos.model.tap import Violation
 
 EXAMPLE = "anchorctl fuzz --schedules 100000"
 _PER_TASK = 20

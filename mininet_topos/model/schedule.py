@@ -1,27 +1,47 @@
-"""One seeded run: vehicles come, move and go, while messages are delayed, lost and repeated, and things break."""
+"""One seeded run: vehicles come, move and go, while messages are delayed, lost and repeated, and things break.
+
+A schedule is a storm and then a calm, in which everything must come right. Some go on to a long outage of the
+controller and a second calm. At the end every vehicle leaves, and the bills are judged.
+"""
 
 from __future__ import annotations
 
+import random
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from anchor_core.control.options import ControlOptions
 from anchor_core.network.inventory import Inventory
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.numbers import Action, Cause
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
-from mininet_topos.model.judge import Judge, Violation
-from mininet_topos.model.vehicles import Fleet
+from mininet_topos.model import adapter
+from mininet_topos.model.adapter import ControlOptions
+from mininet_topos.model.billing import LARGEST_PACKET, Billing
+from mininet_topos.model.conduct import Conduct
+from mininet_topos.model.judge import Judge
+from mininet_topos.model.storm import Storm
+from mininet_topos.model.tap import Violation, expect
+from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicle
 from mininet_topos.model.world import World
+from mininet_topos.smf.habits import SMF_HABITS
+from mininet_topos.upf.habits import UPF_HABITS
 
 STORM_SECONDS = 2.5
-_RECOVERY_SECONDS = 30.0
-_IDENTITIES = 3
+OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
+# Short timers pack more moves into a storm. One schedule in five has the product's own.
 OPTIONS = ControlOptions(drain_seconds=0.1, heartbeat_misses=4, start_timeout_seconds=3.0, avoid_seconds=2.0)
+_DEFAULTS = ControlOptions(start_timeout_seconds=3.0, avoid_seconds=2.0)
+_REVALIDATION_SECONDS = 1.3  # Open vSwitch may forward by a cached flow for this long after the barrier.
+_RECOVERY_SECONDS = 40.0
+_NOTICED_SECONDS = 3.5  # After a shorter outage, no SMF has given up on anything.
+_MOST_ASSOCIATIONS = 4  # For each UPF, after an outage.
+_IDENTITIES, _CELLS = 6, 4
+_KEEP_QUOTAS = {"standard", "free5gc"}  # The kinds of UPF that stop traffic at a quota, and know the holding time.
 
 
 @cache
@@ -34,175 +54,302 @@ def ring() -> tuple[Topology, Inventory]:
 
 def run_schedule(seed: int) -> Counter[str]:
     """Returns what happened, and raises Violation if the controller was at fault."""
-    return _Schedule(seed).run()
+    schedule = Schedule(seed)
+    try:
+        return schedule.run()
+    except Violation as violation:
+        raise Violation(f"{violation} (at {schedule.clock.now:.3f} s; {schedule.cast})") from violation
 
 
-class _Schedule:
+class Schedule:
     def __init__(self, seed: int) -> None:
+        draws = random.Random(f"cast {seed}")
         strategy = ("random", "greedy-average")[seed % 2]
         settings = PlanSettings(
             anchors=1 + seed // 2 % 2, strategy=strategy, predictor="last", slot_seconds=0.5, seed=seed
         )
-        self.world = World(*ring(), settings, OPTIONS, seed)
-        self.rng, self.clock = self.world.rng, self.world.clock
-        self.fleet = Fleet(self.world)
-        self.judge = Judge(self.world, self.fleet)
+        smf, upf = draws.choice(list(SMF_HABITS)), draws.choice(["open5gs"] * 3 + ["standard", "mixed", *UPF_HABITS])
+        kinds = {site: draws.choice(list(UPF_HABITS)) if upf == "mixed" else upf for site in range(CORE, _CELLS)}
+        defaults = draws.random() < 0.2
+        self.cast = f"SMF {smf}, UPFs {upf}" + ", default timers" * defaults
+        self.world = world = World(*ring(), settings, _DEFAULTS if defaults else OPTIONS, seed, kinds)
+        self.rng, self.clock = world.rng, world.clock
+        self.fleet = Fleet(world, SMF_HABITS[smf])
+        self.judge = Judge(world, self.fleet, _REVALIDATION_SECONDS if defaults else 0.05)
+        self.conduct = Conduct(world, self.fleet, self.judge)
+        self.billing = Billing(world, self.fleet, self.judge)
         self.counts: Counter[str] = Counter()
+        self.storm = Storm(world, self.fleet, self.judge, self.counts)
+        self._tariffs = [POSTPAID] + [PREPAID] * ("eupf" not in kinds.values())  # eUPF sends no report.
+        self._tariffs += [TIMED] * _KEEP_QUOTAS.issuperset(kinds.values())
+        self._latest: dict[int, Vehicle] = {}  # By identity.
         self._events_seen = 0
 
     def run(self) -> Counter[str]:
-        world, rng, clock = self.world, self.rng, self.clock
+        rng, clock = self.rng, self.clock
         clock.after_step = self._after_step
         clock.run(0.1)
         for identity in range(1, _IDENTITIES + 1):
-            self.fleet.arrive(rng.randrange(4), rng.random() < 0.3, identity)
-        world.delay, world.loss = rng.choice((0.002, 0.02, 0.1)), rng.choice((0, 0, 0.05, 0.2))
-        world.repeats, world.crashes = rng.choice((0, 0.2)), rng.choice((0, 0.002, 0.01))
-        faults = (
-            self._kill_upf,
-            self._cut_link,
-            self._drop_switch,
-            self._empty_switch,
-            self._refuse,
-            self._never_start,
-        )
-        for action in [self._drive] * 10 + [self._send] * 12 + rng.choices(faults, k=rng.choice((0, 0, 1, 2))):
-            clock.later(rng.uniform(0.2, STORM_SECONDS), action)
+            self._arrive(identity, by_rest=rng.random() < 0.25)
+        self.storm.begin(STORM_SECONDS)
+        self._keep_busy(STORM_SECONDS, drives=14, packets=30)
         clock.run(STORM_SECONDS)
-        world.delay, world.loss, world.repeats, world.crashes = 0.002, 0, 0, 0
-        self._settle()
-        self.judge.excused.clear()
-        world.changes += 1
-        self.judge.check()
-        self.judge.check_tidy()
-        for vehicle in self.fleet.vehicles:
-            if vehicle.live:
-                self.fleet.leave(vehicle)
-        self._settle()
-        self.judge.check_tidy()
-        if not self.counts["anchors lost"]:  # What a dead UPF had counted dies with it.
-            self.judge.check_bills()
-        self.counts.update(schedules=1, steps=clock.steps, walks=self.judge.walks, crashes=world.crashed)
+        self.storm.end()
+        self._calm(orphans_before=self.storm.smf_restarted_at)
+        if rng.random() < OUTAGE_SHARE:
+            self._outage(rng.choice(OUTAGES))
+        if TIMED in self._tariffs:
+            self._query()
+        for vehicle in self._live():
+            self.fleet.leave(vehicle)
+        self._eventually(self._check_at_rest, self.judge.check_tidy)
+        exact = self.billing.check_bills()
+        self.counts.update(
+            {
+                "schedules": 1,
+                "steps": clock.steps,
+                "walks": self.judge.walks,
+                "crashes": self.world.crashed,
+                "sessions": len(self.fleet.vehicles),
+                "exact bills": exact,
+                "pagings": sum(vehicle.paged for vehicle in self.fleet.vehicles),
+                "requests given up": self.fleet.smf.given_up,
+            }
+        )
         return self.counts
 
     def _after_step(self) -> None:
-        for name, data in self.world.events[self._events_seen :]:
-            if name == "relocations" and data["stage"] == "steered":
-                self.counts["relocations"] += len(data["moves"])
-            elif name == "anchor" and data["state"] == "failed":  # Lost heartbeats, which look like death.
-                self._lose(CORE if data["site"] == "core" else self.world.topology.index[data["site"]])
-        self._events_seen = len(self.world.events)
+        world = self.world
+        if len(world.events) > self._events_seen:
+            for name, data in world.events[self._events_seen :]:
+                if name == "relocations" and data["stage"] == "steered":
+                    self.counts["relocations"] += len(data["moves"])
+                elif name == "anchor" and data["state"] == "failed":
+                    self._given_up(CORE if data["site"] == "core" else world.topology.index[data["site"]])
+            self._events_seen = len(world.events)
         self.judge.check()
 
-    def _settle(self) -> None:
-        """Pause the plans, and wait for all else to finish."""
-        world, deadline = self.world, self.clock.now + _RECOVERY_SECONDS
-        while True:
-            world.tell(lambda controller: controller.pause(True))
-            self.clock.run(0.25)
-            for vehicle in self.fleet.vehicles:  # A copy that buffers for a UE is kept until the UE answers its paging.
-                if vehicle.live and vehicle.idle and vehicle.paged and not vehicle.busy:
-                    self.fleet.hand_over(vehicle, vehicle.cell)
-            if self._at_rest():
-                return
-            if self.clock.now > deadline:
-                raise Violation(f"the network is not at rest {_RECOVERY_SECONDS:g} s after the last fault")
+    def _given_up(self, site: int) -> None:
+        """Lost heartbeats look like death. So a UPF that the controller gives up on is excused, if it was silent."""
+        options = self.world.options
+        silence = self.clock.now - self.conduct.last_answer.get(site, 0.0)
+        was_silent = silence >= (options.heartbeat_misses - 1) * options.heartbeat_seconds
+        if not was_silent and ("anchor", site) not in self.judge.excused:
+            raise Violation(f"the anchor at {site} is given up {silence:.2f} s after it answered a heartbeat")
+        self.judge.excused.add(("anchor", site))
 
-    def _at_rest(self) -> bool:
-        world, controller = self.world, self.world.controller
-        if controller is None or self.counts["mending"] or any(vehicle.busy for vehicle in self.fleet.vehicles):
-            return False
-        status, anchors = controller.queries.status(), controller._anchors
-        refusing = any(table.refusing for table in controller._fabric.tables)
-        lives = {site: world.stamps[site] for site in world.upfs}
-        known = {site: anchors.at[site].its_stamp for site in anchors.ready}
-        quiet = status["ready"] and status["settled"] and not status["links_down"] and not refusing
-        return quiet and lives == known and known.keys() == set(anchors.running())
+    # What vehicles do.
+
+    def _live(self) -> list[Vehicle]:
+        return [vehicle for vehicle in self._latest.values() if vehicle.live]
+
+    def _keep_busy(self, seconds: float, drives: int, packets: int) -> None:
+        for action in [self._drive] * drives + [self._send] * packets:
+            self.clock.later(self.rng.uniform(0.08, 1) * seconds, action)
+
+    def _arrive(self, identity: int, by_rest: bool) -> Vehicle:
+        tariff = POSTPAID if by_rest else self.rng.choice(self._tariffs)
+        self._latest[identity] = self.fleet.arrive(self.rng.randrange(_CELLS), by_rest, identity, tariff)
+        return self._latest[identity]
 
     def _drive(self) -> None:
         fleet, rng = self.fleet, self.rng
         identity = rng.randint(1, _IDENTITIES)
-        vehicle = [vehicle for vehicle in fleet.vehicles if vehicle.address[3] == identity][-1]
-        luck = rng.random()
-        if vehicle.busy or not fleet.associated:
+        vehicle, luck = self._latest[identity], rng.random()
+        elsewhere = (vehicle.cell + rng.randrange(1, _CELLS)) % _CELLS
+        if vehicle.busy or not (fleet.associated or vehicle.by_rest):
             return
         if not vehicle.live:
-            fleet.arrive(rng.randrange(4), vehicle.by_rest, identity)
-        elif luck < 0.1:
+            self._arrive(identity, vehicle.by_rest)
+        elif luck < 0.12:
             fleet.leave(vehicle)
-        elif luck < 0.25 and not vehicle.by_rest:
+        elif luck < 0.22 and (xy := self.world.topology.xy) is not None:
+            when = np.array([self.clock.now])
+            self.world.tell(lambda controller: controller.report_positions([vehicle.name], when, xy[[elsewhere]]))
+        elif vehicle.idle:
+            self._wake(vehicle)
+        elif luck < 0.45 and not vehicle.by_rest:
             fleet.go_idle(vehicle)
-        elif luck < 0.45 and self.world.topology.xy is not None:
-            xy = self.world.topology.xy[[rng.randrange(4)]]
-            self.world.tell(
-                lambda controller: controller.report_positions([vehicle.name], np.array([self.clock.now]), xy)
-            )
+        elif luck < 0.62 and not vehicle.by_rest:
+            self.counts["N2 handovers"] += 1
+            fleet.hand_over_by_n2(vehicle, elsewhere, rng.uniform(0, 0.2), lambda: self.judge.check_forwarding(vehicle))
+        elif luck < 0.8 and self.billing.is_exhausted(vehicle):
+            self.counts["quotas renewed"] += 1
+            self.billing.top_up(vehicle)
         else:
             self.counts["handovers"] += 1
-            fleet.hand_over(vehicle, rng.randrange(4))
-        self.world.changes += 1
+            fleet.hand_over(vehicle, elsewhere)
 
-    def _send(self) -> None:
-        vehicle = self.rng.choice(self.fleet.vehicles)
+    def _wake(self, vehicle: Vehicle) -> None:
+        """A packet races with the request that ends the buffering."""
+        self.fleet.hand_over(vehicle, self.rng.randrange(_CELLS))
+        self.clock.later(self.rng.uniform(0, 1.5 * self.world.delay), self._send, vehicle)
+
+    def _send(self, vehicle: Vehicle | None = None) -> None:
+        vehicle = vehicle or self._latest[self.rng.randint(1, _IDENTITIES)]
         if vehicle.live:
-            self.judge.send(vehicle, self.rng.randint(100, 400))
+            self.judge.send(vehicle, self.rng.randint(100, LARGEST_PACKET), vehicle.idle or self.rng.random() < 0.5)
 
-    def _mend_later(self, fault: str, mend: Callable[[], object]) -> None:
-        def mended() -> None:
-            self.counts["mending"] -= 1
-            mend()
+    # What must come right.
 
-        self.counts.update((fault, "mending"))
-        self.clock.later(self.rng.uniform(0.1, 3.0), mended)
+    def _outage(self, seconds: float) -> None:
+        world, fleet = self.world, self.fleet
+        self.counts["long outages"] += 1
+        world.tell(lambda controller: controller.pause(False))
+        self._keep_busy(0.5, drives=4, packets=2)
+        self.clock.run(self.rng.uniform(0.5, 1.0))
+        (world.crash if self.rng.random() < 0.7 else world.freeze)(seconds)
+        self._keep_busy(seconds, drives=6, packets=8)
+        self.clock.run(seconds)
+        self.conduct.associations.clear()
+        ended = self.clock.now
+        self._eventually(self._check_ready)
+        first = self._arrive(_IDENTITIES + 1, by_rest=False)
+        self._eventually(lambda: expect("an attach is under way", first.busy, False))
+        if not first.live and fleet.associated:
+            raise Violation(f"the first attach after an outage of {seconds:g} s fails, though the status is ready")
+        noticed = seconds >= _NOTICED_SECONDS
+        self._calm(orphans_before=ended if noticed else -1.0, names_the_cut_off=noticed)
+        site, most = max(self.conduct.associations.items(), key=lambda item: item[1], default=(CORE, 0))
+        if most > _MOST_ASSOCIATIONS:
+            raise Violation(f"after an outage of {seconds:g} s the UPF at {site} gets {most} association requests")
 
-    def _lose(self, site: int) -> None:
-        self.counts["anchors lost"] += 1
-        self.judge.excused.add(("anchor", site))
+    def _calm(self, orphans_before: float, names_the_cut_off: bool = False) -> None:
+        """Sessions that the SMF forgot by `orphans_before` must go unasked, and others when their address is used."""
+        self._eventually(self._check_mended, lambda: self._check_no_orphans(orphans_before))
+        if names_the_cut_off:
+            self._eventually(self._check_the_cut_off_are_named)
+        self._page_the_idle(after_outage=names_the_cut_off)
+        returning = []
+        for identity, vehicle in list(self._latest.items()):
+            if vehicle.live and (vehicle.idle or vehicle.in_doubt):
+                self.fleet.hand_over(vehicle, vehicle.cell)
+            elif not vehicle.live and any(v.forgotten_at and v.address == vehicle.address for v in self.fleet.vehicles):
+                returning.append(self._arrive(identity, by_rest=False))
+        self._eventually(self._check_at_rest, self.judge.check_tidy, self._check_nobody_is_cut_off)
+        for vehicle in returning:
+            expect(f"{vehicle.name}, whose address an orphan may hold, has attached again", vehicle.live, True)
+        expect("the attaches refused for a reason that time does not cure", self._lasting_refusals(), [])
+        self.billing.write_off()
+        self.judge.forgive_nothing()
+        for vehicle in self._live():
+            vehicle.overdue, vehicle.tunnels = False, vehicle.tunnels[-1:]
+            if vehicle.tariff == PREPAID and self.billing.knows_the_quota(vehicle):
+                self._use_up_the_quota(vehicle)
+            elif vehicle.tariff == TIMED:
+                self._eventually(partial(self.billing.check_time_quota, vehicle))
 
-    def _kill_upf(self) -> None:
-        world = self.world
-        site = self.rng.choice(sorted(world.upfs) or [CORE])
-        self._lose(site)
-        world.kill_upf(site)
+    def _eventually(self, *checks: Callable[[], None]) -> None:
+        """Wait until all the checks pass at once.
 
-        def restart() -> None:
-            record = world.stored.get("anchor", {}).get(world.topology.ids[site], b"")
-            if site == CORE or b"ready" in record:  # Its supervisor does, unless it has been told to stop.
-                world.start_upf(site)
+        A check that must act leaves that to the clock, so that a violation which follows is not taken for its own.
+        """
+        deadline, step = self.clock.now + _RECOVERY_SECONDS, 0.05
+        while True:
+            try:
+                for check in checks:
+                    check()
+                return
+            except Violation as violation:
+                if self.clock.now > deadline:
+                    raise Violation(f"{_RECOVERY_SECONDS:g} s after the last fault, {violation}") from None
+            self.clock.run(step)
+            step = min(2 * step, 0.5)
 
-        self._mend_later("UPF deaths", restart)
+    def _status(self) -> adapter.Json:
+        if self.world.controller is None or not self.world.is_up:
+            raise Violation("the controller is away")
+        return adapter.status(self.world.controller)
 
-    def _cut_link(self) -> None:
-        end = self.rng.choice(sorted(self.world.plane.far_end))
-        self.judge.excused.add("links")
-        self.world.set_link(end, up=False)
-        self._mend_later("link failures", lambda: self.world.set_link(end, up=True))
+    def _check_ready(self) -> None:
+        expect("ready, and known to the SMF", (self._status()["ready"], self.fleet.associated), (True, True))
 
-    def _drop_switch(self, fault: str = "switch disconnections") -> int:
-        world, switch = self.world, self.rng.randrange(4)
-        self.judge.excused.add("unplugged")
-        world.unplugged.add(switch)
-        world.disconnect(switch)
+    def _check_at_rest(self) -> None:
+        """A move may wait for a UE that is being paged, so this comes only after all have woken."""
+        self._check_mended()
+        expect("settled", self._status()["settled"], True)
 
-        def plug_in() -> None:
-            world.unplugged.discard(switch)
-            world.connect(switch)
+    def _check_mended(self) -> None:
+        status = self._status()
+        if not status["paused"]:
+            self.clock.later(0, self.world.tell, lambda controller: controller.pause(True))
+        expect("the sessions that were set aside", status.get("sessions_set_aside", 0), 0)
+        expect("the faults still to be mended", self.storm.unmended, 0)
+        expect("the vehicles that wait", [vehicle.name for vehicle in self._latest.values() if vehicle.busy], [])
+        found = status["paused"], status["ready"], self.fleet.associated
+        expect("paused, ready and associated", found, (True,) * 3)
+        expect("the links shown as down", len(status["links_down"]), len(self.world.plane.cut) // 2)
 
-        self._mend_later(fault, plug_in)
-        return switch
+    def _check_no_orphans(self, before: float) -> None:
+        assert self.world.controller is not None
+        gone = {v.name for v in self._latest.values() if v.forgotten_at is not None and v.forgotten_at <= before}
+        if gone:
+            shown = {item["ue"] for item in adapter.assignments(self.world.controller)}
+            expect("the orphans", sorted(gone & shown), [])
 
-    def _empty_switch(self) -> None:
-        switch = self._drop_switch("switches emptied")
-        self.judge.excused.add(("switch", switch))
-        self.world.plane.empty(switch)
-        self.world.changes += 1
+    def _check_the_cut_off_are_named(self) -> None:
+        """Their uplink gives them away, unless it comes from the very gNB that their downlink goes to."""
+        named = {item["ue"] for item in self._status().get("cut_off", ())}
+        for vehicle in self._live():
+            if vehicle.in_doubt and not vehicle.idle and (found := self.judge.serving(vehicle)):
+                (rule,) = (rule for rule in found[1].detections() if rule.teid is None)
+                gnb = rule.tunnel[1] if rule.tunnel and rule.action & Action.FORWARD else None
+                if gnb != vehicle.tunnels[-1][1] and vehicle.name not in named:
+                    self.clock.later(0, self.judge.send, vehicle, 100, False)
+                    raise Violation(f"{vehicle.name} has had no downlink since the outage, and is not named as cut off")
+        self.counts["named as cut off"] += len(named)
 
-    def _refuse(self) -> None:
-        switch = self.rng.randrange(4)
-        self.world.refusing.add(switch)
-        self._mend_later("switches refusing", lambda: self.world.refusing.discard(switch))
+    def _check_nobody_is_cut_off(self) -> None:
+        expect("the UEs named as cut off", self._status().get("cut_off", []), [])
 
-    def _never_start(self) -> None:
-        site = self.rng.randrange(4)
-        self.world.never_starts.add(site)
-        self._mend_later("failed starts", lambda: self.world.never_starts.discard(site))
+    def _page_the_idle(self, after_outage: bool) -> None:
+        """A UPF reports only the first packet that it buffers, and only three times. N4 may have lost all three."""
+
+        def check() -> None:
+            for vehicle in self._live():
+                found = self.judge.serving(vehicle) if vehicle.idle and not vehicle.in_doubt else None
+                if found is None or self.conduct.paged_at.get(vehicle, -1.0) >= vehicle.idle_since:
+                    continue
+                site, copy = found
+                heard = self.conduct.reported_since(vehicle, site) <= self.clock.now
+                if copy.buffered and not (heard or after_outage or vehicle in fresh):
+                    continue
+                if self.world.upfs[site][0].habits.pages and not any(meter.stopped for meter in copy.meters.values()):
+                    fresh.add(vehicle)
+                    self.clock.later(0, self.judge.send, vehicle, 100)
+                    raise Violation(f"{vehicle.name} is idle and has downlink data at {site}, but is not paged")
+
+        fresh: set[Vehicle] = set()
+        self._eventually(check)
+
+    def _query(self) -> None:
+        """Only where every UPF answers queries."""
+        for vehicle in [vehicle for vehicle in self._live() if not vehicle.by_rest][:1]:
+            self.counts["queries"] += 1
+            self.fleet.query(vehicle, everything=self.rng.random() < 0.5)
+            self._eventually(self._check_mended, partial(self.billing.check_all_is_told, vehicle))
+
+    def _lasting_refusals(self) -> list[int]:
+        passing = (Cause.NO_ASSOCIATION, Cause.CONGESTION, Cause.NO_RESOURCES, Cause.SYSTEM_FAILURE)
+        return [cause for cause in self.fleet.refused_attaches if cause not in passing]
+
+    def _use_up_the_quota(self, vehicle: Vehicle) -> None:
+        """Send until the SMF is told. From then on, a UPF that can stop traffic must do so, wherever the UE is."""
+        billing = self.billing
+        while not billing.is_exhausted(vehicle):
+            before = vehicle.carried
+            self.judge.send(vehicle, LARGEST_PACKET)
+            self.clock.run(0.02)
+            if vehicle.carried == before:
+                self._eventually(
+                    lambda: expect(f"{vehicle.name} is stopped; the SMF is told", billing.is_exhausted(vehicle), True)
+                )
+            self._eventually(lambda: billing.check_quota(vehicle))
+        self.counts["quotas used up"] += 1
+
+        def check_stopped() -> None:
+            site, copy = self.judge.serving(vehicle) or (CORE, None)
+            if copy and self.world.habits[site] in _KEEP_QUOTAS and not all(m.stopped for m in copy.meters.values()):
+                raise Violation(f"{vehicle.name} has used up its quota, but the anchor at {site} lets it go on")
+
+        self._eventually(check_stopped)

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from anchor_core.control.messages import RestSession
-from anchor_core.pfcp import templates, values
-from anchor_core.pfcp.numbers import Action, Cause, Ie, Msg
-from anchor_core.pfcp.wire import Ies, Message, decode, find, pack, parse, require
-from mininet_topos.model.world import EPOCH, World
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.wire import Ies, Message, find, parse, require
+from mininet_topos.model import adapter
+from mininet_topos.model.world import EPOCH, Event, World
+from mininet_topos.smf.habits import SmfHabits
+from mininet_topos.smf.node import Done, SmfNode, is_accepted, report_response
+from mininet_topos.smf.requests import USAGE_REPORTS, Requests, Tunnel, chosen_teid
+from mininet_topos.upf.rules import Session
+from mininet_topos.upf.usage import DURATION, QUOTA_HOLDING_TIME, VOLUME, Trigger
 
 SMF = ("127.0.0.7", 8805)
-THRESHOLD = 500
-_ONE = values.octets(1, 4)
-_USAGE = (Ie.USAGE_IN_MODIFICATION, Ie.USAGE_IN_DELETION, Ie.USAGE_IN_REPORT)
-_RETRY_SECONDS = 0.5
-
-Tunnel = tuple[int, bytes]
+# For tests of one thing at a time: it never gives up, and sends no heartbeat.
+PATIENT = SmfHabits(0.5, 10**9, math.inf, action_octets=2, names_interface_types=True, chooses_teids=True)
+POSTPAID, PREPAID, TIMED = "postpaid", "prepaid", "timed"  # Tariffs.
+THRESHOLD, QUOTA = 500, 1100  # Octets.
+TIME_QUOTA, HOLDING_TIME = 3, 2  # Seconds.
+_REST_RETRY_SECONDS = 0.5
+_FIRST_FORWARDING_RULE = 3
 
 
 @dataclass(eq=False)
@@ -28,142 +36,287 @@ class Vehicle:
     teid: int
     cell: int
     by_rest: bool
-    inherits: bool = False
+    tariff: str
+    arrived_at: float
+    inherits: bool = False  # An earlier vehicle had its address.
     seid: int = 0
     live: bool = False  # Its session was acknowledged, and its end has not been asked for.
     busy: bool = True
-    idle: bool = False
+    idle: bool = False  # From when the SMF is asked to buffer until it is told that it no longer does.
+    idle_since: float = -math.inf
+    waking: bool = False
+    leaving: bool = False
+    deleted: bool = False  # The SMF has the response to its deletion, and so all the usage that it will ever get.
+    forgotten_at: float | None = None  # The SMF dropped it with no word from the controller, which may hold an orphan.
+    in_doubt: bool = False  # The SMF gave up on its latest change of path, which may have been made or not.
+    overdue: bool = False  # A change was answered at its deadline, and a copy that N4 did not reach may lag behind.
     tunnels: tuple[Tunnel, ...] = ()  # Where its downlink may go: the acknowledged one, and any asked for since.
+    forwarding: tuple[int, Tunnel] | None = None  # The last N2 handover's indirect TEID, and where it leads.
+    forwarding_rules: int = 0
+    grants_asked: int = 1
+    grants_answered: int = 1
     carried: int = 0
     billed: int = 0
     reports: tuple[int, ...] = ()
     paged: int = 0
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return ".".join(map(str, self.address))
 
 
 class Fleet:
-    """Each vehicle has one request outstanding at most, which is repeated until it is answered."""
+    """Each vehicle has one procedure under way at most, and is `busy` meanwhile."""
 
-    def __init__(self, world: World) -> None:
-        self._world = world
+    def __init__(self, world: World, habits: SmfHabits = PATIENT) -> None:
+        self._world, self.habits = world, habits
         self.vehicles: list[Vehicle] = []
-        self.associated = False
-        self.refusals: list[int] = []
+        self.refusals: list[int] = []  # The causes with which modifications and deletions were refused.
+        self.refused_attaches: list[int] = []
+        self._requests = Requests(habits, SMF[0], world.wiring.n3)
         self._numbers = itertools.count(1)
-        self._waiting: dict[int, Callable[[Ies], None]] = {}
+        self._by_tunnel: dict[int, Vehicle] = {}
+        self._known: dict[int, Vehicle] = {}  # The SMF's sessions, also those that are being set up or deleted.
+        self._lives = 0
         self._reports_seen: set[int] = set()
-        world.peers[SMF] = self._receive
-        hello = [values.node_id(SMF[0]), (Ie.RECOVERY_TIME_STAMP, values.time_stamp(EPOCH))]
-        self.request(Msg.ASSOCIATION_SETUP, None, hello, lambda _: setattr(self, "associated", True))
+        self._start_smf()
 
-    def arrive(self, cell: int, by_rest: bool, identity: int) -> Vehicle:
+    @property
+    def associated(self) -> bool:
+        return self.smf.associated
+
+    def owner(self, session: Session) -> Vehicle | None:
+        """Whose copy this is. No two vehicles ever have the same tunnel to a gNB."""
+        tunnel = session.downlink_tunnel()
+        return self._by_tunnel.get(tunnel[0]) if tunnel else None
+
+    def arrive(self, cell: int, by_rest: bool, identity: int, tariff: str = POSTPAID) -> Vehicle:
         """`identity` gives the address and the TEID, and may be that of a vehicle which has left."""
-        vehicle = Vehicle(len(self.vehicles) + 1, bytes([10, 64, 0, identity]), 1000 + identity, cell, by_rest)
-        vehicle.inherits = any(other.teid == vehicle.teid for other in self.vehicles)
+        address, now = bytes([10, 64, *divmod(identity, 256)]), self._world.clock.now
+        vehicle = Vehicle(len(self.vehicles) + 1, address, 1000 + identity, cell, by_rest, tariff, now)
+        vehicle.inherits = any(other.address == address for other in self.vehicles)
         self.vehicles.append(vehicle)
-        tunnel = self._new_tunnel(vehicle)
+        tunnel = self._new_tunnel(vehicle, cell)
         if by_rest:
             self._put(vehicle, tunnel)
             return vehicle
-        rules = templates.session_rules(vehicle.address, vehicle.teid, self._world.wiring.n3, *tunnel)
-        rules = [(ie, value + pack([(Ie.URR_ID, _ONE)]) * (ie == Ie.CREATE_PDR)) for ie, value in rules]
-        urr = [(Ie.URR_ID, _ONE), (Ie.MEASUREMENT_METHOD, b"\2"), (Ie.REPORTING_TRIGGERS, b"\2\0\0")]
-        urr.append((Ie.VOLUME_THRESHOLD, values.volumes([THRESHOLD])))
-        head = [values.node_id(SMF[0]), values.f_seid(vehicle.number, bytes([127, 0, 0, 7]))]
 
-        def established(ies: Ies) -> None:
-            vehicle.busy = False
-            if values.read_cause(ies) == Cause.ACCEPTED:
-                vehicle.seid, vehicle.live = values.read_f_seid(ies), True
+        def established(response: Ies | None) -> None:
+            if response is None:
+                self._forget(vehicle)
+            elif is_accepted(response):
+                vehicle.seid, vehicle.teid = values.read_f_seid(response), chosen_teid(response, vehicle.teid)
+                vehicle.live, vehicle.busy = True, False
+            else:
+                self.refused_attaches.append(values.read_cause(response))
+                vehicle.busy = False
+                del self._known[vehicle.number]
 
-        timer = (Ie.INACTIVITY_TIMER, values.octets(3600, 4))
-        self.request(Msg.ESTABLISHMENT, 0, [*head, *rules, (Ie.CREATE_URR, pack(urr)), timer], established)
+        rules = self._requests.establishment(vehicle.number, address, vehicle.teid, self._urr(tariff), tunnel)
+        self._known[vehicle.number] = vehicle
+        self._ask(vehicle, Msg.ESTABLISHMENT, [*rules, (Ie.INACTIVITY_TIMER, values.octets(3600, 4))], established)
         return vehicle
 
-    def hand_over(self, vehicle: Vehicle, cell: int) -> None:
+    def hand_over(self, vehicle: Vehicle, cell: int, then: Callable[[], None] | None = None) -> None:
         """Uplink starts at the new cell now, before the controller hears of it. This also wakes an idle vehicle."""
-        vehicle.cell, vehicle.busy = cell, True
-        tunnel = self._new_tunnel(vehicle)
+        vehicle.cell, vehicle.busy, vehicle.waking = cell, True, vehicle.idle
+        self._world.changes += 1
+        tunnel = self._new_tunnel(vehicle, cell)
         if vehicle.by_rest:
             self._put(vehicle, tunnel)
             return
 
-        def switched(_: Ies) -> None:
-            vehicle.busy, vehicle.idle, vehicle.tunnels = False, False, (tunnel,)
+        def switched(response: Ies | None) -> None:
+            vehicle.busy = vehicle.idle = vehicle.waking = False
+            vehicle.in_doubt = response is None
+            if response is not None and not vehicle.overdue:
+                vehicle.tunnels = (tunnel,)
+            if then:
+                then()
 
-        self.request(Msg.MODIFICATION, vehicle.seid, templates.handover(*tunnel), switched)
+        self._ask(vehicle, Msg.MODIFICATION, self._requests.switch_path(tunnel, not vehicle.idle), switched)
+
+    def hand_over_by_n2(self, vehicle: Vehicle, cell: int, seconds: float, forward: Callable[[], None]) -> None:
+        """`seconds` after the indirect tunnel is made, `forward` may use it, and the vehicle arrives at `cell`."""
+        rule, own_teid = _FIRST_FORWARDING_RULE + vehicle.forwarding_rules, 100_000 + next(self._numbers)
+        target = next(self._numbers), self._world.wiring.gnb_address[cell]
+        vehicle.busy, vehicle.forwarding_rules = True, vehicle.forwarding_rules + 1
+
+        def prepared(response: Ies | None) -> None:
+            vehicle.busy = response is not None
+            if response is not None:
+                vehicle.forwarding = chosen_teid(response, own_teid), target
+                self._world.clock.later(seconds, execute)
+
+        def execute() -> None:
+            if vehicle.live:
+                forward()
+                self.hand_over(vehicle, cell, functools.partial(remove, 1 + self.habits.removes_twice))
+
+        def remove(times: int, _: Ies | None = None) -> None:
+            vehicle.busy = times > 0
+            if times:
+                removal = self._requests.remove_forwarding(rule)
+                self._ask(vehicle, Msg.MODIFICATION, removal, functools.partial(remove, times - 1))
+
+        self._ask(vehicle, Msg.MODIFICATION, self._requests.create_forwarding(rule, own_teid, target), prepared)
 
     def go_idle(self, vehicle: Vehicle) -> None:
-        vehicle.busy = vehicle.idle = True
-        far = [(Ie.FAR_ID, values.octets(2, 4)), (Ie.APPLY_ACTION, bytes([Action.BUFFER | Action.NOTIFY]))]
-        done = lambda _: setattr(vehicle, "busy", False)  # noqa: E731
-        self.request(Msg.MODIFICATION, vehicle.seid, [(Ie.UPDATE_FAR, pack(far))], done)
+        def buffering(response: Ies | None) -> None:
+            vehicle.busy, vehicle.in_doubt = False, response is None
+
+        vehicle.busy, vehicle.idle, vehicle.idle_since = True, True, self._world.clock.now
+        self._ask(vehicle, Msg.MODIFICATION, self._requests.buffer_and_page(), buffering)
+
+    def top_up(self, vehicle: Vehicle, then: Callable[[], None]) -> None:
+        def granted(response: Ies | None) -> None:
+            vehicle.busy = False
+            if response is not None:
+                vehicle.grants_answered += 1
+                then()
+
+        vehicle.busy, vehicle.grants_asked = True, vehicle.grants_asked + 1
+        self._ask(vehicle, Msg.MODIFICATION, self._requests.grant(QUOTA), granted)
+
+    def query(self, vehicle: Vehicle, everything: bool) -> None:
+        def answered(response: Ies | None) -> None:
+            vehicle.busy = False
+            self._bill(vehicle, response or [])
+
+        vehicle.busy = True
+        self._ask(vehicle, Msg.MODIFICATION, self._requests.query(everything), answered)
 
     def leave(self, vehicle: Vehicle) -> None:
-        vehicle.live, vehicle.busy = False, True
-        if not vehicle.by_rest:
-            self.request(Msg.DELETION, vehicle.seid, [], lambda ies: self._ended(vehicle, ies))
-        elif self._world.tell(lambda controller: controller.provision([], [vehicle.name])):
-            vehicle.busy = False
+        def deleted(response: Ies | None) -> None:
+            if response is None:
+                self._forget(vehicle)
+            else:
+                vehicle.busy, vehicle.deleted = False, True
+                del self._known[vehicle.number]
+                self._bill(vehicle, response)
+
+        vehicle.live, vehicle.busy, vehicle.leaving = False, True, True
+        if vehicle.by_rest:
+            self._call(
+                lambda controller: controller.provision([], [vehicle.name]), lambda: setattr(vehicle, "busy", False)
+            )
         else:
-            self._world.clock.later(_RETRY_SECONDS, self.leave, vehicle)
+            self._ask(vehicle, Msg.DELETION, [], deleted)
 
-    def request(self, kind: int, seid: int | None, ies: Ies, done: Callable[[Ies], None]) -> None:
-        sequence = next(self._numbers)
-        self._waiting[sequence] = done
-        self._repeat(sequence, Message(kind, sequence, seid, pack(ies)).encode())
+    def restart_smf(self, seconds: float) -> None:
+        if self.smf.associated:
+            self.smf.stop()
+            self.smf.associated = False
+            self._forget_all()
+            self._world.clock.later(seconds, self._start_smf)
 
-    def _repeat(self, sequence: int, datagram: bytes) -> None:
-        if sequence in self._waiting:
-            self._world.to_controller(datagram, SMF)
-            self._world.clock.later(_RETRY_SECONDS, self._repeat, sequence, datagram)
+    def request(self, kind: int, seid: int | None, ies: Ies, done: Done) -> None:
+        def answered(response: Ies | None) -> None:
+            if response is not None and not is_accepted(response) and kind != Msg.ESTABLISHMENT:
+                self.refusals.append(values.read_cause(response))
+            done(response)
+            self._world.changes += 1
 
-    def _new_tunnel(self, vehicle: Vehicle) -> Tunnel:
-        tunnel = next(self._numbers), self._world.wiring.gnb_address[vehicle.cell]
+        self.smf.request(kind, seid, ies, answered)
+
+    def _ask(self, vehicle: Vehicle, kind: int, ies: Ies, done: Done) -> None:
+        """Nothing comes of it if the SMF forgets the vehicle meanwhile."""
+        self.request(kind, vehicle.seid, ies, lambda answer: done(answer) if vehicle.number in self._known else None)
+
+    def _start_smf(self) -> None:
+        world, self._lives = self._world, self._lives + 1
+        send = functools.partial(world.to_controller, source=SMF)
+        self.smf = SmfNode(
+            self.habits, SMF[0], EPOCH + self._lives, send, world.clock.later, self._reported, self._heartbeat_failed
+        )
+        world.peers[SMF] = lambda datagram: self.smf.receive(datagram)
+
+    def _heartbeat_failed(self) -> None:
+        if self.habits.silence_ends_sessions:
+            self._forget_all()
+
+    def _forget_all(self) -> None:
+        for vehicle in list(self._known.values()):
+            self._forget(vehicle)
+
+    def _forget(self, vehicle: Vehicle) -> None:
+        vehicle.live, vehicle.busy, vehicle.forgotten_at = False, False, self._world.clock.now
+        del self._known[vehicle.number]
+
+    def _urr(self, tariff: str) -> Ies:
+        triggers, limits = Trigger.VOLUME_THRESHOLD, [(Ie.VOLUME_THRESHOLD, values.volumes([THRESHOLD]))]
+        if tariff == PREPAID:
+            triggers |= Trigger.VOLUME_QUOTA
+            limits.append((Ie.VOLUME_QUOTA, values.volumes([QUOTA])))
+        elif tariff == TIMED:
+            triggers |= Trigger.TIME_QUOTA | Trigger.HOLDING_TIME
+            limits.append((Ie.TIME_QUOTA, values.octets(TIME_QUOTA, 4)))
+            limits.append((QUOTA_HOLDING_TIME, values.octets(HOLDING_TIME, 4)))
+        return self._requests.urr(triggers, limits, VOLUME | DURATION if tariff == TIMED else VOLUME)
+
+    def _new_tunnel(self, vehicle: Vehicle, cell: int) -> Tunnel:
+        tunnel = next(self._numbers), self._world.wiring.gnb_address[cell]
         vehicle.tunnels += (tunnel,)
+        self._by_tunnel[tunnel[0]] = vehicle
         return tunnel
 
-    def _put(self, vehicle: Vehicle, tunnel: Tunnel) -> None:
-        """As `PUT /v1/ues/{ue}?wait=…`, repeated if the controller dies first."""
-        given = RestSession(vehicle.name, vehicle.address, vehicle.teid, tunnel[0], vehicle.cell)
-        seids: list[int] = []
-        if self._world.tell(lambda controller: seids.extend(controller.provision([given]))):
-            self._await(vehicle, tunnel, seids)
-        else:
-            self._world.clock.later(_RETRY_SECONDS, self._put, vehicle, tunnel)
-
-    def _await(self, vehicle: Vehicle, tunnel: Tunnel, seids: list[int]) -> None:
-        controller = self._world.controller
-        if controller is None or controller.queries.unconfirmed(seids):
-            self._world.clock.later(0.05, self._await, vehicle, tunnel, seids)
-        else:
-            vehicle.live, vehicle.busy, vehicle.tunnels = True, False, (tunnel,)
-
-    def _ended(self, vehicle: Vehicle, ies: Ies) -> None:
-        vehicle.busy = False
-        self._bill(vehicle, ies)
-
-    def _receive(self, datagram: bytes) -> None:
-        for message in decode(datagram):
-            ies = message.ies()
-            if message.type == Msg.REPORT:
-                vehicle = self.vehicles[(message.seid or 0) - 1]
-                if message.sequence not in self._reports_seen:
-                    self._reports_seen.add(message.sequence)
-                    self._bill(vehicle, ies)
-                    vehicle.paged += find(ies, Ie.DOWNLINK_DATA_REPORT) is not None
-                answer = Message(Msg.REPORT + 1, message.sequence, vehicle.seid, pack([values.cause(Cause.ACCEPTED)]))
-                self._world.to_controller(answer.encode(), SMF)
-            elif done := self._waiting.pop(message.sequence, None):
-                if values.read_cause(ies) != Cause.ACCEPTED and message.type != Msg.ESTABLISHMENT + 1:
-                    self.refusals.append(values.read_cause(ies))
-                done(ies)
-                self._world.changes += 1
+    def _reported(self, report: Message) -> Message | None:
+        vehicle = self._known.get(report.seid or 0)
+        if vehicle and vehicle.leaving and self.habits.ignores_reports_while_deleting:
+            return None
+        if vehicle and report.sequence not in self._reports_seen:
+            self._reports_seen.add(report.sequence)
+            self._bill(vehicle, report.ies())
+            vehicle.paged += find(report.ies(), Ie.DOWNLINK_DATA_REPORT) is not None
+        return report_response(report, vehicle.seid if vehicle else None)
 
     def _bill(self, vehicle: Vehicle, ies: Ies) -> None:
-        for report in (parse(value) for ie, value in ies if ie in _USAGE):
-            vehicle.billed += values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")[0] or 0
-            vehicle.reports += (values.number(require(report, Ie.UR_SEQN)),)
+        """Usage whose acknowledgement was lost comes again under the same UR-SEQN, and is billed once."""
+        for report in (parse(value) for ie, value in ies if ie in USAGE_REPORTS):
+            number = values.number(require(report, Ie.UR_SEQN))
+            if number not in vehicle.reports:
+                vehicle.billed += values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")[0] or 0
+                vehicle.reports += (number,)
+
+    def _put(self, vehicle: Vehicle, tunnel: Tunnel) -> None:
+        """As `PUT /v1/ues/{ue}?wait=…`."""
+        world = self._world
+        sessions: list[int] = []
+
+        def put(controller: adapter.Controller) -> None:
+            sessions[:] = adapter.put_session(
+                controller, vehicle.name, vehicle.address, vehicle.teid, tunnel[0], vehicle.cell
+            )
+
+        def wait() -> None:
+            if world.controller and world.is_up and adapter.is_confirmed(world.controller, sessions):
+                self._call(lambda _: None, confirmed)  # The response leaves once that is stored.
+            else:
+                world.clock.at(max(world.clock.now + 0.05, world.absent_until), wait)
+
+        def confirmed() -> None:
+            if world.controller and adapter.is_confirmed(world.controller, sessions):
+                vehicle.live, vehicle.busy, vehicle.tunnels = True, False, (tunnel,)
+                world.changes += 1
+            else:
+                world.clock.later(0.05, wait)
+
+        self._call(put, lambda: world.clock.later(0, wait))
+
+    def _call(self, event: Event, done: Callable[[], object]) -> None:
+        """A REST request, which is repeated until the controller has stored its outcome."""
+        world, answered = self._world, False
+
+        def stored() -> None:
+            nonlocal answered
+            if not answered:
+                answered = True
+                done()
+
+        def attempt() -> None:
+            if not answered and world.is_up:
+                world.tell(event, stored)
+            if not answered:
+                world.clock.at(max(world.clock.now + _REST_RETRY_SECONDS, world.absent_until), attempt)
+
+        attempt()

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import random
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from anchor_core.control.commit import Effects
-from anchor_core.control.controller import Controller
-from anchor_core.control.options import ControlOptions
-from anchor_core.control.packing import unpack_record
-from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
-from anchor_core.pfcp import values
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.step import Planner
 from anchor_core.topology import Topology
+from mininet_topos.model import adapter
+from mininet_topos.model.adapter import Controller, ControlOptions, Effects
 from mininet_topos.model.clock import Clock
 from mininet_topos.model.data_plane import DataPlane
+from mininet_topos.model.tap import Tap
 from mininet_topos.upf.forwarding import Forwarder
 from mininet_topos.upf.habits import UPF_HABITS
+from mininet_topos.upf.rules import Session
 from mininet_topos.upf.sessions import SessionTable
 
 CONTROLLER = ("127.0.0.1", 8805)
 EPOCH = 1_800_000_000.0
+
+Event = Callable[[Controller], Any]
 
 
 class World:
@@ -48,97 +49,150 @@ class World:
         self.clock, self.rng = Clock(), random.Random(seed)
         self.wiring, self.plane = Wiring(inventory, topology.ids), DataPlane(inventory)
         self.habits = dict.fromkeys(self.wiring.sites, habits) if isinstance(habits, str) else dict(habits)
-        self._tick_at: dict[SessionTable, float] = {}
         self.stored: dict[str, dict[str, bytes]] = {}
         self.controller: Controller | None = None
         self.upfs: dict[int, tuple[SessionTable, Forwarder]] = {}
         self.peers: dict[Endpoint, Callable[[bytes], None]] = {}  # SMFs.
+        self.taps: list[Tap] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.sent: list[tuple[bytes, Endpoint]] = []  # By the controller.
         self.changes = 0  # Rises with whatever can change a packet's fate.
-        self._site_at = {site.pfcp: at for at, site in self.wiring.sites.items()}
-        self._connections: dict[int, object] = {}
-        self._in_order: dict[Any, float] = {}
         self.crashed = 0
-        self.stamps: dict[int, int] = {}  # Of each UPF's last life.
+        self.stops: Counter[int] = Counter()  # By site.
+        self.absent_until = 0.0  # The end of the controller's latest crash or freeze, which may be still to come.
+        self.last_loss = -math.inf  # When N4 last lost a datagram.
+        self.site_at = {site.pfcp: at for at, site in self.wiring.sites.items()}
+        self._connections: dict[int, object] = {}
+        self._torn: set[object] = set()  # Connections that broke with part of a batch on its way.
+        self._in_order: dict[Any, float] = {}
+        self._tick_at: dict[SessionTable, float] = {}
         self._flush_at = math.inf
+        self._when_stored: list[Callable[[], None]] = []
         # Faults.
         self.delay, self.loss, self.repeats, self.crashes = 0.002, 0.0, 0.0, 0.0
+        self.batching = False  # The controller reads several datagrams before it acts, as it does under load.
+        self.store_delay = 0.0  # The longest that a commit takes.
+        self.on_tear: Callable[[int], None] | None = None  # If set, the next batch breaks off, and this is told where.
         self.refusing: set[int] = set()
         self.unplugged: set[int] = set()
         self.never_starts: set[int] = set()
         self.start_upf(CORE)
         self.start_controller()
 
-    def tell(self, event: Callable[[Controller], Any]) -> bool:
-        """Give the controller an event, if it runs. Returns whether it lived to store the outcome."""
-        if self.controller is None:
+    # The controller's process.
+
+    @property
+    def is_up(self) -> bool:
+        return self.controller is not None and self.clock.now >= self.absent_until
+
+    def tell(self, event: Event, stored: Callable[[], None] | None = None, at_once: bool = True) -> bool:
+        """Give the controller an event, and return whether it runs. `stored` is called if it stores the outcome."""
+        controller = self.controller
+        if controller is None:
             return False
-        event(self.controller.at(self.clock.now))
-        return self._flush()
+        if not self.is_up:  # It is frozen, and the event waits in a socket.
+            self.clock.at(self.absent_until, lambda: self.controller is controller and self.tell(event, stored))
+            return False
+        event(controller.at(self.clock.now))
+        if stored:
+            self._when_stored.append(stored)
+        if at_once:
+            self._flush(controller)
+        else:
+            self._flush_by(self.clock.now + self._lag())
+        return True
 
     def start_controller(self) -> None:
-        stored = {kind: {key: unpack_record(data) for key, data in part.items()} for kind, part in self.stored.items()}
-        now = self.clock.now
-        self.controller = Controller(
-            self.topology, self.inventory, self.options, Planner(self.settings), stored, now, EPOCH + now
+        now = self.absent_until = self.clock.now
+        self.controller = adapter.start(
+            self.topology, self.inventory, self.options, self.settings, self.stored, now, EPOCH + now
         )
-        self._flush_at = math.inf
-        self._flush()
+        self._flush_at, self._when_stored = math.inf, []
+        self._flush(self.controller)
         for switch in range(len(self.plane.flows)):
             self.clock.later(self._lag() * 4, self.connect, switch)
 
     def crash(self, seconds: float) -> None:
         if self.controller:
-            self.controller, self._connections = None, {}
+            self.controller, self._connections, self.absent_until = None, {}, self.clock.now + seconds
             self.crashed += 1
             self.clock.later(seconds, self.start_controller)
 
-    def _flush(self) -> bool:
-        controller = self.controller
-        assert controller is not None
+    def freeze(self, seconds: float) -> None:
+        """As SIGSTOP does, or a machine that is swapping."""
+        if self.is_up:
+            self.absent_until = self.clock.now + seconds
+
+    def _flush(self, controller: Controller) -> None:
         if job := controller.begin_slot():
             job.run(lambda: 0.0)
             self.clock.later(self._lag(), self._answer, controller, Controller.finish_slot, job)
-        commit = controller.flush()
+        commit = (controller, *adapter.flush(controller), self._when_stored, self._connections.copy())
+        self._when_stored = []
+        if self.store_delay or self._in_order.get("store", -1.0) >= self.clock.now:
+            self._queue("store", self._store, *commit, lag=self.store_delay * self.rng.random())
+        else:
+            self._store(*commit)
+        if self.controller is controller:
+            self._flush_by(max(controller.next_due(), self.clock.now + 1e-4))
+
+    def _store(
+        self,
+        controller: Controller,
+        records: adapter.Records,
+        release: Callable[[], Effects],
+        waiting: list[Callable[[], None]],
+        connections: dict[int, object],
+    ) -> None:
+        if self.controller is not controller:
+            return
         dies = self.rng.random() < self.crashes
-        stores = not dies or self.rng.random() < 0.7
-        for (kind, key), value in commit.records.items() if stores else ():
-            if value is None:
-                self.stored.get(kind, {}).pop(key, None)
-            else:
-                self.stored.setdefault(kind, {})[key] = value
-        if stores:
-            self._carry_out(controller.stored(commit.number), share=self.rng.random() if dies else 1.0)
+        if not dies or self.rng.random() < 0.7:
+            for (kind, key), value in records.items():
+                if value is None:
+                    self.stored.get(kind, {}).pop(key, None)
+                else:
+                    self.stored.setdefault(kind, {})[key] = value
+            for stored in waiting:
+                stored()
+            self._carry_out(release(), connections, share=self.rng.random() if dies else 1.0)
         if dies:
             self.crash(self.rng.uniform(0.05, 1.0))
-        elif (due := max(controller.next_due(), self.clock.now + 1e-4)) < self._flush_at:
-            self._flush_at = due
-            self.clock.at(due, self._timer, due)
-        return stores
 
     def _answer(self, asker: Controller, event: Callable[..., None], *arguments: Any) -> None:
         """Only the life of the controller that asked hears the outcome."""
         if self.controller is asker:
             self.tell(lambda controller: event(controller, *arguments))
 
+    def _flush_by(self, due: float) -> None:
+        if due < self._flush_at:
+            self._flush_at = due
+            self.clock.at(due, self._timer, due)
+
     def _timer(self, due: float) -> None:
         if due == self._flush_at:
             self._flush_at = math.inf
             self.tell(lambda _: None)
 
-    def _carry_out(self, commands: Effects, share: float) -> None:
+    def _carry_out(self, effects: Effects, connections: dict[int, object], share: float) -> None:
         """A controller that dies meanwhile gets only a share of it out."""
-        self.events += commands.events
-        self.sent += commands.datagrams
-        for datagram, peer in commands.datagrams:
+        self.events += effects.events
+        self.sent += effects.datagrams
+        for datagram, peer in effects.datagrams:
             if self.rng.random() < share:
-                self._transmit(self.peers.get(peer) or (lambda data, peer=peer: self._at_upf(data, peer)), datagram)
-        for switch, changes in commands.batches:
-            self._send_batch(switch, changes[: math.ceil(len(changes) * share)])
-        for switch in commands.flow_reads:
-            self._queue(("to", switch), self._read, switch, self._connections[switch])
-        for sites, act in ((commands.stops, self._stop), (commands.starts, self._start)):
+                for tap in self.taps:
+                    tap.controller_sent(datagram, peer)
+                self._transmit(
+                    self.peers.get(peer) or (lambda data, peer=peer: self._at_upf(data, peer)), datagram, peer
+                )
+        connected = {switch: one for switch, one in connections.items() if self._connections.get(switch) is one}
+        for switch, changes in effects.batches:
+            if switch in connected:
+                self._send_batch(switch, connected[switch], changes[: math.ceil(len(changes) * share)])
+        for switches, read in ((effects.flow_reads, self._read), (effects.counter_reads, self._read_counters)):
+            for switch in filter(connected.__contains__, switches):
+                self._queue(("to", switch), read, switch, connected[switch])
+        for sites, act in ((effects.stops, self._stop), (effects.starts, self._start)):
             for site in sites:
                 if self.rng.random() < share:
                     self._queue(("site", site), act, site, self.controller, lag=self.rng.uniform(0.01, 0.3))
@@ -146,25 +200,44 @@ class World:
     # PFCP.
 
     def to_controller(self, datagram: bytes, source: Endpoint) -> None:
-        self._transmit(lambda data: self.tell(lambda controller: controller.datagram_received(data, source)), datagram)
+        def heard() -> None:
+            for tap in self.taps:
+                tap.controller_heard(datagram, source)
 
-    def _transmit(self, receive: Callable[[bytes], Any], datagram: bytes) -> None:
+        def arrive(_: bytes) -> None:
+            self.tell(lambda controller: controller.datagram_received(datagram, source), heard, not self.batching)
+
+        self._transmit(arrive, datagram, source)
+
+    def _transmit(self, receive: Callable[[bytes], Any], datagram: bytes, far_end: Endpoint) -> None:
+        """Datagrams overtake each other, except on the way to and from a UPF that remembers no response.
+
+        Such a UPF runs a late repeat of an old request again, and no controller could prevent that.
+        """
+        upf = self.upfs.get(self.site_at.get(far_end, CORE - 1))
         for _ in range(1 + (self.rng.random() < self.repeats)):
-            if self.rng.random() >= self.loss:
+            if self.rng.random() < self.loss:
+                self.last_loss = self.clock.now
+            elif upf and not upf[0].habits.response_seconds:
+                self._queue(far_end, receive, datagram)
+            else:
                 self.clock.later(self._lag(), receive, datagram)
 
     def _at_upf(self, datagram: bytes, endpoint: Endpoint) -> None:
-        site = self._site_at.get(endpoint)
+        site = self.site_at.get(endpoint)
         if site in self.upfs:
-            table = self.upfs[site][0]
+            for tap in self.taps:
+                tap.upf_heard(site, datagram)
             self.changes += datagram[0] & 1  # Only a session message has a SEID.
-            self.from_upf(site, table.handle(datagram, CONTROLLER, self.clock.now))
+            self.from_upf(site, self.upfs[site][0].handle(datagram, CONTROLLER, self.clock.now))
 
     def from_upf(self, site: int, datagrams: Iterable[tuple[bytes, Endpoint]] = ()) -> None:
         """Send what the UPF has to say, with the reports that packets have caused, and keep its timers running."""
         table, forwarder = self.upfs[site]
         reports, forwarder.to_n4 = forwarder.to_n4, []
         for datagram, _ in (*reports, *datagrams):
+            for tap in self.taps:
+                tap.upf_sent(site, datagram)
             self.to_controller(datagram, self.wiring.sites[site].pfcp)
         if (due := table.next_due()) < self._tick_at.get(table, math.inf):
             self._tick_at[table] = due
@@ -173,21 +246,40 @@ class World:
     def _tick(self, site: int, table: SessionTable, due: float) -> None:
         if site in self.upfs and self.upfs[site][0] is table and self._tick_at.get(table) == due:
             del self._tick_at[table]
-            self.changes += 1
             self.from_upf(site, table.tick(self.clock.now))
 
     def start_upf(self, site: int) -> None:
-        if site not in self.upfs:
-            born = EPOCH + self.clock.steps  # No two lives share a stamp.
-            self.stamps[site] = values.number(values.time_stamp(born))
-            address = self.wiring.sites[site].pfcp[0]
-            habits = UPF_HABITS[self.habits.get(site, "open5gs")]
-            table = SessionTable(address, self.inventory.n3_address, born, habits=habits, epoch=EPOCH)
-            self.upfs[site] = table, Forwarder(table)
+        if site in self.upfs:
+            return
+        # A second session for one F-SEID is left out: the controller is never told its SEID, and cannot delete it.
+        habits = UPF_HABITS[self.habits.get(site, "open5gs")]._replace(knows_f_seid=True)
+        born = EPOCH + self.clock.steps  # No two lives share a stamp.
+        table = SessionTable(
+            self.wiring.sites[site].pfcp[0], self.inventory.n3_address, born, habits=habits, epoch=EPOCH
+        )
+        forwarder = Forwarder(table)
+        table.on_removed = functools.partial(self._removed, site)
+        table.on_given_up = functools.partial(self._gave_up, site)
+        forwarder.on_counted = functools.partial(self._counted, site)
+        self.upfs[site] = table, forwarder
 
     def kill_upf(self, site: int) -> None:
-        self.upfs.pop(site, None)
+        for session in self.upfs.pop(site)[0].sessions.values() if site in self.upfs else ():
+            self._removed(site, session)
         self.changes += 1
+
+    def _gave_up(self, site: int) -> None:
+        for tap in self.taps:
+            tap.upf_gave_up(site)
+
+    def _counted(self, site: int, session: Session, octets: int) -> None:
+        for tap in self.taps:
+            tap.upf_counted(site, session, octets)
+
+    def _removed(self, site: int, session: Session) -> None:
+        self.changes += 1
+        for tap in self.taps:
+            tap.upf_removed(site, session)
 
     def _start(self, site: int, asker: Controller) -> None:
         if site not in self.never_starts:
@@ -195,6 +287,7 @@ class World:
         self._answer(asker, Controller.anchor_started, site, None)
 
     def _stop(self, site: int, asker: Controller) -> None:
+        self.stops[site] += 1
         self.kill_upf(site)
         self._answer(asker, Controller.anchor_stopped, site, None)
 
@@ -214,19 +307,36 @@ class World:
         self.changes += 1
         self.plane.set_link(end, up)
         for switch, port in (end, self.plane.far_end[end]):
-            connection = self._connections.get(switch)
-            self._reply(switch, connection, Controller.port_changed, port, up)
+            self.from_switch(switch, Controller.port_changed, port, up)
 
-    def _send_batch(self, switch: int, changes: Changes) -> None:
+    def empty(self, switch: int) -> None:
+        self.plane.empty(switch)
+        self.changes += 1
+
+    def from_switch(self, switch: int, event: Callable[..., None], *arguments: Any) -> None:
+        self._reply(switch, self._connections.get(switch), event, *arguments)
+
+    def _send_batch(self, switch: int, connection: object, changes: list[tuple[Match, Action | None]]) -> None:
         refused: list[int] = []
+        tear_at = self.rng.randrange(1, len(changes)) if self.on_tear and len(changes) > 1 else None
         for position, (match, action) in enumerate(changes):
-            self._queue(("to", switch), self._flow_mod, switch, match, action, position, refused)
-        self._queue(("to", switch), self._reply, switch, self._connections[switch], Controller.batch_confirmed, refused)
+            if position == tear_at:
+                self._queue(("to", switch), self._tear, switch, connection, self.on_tear)
+                self.on_tear = None
+            self._queue(("to", switch), self._flow_mod, switch, connection, match, action, position, refused)
+        self._queue(("to", switch), self._reply, switch, connection, Controller.batch_confirmed, refused)
 
-    def _flow_mod(self, switch: int, match: Match, action: Action | None, position: int, refused: list[int]) -> None:
+    def _tear(self, switch: int, connection: object, told: Callable[[int], None]) -> None:
+        self._torn.add(connection)
+        told(switch)
+        self.disconnect(switch)
+
+    def _flow_mod(
+        self, switch: int, connection: object, match: Match, action: Action | None, position: int, refused: list[int]
+    ) -> None:
         if switch in self.refusing and action is not None:
             refused.append(position)
-        else:
+        elif connection not in self._torn:
             self.plane.apply(switch, match, action)
             self.changes += 1
 
@@ -235,6 +345,9 @@ class World:
         half = len(rules) // 2
         self._reply(switch, connection, Controller.flows_read, rules[:half], False)
         self._reply(switch, connection, Controller.flows_read, rules[half:], True)
+
+    def _read_counters(self, switch: int, connection: object) -> None:
+        self._reply(switch, connection, Controller.counters_read, self.plane.counters(switch))
 
     def _reply(self, switch: int, connection: object, event: Callable[..., None], *arguments: Any) -> None:
         def arrive() -> None:

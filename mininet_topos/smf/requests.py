@@ -5,7 +5,7 @@ from __future__ import annotations
 from ipaddress import ip_address
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import SEND_END_MARKER, Action, Ie, Interface, InterfaceType
+from anchor_core.pfcp.numbers import QUERY_ALL_URRS, SEND_END_MARKER, Action, Ie, Interface, InterfaceType
 from anchor_core.pfcp.wire import Ies, find, find_all, pack, parse
 from mininet_topos.smf.habits import SmfHabits
 from mininet_topos.upf.usage import VOLUME
@@ -55,6 +55,9 @@ class Requests:
 
     def grant(self, octets: int) -> Ies:
         return [(Ie.UPDATE_URR, pack([_URR, (Ie.VOLUME_QUOTA, values.volumes([octets]))]))]
+
+    def query(self, everything: bool) -> Ies:
+        return [(Ie.SMREQ_FLAGS, bytes([QUERY_ALL_URRS])) if everything else (Ie.QUERY_URR, pack([_URR]))]
 
     def switch_path(self, tunnel: Tunnel, handover: bool) -> Ies:
         marker = [(Ie.SMREQ_FLAGS, bytes([SEND_END_MARKER]))] * (handover and self._habits.asks_for_end_marker)

@@ -11,7 +11,7 @@ from anchor_core.control.sessions.session import Session
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Usage
 from mininet_topos.model import schedule
-from mininet_topos.model.judge import Violation
+from mininet_topos.model.tap import Violation
 
 
 @pytest.fixture(autouse=True)
