@@ -87,7 +87,14 @@ _PATHS = {
     *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
     *("token_file", "read_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
 }
-_POSITIVE = {"pfcp_rate", "heartbeat_seconds", "heartbeat_misses", "start_timeout_seconds", "max_sessions"}
+_POSITIVE = {
+    "smf_patience_seconds",
+    "pfcp_rate",
+    "heartbeat_seconds",
+    "heartbeat_misses",
+    "start_timeout_seconds",
+    "max_sessions",
+}
 _CHOICES = {
     "log_format": ("text", "json"),
     "latency_from": ("hops", "distance"),

@@ -16,13 +16,17 @@ _STAGES = ("predict", "plan", "steer", "work", "total")
 
 # Name, then the key of `Queries.status` and the help text.
 _GAUGES = {
-    "ready": ("ready", "1 if every switch is in sync, the core anchor answers and the state can be stored."),
+    "ready": (
+        "ready",
+        "1 if every switch is in sync, every anchor's association is proven and the state can be stored.",
+    ),
     "paused": ("paused", "1 while an operator has paused relocations."),
     "slot": ("slot", "The number of the current slot."),
     "slot_length_seconds": ("slot_seconds", "The configured length of a slot."),
     "ues": ("ues", "UEs that have a session."),
     "sessions": ("sessions", "PDU sessions."),
     "sessions_moving": ("moving", "Sessions in mid-relocation."),
+    "sessions_set_aside": ("sessions_set_aside", "Sessions that have hit a bug, and are retried with back-off."),
     "rules": ("rules", "OpenFlow rules that the switches should hold."),
 }
 _COUNTERS = {
@@ -109,10 +113,13 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
     for name, (key, text) in _PLAN.items():
         yield _gauge(f"plan_{name}", text, (status["last_slot"] or {}).get(key))
     yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))
+    yield _gauge("smfs_silent", "SMFs that have missed two heartbeats.", len(status["smfs_silent"]))
+    yield _gauge("ues_cut_off", "UEs whose wake or handover was lost in an outage.", len(status["cut_off"]))
     yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
     yield _gauges("switches", "Switches: all, those connected, and those in sync.", "state", status["switches"])
     for name, label, text in (
         ("relocations", "outcome", "Moves: placed (from the core), moved (edge to edge), to_core or abandoned."),
+        ("pfcp", "trouble", "Requests refused in overload or answered late, orphans ended, and reports given up."),
         ("slot_failures", "cause", "Slots that overran, or whose predictor or planner failed."),
     ):
         family = CounterMetricFamily(f"anchor_{name}", text, labels=[label])

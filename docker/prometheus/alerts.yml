@@ -25,6 +25,35 @@ groups:
           summary: The core anchor does not answer
           description: New UEs, and those of a failed edge anchor, have nowhere to go.
 
+      - alert: AnchorSmfSilent
+        expr: anchor_smfs_silent > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An SMF does not answer heartbeats
+          description: Its sessions are kept and still forward, but no UE can attach, wake or hand over.
+
+      - alert: AnchorUesCutOff
+        expr: anchor_ues_cut_off > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "UEs are cut off since an outage: {{ $value }}"
+          description: /v1/status names them, and says what to do.
+
+      - alert: AnchorSessionsSetAside
+        expr: anchor_sessions_set_aside > 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Sessions have hit a bug: {{ $value }}"
+          description: They keep their anchors but cannot move. The log has the tracebacks.
+
+      - alert: AnchorPfcpTrouble
+        expr: increase(anchor_pfcp_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "PFCP: {{ $labels.trouble }}"
+          description: The log says which requests or sessions. An overload ends when the UEs have retried.
+
       - alert: AnchorSwitchDown
         expr: anchor_switch_up == 0
         for: 30s

@@ -59,7 +59,11 @@ def ready(call: Call) -> Any:
         raise Problem(503, "the state cannot be stored; /v1/status says why")
     if not report["ready"]:
         switches = "{synced} of {total} switches are in sync".format(**report["switches"])
-        raise Problem(503, f"{switches}, and the core anchor is {report['core']}")
+        unproven = report["core"] == "ready" and report["switches"]["synced"] == report["switches"]["total"]
+        anchors = (
+            "an edge anchor's association is not proven yet" if unproven else f"the core anchor is {report['core']}"
+        )
+        raise Problem(503, f"{switches}, and {anchors}")
     return {"ready": True}
 
 

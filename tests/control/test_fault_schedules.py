@@ -9,7 +9,7 @@ from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.session import Session
 from anchor_core.network.flow_table import FlowTable
-from anchor_core.pfcp.usage import Usage
+from anchor_core.pfcp.usage import Meter
 from mininet_topos.model import schedule
 from mininet_topos.model.tap import Violation
 
@@ -70,7 +70,7 @@ def answer_before_the_upfs_do(monkeypatch):
 
 
 def forget_late_reports(monkeypatch):
-    monkeypatch.setattr(Usage, "misses_reports", lambda *_: False)
+    monkeypatch.setattr(Meter, "misses_reports", lambda *_: False)
 
 
 def trust_a_reconnected_switch(monkeypatch):

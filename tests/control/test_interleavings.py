@@ -211,5 +211,9 @@ def test_a_session_set_up_in_a_partition_waits_for_the_core_while_that_lives(by_
         bench.world.kill_upf(CORE)
     release()
     bench.run(6)
+    if core_dies and not by_rest:  # The SMF's patience ends before the core is found dead, so it tries again.
+        assert bench.fleet.refused_attaches == [Cause.CONGESTION]
+        vehicle = bench.fleet.arrive(C, by_rest, 99)
+        bench.run(1)
     assert vehicle.live
     assert bench.judge.uplink(vehicle)[:2] == ("delivered", C)

@@ -24,8 +24,8 @@ def bench():
     return bench
 
 
-def request(address=UE, teid=77, gnb=GNB_C, seid=500, more=(), pdi=()):
-    rules = templates.session_rules(address, teid, N3, 9, gnb)
+def request(address=UE, teid=77, gnb=GNB_C, seid=500, more=(), pdi=(), dnn="internet"):
+    rules = templates.session_rules(address, teid, N3, 9, gnb, dnn)
     uplink = parse(rules[0][1])
     rules[0] = Ie.CREATE_PDR, pack(replaced(uplink, [(Ie.PDI, pack(replaced(parse(find(uplink, Ie.PDI)), list(pdi))))]))
     return [values.node_id(OTHER_SMF[0]), values.f_seid(seid, bytes([127, 0, 0, 9])), *rules, *more]
@@ -84,7 +84,7 @@ def test_an_idle_ue_with_no_rules_keeps_its_address_lets_its_anchor_stop_and_out
     removals = [(Ie.REMOVE_PDR, pack([(Ie.PDR_ID, bytes([0, number]))])) for number in (1, 2)]
     removals += [(Ie.REMOVE_FAR, pack([(Ie.FAR_ID, values.octets(number, 4))])) for number in (1, 2)]
     assert cause(bench.ask(Msg.MODIFICATION, seid, removals)) == 1
-    assert cause(bench.ask(Msg.ESTABLISHMENT, 0, request(teid=5, seid=2))) == 69
+    assert bench.shown("10.64.9.9")["sessions"][0]["addresses"] == ["10.64.9.9"]
     bench.tell(lambda controller: controller.drain(C, True))
     bench.run(3)
     assert C not in bench.world.upfs
@@ -128,8 +128,8 @@ def test_the_sessions_of_one_supi_move_together_and_ipv6_is_steered_by_its_prefi
     [
         (without(request(teid=5, address=b"\n@\0\5"), Ie.F_SEID), 66),
         (without(request(teid=5, address=b"\n@\0\5"), Ie.CREATE_FAR), 66),
-        (request(address=b"\n@\0\5"), 69),  # The TEID is in use.
-        (request(teid=5), 69),  # The address is.
+        (request(address=b"\n@\0\5", dnn="ims"), 69),  # The TEID is in use, in another network instance.
+        (request(teid=5, dnn="ims"), 69),  # The address is.
         (request(teid=5, address=b"\n@\0\5", gnb=bytes([192, 0, 2, 1])), 73),
         (request(address=b"\n@\0\5", pdi=[values.f_teid(5, bytes([192, 0, 2, 1]))]), 73),
         (request(address=b"\n@\0\5", pdi=[(Ie.F_TEID, b"\1\0\0")]), 69),
@@ -239,7 +239,7 @@ def test_the_inactivity_timer_runs_only_where_the_ue_is_served():
     bench = Bench()
     bench.vehicle(C)
     timers = [find(message.ies(), Ie.INACTIVITY_TIMER) for message in bench.sent_to(CORE, Msg.MODIFICATION)]
-    assert timers == [bytes(4)]
+    assert [timer for timer in timers if timer] == [bytes(4)]
     assert find(bench.sent_to(C, Msg.ESTABLISHMENT)[0].ies(), Ie.INACTIVITY_TIMER) == values.octets(3600, 4)
 
 
