@@ -1,5 +1,7 @@
 """OpenFlow cannot see a TEID, so an nftables rule copies it into the source MAC, which it can."""
 
+from __future__ import annotations
+
 from anchor_core.network.inventory import GTPU_PORT
 
 # GTP version 1 only. The outer Ethernet source becomes 06:00 followed by the TEID; the packet itself is untouched.

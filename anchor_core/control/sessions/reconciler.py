@@ -17,6 +17,7 @@ from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.flow_table import Confirmation
+from anchor_core.network.wiring import CORE
 
 
 class Reconciler:
@@ -96,7 +97,7 @@ class Reconciler:
         self._queue.add_bulk(seid for seid in self.unsettled if self._by_seid[seid].state is CLOSING)
 
     def _turn(self, session: Session) -> None:
-        if session.predecessors:
+        if session.predecessors and not self._may_overtake(session):
             self._procedures.refuse_if_late(session)
             return
         self._copies.forget_deleted(session)
@@ -109,6 +110,11 @@ class Reconciler:
             if not session.procedures or not self._procedures.proceed(session):
                 return
         self._wind_up(session)
+
+    def _may_overtake(self, session: Session) -> bool:
+        """A predecessor of which only a copy at a dead core is left cannot close. An edge anchor serves meanwhile."""
+        left = [self._by_seid[seid] for seid in session.predecessors]
+        return bool(session.copies) or (CORE not in self._anchors.ready and all(map(_is_left_only_at_the_core, left)))
 
     def _wind_up(self, session: Session) -> None:
         self._relocations.end(session)
@@ -131,6 +137,8 @@ class Reconciler:
         elif not session.copies:
             self._steering.stop_waiting(session, session.unconfirmed)
             self._procedures.remove(session)
+        elif CORE not in self._anchors.ready:
+            self._queue.add_bulk(session.successors)
 
     def _follow_cells(self, most: int) -> None:
         """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work."""
@@ -182,6 +190,10 @@ def _only_rules_can_be_due(session: Session) -> bool:
         if copy.carrying and site != session.steered_to:
             return False
     return session.anchor == session.steered_to
+
+
+def _is_left_only_at_the_core(session: Session) -> bool:
+    return session.copies.keys() <= {CORE} and not (session.wanted_rules or session.unconfirmed)
 
 
 def _is_settled(session: Session) -> bool:

@@ -130,7 +130,8 @@ class Relocations:
             goal = session.steered_to
         if self._clock.now >= session.retry_at and can_be_copied(session):
             for site in {CORE, goal} - session.copies.keys():
-                if site in self._anchors.ready:
+                # A UPF that deletes the older of two sessions with one TEID breaks the newer.
+                if site in self._anchors.ready and not (site == CORE and session.predecessors):
                     copies.create(session, site, serving=site == goal)
         if session.procedures:
             return
