@@ -1,5 +1,6 @@
 # make demo    the controller on a generated city, with its map at http://127.0.0.1:8080/
 # make test    every check and test. As root it also installs the Debian packages that they use.
+# make quick   the controller's logic and the planner, in about a minute and with no root: the loop for a change
 # make lint    the checks alone
 # make clean   remove what these have installed in the checkout
 #
@@ -13,7 +14,7 @@ ARGS ?=
 export PYTHON
 export PATH := $(CURDIR)/.venv/bin:$(PATH):$(CURDIR)/.tools/conda/bin:/usr/sbin:/sbin
 
-.PHONY: demo test lint tools clean
+.PHONY: demo test quick lint tools clean
 .NOTPARALLEL:
 
 demo: .venv/.base
@@ -22,6 +23,13 @@ demo: .venv/.base
 test: lint tools
 	$(if $(TORCH),.venv/bin/python -m pip install --quiet '$(TORCH)')
 	RYU_MANAGER="$${RYU_MANAGER:-$$(.ci/install ryu)}" .venv/bin/python -m pytest --numprocesses=2 --dist=loadfile $(ARGS)
+
+QUICK = tests/control tests/controller/test_store.py tests/controller/test_openflow_wire.py tests/placement/test_greedy.py
+
+quick: .venv/.test
+	.venv/bin/ruff check --quiet .
+	.venv/bin/lint-imports > /dev/null || .venv/bin/lint-imports
+	.venv/bin/python -m pytest --quiet --numprocesses=2 -m 'not slow' $(or $(ARGS),$(QUICK))
 
 lint: .venv/.test
 	.venv/bin/ruff check .

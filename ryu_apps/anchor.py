@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import signal
 import sys
 from typing import Any, ClassVar
 
 import eventlet
 
 from anchor_core.errors import InputError
-from ryu_apps import garbage, logs
+from ryu_apps import garbage, logs, patches
 from ryu_apps.config import Config, read_config
 from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
 from ryu_apps.openflow import accepting
@@ -43,7 +42,7 @@ class AnchorApp(App):
         eventlet.spawn_n(garbage.collect_in_steps, self.service.queries.is_planning)
         self.service.start()
         eventlet.spawn_n(self.api.serve)
-        signal.signal(signal.SIGHUP, lambda *_: eventlet.spawn_n(self.service.reload))
+        patches.on_hangup(lambda: eventlet.spawn_n(self.service.reload))
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_change(self, event: Any) -> None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
-import os
 import sys
 from typing import Any
 
+from ryu_apps import patches
+
 UNDER_RYU_MANAGER = "ryu.base.app_manager" in sys.modules
 _PACKAGE = "ryu" if UNDER_RYU_MANAGER or importlib.util.find_spec("os_ken") is None else "os_ken"
-os.environ["OSKEN_HUB_TYPE"] = "eventlet"
+patches.choose_eventlet_hub()
 
 
 def load(module: str) -> Any:

@@ -1,7 +1,7 @@
 """Python's cycle collector, in short steps, with a rare full collection between plans.
 
-Left alone it looks only when objects outnumber those freed. Sessions replace their parts all the time, so it would look
-seldom, and then at hundreds of thousands of objects at once.
+Left alone, it runs only when more objects are made than freed. Sessions replace their parts all the time, so it would
+run seldom, and then stall the event loop over hundreds of thousands of objects at once.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from collections.abc import Callable
 
 import eventlet
 
+from ryu_apps import patches
+
 _STEP_SECONDS = 0.1
 _LEAST_SECONDS_BETWEEN_FULL = 5.0
 _SHARE_OF_FULL = 0.0005  # Of all time, so that the longer a full collection takes, the rarer it is.
@@ -20,9 +22,9 @@ _SHARE_OF_FULL = 0.0005  # Of all time, so that the longer a full collection tak
 def collect_in_steps(busy: Callable[[], bool]) -> None:
     """A full collection frees the cycles that have grown old, of which an idle socket leaves one at every timeout.
 
-    It waits while the controller is `busy`, for as long again at most.
+    While the controller is `busy`, a full collection is put off, to twice its interval at most.
     """
-    gc.set_threshold(20_000, 5, 2**30)
+    patches.stop_automatic_full_collections()
     last, pause = time.monotonic(), _LEAST_SECONDS_BETWEEN_FULL
     while True:
         eventlet.sleep(_STEP_SECONDS)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
 import logging
-import os
-import resource
 import signal
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
+
+from ryu_apps import patches
 
 if TYPE_CHECKING:
     from ryu_apps.config import Config
@@ -19,29 +16,8 @@ if TYPE_CHECKING:
 LOG = logging.getLogger(__name__)
 
 
-def limit_threads() -> None:
-    """NumPy gets one core. The others are the event loop's and the switches'."""
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-
-
-def prepare() -> None:
-    """Turn the standard library green. Call it before importing anything that opens sockets, and then `run`."""
-    gc.disable()  # Loading makes many objects and no garbage.
-    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # It costs a quarter of a second at start-up.
-    os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")  # Each thread that plans keeps the memory that it has used.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import eventlet
-
-        eventlet.monkey_patch()
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-
-
 def run(config: Config) -> tuple[Service, dict[str, Any]]:
-    """Start the controller. Also returns where it listens."""
+    """Start the controller, after `patches.prepare_process`. Also returns where it listens."""
     import eventlet
 
     from ryu_apps.anchor import AnchorApp
@@ -59,8 +35,7 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     manager = app_manager.AppManager.get_instance()
     handshakes = manager.instantiate(load("controller.ofp_handler").OFPHandler)
     app = manager.instantiate(AnchorApp, config=config)
-    gc.freeze()
-    gc.enable()
+    patches.finish_loading()
     # We listen ourselves: the library's listener shares its port with a second controller, and hides its errors.
     port = options.ofp_ssl_listen_port if tls else options.ofp_tcp_listen_port
     listener = listen(options.ofp_listen_host, port, "--ofp-tcp-listen-port")

@@ -6,6 +6,8 @@ import json
 import logging
 from datetime import datetime, timezone
 
+from ryu_apps import patches
+
 
 class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
@@ -23,6 +25,4 @@ class _JsonFormatter(logging.Formatter):
 def use_format(name: str) -> None:
     """Text is left as the launcher, or Ryu, has set it up."""
     if name == "json":
-        logging.captureWarnings(True)
-        for handler in logging.getLogger().handlers:
-            handler.setFormatter(_JsonFormatter())
+        patches.format_all_logs(_JsonFormatter())

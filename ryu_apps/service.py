@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +23,7 @@ from anchor_core.control.queries import Queries
 from anchor_core.control.records.version_1 import read_settings
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Endpoint, Upf
-from ryu_apps import live_settings
+from ryu_apps import live_settings, patches
 from ryu_apps.config import Config, read_network
 from ryu_apps.events import EventLog
 from ryu_apps.openflow.switches import Switches
@@ -81,8 +80,7 @@ class Service:
             self._datagram(datagram, peer)
         self._early.clear()
         self.commit()
-        # The planner's thread waits this long for a busy event loop after each NumPy call.
-        sys.setswitchinterval(100e-6)
+        patches.switch_threads_often()
         eventlet.spawn_n(self._find_leftover_anchors)
         return [
             eventlet.spawn(_exit_if_it_fails, self._flush_for_ever),
@@ -219,7 +217,7 @@ class Service:
 
 
 def _give_way() -> int:
-    """Let requests and answers in. Returns the size of the next flush, which is larger if they have taken long."""
+    """Let the other green threads run. Returns the next flush's size, which is larger if they have taken long."""
     began = time.monotonic()
     for _ in range(_TURNS_FOR_OTHERS):
         eventlet.sleep()

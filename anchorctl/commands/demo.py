@@ -16,7 +16,7 @@ from anchor_core.network.numbering import lab_inventory
 from anchorctl.controller_options import add_listener_options, given_flags
 from anchorctl.output import show
 from mininet_topos.embedded.network import EmbeddedNetwork
-from ryu_apps import launcher
+from ryu_apps import launcher, patches
 from ryu_apps.rest.tokens import read_tokens
 
 EXAMPLE = "anchorctl demo --ues 5000 --slots 12"
@@ -25,7 +25,7 @@ _DEFAULTS = {"pfcp_rate": 50_000, "heartbeat_misses": 20}  # The embedded anchor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    launcher.limit_threads()  # Before the next import loads NumPy.
+    patches.limit_numpy_threads()  # Before the next import loads NumPy.
     from anchorctl.plan_options import add_plan_options
 
     parser.add_argument("--ues", type=int, default=2000, metavar="N", help="vehicles in the city (2000)")
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    launcher.prepare()
+    patches.prepare_process()
     from anchor_core.mobility.city import City
     from ryu_apps.config import read_config
 

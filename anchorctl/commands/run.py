@@ -5,13 +5,13 @@ import sys
 
 from anchorctl.controller_options import add_config_options, add_listener_options, given_flags
 from anchorctl.output import show
-from ryu_apps import launcher
+from ryu_apps import launcher, patches
 
 EXAMPLE = "anchorctl run --topology koln_bs.txt --anchors 10 --state-dir state"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    launcher.limit_threads()  # Before the next import loads NumPy.
+    patches.limit_numpy_threads()  # Before the next import loads NumPy.
     from anchorctl.plan_options import add_plan_options
 
     add_config_options(parser)
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    launcher.prepare()
+    patches.prepare_process()
     from ryu_apps.config import read_config
 
     _, where = launcher.run(read_config(args.config_file, given_flags(args)))

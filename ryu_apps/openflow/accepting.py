@@ -10,6 +10,7 @@ from typing import Any
 
 import eventlet
 
+from ryu_apps import patches
 from ryu_apps.config import Config
 from ryu_apps.framework import load
 from ryu_apps.listeners import tls_context
@@ -39,13 +40,8 @@ def accept(listener: socket.socket, tls: ssl.SSLContext | None, switches: int) -
 
 
 def mend_ryus_tls(config: Config) -> None:
-    """Ryu 4.34 uses up its certificate on the first connection, and fails every later one."""
     if tls := tls_of(config):
-        connections = load("controller.controller")
-        server = connections.StreamServer
-        connections.StreamServer = lambda address, plain, **secure: server(
-            address, partial(_serve, tls) if secure else plain
-        )
+        patches.replace_tls_handler(load("controller.controller"), partial(_serve, tls))
 
 
 def _serve(tls: ssl.SSLContext | None, connection: socket.socket, address: Any) -> None:

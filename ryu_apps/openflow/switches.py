@@ -18,6 +18,7 @@ from anchor_core.control.controller import Controller
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, UPLINK_WATCH, Match
 from anchor_core.network.teid_tag import teid_of
 from anchor_core.network.wiring import Wiring
+from ryu_apps import patches
 from ryu_apps.framework import load, ofproto, parser
 from ryu_apps.openflow import decode, encode
 
@@ -31,7 +32,7 @@ _MOST_QUEUED = 8  # The library blocks the sender at 16.
 class _Connection:
     switch: int
     datapath: Any
-    batch: range | None = None  # Its xids. The barrier has the one after.
+    batch: range | None = None  # The xids of the batch on its way. Its barrier has the one after.
     refused: list[int] = field(default_factory=list)
     read_xid: int | None = None
     counter_xid: int | None = None
@@ -42,7 +43,7 @@ class _Connection:
     packet_ins: int = 0
 
     def xids(self, count: int) -> int:
-        """Reserve a run from the datapath's own counter, which other apps share."""
+        """Reserve `count` xids in a row from the datapath's own counter, which other apps share. Returns the first."""
         first = self.datapath.xid + 1 if self.datapath.xid + count < ofproto.MAX_XID else 1
         self.datapath.xid = first + count - 1
         return first
@@ -56,7 +57,7 @@ class Switches:
         self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
         self._connections: dict[int, _Connection] = {}
         self.packet_ins_dropped = 0
-        self._intercept_replies()
+        patches.wrap_openflow_parser(load("ofproto.ofproto_parser"), ofproto.OFP_VERSION, self._parse)
 
     def connected(self, datapath: Any) -> None:
         switch = self._numbers.get(datapath.id)
@@ -142,32 +143,25 @@ class Switches:
         connection = self._connections.get(self._numbers.get(datapath.id, -1))
         return connection if connection and connection.datapath is datapath else None
 
-    def _intercept_replies(self) -> None:
+    def _parse(self, library: Any, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
         """Replies to our own requests are taken here, in order, and at a fraction of the cost of the library's events.
 
-        Everything else, other apps' replies too, goes to the library.
+        Everything else, other apps' replies too, goes to the `library`'s parser.
         """
-        library = load("ofproto.ofproto_parser")
-        others = library._MSG_PARSERS[ofproto.OFP_VERSION]
-
-        def parse(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
-            connection = self._of(datapath)
-            batch = connection.batch if connection else None
-            if connection and batch is not None and (kind, xid) == (ofproto.OFPT_BARRIER_REPLY, batch.stop):
-                refused, connection.batch, connection.refused = connection.refused, None, []
-                self._for_event().batch_confirmed(connection.switch, refused)
-                return None
-            is_list = kind == ofproto.OFPT_MULTIPART_REPLY
-            if connection and is_list and xid in (connection.read_xid, connection.counter_xid):
-                self._flow_reply(connection, xid, bytes(data))
-                eventlet.sleep()
-                return None
-            message = others(datapath, version, kind, length, xid, data)
-            if connection and kind == ofproto.OFPT_ERROR:
-                self._error(connection, xid, message)
-            return message
-
-        library.register_msg_parser(ofproto.OFP_VERSION)(parse)
+        connection = self._of(datapath)
+        batch = connection.batch if connection else None
+        if connection and batch is not None and (kind, xid) == (ofproto.OFPT_BARRIER_REPLY, batch.stop):
+            refused, connection.batch, connection.refused = connection.refused, None, []
+            self._for_event().batch_confirmed(connection.switch, refused)
+            return None
+        if connection and kind == ofproto.OFPT_MULTIPART_REPLY and xid in (connection.read_xid, connection.counter_xid):
+            self._flow_reply(connection, xid, bytes(data))
+            eventlet.sleep()
+            return None
+        message = library(datapath, version, kind, length, xid, data)
+        if connection and kind == ofproto.OFPT_ERROR:
+            self._error(connection, xid, message)
+        return message
 
     def _error(self, connection: _Connection, xid: int, message: Any) -> None:
         name = self._wiring.names[connection.switch]

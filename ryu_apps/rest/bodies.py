@@ -6,11 +6,11 @@
 from __future__ import annotations
 
 import json
-import re
 import socket
 from collections.abc import Collection
-from typing import Any
+from typing import Annotated, Any
 
+import msgspec
 import numpy as np
 from webob import Request
 
@@ -19,6 +19,7 @@ from anchor_core.mobility.predictors import PREDICTORS
 from anchor_core.network.wiring import Wiring
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
+from anchor_core.shapes import mismatch
 from ryu_apps.rest.pacing import paced, pacing_hook
 from ryu_apps.rest.problems import Problem
 
@@ -28,10 +29,22 @@ MAX_ITEMS = 250_000
 MAX_NAME = 256
 SHORTEST_SLOT = 0.1
 READ_AT_ONCE = 256 << 10  # Octets: a few milliseconds.
-_NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
-_SESSION_FIELDS = ("ip", "teid", "gnb_teid", "cell")
-_LISTED_FIELDS = {*_SESSION_FIELDS, "ue"}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
+_Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
+_WANTED = {
+    "ip": "must be an IPv4 or IPv6 address",
+    **dict.fromkeys(("teid", "gnb_teid"), "must be a whole number from 1 to 4294967295"),
+    **dict.fromkeys(("cell", "ue"), f"must be text of 1 to {MAX_NAME} characters, with no control character"),
+}
+
+
+class _Session(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    ip: str
+    teid: _Teid
+    gnb_teid: _Teid
+    cell: _Name
+    ue: _Name = ""
 
 
 def read_json(request: Request) -> dict[str, Any]:
@@ -40,6 +53,7 @@ def read_json(request: Request) -> dict[str, Any]:
 
 
 def parse_json(data: bytes) -> dict[str, Any]:
+    """With the standard library, whose hook lets the event loop in. msgspec would keep it for all of 32 MiB."""
     try:
         text = data.decode("utf-8-sig")
         _check_nesting(data)
@@ -73,32 +87,40 @@ def _check_nesting(data: bytes) -> None:
         raise Problem(400, f"body: it is nested more than {MAX_NESTING} deep")
 
 
-def session(wiring: Wiring, ue: str, fields: dict[str, Any], place: str = "") -> RestSession:
-    if fields.keys() != _LISTED_FIELDS:
-        only(fields, (*_SESSION_FIELDS, "ue"), place, required=_SESSION_FIELDS)
-    if text(ue, f"{place}ue") != fields.get("ue", ue):
-        text(fields["ue"], f"{place}ue")
-        raise wrong(f"{place}ue", "must be the name in the path, or absent", 409)
-    teid, gnb_teid = _teid(fields["teid"], f"{place}teid"), _teid(fields["gnb_teid"], f"{place}gnb_teid")
-    address = _address(fields["ip"], f"{place}ip")
-    cell = wiring.station.get(text(fields["cell"], f"{place}cell"))
+def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: str = "") -> RestSession:
+    given = _converted(fields, place)
+    ue = given.ue or ue_in_path
+    if ue is None:
+        raise wrong(f"{place}ue", "is missing")
+    if ue_in_path is not None and text(ue_in_path, "ue") != ue:
+        raise wrong("ue", "must be the name in the path, or absent", 409)
+    address, cell = _address(given.ip, f"{place}ip"), wiring.station.get(given.cell)
     if cell is None or cell not in wiring.gnb_address:
-        raise wrong(f"{place}cell", f"is {fields['cell']!r}, which is not a cell; see /v1/topology", 409)
+        raise wrong(f"{place}cell", f"is {given.cell!r}, which is not a cell; see /v1/topology", 409)
     if not any(address) or (address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF):  # Multicast.
         raise wrong(f"{place}ip", "must be the address of one host", 409)
     if address in wiring.hosts or address in (wiring.n3, wiring.n6):
         raise wrong(f"{place}ip", "is the address of a host in the inventory", 409)
-    return RestSession(ue, address, teid, gnb_teid, cell)
+    return RestSession(ue, address, int(given.teid), int(given.gnb_teid), cell)
 
 
 def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], list[str]]:
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))
-    given = []
-    for i, fields in enumerate(paced(listed(body, "ues"))):
-        if type(fields) is not dict or "ue" not in fields:
-            only(fields, (), f"ues[{i}].", required=("ue",))
-        given.append(session(wiring, fields["ue"], fields, f"ues[{i}]."))
+    given = [session(wiring, fields, None, f"ues[{i}].") for i, fields in enumerate(paced(listed(body, "ues")))]
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
+
+
+def _converted(fields: Any, place: str) -> _Session:
+    try:
+        return msgspec.convert(fields, _Session)
+    except msgspec.ValidationError as error:
+        found = mismatch(error)
+    except UnicodeError:  # Half of a surrogate pair, where msgspec needs real text: in a key, or for a number.
+        raise wrong(place.rstrip(".") or "body", "holds half of a surrogate pair, which is not text") from None
+    if found.path:
+        raise wrong(f"{place}{found.path[0]}", _WANTED[str(found.path[0])])
+    only(fields, _WANTED, place)
+    raise wrong(f"{place}{found.missing}", "is missing")
 
 
 def settings(body: dict[str, Any], configured: PlanSettings) -> dict[str, Any]:
@@ -130,22 +152,17 @@ def only(fields: Any, allowed: Collection[str], place: str = "", required: Colle
 
 
 def text(value: Any, field: str) -> str:
-    if not isinstance(value, str) or len(value) > MAX_NAME or not _NAME.fullmatch(value):
-        raise wrong(field, f"must be text of 1 to {MAX_NAME} characters, with no control character")
-    return value
+    try:
+        return msgspec.convert(value, _Name)
+    except msgspec.ValidationError:
+        raise wrong(field, _WANTED["ue"]) from None
 
 
-def _address(value: Any, field: str) -> bytes:
+def _address(value: str, field: str) -> bytes:
     try:
         return socket.inet_pton(socket.AF_INET6 if ":" in value else socket.AF_INET, value)
-    except (OSError, TypeError, ValueError):
-        raise wrong(field, "must be an IPv4 or IPv6 address") from None
-
-
-def _teid(value: Any, field: str) -> int:
-    if type(value) not in (int, float) or not 0 < value < 2**32 or value != int(value):
-        raise wrong(field, "must be a whole number from 1 to 4294967295")
-    return int(value)
+    except (OSError, ValueError):
+        raise wrong(field, _WANTED["ip"]) from None
 
 
 def listed(body: dict[str, Any], key: str) -> list[Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from anchor_core.errors import InputError
+from ryu_apps import patches
 from ryu_apps.framework import CONF
 from ryu_apps.listeners import listen, tls_context
 from ryu_apps.rest.api import Api
@@ -41,7 +42,7 @@ def own(service: Service) -> Server:
 def share(service: Service, wsgi: Any) -> Server | _Shared:
     options = service.config.app
     if not (options.token_file or options.read_token_file or options.allow_open_api):
-        CONF.set_default("wsapi_host", "127.0.0.1")  # Ryu's own default is every interface.
+        patches.keep_web_server_on_loopback(CONF)
     if options.api_port:
         return _on_port(service, CONF.wsapi_host, options.api_port, "api_port")
     if options.api_cert or options.api_key:

@@ -68,7 +68,7 @@ def ready(call: Call) -> Any:
 
 
 def put_ue(call: Call) -> Any:
-    given = bodies.session(call.wiring, call.argument, bodies.read_json(call.request))
+    given = bodies.session(call.wiring, bodies.read_json(call.request), call.argument)
     confirmed = _provision(call, [given], [])
     if given.ue not in call.queries.ue_names():
         raise Problem(409, "ue: another request has deleted it meanwhile")

@@ -124,7 +124,8 @@ def test_a_clock_that_jumps_moves_no_slot_and_expires_nobody(tmp_path):
 def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_it(tmp_path):
     gate = tmp_path / "gate"
     program = (
-        "import os, sys, time; from ryu_apps import launcher; launcher.prepare(); launcher.prepare = bool\n"
+        "import os, sys, time; from ryu_apps import patches; patches.prepare_process()\n"
+        "patches.prepare_process = bool\n"
         "from anchor_core.control.records import sessions as records; from anchorctl.cli import main\n"
         "cls = records.SessionRecords; restore = cls._restore_session\n"
         f"cls._restore_session = lambda *what: (time.sleep(0.05 * os.path.exists({str(gate)!r})), restore(*what))\n"

@@ -1,0 +1,96 @@
+"""Every change that we make to the process as a whole, which other Ryu apps may share. `docs/deploying.md` lists them.
+
+This module imports nothing heavy, because some of these must be made before eventlet or NumPy is loaded.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import os
+import resource
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+# Under `anchorctl run` and `anchorctl demo` only. `ryu-manager` prepares its own process.
+
+
+def limit_numpy_threads() -> None:
+    """NumPy gets one core. The others are the event loop's and the switches'."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+
+
+def prepare_process() -> None:
+    """Turn the standard library green. Call it before importing anything that opens sockets."""
+    gc.disable()  # Loading makes many objects and no garbage. `finish_loading` turns the collector on again.
+    os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # It costs a quarter of a second at start-up.
+    os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")  # Each thread that plans keeps the memory that it has used.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import eventlet
+
+        eventlet.monkey_patch()
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def finish_loading() -> None:
+    """What has been loaded lives for good, so no collection need look at it."""
+    gc.freeze()
+    gc.enable()
+
+
+# Always.
+
+
+def choose_eventlet_hub() -> None:
+    os.environ["OSKEN_HUB_TYPE"] = "eventlet"
+
+
+def stop_automatic_full_collections() -> None:
+    """`garbage.py` makes them instead, between plans."""
+    gc.set_threshold(20_000, 5, 2**30)
+
+
+def switch_threads_often() -> None:
+    """The planner's thread waits this long for a busy event loop after each NumPy call."""
+    sys.setswitchinterval(100e-6)
+
+
+def on_hangup(action: Callable[[], object]) -> None:
+    signal.signal(signal.SIGHUP, lambda *_: action())
+
+
+def wrap_openflow_parser(library: Any, version: int, wrapper: Callable[..., Any]) -> None:
+    """Every app's messages of this OpenFlow version go through `wrapper`, which gets the library's parser first."""
+    original = library._MSG_PARSERS[version]
+    library.register_msg_parser(version)(lambda *message: wrapper(original, *message))
+
+
+# Under `ryu-manager` only, and only where the configuration calls for it.
+
+
+def replace_tls_handler(controller_module: Any, handler: Callable[..., None]) -> None:
+    """Ryu 4.34 uses up its certificate on the first connection, and fails every later one."""
+    server = controller_module.StreamServer
+    controller_module.StreamServer = lambda address, plain, **secure: server(address, handler if secure else plain)
+
+
+def keep_web_server_on_loopback(conf: Any) -> None:
+    """Ryu's own default is every interface, which an API with no token must not be on."""
+    conf.set_default("wsapi_host", "127.0.0.1")
+
+
+# With `log_format = json`.
+
+
+def format_all_logs(formatter: logging.Formatter) -> None:
+    logging.captureWarnings(True)
+    for handler in logging.getLogger().handlers:
+        handler.setFormatter(formatter)
