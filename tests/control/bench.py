@@ -1,33 +1,35 @@
-"""The state machine on the model network, with no faults unless a test makes them."""
+"""The controller on the model network, with no faults unless a test makes them."""
 
 import dataclasses
 import itertools
 
 from anchor_core.control.options import ControlOptions
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.numbers import REQUESTS, Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
 from anchor_core.placement.settings import PlanSettings
 from mininet_topos.model.judge import Judge
 from mininet_topos.model.schedule import ring
 from mininet_topos.model.vehicles import Fleet
 from mininet_topos.model.world import World
+from mininet_topos.smf.habits import SMF_HABITS
 
 A, B, C, D = range(4)  # A ring; the core is at a.
 OTHER_SMF = ("127.0.0.9", 8805)
 
 
 class Bench:
-    def __init__(self, network=None, plan=None, habits="open5gs", **options):
+    def __init__(self, network=None, plan=None, habits="open5gs", smf=None, **options):
         settings = PlanSettings(**{"anchors": 1, "predictor": "last", "slot_seconds": 1, **(plan or {})})
         options = dataclasses.replace(ControlOptions(drain_seconds=0.1), **options)
         self.world = World(*(network or ring()), settings, options, habits=habits)
-        self.fleet = Fleet(self.world)
+        self.fleet = Fleet(self.world, SMF_HABITS[smf]) if smf else Fleet(self.world)
         self.judge = Judge(self.world, self.fleet)
         self.run, self.tell = self.world.clock.run, self.world.tell
         self.heard = []
         self._sequences = itertools.count(1)
-        self.world.peers[OTHER_SMF] = lambda datagram: self.heard.extend(decode(datagram))
+        self.report_cause = None  # How the second SMF answers reports: not at all, or as a function of the report says.
+        self.world.peers[OTHER_SMF] = self._hear
         self.run(0.1)
 
     @property
@@ -67,7 +69,30 @@ class Bench:
         before = len(self.heard)
         self.world.to_controller(datagram, OTHER_SMF)
         self.run(seconds)
-        return next((message for message in self.heard[before:] if message.type != Msg.REPORT), None)
+        return next((message for message in self.heard[before:] if message.type not in REQUESTS), None)
+
+    def reports(self):
+        """Every Session Report Request that the second SMF has got, repeats too."""
+        return [message for message in self.heard if message.type == Msg.REPORT]
+
+    def _hear(self, datagram):
+        for message in decode(datagram):
+            self.heard.append(message)
+            if message.type == Msg.REPORT and self.report_cause:
+                body = pack([values.cause(self.report_cause(message))])
+                self.world.to_controller(Message(Msg.REPORT + 1, message.sequence, 0, body).encode(), OTHER_SMF)
+
+    def hold_back(self, site, kind):
+        """The UPF at `site` hears no request of this kind until the function returned is called."""
+        at_upf, endpoint = self.world._at_upf, self.world.wiring.sites[site].pfcp
+        self.world._at_upf = lambda data, to: None if (to, data[1]) == (endpoint, kind) else at_upf(data, to)
+        return lambda: setattr(self.world, "_at_upf", at_upf)
+
+    def downlink(self, site, address, size=100):
+        """A packet from the data network reaches the UPF at `site`."""
+        packet = (b"\x45" + bytes(15) + address).ljust(size, b"\0")
+        self.world.upfs[site][1].from_n6(packet, self.world.clock.now)
+        self.world.from_upf(site)
 
     def associate(self, stamp=1000):
         ies = [values.node_id(OTHER_SMF[0]), (Ie.RECOVERY_TIME_STAMP, values.octets(stamp, 4))]

@@ -12,13 +12,6 @@ from mininet_topos.upf.rules import Session
 from tests.control.bench import B, Bench, C, D
 
 
-def hold_back(bench, site, kind):
-    """The UPF at `site` hears no request of this kind until the function returned is called."""
-    at_upf, endpoint = bench.world._at_upf, bench.world.wiring.sites[site].pfcp
-    bench.world._at_upf = lambda data, to: None if (to, data[1]) == (endpoint, kind) else at_upf(data, to)
-    return lambda: setattr(bench.world, "_at_upf", at_upf)
-
-
 def with_anchors_at_b_and_c(**options):
     bench = Bench(**options)
     vehicle, other = bench.vehicle(C), bench.vehicle(C)
@@ -45,7 +38,7 @@ def test_a_move_need_not_wait_for_a_handovers_end_marker():
 
 def test_a_move_waits_for_the_cores_verdict_on_a_handover(monkeypatch):
     bench, vehicle = with_anchors_at_b_and_c()
-    release, at_core = hold_back(bench, CORE, Msg.MODIFICATION), bench.copy(CORE, vehicle.teid)
+    release, at_core = bench.hold_back(CORE, Msg.MODIFICATION), bench.copy(CORE, vehicle.teid)
     bench.fleet.hand_over(vehicle, D)
     bench.run(0.01)
     bench.pin(vehicle.name, B)
@@ -71,7 +64,7 @@ def stale_at_b(kind, by_rest=False):
     vehicle = bench.vehicle(C, by_rest=True, seconds=0.1) if by_rest else vehicle
     bench.pin(vehicle.name, B if kind == Msg.DELETION else C)
     bench.run(1)
-    release = hold_back(bench, B, kind)
+    release = bench.hold_back(B, kind)
     bench.pin(vehicle.name, C if kind == Msg.DELETION else B)
     bench.run(0.2)
     return bench, vehicle, release
@@ -118,7 +111,7 @@ def test_the_copy_that_a_handover_waits_for_overtakes_a_large_plan():
 
 def test_a_ue_does_not_leave_the_core_before_the_core_holds_it():
     bench, _ = with_anchors_at_b_and_c()
-    release = hold_back(bench, CORE, Msg.ESTABLISHMENT)
+    release = bench.hold_back(CORE, Msg.ESTABLISHMENT)
     vehicle = bench.vehicle(D, by_rest=True, seconds=0.01)
     bench.pin(vehicle.name, B)
     bench.run(0.6)
@@ -201,7 +194,7 @@ def test_a_session_set_up_in_a_partition_waits_for_the_core_while_that_lives(by_
     for end in [end for end in bench.world.plane.far_end if end[0] == C]:
         bench.world.set_link(end, False)
     bench.run(0.2)
-    release = hold_back(bench, CORE, Msg.ESTABLISHMENT)
+    release = bench.hold_back(CORE, Msg.ESTABLISHMENT)
     vehicle = bench.fleet.arrive(C, by_rest, 99)
     bench.run(0.3)
     assert bench.copy(C, vehicle.teid)
