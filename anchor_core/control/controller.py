@@ -288,6 +288,7 @@ class Controller:
 
     def _outage_ended(self, _: messages.OutageEnded) -> None:
         self._anchors.outage_ended()
+        self._endpoint.renew_smf_associations()
         self._sessions.orphans.check_all(self._smfs.names())
         if self._smfs.names():
             self._slots.watch_traffic()

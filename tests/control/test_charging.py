@@ -9,7 +9,7 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import decode, find, pack, parse
 from mininet_topos.model.vehicles import SMF
-from mininet_topos.upf.metering import StandardMeter
+from mininet_topos.upf.metering import Open5gsMeter, StandardMeter
 from mininet_topos.upf.usage import Trigger
 from tests.control.bench import B, Bench, C, D
 
@@ -114,10 +114,11 @@ def test_on_the_default_timers_a_prepaid_ue_that_moves_every_slot_is_reported_wi
 def test_timed_reports_come_on_time_with_all_that_was_carried_until_then(habits, trigger, ie):
     ue = Subscriber(habits, trigger, [seconds(ie, 6), START_AT_ONCE])
     ue.drive(20)
+    lag = 1000 if habits == "open5gs" else 100  # Open5GS takes a second to read, and the UE may move meanwhile.
     assert [(round(when), got, duration) for when, got, _, duration in ue.reports] == [
         (t, trigger, 6) for t in (6, 12, 18)
     ]
-    assert [report[2] for report in ue.reports] == pytest.approx([6000] * 3, abs=300)
+    assert [report[2] for report in ue.reports] == pytest.approx([6000] * 3, abs=lag)
 
 
 def test_a_time_quota_runs_from_the_first_packet_at_any_anchor_and_then_stops_the_ue_everywhere():
@@ -152,3 +153,11 @@ def test_the_query_all_flag_brings_what_the_serving_upf_has_counted():
     ue.drive(3)
     ue.ask([(Ie.SMREQ_FLAGS, b"\4")])
     assert [report[1:3] for report in ue.reports] == [(Trigger.IMMEDIATE, 3000)]
+
+
+def test_a_reading_that_never_comes_is_given_up(caplog, monkeypatch):
+    monkeypatch.setattr(Open5gsMeter, "create_again", lambda *_: None)
+    ue = Subscriber("open5gs", Trigger.VOLUME_THRESHOLD, [octets(Ie.VOLUME_THRESHOLD, 1000)])
+    ue.move()
+    ue.bench.run(8)
+    assert ue.bench.status()["settled"] and "is its profile right" in caplog.text

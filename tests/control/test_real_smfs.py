@@ -82,22 +82,20 @@ def test_downlink_data_is_never_reported_once_the_smf_has_asked_for_the_bufferin
 
 
 def test_a_report_that_a_modification_has_caused_follows_that_modifications_response():
-    bench = Bench()
+    bench = Bench(drain_seconds=1)
     bench.associate()
     seid = establish(bench)
-    bench.run(2)
-    bench.pin(NAME, CORE)  # The old copy drains, and the next change waits for it too.
-    while bench.shown(NAME)["anchor"] != "core":
-        bench.run(0.001)
-    release = bench.hold_back(C, Msg.MODIFICATION)
-    bench.ask(Msg.MODIFICATION, seid, BUFFER, seconds=0.02)
+    bench.run(3)
+    bench.pin(NAME, CORE)
+    bench.run(0.1)
+    release, before = bench.hold_back(CORE, Msg.MODIFICATION), len(bench.heard)
+    bench.ask(Msg.MODIFICATION, seid, BUFFER, seconds=0.05)
+    bench.world.delay = 0  # So that the network itself keeps the order.
+    bench.downlink(C, UE)  # The old copy is draining, and buffers already. The response still waits for the core.
+    bench.run(0.05)
     release()
-    bench.world.clock.after_step = lambda: None
-    before = len(bench.heard)
-    for _ in range(1000):
-        bench.run(0.001)
-        bench.downlink(C, UE)
-    assert [message.type for message in bench.heard[before:]][:2] == [Msg.MODIFICATION + 1, Msg.REPORT]
+    bench.run(0.5)
+    assert [message.type for message in bench.heard[before:]] == [Msg.MODIFICATION + 1, Msg.REPORT]
 
 
 def test_removing_a_rule_twice_is_accepted_and_not_passed_on():
@@ -299,3 +297,12 @@ def test_in_a_storm_of_attaches_handovers_go_first_and_what_cannot_be_done_in_ti
     causes = [cause(message) for message in bench.heard if message.type == Msg.ESTABLISHMENT + 1]
     assert (len(causes), set(causes)) == (900, {1, 74})
     assert 130 <= causes.count(1) == len(bench.world.upfs[CORE][0].sessions) - 1
+
+
+@pytest.mark.parametrize(("seconds", "asked"), [(1, False), (20, True)])
+def test_after_an_outage_we_offer_the_smf_our_association_again_with_the_same_stamp(bench, seconds, asked):
+    stamp = find(bench.heard[0].ies(), Ie.RECOVERY_TIME_STAMP)
+    bench.world.crash(seconds)
+    bench.run(seconds + 0.1)
+    offers = [find(message.ies(), Ie.RECOVERY_TIME_STAMP) for message in bench.heard if message.type == 5]
+    assert offers == [stamp] * asked

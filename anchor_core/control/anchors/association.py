@@ -57,6 +57,7 @@ class Finding(Enum):
 _FIRST_WAIT, _BACK_OFF, _LONGEST_WAIT = 0.1, 1.6, 2.0  # In seconds, between association requests or proofs.
 _SAME_NUMBER_SECONDS = 1.5  # A UPF runs a repeated number once. Two requests in flight would be two associations.
 _PROOF_SECONDS = 10.0
+_WARY_SECONDS = 6.0  # After our absence, a heartbeat that we missed can still time out and end the association.
 _TRUST_HEARTBEAT_SECONDS = 15.0  # A UPF sends heartbeats only while it is associated.
 # Unanswered proofs or heartbeats after which we associate again: where that does no harm, and where it may.
 _PATIENCE = {True: 3, False: 20}
@@ -90,6 +91,7 @@ class Association:
         self._asked = 0  # Association requests or proofs that are unanswered.
         self._request = 0, -math.inf  # The last association request's sequence number, and when that was new.
         self._needs_heartbeat = False
+        self._wary_until = self._clock.now + _WARY_SECONDS * (state is UNPROVEN)
 
     def restore(self, our_stamp: int, its_stamp: int | None, learned: Profile) -> None:
         self.our_stamp, self.its_stamp = our_stamp, its_stamp
@@ -104,6 +106,7 @@ class Association:
         self.begin(NONE, delay)
 
     def doubt(self) -> None:
+        self._wary_until = self._clock.now + _WARY_SECONDS
         if self.state is PROVEN:
             self._enter(UNPROVEN)
 
@@ -120,7 +123,7 @@ class Association:
         self.misses = 0
 
     def note_its_heartbeat(self) -> None:
-        if self.state is PROVEN and not self._asked and not self._copies:
+        if self.state is PROVEN and not self._asked and not self._copies and self._clock.now >= self._wary_until:
             self._ask_at = self._clock.now + _TRUST_HEARTBEAT_SECONDS
 
     def is_dead(self) -> bool:
@@ -200,7 +203,11 @@ class Association:
         news = self.state is not PROVEN
         if news:
             self._enter(PROVEN)
-        self._asked, self._ask_at = 0, self._clock.now + (_PROOF_SECONDS if self._copies else _TRUST_HEARTBEAT_SECONDS)
+        now = self._clock.now
+        self._asked, self._ask_at = (
+            0,
+            now + (self._options.heartbeat_seconds if now < self._wary_until else _PROOF_SECONDS),
+        )
         return Finding.PROOF if news else Finding.NOTHING
 
     def _ask_to_associate(self) -> None:

@@ -43,7 +43,7 @@ class Fabric:
         self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
-        self._overdue: set[int] = set()  # Switches that were busy when their rules were due.
+        self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
         self._routes_due = self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
@@ -66,6 +66,10 @@ class Fabric:
     def watch(self, switch: int, owner: int, match: Match) -> None:
         """`owner` hears from the switch once this rule is as it is wanted."""
         self.tables[switch].watch(owner, (match,))
+
+    def hurry(self, switches: Iterable[int]) -> None:
+        """Someone waits for these switches, so their rules go at the next flush, and wait for no others."""
+        self._overdue.update(switches)
 
     def unwatch(self, switch: int, owner: int) -> None:
         self.tables[switch].unwatch(owner)

@@ -60,6 +60,10 @@ class PfcpEndpoint:
             if message.type in REQUESTS:
                 self._refuse(message, peer, refusal, site)
 
+    def renew_smf_associations(self) -> None:
+        """After an outage (TS 29.244, 6.2.6.3). Open5GS has dropped us by then, and would not ask again for seconds."""
+        self._smfs.ask_all(Msg.ASSOCIATION_SETUP, pack([self._node_id, self._stamp_for(None), _FEATURES]))
+
     def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> Iterator[tuple[bytes, Endpoint]]:
         """Changes nothing, so these need wait for no commit."""
         site = self._site_of(peer)
@@ -108,7 +112,7 @@ class PfcpEndpoint:
             self._post(CopyReported(site, requester, message))
         else:  # Such as a failed path to a gNB. To the SMFs it is ours.
             LOG.warning("the UPF at %s has sent a node report, which is passed on to the SMFs", peer[0])
-            self._smfs.report_to_all(pack([self._node_id, *without(message.ies(), Ie.NODE_ID)]))
+            self._smfs.ask_all(Msg.NODE_REPORT, pack([self._node_id, *without(message.ies(), Ie.NODE_ID)]))
             self._responses.respond(requester, message.type, None, pack([self._node_id, _ACCEPTED]))
 
     def _from_smf(self, message: Message, peer: Endpoint) -> None:

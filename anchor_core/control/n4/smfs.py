@@ -141,9 +141,10 @@ class Smfs:
     def withdraw(self, sequence: int) -> None:
         self._flying.pop(sequence, None)
 
-    def report_to_all(self, body: bytes) -> None:
+    def ask_all(self, kind: int, body: bytes) -> None:
+        """Send a request that is about no session."""
         for smf in self._by_name.values():
-            self._send(smf, Request(Msg.NODE_REPORT, self._sequence.next(), 0, body, 0), 0)
+            self._send(smf, Request(kind, self._sequence.next(), 0, body, 0), 0)
 
     def take_response(self, name: str, response: Message) -> None:
         ies, flying = response.ies(), self._flying.get(response.sequence)

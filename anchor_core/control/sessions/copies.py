@@ -112,6 +112,8 @@ class Copies:
     def continue_reading(self, session: Session, site: int) -> None:
         """Begin the reading that is wanted, or finish the one whose reports have come."""
         copy = session.copies[site]
+        if copy.unread and copy.timer_armed:
+            self._wait_for_reading(session, copy)
         if copy.unread or not (copy.wants_reading or copy.timer_armed) or session.usage is None:
             return
         way, urrs = self._anchors.profile(site).reading, list(session.usage.meters)
@@ -120,12 +122,21 @@ class Copies:
             copy.unread = tuple(urrs)
             self._request(session, site, Msg.MODIFICATION, pack(queries(urrs)), READING)
         elif copy.wants_reading and urrs and way is Reading.TIMER:
-            copy.unread, copy.timer_armed = tuple(urrs), True
+            copy.unread, copy.timer_armed, copy.reading_until = tuple(urrs), True, 0.0
             self._create_urrs(session, site, map(reporting_in_a_second, rules), READING)
         elif copy.timer_armed:
             copy.timer_armed = False
             self._create_urrs(session, site, rules, OWN_CHANGE)
         copy.wants_reading = False
+
+    def _wait_for_reading(self, session: Session, copy: Copy) -> None:
+        """The wait begins when the UPF has taken the timer."""
+        if not copy.reading_until and not copy.requests:
+            copy.reading_until = self._clock.now + _LATE_REPORT_SECONDS
+            self._queue.add_at(copy.reading_until, session.seid, urgent=False)
+        elif copy.reading_until and self._clock.now >= copy.reading_until:
+            LOG.warning("a UPF has not reported %s's usage when asked; is its profile right?", session.ue)
+            copy.unread = ()
 
     def note_usage(self, copy: Copy, urrs: Iterable[int], may_have_stopped: bool) -> None:
         if copy.unread and all(pending.version != READING for pending in copy.requests):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import AnchorsPort
+from anchor_core.control.ports import AnchorsPort, FabricPort
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.session import Copy, Procedure, Session
 from anchor_core.control.sessions.ues import Ues
@@ -30,9 +30,10 @@ class HandoverGuard:
         ues: Ues,
         copies: Copies,
         anchors: AnchorsPort,
+        fabric: FabricPort,
     ) -> None:
         self._clock, self._options, self._wiring = clock, options, wiring
-        self._queue, self._ues, self._copies, self._anchors = queue, ues, copies, anchors
+        self._queue, self._ues, self._copies, self._anchors, self._fabric = queue, ues, copies, anchors, fabric
 
     def begin(self, session: Session, handover: Procedure) -> None:
         handover.patient_until = self._clock.now + _SWITCH_SECONDS
@@ -49,6 +50,8 @@ class HandoverGuard:
             if not handover.needs_guard and not any(copy.carrying for copy in others.values()):
                 return False
             if session.unconfirmed and now < handover.patient_until:
+                if handover.requester:
+                    self._fabric.hurry(session.unconfirmed)
                 queue.add_at(handover.patient_until, session.seid)
                 return True
             outdated = [site for site, copy in others.items() if self._is_outdated(session, site, copy)]

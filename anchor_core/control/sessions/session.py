@@ -147,6 +147,7 @@ class Copy(Struct, gc=False):
     wants_reading: bool = False
     unread: tuple[int, ...] = ()  # The URRs that the reading under way still waits for.
     timer_armed: bool = False  # Its URRs report every second, and must be put back.
+    reading_until: float = 0.0  # When a reading by timer is given up.
     limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
 
     @property

@@ -75,7 +75,7 @@ class Sessions:
             queue=queue,
             ues=ues,
             copies=copies,
-            guard=HandoverGuard(clock, options, wiring, queue, ues, copies, anchors),
+            guard=HandoverGuard(clock, options, wiring, queue, ues, copies, anchors, fabric),
             charging=charging,
             reports=reports,
             anchors=anchors,
