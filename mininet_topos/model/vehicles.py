@@ -129,10 +129,10 @@ class Fleet:
         def switched(response: Ies | None) -> None:
             vehicle.busy = vehicle.idle = vehicle.waking = False
             vehicle.in_doubt = response is None
-            if response is not None and not vehicle.overdue:
-                vehicle.tunnels = (tunnel,)
-            if then:
+            if then:  # The indirect tunnel still brings back what goes to the old gNB.
                 then()
+            elif response is not None and not vehicle.overdue:
+                vehicle.tunnels = (tunnel,)
 
         self._ask(vehicle, Msg.MODIFICATION, self._requests.switch_path(tunnel, not vehicle.idle), switched)
 
@@ -153,8 +153,10 @@ class Fleet:
                 forward()
                 self.hand_over(vehicle, cell, functools.partial(remove, 1 + self.habits.removes_twice))
 
-        def remove(times: int, _: Ies | None = None) -> None:
+        def remove(times: int, response: Ies | None = None) -> None:
             vehicle.busy = times > 0
+            if response is not None and not (vehicle.overdue or vehicle.in_doubt):
+                vehicle.tunnels = vehicle.tunnels[-1:]
             if times:
                 removal = self._requests.remove_forwarding(rule)
                 self._ask(vehicle, Msg.MODIFICATION, removal, functools.partial(remove, times - 1))

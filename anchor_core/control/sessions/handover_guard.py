@@ -50,7 +50,7 @@ class HandoverGuard:
             if not handover.needs_guard and not any(copy.carrying for copy in others.values()):
                 return False
             if session.unconfirmed and now < handover.patient_until:
-                if handover.requester:
+                if session.smf:
                     self._fabric.hurry(session.unconfirmed)
                 queue.add_at(handover.patient_until, session.seid)
                 return True

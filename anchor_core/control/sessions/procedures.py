@@ -40,8 +40,9 @@ from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Cause, Msg
-from anchor_core.pfcp.rules import summarise
+from anchor_core.pfcp.numbers import Cause, Ie, Msg
+from anchor_core.pfcp.rules import summarise, tunnels_of
+from anchor_core.pfcp.tunnels import Role
 from anchor_core.pfcp.wire import Ies, Refusal, pack, parse
 
 LOG = logging.getLogger(__name__)
@@ -58,6 +59,17 @@ def rules_are_final(session: Session) -> bool:
     procedure, core = session.procedures[0], session.copies.get(CORE)
     taken = core is not None and core.sound and not core.requests and core.version == session.version
     return taken and procedure.is_handover and not procedure.refusal
+
+
+def _is_bridged(session: Session, handover: Procedure) -> bool:
+    """Whether this is the path switch of an N2 handover with an indirect tunnel, which is answered as soon as stored.
+
+    What still goes to the old gNB comes back through that tunnel, whose removal queues behind this procedure. Open5GS
+    times that removal from our response, and if it is a few milliseconds late, it breaks the UE's next handover.
+    """
+    if len(session.summary.uplink_teids) < 2 or any(ie != Ie.UPDATE_FAR for ie, _ in parse(handover.body)):
+        return False
+    return any(tunnel.role is Role.INDIRECT_FORWARDING for tunnel in tunnels_of(parse(session.rules)))
 
 
 class Procedures:
@@ -81,7 +93,7 @@ class Procedures:
         self._node_id = values.node_id(options.pfcp_address)
         self._table, self._queue, self._ues, self._copies, self._guard = table, queue, ues, copies, guard
         self._charging, self._reports, self._anchors, self._responses = charging, reports, anchors, responses
-        self._awaited: deque[tuple[Session, Procedure]] = deque()  # Those that an SMF waits for, oldest first.
+        self._awaited: deque[tuple[Session, Procedure]] = deque()  # Those that have a deadline, oldest first.
         self.opening: dict[int, float] = {}  # Unanswered establishments by SEID, with when each came.
         self.late = self.orphans = 0
 
@@ -158,6 +170,7 @@ class Procedures:
     def start_clock(self, session: Session, procedure: Procedure) -> None:
         if procedure.requester:
             self._responses.promise(procedure.requester)
+        if session.smf:  # Even one that nobody waits for, or the SMF's next request would wait behind it.
             procedure.deadline = self._clock.now + self._patience
             self._awaited.append((session, procedure))
             if procedure.kind == Msg.ESTABLISHMENT:
@@ -268,6 +281,9 @@ class Procedures:
         self._follow_rules(session)
         if procedure.is_handover:
             self._guard.begin(session, procedure)
+            if procedure.requester and _is_bridged(session, procedure):
+                self._responses.respond(procedure.requester, procedure.kind, session.smf_seid, _ACCEPTED)
+                procedure.requester, procedure.before = None, b""
         for site, copy in session.copies.items():
             if site != procedure.serving_site and copy.sound:
                 self._copies.modify(session, site, quiet)
