@@ -15,6 +15,7 @@ from mininet_topos.embedded.switch import Switch
 from mininet_topos.upf.sessions import SessionTable
 
 LOOPBACK = "127.0.0.1"
+_TICK_SECONDS = 0.25
 
 
 async def _keep_connected(switch: Switch, address: tuple[str, int]) -> None:
@@ -35,6 +36,16 @@ def _serve_pfcp(listener: socket.socket, table: SessionTable) -> None:
                 listener.sendto(*answer)
 
 
+async def _keep_time(anchors: dict[socket.socket, SessionTable]) -> None:
+    """The anchors' own heartbeats, repeats and timed reports."""
+    while True:
+        await asyncio.sleep(_TICK_SECONDS)
+        for listener, table in anchors.items():
+            for request in table.tick(time.monotonic()):
+                with contextlib.suppress(OSError):
+                    listener.sendto(*request)
+
+
 async def _main() -> None:
     """Reads the network, answers with each anchor's port, reads the controller's address, and runs until input ends."""
     loop = asyncio.get_running_loop()
@@ -42,20 +53,22 @@ async def _main() -> None:
     async def read() -> Any:
         return json.loads(await loop.run_in_executor(None, sys.stdin.readline) or "null")
 
-    network, ports = await read(), []
+    network, anchors = await read(), {}
     for _ in range(network["anchors"]):
         listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         listener.bind((LOOPBACK, 0))
         listener.setblocking(False)
-        loop.add_reader(listener, _serve_pfcp, listener, SessionTable(LOOPBACK, network["n3"], time.time()))
-        ports.append(listener.getsockname()[1])
-    print(json.dumps(ports), flush=True)
+        anchors[listener] = SessionTable(LOOPBACK, network["n3"], time.time(), epoch=time.time() - time.monotonic())
+        loop.add_reader(listener, _serve_pfcp, listener, anchors[listener])
+    print(json.dumps([listener.getsockname()[1] for listener in anchors]), flush=True)
+    timers = loop.create_task(_keep_time(anchors))
     switches = [Switch(dpid, numbers) for dpid, numbers in network["switches"]]
     tasks: list[asyncio.Task[None]] = []
     while address := await read():
         for task in tasks:
             task.cancel()
         tasks = [loop.create_task(_keep_connected(switch, (address[0], address[1]))) for switch in switches]
+    timers.cancel()
 
 
 if __name__ == "__main__":
