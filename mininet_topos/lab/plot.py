@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -35,4 +36,5 @@ def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: s
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle(title)
-    figure.savefig(path, format=kind, dpi=110)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # TrueType, since publishers refuse the default Type 3 fonts.
+        figure.savefig(path, format=kind, dpi=110)
