@@ -82,7 +82,7 @@ def test_the_three_gnb_example_carries_packets_with_its_own_ports_and_addresses(
     assert report["probes_ipv6"] > 0
 
 
-@pytest.mark.parametrize(("smf", "upf"), [("free5gc", "free5gc"), ("oai", "standard")])
+@pytest.mark.parametrize(("smf", "upf"), [("free5gc", "free5gc"), ("oai", "oai")])
 def test_other_cores_lose_nothing_on_the_defaults_and_are_billed_to_the_byte(lab, anchorctl, tour, smf, upf):
     report = anchorctl("emulate", *tour, "--smf", smf, "--upf", upf, "--slots", 3, "--json")
     assert (report["probes_lost"], report["probes_misrouted"], report["audit"]["first_problems"]) == (0, 0, [])
