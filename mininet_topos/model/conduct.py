@@ -35,6 +35,8 @@ class Conduct(Tap):
         self._reports: dict[int, tuple[float, int]] = {}  # By sequence number: the last send, and how many.
         self._pagings: dict[bytes, Vehicle] = {}  # The UPFs' reports of downlink data.
         self._woken_at: dict[Vehicle, float] = {}  # When it answered the request that ended the buffering.
+        self._at_upfs: set[bytes] = set()  # The requests that have reached a UPF which answers no repeat.
+        self._repeat_dropped_at = -math.inf
         world.taps.append(self)
 
     def reported_since(self, vehicle: Vehicle, site: int | None = None) -> float:
@@ -43,7 +45,11 @@ class Conduct(Tap):
         return min((when for when in times if when >= vehicle.idle_since), default=math.inf)
 
     def upf_heard(self, site: int, datagram: bytes) -> None:
-        if datagram[1] == Msg.ASSOCIATION_SETUP:
+        if datagram[1] in _SESSION_REQUESTS and not self._world.upfs[site][0].habits.answers_repeats:
+            if datagram in self._at_upfs:  # Its response was lost, maybe seconds ago, and stays lost.
+                self._repeat_dropped_at = self._world.clock.now
+            self._at_upfs.add(datagram)
+        elif datagram[1] == Msg.ASSOCIATION_SETUP:
             self.associations[site] += 1
             if self.associations[site] > _MOST_ASSOCIATIONS:
                 raise Violation(f"the UPF at {site} has had over {_MOST_ASSOCIATIONS} association requests")
@@ -83,7 +89,7 @@ class Conduct(Tap):
         if message.type == Msg.REPORT:
             self._check_report(message, vehicle)
         elif (asked := self._asked.pop((self._fleet.smf, message.sequence), None)) is not None and vehicle:
-            hindered = max(world.last_loss, world.absent_until) >= asked or self._judge.excused
+            hindered = max(world.last_loss, world.absent_until, self._repeat_dropped_at) >= asked or self._judge.excused
             vehicle.overdue |= bool(hindered) and world.clock.now - asked >= _DEADLINE_SECONDS
             if vehicle.waking and message.type == Msg.MODIFICATION + 1:
                 self._woken_at[vehicle] = world.clock.now

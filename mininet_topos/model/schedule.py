@@ -225,10 +225,9 @@ class Schedule:
             if vehicle.live and (vehicle.idle or vehicle.in_doubt):
                 self.fleet.hand_over(vehicle, vehicle.cell)
             elif not vehicle.live and any(v.forgotten_at and v.address == vehicle.address for v in self.fleet.vehicles):
-                returning.append(self._arrive(identity, by_rest=False))
+                returning.append(identity)
+        self._eventually(partial(self._check_attached, returning))
         self._eventually(self._check_at_rest, self.judge.check_tidy, self._check_nobody_is_cut_off)
-        for vehicle in returning:
-            expect(f"{vehicle.name}, whose address an orphan may hold, has attached again", vehicle.live, True)
         expect("the attaches refused for a reason that time does not cure", self._lasting_refusals(), [])
         self.billing.write_off()
         self.judge.forgive_nothing()
@@ -279,6 +278,14 @@ class Schedule:
         found = status["paused"], status["ready"], self.fleet.associated
         expect("paused, ready and associated", found, (True,) * 3)
         expect("the links shown as down", len(status["links_down"]), len(self.world.plane.cut) // 2)
+
+    def _check_attached(self, identities: list[int]) -> None:
+        """An orphan may hold their addresses. A UE that is refused for the moment tries again."""
+        outside = [identity for identity in identities if not self._latest[identity].live]
+        for identity in outside:
+            if not self._latest[identity].busy and self.fleet.associated:
+                self.clock.later(0, self._arrive, identity, False)
+        expect("the returning UEs that cannot attach", [self._latest[identity].name for identity in outside], [])
 
     def _check_no_orphans(self, before: float) -> None:
         assert self.world.controller is not None

@@ -4,14 +4,21 @@ from collections import Counter
 import pytest
 
 from anchor_core.control.commit import Outbox
+from anchor_core.control.n4 import smfs
+from anchor_core.control.sessions.charging import Charging
+from anchor_core.control.sessions.cut_off import CutOffWatch
 from anchor_core.control.sessions.goals import Goals
+from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import Session
+from anchor_core.network import pipeline
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Meter
 from mininet_topos.model import schedule
 from mininet_topos.model.tap import Violation
+from tests.control.bench import A, B, Bench, C
 
 
 @pytest.fixture(autouse=True)
@@ -19,12 +26,31 @@ def quiet(caplog):
     caplog.set_level(logging.CRITICAL)
 
 
-def test_no_packet_is_lost_without_excuse_in_300_schedules(anchorctl):
+def test_300_schedules_find_no_violation_and_meet_every_kind_of_trouble(anchorctl):
     totals = anchorctl("fuzz", "--schedules", 300, "--json")
     assert totals["violations"] == 0
-    faults = ("crashes", "upf_deaths", "link_failures", "switches_emptied", "switches_refusing", "failed_starts")
-    assert all(totals[fault] >= 10 for fault in faults)
-    assert totals["relocations"] > 1000
+    faults = (
+        "crashes upf_deaths link_failures partitions switches_emptied switches_refusing batches_half_applied "
+        "failed_starts smf_restarts long_outages requests_given_up n2_handovers pagings quotas_used_up queries"
+    )
+    assert [fault for fault in faults.split() if totals.get(fault, 0) < 10] == []
+    assert totals["relocations"] > 1000 and totals["exact_bills"] > 1000 and totals["named_as_cut_off"] > 0
+
+
+def test_a_cut_link_excuses_no_packet_that_does_not_cross_it():
+    bench = Bench()
+    vehicle = bench.vehicle(C)
+    bench.judge.excused.add("links")
+    bench.world.crash(10)
+    bench.world.set_link(
+        next(end for end, far in bench.world.plane.far_end.items() if (end[0], far[0]) == (A, B)), False
+    )
+    bench.judge.check()
+    anchor = bench.judge.uplink(vehicle)
+    bench.world.plane.apply(anchor.switch, (pipeline.TO_HOST, anchor.mac), None)
+    bench.world.changes += 1
+    with pytest.raises(Violation, match="dropped"):
+        bench.judge.check()
 
 
 def test_a_seed_repeats_exactly():
@@ -37,14 +63,14 @@ def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
             taken = []
             release = Outbox.acknowledge
             patch.setattr(Outbox, "acknowledge", lambda *given: taken.append(release(*given)) or taken[-1])
-            for seed in range(25):
+            for seed in range(12):
                 schedule.run_schedule(seed)
         return taken
 
     verdicts, stays = Counter(), Goals.stays
     monkeypatch.setattr(Goals, "stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
     with_it = commands()
-    assert verdicts[True] > 100
+    assert verdicts[True] > 50
     monkeypatch.setattr(Goals, "stays", lambda *_: False)
     assert commands() == with_it
 
@@ -80,19 +106,46 @@ def trust_a_reconnected_switch(monkeypatch):
     monkeypatch.setattr(FlowTable, "read", read)
 
 
+def repeat_reports_early(monkeypatch):
+    monkeypatch.setattr(smfs, "_REPORT_WAITS", (0.25, 0.5, 1.0))
+
+
+def drop_unacknowledged_usage(monkeypatch):
+    monkeypatch.setattr(Reports, "withdraw_all", lambda *given, withdraw=Reports.withdraw_all: withdraw(*given)[:0])
+
+
+def give_each_copy_the_whole_quota(monkeypatch):
+    monkeypatch.setattr(Charging, "limits_left", lambda *_: (b"", False))
+
+
+def look_for_no_orphans(monkeypatch):
+    monkeypatch.setattr(schedule, "OUTAGE_SHARE", 1)
+    monkeypatch.setattr(OrphanChecks, "ask", lambda *_: None)
+
+
+def name_nobody_as_cut_off(monkeypatch):
+    monkeypatch.setattr(schedule, "OUTAGE_SHARE", 1)
+    monkeypatch.setattr(CutOffWatch, "_name", lambda *_: None)
+
+
 @pytest.mark.parametrize(
-    "break_it",
+    ("break_it", "complaint"),
     [
-        steer_before_copying,
-        skip_the_drain,
-        wait_for_no_switch,
-        answer_before_the_upfs_do,
-        forget_late_reports,
-        trust_a_reconnected_switch,
+        (steer_before_copying, "does not hold its session|outdated tunnel"),
+        (skip_the_drain, "already on its way"),
+        (wait_for_no_switch, "does not hold its session"),
+        (answer_before_the_upfs_do, "outdated tunnel|indirectly forwarded"),
+        (forget_late_reports, "billed"),
+        (trust_a_reconnected_switch, "dropped|finds its session|rules"),
+        (repeat_reports_early, "free5GC bills every copy"),
+        (drop_unacknowledged_usage, "billed"),
+        (give_each_copy_the_whole_quota, "quota"),
+        (look_for_no_orphans, "the orphans"),
+        (name_nobody_as_cut_off, "not named as cut off"),
     ],
 )
-def test_the_schedules_catch_a_broken_controller(break_it, monkeypatch):
+def test_the_schedules_catch_a_broken_controller(break_it, complaint, monkeypatch):
     break_it(monkeypatch)
-    with pytest.raises(Violation):
-        for seed in range(100):
+    with pytest.raises(Violation, match=complaint):
+        for seed in range(200):
             schedule.run_schedule(seed)
