@@ -311,6 +311,7 @@ def test_after_an_outage_we_offer_the_smf_our_association_again_with_the_same_st
 def test_the_path_switch_of_an_indirect_handover_is_answered_at_once_and_its_tunnel_outlasts_the_end_marker():
     bench = Bench(smf="open5gs", handover_guard_seconds=0.5)
     vehicle = bench.vehicle(C)
+    bench.tell(lambda controller: controller.pause(True))
     bench.fleet.hand_over_by_n2(vehicle, D, 0.1, lambda: None)
     bench.run(0.15)
     answers = [data for data, peer in bench.world.sent if data[1] == Msg.MODIFICATION + 1]

@@ -3,7 +3,7 @@
 The SMF gets the core's verdict. An edge copy that refuses is dropped, and the session falls back to the core.
 
 Every request is answered within `smf_patience_seconds`, since the SMF then forgets it. An establishment that is late is
-refused, and leaves nothing. A modification that has begun is accepted: it is stored, and a silent copy catches up.
+refused, and leaves nothing. A modification that is late is accepted: it is stored, and a silent copy catches up.
 """
 
 from __future__ import annotations
@@ -208,16 +208,16 @@ class Procedures:
             if procedure.kind == Msg.DELETION:
                 self.close(session)
                 return
-            if self._clock.now >= procedure.deadline:
-                self.late += 1
-                LOG.warning("refused a modification of %s's session, which could not begin in time", session.ue)
-                self._answer(session, _TOO_LATE)
-                continue
             try:
                 admitted = admit_modification(self._table, self._wiring, session, procedure.body)
             except Refusal as refusal:
                 LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
                 self._answer(session, pack([values.cause(refusal.cause), *refusal.ies]))
+                continue
+            if admitted.rivals and self._clock.now >= procedure.deadline:
+                self.late += 1
+                LOG.warning("refused a modification of %s's session, whose TEID or address is not free yet", session.ue)
+                self._answer(session, _TOO_LATE)
                 continue
             if admitted.rivals:  # It is tried again when they have gone.
                 for rival in admitted.rivals:
