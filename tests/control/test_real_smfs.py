@@ -320,3 +320,15 @@ def test_the_path_switch_of_an_indirect_handover_is_answered_at_once_and_its_tun
     bench.run(1)
     assert (len(markers), bench.copy(C, vehicle.forwarding[0]), vehicle.busy) == (1, None, False)
     bench.judge.check_tidy()
+
+
+def test_an_indirect_tunnel_that_was_left_standing_does_not_hasten_a_handover_to_another_gnb():
+    bench = Bench(smf="open5gs", handover_guard_seconds=0.5)
+    vehicle = bench.vehicle(C)
+    bench.fleet.hand_over_by_n2(vehicle, D, 1000, lambda: None)
+    bench.run(0.1)
+    bench.fleet.hand_over(vehicle, B)
+    bench.run(0.1)
+    assert vehicle.busy
+    bench.run(1)
+    assert (vehicle.busy, bench.copy(CORE, vehicle.teid).downlink_tunnel()) == (False, vehicle.tunnels[-1])

@@ -69,7 +69,9 @@ def _is_bridged(session: Session, handover: Procedure) -> bool:
     """
     if len(session.summary.uplink_teids) < 2 or any(ie != Ie.UPDATE_FAR for ie, _ in parse(handover.body)):
         return False
-    return any(tunnel.role is Role.INDIRECT_FORWARDING for tunnel in tunnels_of(parse(session.rules)))
+    # One that leads to another gNB is left from a handover that the SMF gave up on.
+    ends = (tunnel.far_end for tunnel in tunnels_of(parse(session.rules)) if tunnel.role is Role.INDIRECT_FORWARDING)
+    return any(end and end[1] == session.summary.gnb for end in ends)
 
 
 class Procedures:
