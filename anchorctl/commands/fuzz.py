@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import logging
 import os
 import traceback
@@ -30,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     seeds = range(args.seed, args.seed + args.schedules)
     totals: Counter[str] = Counter()
     failures = {}
-    pool = ProcessPoolExecutor(args.jobs, initializer=logging.disable)
+    pool = ProcessPoolExecutor(args.jobs, initializer=_prepare_worker)
     try:
         outcomes = pool.map(_attempt, seeds, chunksize=_PER_TASK)
         with bar(total=len(seeds), unit=" schedules") as progress:
@@ -47,6 +48,12 @@ def run(args: argparse.Namespace) -> int:
         args, {**counts, "schedules": len(seeds), "violations": len(failures), **dict(list(failures.items())[:_SHOWN])}
     )
     return 1 if failures else 0
+
+
+def _prepare_worker() -> None:
+    logging.disable()
+    gc.freeze()
+    gc.set_threshold(100_000)  # A schedule makes little garbage with cycles until it ends.
 
 
 def _attempt(seed: int) -> Counter[str] | str:

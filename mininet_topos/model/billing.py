@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from anchor_core.network.inventory import Endpoint
@@ -146,9 +147,14 @@ class Billing(Tap):
         if self._now > due + _ROUNDING_SECONDS and not account.ended_by and not self._out_of_reach(vehicle):
             raise Violation(f"{vehicle.name}'s time quota ended at {due:.1f} s, and the SMF is not told")
 
-    def check_all_is_told(self, vehicle: Vehicle) -> None:
-        """After a query. It counts what was sent, because a report that N4 has lost may be kept for later."""
-        known, told = vehicle.carried - self._out_of_reach(vehicle), sum(self._accounts[vehicle].told.values())
+    def query(self, vehicle: Vehicle, everything: bool) -> Callable[[], None]:
+        """Have the SMF ask for usage. Returns a check that it is told all but what lost reports have yet to repeat."""
+        on_its_way = sum(one.octets for one in self._unheard.values() if one.vehicle is vehicle)
+        self._fleet.query(vehicle, everything)
+        return functools.partial(self._check_told, vehicle, vehicle.carried - self._out_of_reach(vehicle) - on_its_way)
+
+    def _check_told(self, vehicle: Vehicle, known: int) -> None:
+        told = sum(self._accounts[vehicle].told.values())
         if told < known:
             raise Violation(f"after a query, the SMF has been told of {told} of {vehicle.name}'s {known} octets")
 

@@ -11,7 +11,10 @@ from anchor_core.network.inventory import Inventory
 from anchor_core.network.pipeline import DOWNLINK, INGRESS, SHAPES, STEER, UPLINK, Action, Match
 
 Packet = dict[str, bytes]
-_BY_TABLE_THEN_PRIORITY = sorted(SHAPES.items(), key=lambda item: (item[1].table, -item[1].priority))
+_BY_TABLE_THEN_PRIORITY = sorted(
+    ((number, shape, set(shape.fixed)) for number, shape in SHAPES.items()),
+    key=lambda item: (item[1].table, -item[1].priority),
+)
 
 
 class Exit(NamedTuple):
@@ -31,13 +34,14 @@ class DataPlane:
             a, b = (number[link.a], link.a_port), (number[link.b], link.b_port)
             self.far_end.update({a: b, b: a})
         self.cut: set[tuple[int, int]] = set()
+        self.version = 0  # Rises whenever a packet may take another way.
         self._walked: dict[tuple[object, ...], Exit] = {}
         self._octets: list[Counter[Match]] = [Counter() for _ in number]
         self._parted: set[tuple[int, int]] = set()
 
     def set_link(self, end: tuple[int, int], up: bool) -> None:
         (self.cut.difference_update if up else self.cut.update)((end, self.far_end[end]))
-        self._walked = {}
+        self._walked, self.version = {}, self.version + 1
         self._note_partitions()
 
     def were_parted(self, switch: int, other: int) -> bool:
@@ -51,7 +55,7 @@ class DataPlane:
     def empty(self, switch: int) -> None:
         self.flows[switch].clear()
         self._octets[switch].clear()
-        self._walked = {}
+        self._walked, self.version = {}, self.version + 1
 
     def apply(self, switch: int, match: Match, action: Action | None) -> None:
         if match[0] in (UPLINK, DOWNLINK):  # Only one UE's packets can take another way now.
@@ -59,6 +63,7 @@ class DataPlane:
             self._walked = {key: end for key, end in self._walked.items() if value not in key}
         else:
             self._walked = {key: end for key, end in self._walked.items() if switch not in end.path}
+        self.version += 1
         if action is None:
             self.flows[switch].pop(match, None)
             self._octets[switch].pop(match, None)
@@ -105,8 +110,8 @@ class DataPlane:
 
     def _forward(self, switch: int, packet: Packet, matched: list[tuple[int, Match]]) -> int | None:
         table: int | None = INGRESS
-        for number, shape in _BY_TABLE_THEN_PRIORITY:
-            if shape.table != table or not packet.items() >= set(shape.fixed):
+        for number, shape, fixed in _BY_TABLE_THEN_PRIORITY:
+            if shape.table != table or (fixed and not packet.items() >= fixed):
                 continue
             match = self._lookup(switch, number, shape.fields, packet)
             if match is not None:

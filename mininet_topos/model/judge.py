@@ -40,6 +40,7 @@ class Judge(Tap):
         self._reached: set[tuple[Vehicle, int]] = set()
         self._in_flight: dict[tuple[Vehicle, int], float] = {}
         self._site_of = {port.mac: at for at, site in world.wiring.sites.items() for port in (site.n3, site.n6)}
+        self._sites: dict[Vehicle, tuple[tuple[int, int], set[int]]] = {}
         self._entries: dict[tuple[bytes, int, int], tuple[Entry, Entry]] = {}
         world.clock.after_step = self.check
         world.taps.append(self)
@@ -58,9 +59,8 @@ class Judge(Tap):
         self._checked, now = world.changes, world.clock.now
         before, self._reached = self._reached, set()
         for vehicle in self._fleet.vehicles:
-            for end in self._both_ends(vehicle) if vehicle.live else ():
-                site = self._arrival(vehicle, end)
-                if site is not None and (vehicle, site) not in self._reached and self._holds(vehicle, site, True):
+            for site in self._arrivals(vehicle) if vehicle.live else ():
+                if self._holds(vehicle, site, tunnel_too=True):
                     self._reached.add((vehicle, site))
         self._in_flight.update(dict.fromkeys(before - self._reached, now + self._flight_seconds))
         for (vehicle, site), until in list(self._in_flight.items()):
@@ -180,12 +180,19 @@ class Judge(Tap):
         packet = {"eth_src": gateway.mac, "eth_dst": bytes(6), "eth_type": _IPV4, "ipv4_dst": vehicle.address}
         return gateway.switch, int.from_bytes(gateway.port, "big"), packet
 
-    def _both_ends(self, vehicle: Vehicle) -> tuple[Exit, Exit]:
+    def _arrivals(self, vehicle: Vehicle) -> set[int]:
+        """The sites that its uplink and downlink reach. They are walked again when a rule or its cell has changed."""
+        plane, state = self._world.plane, (self._world.plane.version, vehicle.cell)
+        if (known := self._sites.get(vehicle)) and known[0] == state:
+            return known[1]
         key = vehicle.address, vehicle.teid, vehicle.cell
         if key not in self._entries:
             self._entries[key] = self._from_gnb(vehicle.cell, vehicle.teid), self._from_gateway(vehicle)
-        uplink, downlink = self._entries[key]
-        return self._world.plane.walk(*uplink), self._world.plane.walk(*downlink)
+        sites = [self._arrival(vehicle, plane.walk(*entry)) for entry in self._entries[key]]
+        arrivals = {site for site in sites if site is not None}
+        if None not in sites:  # An excuse may end.
+            self._sites[vehicle] = state, arrivals
+        return arrivals
 
     def _copy_at(self, vehicle: Vehicle, end: Exit) -> tuple[int, Session] | None:
         site = self._site_of.get(end.mac)

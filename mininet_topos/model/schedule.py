@@ -333,8 +333,7 @@ class Schedule:
         """Only where every UPF answers queries."""
         for vehicle in [vehicle for vehicle in self._live() if not vehicle.by_rest][:1]:
             self.counts["queries"] += 1
-            self.fleet.query(vehicle, everything=self.rng.random() < 0.5)
-            self._eventually(self._check_mended, partial(self.billing.check_all_is_told, vehicle))
+            self._eventually(self._check_mended, self.billing.query(vehicle, everything=self.rng.random() < 0.5))
 
     def _lasting_refusals(self) -> list[int]:
         passing = (Cause.NO_ASSOCIATION, Cause.CONGESTION, Cause.NO_RESOURCES, Cause.SYSTEM_FAILURE)

@@ -18,13 +18,14 @@ class Storm:
         self._world, self._fleet, self._judge, self._counts = world, fleet, judge, counts
         self._rng = world.rng
         self.unmended = 0
+        world.batching = True  # Outside a storm always, since it saves much of the work.
         self.smf_restarted_at = -1.0
 
     def begin(self, seconds: float) -> None:
         world, rng = self._world, self._rng
         world.delay, world.loss = rng.choice((0.002, 0.02, 0.1)), rng.choice((0, 0, 0.05, 0.2))
         world.repeats, world.crashes = rng.choice((0, 0.2)), rng.choice((0, 0.001, 0.005))
-        world.batching, world.store_delay = rng.random() < 0.5, rng.choice((0, 0, 0, 0.02))
+        world.batching, world.store_delay = rng.random() < 0.7, rng.choice((0, 0, 0, 0.02))
         faults = (
             self._kill_upf,
             self._cut_link,
@@ -42,7 +43,7 @@ class Storm:
     def end(self) -> None:
         world = self._world
         world.delay, world.loss, world.repeats, world.crashes = 0.002, 0, 0, 0
-        world.store_delay, world.on_tear = 0, None
+        world.batching, world.store_delay, world.on_tear = True, 0, None
 
     def _mend_later(self, fault: str, mend: Callable[[], object]) -> None:
         def mended() -> None:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
@@ -53,6 +53,8 @@ class Vehicle:
     tunnels: tuple[Tunnel, ...] = ()  # Where its downlink may go: the acknowledged one, and any asked for since.
     forwarding: tuple[int, Tunnel] | None = None  # The last N2 handover's indirect TEID, and where it leads.
     forwarding_rules: int = 0
+    # The gNB of each indirect tunnel that may stand, by rule. A path switch to one looks like the end of its handover.
+    forwarding_to: dict[int, bytes] = field(default_factory=dict)
     grants_asked: int = 1
     grants_answered: int = 1
     carried: int = 0
@@ -131,7 +133,7 @@ class Fleet:
             vehicle.in_doubt = response is None
             if then:  # The indirect tunnel still brings back what goes to the old gNB.
                 then()
-            elif response is not None and not vehicle.overdue:
+            elif response is not None and not vehicle.overdue and tunnel[1] not in vehicle.forwarding_to.values():
                 vehicle.tunnels = (tunnel,)
 
         self._ask(vehicle, Msg.MODIFICATION, self._requests.switch_path(tunnel, not vehicle.idle), switched)
@@ -141,6 +143,7 @@ class Fleet:
         rule, own_teid = _FIRST_FORWARDING_RULE + vehicle.forwarding_rules, 100_000 + next(self._numbers)
         target = next(self._numbers), self._world.wiring.gnb_address[cell]
         vehicle.busy, vehicle.forwarding_rules = True, vehicle.forwarding_rules + 1
+        vehicle.forwarding_to[rule] = target[1]
 
         def prepared(response: Ies | None) -> None:
             vehicle.busy = response is not None
@@ -155,6 +158,8 @@ class Fleet:
 
         def remove(times: int, response: Ies | None = None) -> None:
             vehicle.busy = times > 0
+            if response is not None:
+                vehicle.forwarding_to.pop(rule, None)
             if response is not None and not (vehicle.overdue or vehicle.in_doubt):
                 vehicle.tunnels = vehicle.tunnels[-1:]
             if times:

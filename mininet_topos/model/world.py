@@ -12,6 +12,7 @@ from typing import Any
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.pfcp.numbers import Msg
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
 from mininet_topos.model import adapter
@@ -26,6 +27,7 @@ from mininet_topos.upf.sessions import SessionTable
 
 CONTROLLER = ("127.0.0.1", 8805)
 EPOCH = 1_800_000_000.0
+_BATCH_SECONDS = 0.005
 
 Event = Callable[[Controller], Any]
 
@@ -70,7 +72,7 @@ class World:
         self._when_stored: list[Callable[[], None]] = []
         # Faults.
         self.delay, self.loss, self.repeats, self.crashes = 0.002, 0.0, 0.0, 0.0
-        self.batching = False  # The controller reads several datagrams before it acts, as it does under load.
+        self.batching = False  # The controller reads all that has come before it acts, as it does under load.
         self.store_delay = 0.0  # The longest that a commit takes.
         self.on_tear: Callable[[int], None] | None = None  # If set, the next batch breaks off, and this is told where.
         self.refusing: set[int] = set()
@@ -99,7 +101,7 @@ class World:
         if at_once:
             self._flush(controller)
         else:
-            self._flush_by(self.clock.now + self._lag())
+            self._flush_by(self.clock.now + _BATCH_SECONDS)
         return True
 
     def start_controller(self) -> None:
@@ -134,7 +136,7 @@ class World:
         else:
             self._store(*commit)
         if self.controller is controller:
-            self._flush_by(max(controller.next_due(), self.clock.now + 1e-4))
+            self._flush_by(max(controller.next_due(), self.clock.now + (_BATCH_SECONDS if self.batching else 1e-4)))
 
     def _store(
         self,
@@ -176,6 +178,10 @@ class World:
 
     def _carry_out(self, effects: Effects, connections: dict[int, object], share: float) -> None:
         """A controller that dies meanwhile gets only a share of it out."""
+
+        def is_connected(switch: int) -> bool:
+            return switch in connections and self._connections.get(switch) is connections[switch]
+
         self.events += effects.events
         self.sent += effects.datagrams
         for datagram, peer in effects.datagrams:
@@ -185,13 +191,12 @@ class World:
                 self._transmit(
                     self.peers.get(peer) or (lambda data, peer=peer: self._at_upf(data, peer)), datagram, peer
                 )
-        connected = {switch: one for switch, one in connections.items() if self._connections.get(switch) is one}
         for switch, changes in effects.batches:
-            if switch in connected:
-                self._send_batch(switch, connected[switch], changes[: math.ceil(len(changes) * share)])
+            if is_connected(switch):
+                self._send_batch(switch, connections[switch], changes[: math.ceil(len(changes) * share)])
         for switches, read in ((effects.flow_reads, self._read), (effects.counter_reads, self._read_counters)):
-            for switch in filter(connected.__contains__, switches):
-                self._queue(("to", switch), read, switch, connected[switch])
+            for switch in filter(is_connected, switches):
+                self._queue(("to", switch), read, switch, connections[switch])
         for sites, act in ((effects.stops, self._stop), (effects.starts, self._start)):
             for site in sites:
                 if self.rng.random() < share:
@@ -228,7 +233,7 @@ class World:
         if site in self.upfs:
             for tap in self.taps:
                 tap.upf_heard(site, datagram)
-            self.changes += datagram[0] & 1  # Only a session message has a SEID.
+            self.changes += Msg.ESTABLISHMENT <= datagram[1] <= Msg.DELETION
             self.from_upf(site, self.upfs[site][0].handle(datagram, CONTROLLER, self.clock.now))
 
     def from_upf(self, site: int, datagrams: Iterable[tuple[bytes, Endpoint]] = ()) -> None:
@@ -352,7 +357,7 @@ class World:
     def _reply(self, switch: int, connection: object, event: Callable[..., None], *arguments: Any) -> None:
         def arrive() -> None:
             if connection and self._connections.get(switch) is connection:
-                self.tell(lambda controller: event(controller, switch, *arguments))
+                self.tell(lambda controller: event(controller, switch, *arguments), at_once=not self.batching)
 
         self._queue(("from", switch), arrive)
 
