@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.controller.running import until
 from tests.deploy.machines import CONTROLLER
@@ -35,9 +36,8 @@ def run(folder, seconds):
 
     first.switch_on()
     report = {"first attach": _first_attach(first)}
-    deadline = time.monotonic() + _RECOVERY_SECONDS
-    report["wake"] = _fate(network, waking, data_network, deadline)
-    report["page"] = _fate(network, called, data_network, deadline)
+    with ThreadPoolExecutor() as pool:
+        report["wake"], report["page"] = pool.map(lambda ue: _fate(network, ue, data_network), (waking, called))
     for flow in (pings, wakes):
         flow.finish()
     report["pings"] = {"sent": pings.sent, "lost": pings.lost()}
@@ -60,7 +60,8 @@ def _first_attach(ue):
     return not pings.lost()
 
 
-def _fate(network, ue, data_network, deadline):
+def _fate(network, ue, data_network):
+    deadline = time.monotonic() + _RECOVERY_SECONDS
     while True:
         with data_network.call(ue) as sock:
             if arrives(sock, 3):
