@@ -65,20 +65,22 @@ class Pings(_Flow):
         self.start()
 
     def run(self):
+        due = time.monotonic()
         while not self._done.is_set():
             self.sent += 1
             for sock in self._sockets:
                 sock.sendto(struct.pack("!BBHHH56x", 8, 0, 0, 0, self.sent), (SERVER, 0))
-                self._listen(0.1 / len(self._sockets))
-        self._listen(3)
+                # After a stall, catch up on one round at most: a larger burst could overflow a queue by itself.
+                due = max(due + 0.1 / len(self._sockets), time.monotonic() - 0.1)
+                self._listen(due)
+        self._listen(time.monotonic() + 3)
 
     def lost(self):
         return {name: self.sent - len(got) for name, got in self.answered.items() if len(got) < self.sent}
 
-    def _listen(self, seconds):
-        end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
-            for sock in select.select(self._sockets, [], [], left)[0]:
+    def _listen(self, end):
+        while replies := select.select(self._sockets, [], [], max(end - time.monotonic(), 0))[0]:
+            for sock in replies:
                 self.answered[self._sockets[sock]].add(sock.recv(128)[6:8])
 
 
