@@ -20,6 +20,7 @@ Recogniser = Callable[[Sequence[str]], Optional[Columns]]
 
 _SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of blanks.
 _PREAMBLE_LINES = 100
+_PANDAS_HEADER = re.compile(r"0,1,2,3(,4(,5)?)?")  # What it writes above columns that have no names.
 _TEXT_ROLES = ("id", "cell", "source", "target")
 
 
@@ -58,6 +59,8 @@ class Table:
         for at, line in enumerate(head):
             splits = [(separator, _split(line, separator)) for separator in _SEPARATORS]
             if not all(fields for _, fields in splits):
+                continue
+            if _PANDAS_HEADER.fullmatch(line):
                 continue
             for separator, fields in splits:
                 if separator is None and fields[0] in ("#", "%"):

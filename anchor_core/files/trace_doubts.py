@@ -18,23 +18,27 @@ _TOO_FAST = 340.0  # m/s
 _ROAD_SPEED = 70.0  # m/s
 
 
+def repeats(batch: Batch) -> bool:
+    """Whether some vehicle has rows at two times."""
+    order = batch.ids.argsort(kind="stable")
+    return bool(((batch.ids[order][1:] == batch.ids[order][:-1]) & (np.diff(batch.time[order]) != 0)).any())
+
+
 def check_ids_repeat(name: str, opened: Opened, batches: Iterator[Batch]) -> None:
-    """A column of ids that never repeat numbers the rows. In a folder it does so anew in each file."""
-    seen: set[bytes] = set()
-    times: set[float] = set()
+    """A column of ids that never come back numbers the rows, or is no id. In a folder it does so anew in each file."""
+    seen: dict[bytes, float] = {}
     for batch in batches:
-        expected = len(seen) + len(batch.ids)
-        seen.update(batch.ids.tolist())
-        times.update(batch.time.tolist())
-        if len(seen) < expected:
+        if any(seen.setdefault(ue, time) != time for ue, time in zip(batch.ids.tolist(), batch.time.tolist())):
             return
-        if len(seen) > _SAMPLE_ROWS or (len(times) > 2 and not batch.place(0).startswith(f"{name}, ")):
+        in_folder = not batch.place(0).startswith(f"{name}, ")
+        if len(seen) > _SAMPLE_ROWS or (in_folder and len(np.unique(batch.time)) > 2):
             break
+    times = set(seen.values())
     if len(times) > 2 or (len(times) == 2 and len(seen) > 3):
         repeating = [title for title, values in opened.unused.items() if len(set(values)) < len(values)]
         likely = [repeating[i] for i in find_columns(repeating, {"id": NAMES["id"]}).values()]
         raise InputError(
-            f"{name}: no id in the column {opened.columns['id']!r} occurs twice, so it seems to number the rows; "
+            f"{name}: no id in the column {opened.columns['id']!r} occurs at two times, so it is no vehicle's; "
             f"name the vehicles' column with --columns id={likely[0] if likely else '…'}, or use id={FILE_NAME}"
         )
 
@@ -63,6 +67,10 @@ def check_speeds(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, m
         raise InputError(
             f"{name}: its rows make more sense as `id time x y` than as `time id x y`; "
             "say which with --columns id=1,time=2 or --columns time=1,id=2"
+        )
+    if may_be_swapped and len(time) > 5 and (np.diff(time) == 1).all() and time[0] in (0, 1) and len(set(ids)) > 2:
+        raise InputError(
+            f"{name}: its first column seems to number the rows; name the columns with --columns time=…,id=…"
         )
     if speed > _TOO_FAST:
         warnings.warn(

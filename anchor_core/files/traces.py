@@ -194,7 +194,7 @@ class FileTrace(Trace):
         guessed = (
             opened.columns.get("id", FILE_NAME) != FILE_NAME and "id" not in stated and "SUMO" not in opened.format
         )
-        if guessed and len(np.unique(first.ids)) == len(first.ids):
+        if guessed and not trace_doubts.repeats(first):
             trace_doubts.check_ids_repeat(name, opened, opened.batches())
         if self._topology and not self.has_cells:
             trace_doubts.mention_serving_cells(name, opened, self._topology.index)
@@ -235,6 +235,7 @@ class FileTrace(Trace):
         """The rows in the window and the box, and how much of the file they use up."""
         (start, end), box, name = self._options.window, self._options.bbox, self._files.name
         midnight = Midnight() if self._opened.time_style == "clock" and not self._options.time_format else None
+        zeros = ""
         nothing: str | None = f"{name}: no row lies between --from-time and --until-time; widen them"
         for batch, share in _ahead((batch, self._files.share_read()) for batch in self._opened.batches()):
             if midnight and (row := midnight.jumps_back(batch.time, batch.ids)) is not None:
@@ -244,6 +245,16 @@ class FileTrace(Trace):
             if box and batch.xy is not None and kept.any():
                 kept &= box.holds(*batch.xy.T)
                 nothing = nothing and f"{name}: {box.nothing_inside('row', *batch.xy[0])}"
+            if (
+                self.projection
+                and batch.xy is not None
+                and not zeros
+                and (at_zero := kept & ~batch.xy.any(axis=1)).any()
+            ):
+                zeros = (
+                    f"{batch.place(int(at_zero.argmax()))}: 0, 0 is likely a missing fix; crop such rows with --bbox"
+                )
+                warnings.warn(zeros, stacklevel=2)
             where = self._metres(batch, kept)
             if batch.cells is not None:
                 cells = self._cells(batch, batch.cells, kept)

@@ -14,6 +14,7 @@ from anchor_core.projection import Projection, fits_degrees
 
 # What yEd, Gephi and D3 write beside the x and y of a drawing.
 _DRAWING_MARKS = ({"shape_type"}, {"r", "g", "b"}, {"vx", "vy"}, {"px", "py"})
+_SCREEN_PIXELS = 4000
 _FAR_METRES, _FAR_TIMES = 100_000.0, 20.0  # A stray station is this far out, and this many times as far as most.
 
 
@@ -28,6 +29,7 @@ class Coordinates(NamedTuple):
     xy: np.ndarray | None  # (n, 2) metres
     projection: Projection | None
     reading: str  # how they were understood
+    may_be_pixels: bool = False  # taken for metres, though they would fit on a screen
 
 
 def points_of(graph: Graph, options: GraphOptions) -> Points:
@@ -80,7 +82,7 @@ def locate(graph: Graph, points: Points, options: GraphOptions) -> Coordinates:
         return Coordinates(xy, centre, "degrees, as exported")
     units = "degrees" if points.named_degrees else options.units or graph.attributes.get("units")
     reading = "degrees, as the file says" if points.named_degrees else f"{units}, as stated"
-    if units not in ("metres", "degrees"):
+    if guessed := units not in ("metres", "degrees"):
         units = _guess_units(graph, xy, options)
         reading = f"{units}, by their values"
     projection = None
@@ -94,7 +96,8 @@ def locate(graph: Graph, points: Points, options: GraphOptions) -> Coordinates:
     metres = projection.to_metres(xy[:, 1], xy[:, 0]) if projection else xy
     if not graph.exported and options.bbox is None:
         _check_strays(graph, xy, metres, options)
-    return Coordinates(metres, projection, reading)
+    small = units == "metres" and np.ptp(xy, axis=0).max() < _SCREEN_PIXELS
+    return Coordinates(metres, projection, reading, guessed and small and not _is_drawing(graph, xy))
 
 
 def _centre(graph: Graph) -> Projection | None:
@@ -114,9 +117,7 @@ def _guess_units(graph: Graph, xy: np.ndarray, options: GraphOptions) -> str:
             "x and y look like latitude and longitude; name the columns lat and lon, in a header or with "
             "--topology-columns, or set --topology-units metres"
         )
-    marked = any(marks <= node.keys() for node in graph.nodes.values() for marks in _DRAWING_MARKS)
-    laid_out = fractional and np.abs(xy).max() <= 1  # NetworkX's layouts fill the square from -1 to 1.
-    if graph.links is not None and (marked or laid_out):
+    if _is_drawing(graph, xy):
         options.doubt(
             "x and y look like a drawing's pixels, and not like places; "
             "set --topology-units pixels to ignore them, or metres or degrees if they are places"
@@ -129,14 +130,23 @@ def _guess_units(graph: Graph, xy: np.ndarray, options: GraphOptions) -> str:
     return "degrees" if fits and fractional else "metres"
 
 
+def _is_drawing(graph: Graph, xy: np.ndarray) -> bool:
+    marked = any(marks <= node.keys() for node in graph.nodes.values() for marks in _DRAWING_MARKS)
+    laid_out = (xy * 2 % 1).any() and np.abs(xy).max() <= 1  # NetworkX's layouts fill the square from -1 to 1.
+    return graph.links is not None and bool(marked or laid_out)
+
+
 def _check_strays(graph: Graph, written: np.ndarray, xy: np.ndarray, options: GraphOptions) -> None:
     """A missing position is often saved as 0, 0, and a slip of the keyboard lands anywhere."""
-    away = np.hypot(*(xy - np.median(xy, axis=0)).T)
-    usual = np.percentile(away[written.any(axis=1)] if written.any() else away, 75, method="lower")
-    at_zero = ~written.any(axis=1) & (away > 5 * usual)
+    placed = written.any(axis=1)
+    if len(xy) < 3 or placed.sum() < 2:
+        return
+    away = np.hypot(*(xy - np.median(xy[placed], axis=0)).T)
+    usual = np.percentile(away[placed], 75, method="lower") or np.sort(away[placed])[1]
+    at_zero = ~placed & (away > 5 * usual)
     far = away > _FAR_TIMES * usual
     strays = (at_zero | far & (far.sum() <= max(len(xy) / 20, 2))) & [name != options.core for name in graph.nodes]
-    if len(xy) < 3 or not usual or not strays.any():
+    if not usual or not strays.any():
         return
     i = int((away * strays).argmax())
     others = f", with {strays.sum() - 1} more" * bool(strays.sum() > 1)

@@ -12,7 +12,9 @@ from anchor_core.graphs.coordinates import Coordinates
 from anchor_core.graphs.graph import Attributes, GraphOptions, number_in
 
 FIBRE_METRES_PER_MS = 200_000.0
-LATENCY_NAME = re.compile(r"laten[cz]|delay|rtt|(?<![a-z])(owd|ping)|^(lat|time|lag)?[\W_]*[mu]s\W*$", re.IGNORECASE)
+LATENCY_NAME = re.compile(
+    r"laten[cz]|delay|rtt|(?<![a-z])(owd|ping)|^lat$|^(lat|time|lag)?[\W_]*[mu]s\W*$", re.IGNORECASE
+)
 WEIGHT_NAME = re.compile(r"^(weight|cost|metric|value|w)$", re.IGNORECASE)
 _LENGTH_NAME = re.compile(r"^(dist|length|km$)")
 
@@ -32,7 +34,7 @@ def latencies(ids: list[str], links: Links, places: Coordinates, options: GraphO
                     "add it, or use --latency-attribute NAME or --latency-from distance"
                 )
         return [number_in(link, key, f"link {ids[i]}–{ids[j]}") for i, j, link in links], f"the links' {key}"
-    xy, projection, _ = places
+    xy, projection = places.xy, places.projection
     if xy is None and rule == "distance":
         raise InputError("latency from distance needs coordinates; give the nodes x and y, or lat and lon")
     if rule is None:
@@ -41,6 +43,11 @@ def latencies(ids: list[str], links: Links, places: Coordinates, options: GraphO
             rule = "hops"
             warnings.warn(
                 "the coordinates name one place only, so each link counts 1; see --latency-from", stacklevel=2
+            )
+        elif places.may_be_pixels and links:
+            warnings.warn(
+                "latency comes from x and y as metres, but they could be a drawing's pixels; see --topology-units",
+                stacklevel=2,
             )
         _check_unused(links, rule, options)
     if xy is None or rule == "hops":
@@ -52,7 +59,8 @@ def latencies(ids: list[str], links: Links, places: Coordinates, options: GraphO
 
 def _check_unused(links: Links, rule: str, options: GraphOptions) -> None:
     """Latency is about to come from `rule` by default: do the links have something better?"""
-    for key in dict.fromkeys(key for _, _, link in links for key in link):
+    keys = dict.fromkeys(key for _, _, link in links for key in link)
+    for key in (key for key in keys if key != "lat" or "lon" not in keys):
         message = (
             f"the links have {key!r}, which is not used; choose --latency-attribute {key!r} or --latency-from {rule}"
         )

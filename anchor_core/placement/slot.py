@@ -36,11 +36,12 @@ class Slot:
 
     def check(self, stations: int) -> None:
         """Refuse what cannot be planned on a topology of so many stations."""
-        deployed = _whole_numbers("deployed", list(self.deployed))
-        for name, values, least in (("cell", self.cell, 0), ("anchor", self.anchor, CORE), ("deployed", deployed, 0)):
-            if len(values) and not least <= values.min() <= values.max() < stations:
+        for name, values, least in (("cell", self.cell, 0), ("anchor", self.anchor, CORE)):
+            if len(values) and not least <= values[values.argmin()] <= values[values.argmax()] < stations:
                 raise InputError(f"a slot's {name} holds indices into topology.ids, from {least} to {stations - 1}")
-        if self.count.min(initial=0) < 0:
+        if not all(map(range(stations).__contains__, self.deployed)):
+            raise InputError(f"a slot's deployed holds indices into topology.ids, from 0 to {stations - 1}")
+        if len(self.count) and self.count[self.count.argmin()] < 0:
             raise InputError("a slot's count holds numbers of UEs, 0 or more")
 
 

@@ -66,7 +66,7 @@ def test_a_file_of_links_takes_the_place_of_the_rule(read):
     topology = read(STATIONS, links="source,target,latency,bandwidth\na,d,2,100\nd,b,3,\nd,c,1,\n")
     assert (topology.latency[0].tolist(), topology.bandwidth) == ([0, 5, 3, 2], {(0, 3): 100})
     assert read(STATIONS, links="a b\nb c\nc d\n").max_latency == pytest.approx(8000 / 200_000)
-    assert read(STATIONS, links="a b\nb c\nc d\n", bbox="0,0,2000,2000").ids == ("a", "b", "c")
+    assert read(STATIONS, links="a b\nb c\nc d\n", bbox="0,0,2000,2000", units="metres").ids == ("a", "b", "c")
     with pytest.raises(InputError, match=r"links: link 2 ends at 'z'"):
         read(STATIONS, links="a b\nb z\n")
 
@@ -123,6 +123,7 @@ def test_geojson_has_outlines_lines_and_projections(read):
         (nx.node_link_data(nx.Graph(PATH)), "--latency-attribute 'weight'", {"latency_from": "hops"}),
         (nx.node_link_data(nx.Graph([(1, 2, {"avgRTT_ms": 3})])), "--latency-attribute", {"latency_from": "hops"}),
         ("id,x (furlongs),y (furlongs)\na,1000,2\n", "--topology-units", {"units": "metres"}),
+        ("id,x,y\na,356000,5645000\nb,356400,5645000\nc,0,0\n", "'c' at 0,0", {"bbox": "1,1,1e6,1e7"}),
         (STATIONS + "e,1000,2000\ntypo,1000,1000000\n", "'typo'.*--bbox", {"bbox": "0,0,10000,10000"}),
     ],
 )
@@ -132,6 +133,11 @@ def test_a_doubtful_guess_is_refused_but_the_controller_only_warns(read, content
     with pytest.warns(UserWarning, match=said):
         read(content, lenient=True)
     assert read(content, **cure).ids
+
+
+def test_a_graph_that_would_fit_on_a_screen_is_read_as_before_with_a_warning(read):
+    with pytest.warns(UserWarning, match="pixels"):
+        assert read(placed([(100, 80), (500, 80)])).max_latency == 400 / 200_000
 
 
 def test_check_only_warns_of_a_topology_that_opened_before(anchorctl, tmp_path):

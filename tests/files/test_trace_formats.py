@@ -188,6 +188,8 @@ def test_parquets_dates_join_their_times(read):
         ("1,39480.6501157407,116.4,39.9\n1,39480.6570601852,116.5,39.9\n", "--columns id=1,time=2"),
         ("time,id,x,y\n#DIV/0!,a,1000,900\n", "line 2: time"),
         ("timestep_time;vehicle_x;vehicle_y;vehicle_angle\n0;;;\n1;300;200;90\n", "line 1: cannot read"),
+        ("".join(f"{t},{1000.5 + t},{900 * v},{v}\n" for v in (1, 2) for t in (0, 5, 10)), "at two times"),
+        ("".join(f"{i},{i // 2 * 5},{i % 2},1000,900\n" for i in range(6)), "number the rows"),
         ("time,fahrzeug,x,y\n0,a,1000,900\n", "--columns"),
         ('<gpx version="1.1"><trk><trkseg><trkpt lat="1" lon="2"/></trkseg></trk></gpx>', "point 1: it has no time"),
     ],
@@ -200,6 +202,8 @@ def test_a_guess_that_the_data_contradicts_is_refused(read, content, said):
 def test_impossible_speeds_and_an_unsure_order_of_axes_are_warned_of(read):
     with pytest.warns(UserWarning, match="3,600 km/h"):
         read("time,id,x,y\n0,a,1000,900\n1,a,2000,900\n")
+    with pytest.warns(UserWarning, match="line 4: 0, 0"):
+        rows_of(read("time,id,lat,lon\n0,a,50,7\n5,a,50,7\n10,a,0,0\n15,a,50,7\n20,a,50,7\n25,a,50,7\n"))
     with pytest.warns(UserWarning, match="--columns lon="):
         read("1,2024-05-03 17:00:00,6.95,50.93\n")
 

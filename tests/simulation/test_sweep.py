@@ -16,6 +16,7 @@ from anchor_core.files.traces import read_trace
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.run import MEANS, simulate
 from anchorctl.study.claims import compare
+from tests.conftest import ROOT
 
 GRID = ("--strategies", "overhead-aware,random", "--anchors", "2-4:2", "--alphas", "0.2,0.8", "--seeds", "0,1")
 SPY = """
@@ -42,7 +43,7 @@ def first_sites(problem):
 def spy(tmp_path):
     """An environment with plug-ins that note each call."""
     (tmp_path / "spy.py").write_text(SPY)
-    return {**os.environ, "PYTHONPATH": str(tmp_path), "SPY": str(tmp_path)}
+    return {**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}", "SPY": str(tmp_path)}
 
 
 def wait_for(condition):

@@ -21,8 +21,8 @@ from anchor_core.text import decode
 
 _ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
 END_NAMES = {
-    "source": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[0]), "node1", "nodea", "sitea", "u"),
-    "target": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[1]), "node2", "nodeb", "siteb", "v"),
+    "source": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[0]), "node1", "nodea", "sitea", "u", "a"),
+    "target": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[1]), "node2", "nodeb", "siteb", "v", "b"),
 }
 ROLES = ("source", "target", "latency", "bandwidth")
 _EXPECTED = "rows of `from to latency`, or a header that names source and target; --topology-columns names others"
@@ -37,11 +37,14 @@ def recognises(source: Source, options: GraphOptions) -> bool:
         return True
     try:
         table = _table(source, {})
-        rows = [fields for block in table.blocks() for _, fields in itertools.islice(table.rows(*block), MAX_LINKS)]
+        rows = list(itertools.islice((row for block in table.blocks() for _, row in table.rows(*block)), MAX_LINKS))
     except InputError:
         return False
     if table.titles:
-        return len(find_columns(table.titles, POSITION_NAMES)) < 2
+        # A station list may have such columns too, or a title such as "From A to B".
+        ends = [[row[table.columns[end]] for end in END_NAMES] for row in rows]
+        joined = len(ends) < 2 or len({name for pair in ends for name in pair}) < 2 * len(ends)
+        return joined and len(find_columns(table.titles, POSITION_NAMES)) < 2
     if any(len(row) != table.width or not all(map(is_number, row[2:3])) for row in rows):
         return False
     firsts, seconds = {row[0] for row in rows}, {row[1] for row in rows}
@@ -113,7 +116,7 @@ def _table(source: Source, stated: Stated) -> Table:
         found = find_columns(fields, {**END_NAMES, "bandwidth": ("bandwidth",)})
         columns = overlaid(found, stated, fields, titled=True)
         named = found.keys() >= END_NAMES.keys() or not all(map(str.isdecimal, stated.values()))
-        is_row = any(map(is_number, fields))
+        is_row = any(map(is_number, fields)) or sorted(map(str.lower, fields)) == ["a", "b"]
         return columns if columns and columns.keys() >= END_NAMES.keys() and named and not is_row else None
 
     def bare(least: int, fields: Sequence[str]) -> Columns | None:

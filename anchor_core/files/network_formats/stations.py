@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,6 +96,11 @@ def read(source: Source, options: GraphOptions, need_positions: bool) -> Graph:
         raise InputError(f"{source.name}: {box.nothing_inside('station', *outside)}")
     if not stations:
         raise InputError(f"{source.name}: the file is empty below its header; list at least one station")
+    if not table.titles and not stated and all(re.fullmatch(r"-?\d+[.,]\d+", name) for name in stations):
+        warnings.warn(
+            f"{source.name}: its first column is read as ids, but looks like coordinates; see --topology-columns",
+            stacklevel=2,
+        )
     for name, members in points.items():
         if len(members) > 1:
             lon, lat = np.array(members).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from anchor_core.fields import is_number
 from anchor_core.files.trace_formats.dialect import rough
 
 REFUSAL = (
@@ -14,9 +15,11 @@ REFUSAL = (
 
 def resembles(rows: Sequence[Sequence[str]]) -> bool:
     """Whether a table's first rows all begin at one time, and go on at later ones in every third or fourth field."""
-    if len({row[0] for row in rows}) > 1 or not all("." in row[1] for row in rows if len(row) > 1):
+    if len({row[0] for row in rows}) > 1 or not all(is_number(field) for row in rows for field in row):
         return False
     lengths = {len(row) for row in rows}
+    if lengths <= {6, 8} and not all("." in row[1] for row in rows):  # Whole numbers there are the vehicles' ids.
+        return False
 
     def waypoints(size: int) -> bool:
         times = [list(map(rough, row[::size])) for row in rows]
