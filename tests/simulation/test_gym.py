@@ -1,6 +1,7 @@
 """The Gymnasium environment, and the researchers' examples."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -69,3 +70,11 @@ def test_the_example_compares_a_strategy_with_three_of_ours(town, tmp_path):
     shown = subprocess.run(words, check=True, capture_output=True, text=True).stdout
     assert all(name in shown for name in ("far-first", "overhead-aware", "tail-aware", "kmeans"))
     assert b"/FontFile2" in (tmp_path / "compare.pdf").read_bytes()
+
+
+def test_the_python_page_runs_as_written(anchorctl, tmp_path):
+    anchorctl("generate", "--out", tmp_path / "city", "--stations", 30, "--ues", 100, "--seconds", 110)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL)
+    script = "".join(blocks) + "print(run.means['open_anchors'])"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "10.0"
