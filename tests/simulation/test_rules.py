@@ -96,3 +96,10 @@ def test_the_interval_covers_the_mean_of_slots_that_resemble_each_other():
     noise = np.random.default_rng(0).normal(size=(400, 1009))
     series = [np.convolve(row, np.ones(10), "valid") for row in noise]
     assert 0.9 < np.mean([abs(values.mean()) < half_width(values) for values in series]) < 0.98
+
+
+def test_a_replayed_log_of_serving_cells_has_handovers_and_no_positions():
+    rows = Rows(np.array([0.0, 5.0]), np.array([0, 0]), np.array([[np.nan, np.nan, 4], [np.nan, np.nan, 1]]))
+    assert [(slot.cells.tolist(), len(slot.rows.time)) for slot in replay(LINE, [rows])] == [([4], 0), ([1], 0)]
+    with pytest.raises(InputError, match="'1', which is not a cell"):
+        list(replay(LINE.restricted(cells=["4"]), [rows]))

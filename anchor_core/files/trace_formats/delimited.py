@@ -119,9 +119,9 @@ class _Text:
         if self.dialect.units != "degrees" or self.axes != ("x", "y"):
             return None
         x, y = np.median([[abs(rough(row[self.table.columns[axis]])) for axis in "xy"] for row in self.sample], axis=0)
-        if max(x, y) <= 90:
+        if 0 < max(x, y) <= 90:  # The text names no file, so that a folder's thousands give one warning.
             warnings.warn(
-                f"{self.table.source.name}: longitude is taken to come before latitude, as in {self.dialect.name}; "
+                f"the trace's longitude is taken to come before its latitude, as in {self.dialect.name}; "
                 "confirm or change that with --columns lon=…,lat=…",
                 stacklevel=2,
             )
