@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -57,6 +58,12 @@ class Planner:
         self.predictor: Predictor | None = None
         if settings.predictor != "oracle":
             self.predictor = load_predictor(settings.predictor, settings.model)
+
+    def twin(self, settings: PlanSettings) -> Planner:
+        """A planner that remembers what this one does, in a memory of its own. It shares the large, fixed parts."""
+        twin = copy.copy(self)
+        twin.settings, twin._memory = settings, copy.deepcopy(self._memory)
+        return twin
 
     def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
         """Each UE's cell one slot ahead. A UE with no position stays in its cell."""

@@ -6,6 +6,7 @@ import argparse
 import os
 import ssl
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 
@@ -50,6 +51,11 @@ class Client:
             cure = " (give --token-file, or set ANCHOR_TOKEN)" if status == 401 else ""
             raise InputError(f"the controller answered {status}: {detail}{cure}")
         return answer
+
+
+def segment(name: str) -> str:
+    """A name as one part of a path. Dots are encoded too, or httpx would take `..` for the parent."""
+    return quote(name, safe="", errors="surrogateescape").replace(".", "%2E")
 
 
 def add_client_options(parser: argparse.ArgumentParser) -> None:

@@ -34,6 +34,7 @@ from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS = 1.0
+_PREVIEW_POLL_SECONDS = 0.01
 _MOST_EARLY = 2000  # Datagrams kept while the state loads. The senders of any more will repeat them.
 _LONG_TURN_SECONDS = 0.004
 _TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
@@ -74,6 +75,7 @@ class Service:
         self._predictions = Predictions()
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
+        self._preview_lock = eventlet.semaphore.Semaphore()
 
     def start(self) -> list[Any]:
         for datagram, peer in self._early:
@@ -115,6 +117,18 @@ class Service:
 
     def change_settings(self, changes: Mapping[str, Any]) -> None:
         self._replan(self.config, live_settings.overridden(self.config.plan, self._overrides, changes))
+
+    def preview(self, changes: Mapping[str, Any], drain: Sequence[int], free: Sequence[int]) -> dict[str, Any]:
+        """What the next plan would do after these changes. Previews take turns, to leave the slots a core."""
+        with self._preview_lock:
+            planner = None
+            if changes:  # A change of settings starts a planner that remembers nothing, so its preview does too.
+                topology, configured = self.controller.topology, self.config.plan
+                overrides = live_settings.overridden(configured, self._overrides, changes)
+                planner, _ = _in_thread(live_settings.planner_for, topology, configured, overrides)
+            while (preview := self.queries.preview(planner, drain, free)) is None:
+                eventlet.sleep(_PREVIEW_POLL_SECONDS)
+            return _in_thread(preview.run, time.monotonic)
 
     def reload(self) -> None:
         """Take the planner's settings from the configuration file again, in place of any set over REST."""
@@ -214,6 +228,21 @@ class Service:
             except Exception as failure:
                 error = str(failure) or type(failure).__name__
             done(self.for_event(), site, error)
+
+
+def _in_thread(work: Callable[..., Any], *arguments: Any) -> Any:
+    """As `tpool.execute`, which would print the traceback of a mere refusal."""
+
+    def caught() -> Any:
+        try:
+            return work(*arguments)
+        except InputError as refusal:
+            return refusal
+
+    result = eventlet.tpool.execute(caught)
+    if isinstance(result, InputError):
+        raise result
+    return result
 
 
 def _give_way() -> int:

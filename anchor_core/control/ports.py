@@ -117,6 +117,7 @@ class UesPort(Protocol):
 
     row: dict[str, int]
     last_serial: int
+    relocated: int
     serial: np.ndarray
     cell: np.ndarray
     anchor: np.ndarray

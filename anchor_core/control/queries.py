@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+from collections.abc import Collection
 from collections.abc import Set as AbstractSet
 from itertools import islice
 from typing import Any
@@ -16,15 +17,17 @@ from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.fabric.fabric import Fabric
 from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.smfs import Smfs
+from anchor_core.control.planning.latency import connected_rows, latencies, statistics
 from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.preview import Preview
 from anchor_core.control.planning.slots import Slots
-from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.session import ABANDONED, FINISHED, Session
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.numbers import Cause
 from anchor_core.pfcp.values import address_text
-from anchor_core.placement.objective import rank
 from anchor_core.placement.settings import PlanSettings
+from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
 Json = dict[str, Any]
@@ -49,9 +52,20 @@ class Queries:
         self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
         self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
         self._anchors, self._fabric, self._smfs, self._responses = anchors, fabric, smfs, responses
+        self._reasons = reasons.Reasons(self._ues, plan, slots, anchors, wiring)
+        self._started_at = clock.unix_time
 
     def ue_names(self) -> AbstractSet[str]:
         return self._ues.row.keys()
+
+    def ue_with_address(self, address: bytes) -> str | None:
+        """`address` is of IPv4, or the eight octets of an IPv6 /64."""
+        session = self._sessions.table.holders.get(address)
+        return session.ue if session and session.row >= 0 else None
+
+    def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
+        """A plan to `run` on the side. None means that the live planner is at work: ask again."""
+        return self._slots.preview(planner, drain, free)
 
     def settings(self) -> PlanSettings:
         return self._slots.planner.settings
@@ -103,11 +117,14 @@ class Queries:
             **self._assignments([name])[0],
             "target": self._name(plan.target.item(row)),
             "pinned": plan.pin.item(row) != UNPINNED,
-            "reason": cut_off or reasons.reason(row, ues, plan, self._slots.topology, self._wiring),
+            "reason": cut_off or self._reasons.of(row),
             "path": self._path(row),
             "position": {"x": x, "y": y} if history.known[0] else None,
             "load_mbps": None if np.isnan(plan.load[row]) else plan.load.item(row),
             "moves": [{"slot": slot, "from": self._name(a), "to": self._name(b)} for slot, a, b in ues.moves[row]],
+            "moves_since": self._started_at,
+            "last_move": self._last_move(row),
+            "latencies": [{"slot": slot, "latency": value} for slot, value in self._slots.latency_history.of(row)],
             "sessions": [self._session(session) for session in ues.sessions[row]],
         }
 
@@ -117,6 +134,8 @@ class Queries:
         measured = np.isfinite(load)
         counts, metered = np.bincount(places, minlength=width), np.bincount(places[measured], minlength=width)
         loads = np.bincount(places[measured], load[measured], minlength=width)
+
+        pinned = np.flatnonzero(self._plan.pin != UNPINNED)
 
         def describe(site: int) -> Json:
             anchor, place = anchors.at[site], site - CORE
@@ -134,6 +153,8 @@ class Queries:
             "anchors": [describe(site) for site in sorted({*anchors.running(), *anchors.avoided()} - {CORE})],
             "core": describe(CORE),
             "drained": [self._name(site) for site in sorted(self._plan.drained)],
+            "ues_pinned": len(pinned),
+            "pins": [self._pin(row) for row in pinned[:_LISTED].tolist()],
         }
 
     def cells(self) -> Json:
@@ -149,18 +170,15 @@ class Queries:
 
     def latency(self) -> dict[str, float]:
         """What the connected UEs have now, as opposed to what was planned for them. Empty if there are none."""
-        ues = self._ues
-        rows = ues.rows((ues.cell != NO_CELL) & ~ues.idle)
-        if not len(rows):
-            return {}
-        values = np.sort(self._latencies(ues.cell[rows], ues.anchor[rows]))
-        ranks = {f"p{percent}": values.item(rank(len(values), percent) - 1) for percent in (50, 90, 99)}
-        return {"mean": float(values.mean()), **ranks, "max": values.item(-1)}
+        rows = connected_rows(self._ues)
+        return statistics(latencies(self._slots.topology, self._ues.cell[rows], self._ues.anchor[rows]))
 
     def status(self, store_error: Exception | None = None) -> Json:
         sessions, slots, fabric, anchors = self._sessions, self._slots, self._fabric, self._anchors
         outcomes = sessions.relocations.outcomes
         return {
+            "role": "leader",  # A single controller always is.
+            "started_at": self._started_at,
             "slot": self._plan.slot,
             "slot_seconds": slots.planner.settings.slot_seconds,
             "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
@@ -190,6 +208,7 @@ class Queries:
                 "synced": len(fabric.tables) - len(fabric.unsynced),
             },
             "switches_down": [name for name, table in zip(self._wiring.names, fabric.tables) if not table.connected],
+            "switches_unsynced": [self._wiring.names[switch] for switch in sorted(fabric.unsynced)],
             "links_down": [[link.a, link.b] for link in fabric.links_down()],
             "rules": sum(len(table.wanted) for table in fabric.tables),
             "rules_refused": fabric.refusals,
@@ -210,6 +229,27 @@ class Queries:
             {"ue": one.ue, "reason": reasons.CUT_OFF[lost], "advice": reasons.CUT_OFF_ADVICE} for one, lost in found
         ]
 
+    def _pin(self, row: int) -> Json:
+        cell, site = self._ues.cell.item(row), self._name(self._plan.pin.item(row))
+        return {"ue": self._ues.lead(row).ue, "site": site, "cell": None if cell == NO_CELL else self._name(cell)}
+
+    def _last_move(self, row: int) -> Json | None:
+        move = self._ues.last_move(row)
+        if move is None:
+            return None
+        origin, destination, entered = move
+        ends = [*list(entered.values())[1:], self._clock.now]
+        return {
+            "from": self._name(origin),
+            "to": self._name(destination),
+            "state": list(entered)[-1].value,
+            "seconds": {
+                state.value: round(end - began, 4)
+                for (state, began), end in zip(entered.items(), ends)
+                if state not in (FINISHED, ABANDONED)
+            },
+        }
+
     def _first_chosen(self, chosen: np.ndarray, start: int, most: int) -> list[str]:
         """At least `most` names of chosen UEs, if there are that many, in order from `start`."""
         names: list[str] = []
@@ -223,7 +263,8 @@ class Queries:
         ues, ids = self._ues, self._topology.ids
         rows = np.fromiter(map(ues.row.__getitem__, names), np.intp, len(names))
         cells, anchors = ues.cell[rows], ues.anchor[rows]
-        columns = rows, cells, anchors, self._latencies(np.maximum(cells, 0), anchors), self._plan.predicted[rows]
+        actual = latencies(self._slots.topology, np.maximum(cells, 0), anchors)
+        columns = rows, cells, anchors, actual, self._plan.predicted[rows]
         return [
             {
                 "ue": name,
@@ -235,10 +276,6 @@ class Queries:
             }
             for name, row, cell, anchor, latency, predicted in zip(names, *(column.tolist() for column in columns))
         ]
-
-    def _latencies(self, cells: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-        topology = self._slots.topology
-        return topology.latency[cells, np.where(anchors == CORE, topology.core_index, anchors)]
 
     def _session(self, session: Session) -> Json:
         summary = session.summary

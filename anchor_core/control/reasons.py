@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from anchor_core.control.columns import NO_CELL, UNPINNED
-from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.plan import LEFT_OUT, Plan
+from anchor_core.control.planning.slots import Slots
+from anchor_core.control.ports import AnchorsPort
 from anchor_core.control.sessions.cut_off import Lost
 from anchor_core.control.sessions.session import Hold
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.wiring import CORE, Wiring
-from anchor_core.topology import Topology
+from anchor_core.placement.resources import limits_anything
 
 HOLDS = {
     Hold.ANCHOR_LOST: "its anchor has failed or is out of reach",
@@ -26,28 +28,83 @@ CUT_OFF = {
 CUT_OFF_ADVICE = (
     "Release the UE at its gNB or the AMF, or restart its data connection. It recovers when it next connects."
 )
+_WEIGHING_MOVES = ("overhead-aware", "swap", "tail-aware", "optimal")  # The baselines put every UE on its nearest.
 
 
-def reason(row: int, ues: Ues, plan: Plan, topology: Topology, wiring: Wiring) -> str:
-    lead, anchor, predicted = ues.lead(row), ues.anchor.item(row), plan.predicted.item(row)
-    if lead.relocation and lead.relocation.destination != anchor:
-        return f"It is moving to {wiring.anchor_name(lead.relocation.destination)}."
-    if lead.hold:
-        return f"It is not at {wiring.anchor_name(plan.target.item(row))}, its target, because {HOLDS[lead.hold]}."
-    if plan.pin[row] != UNPINNED:
-        return "An operator has pinned it here."
-    if ues.idle[row]:
-        return "It is idle, and idle UEs are not planned."
-    if plan.paused:
-        return "Relocations are paused."
-    if predicted == NO_CELL:
-        return "It has arrived since the last plan, and the core serves it until the next."
-    if anchor == CORE:
-        return "No edge anchor has taken it: none has room, is nearer or is in service, or its own has just failed."
-    latency = topology.latency[predicted]
-    nearest = min(plan.deployed | {anchor}, key=lambda site: (latency[site], site != anchor))
-    where = f"its predicted cell, {topology.ids[predicted]}"
-    if nearest == anchor:
-        return f"No open anchor is nearer to {where}."
-    gain = f"The anchor at {topology.ids[nearest]} is nearer to {where}, by {latency[anchor] - latency[nearest]:g}"
-    return f"{gain}, but the plan found that the move costs more than it gains, or exceeds a limit."
+class Reasons:
+    def __init__(self, ues: Ues, plan: Plan, slots: Slots, anchors: AnchorsPort, wiring: Wiring) -> None:
+        self._ues, self._plan, self._slots, self._anchors, self._name = ues, plan, slots, anchors, wiring.anchor_name
+
+    def of(self, row: int) -> str:
+        return self._on_its_way(row) or self._not_by_a_plan(row) or self._by_the_plan(row)
+
+    def _on_its_way(self, row: int) -> str | None:
+        lead, anchor, target = self._ues.lead(row), self._ues.anchor.item(row), self._plan.target.item(row)
+        if lead.relocation and lead.relocation.destination != anchor:
+            return f"It is moving to {self._name(lead.relocation.destination)}."
+        if lead.hold:
+            return f"It is not at {self._name(target)}, its target, because {HOLDS[lead.hold]}."
+        if target != anchor and not self._ues.idle[row]:
+            return f"Its move to {self._name(target)} is about to begin."
+        return None
+
+    def _not_by_a_plan(self, row: int) -> str | None:
+        plan, anchor = self._plan, self._ues.anchor.item(row)
+        pin, chosen = plan.pin.item(row), plan.chosen.item(row)
+        if pin == anchor:
+            return "An operator has pinned it here."
+        if pin != UNPINNED:
+            return f"An operator has pinned it to {self._name(pin)}, which could not take it. Each slot tries again."
+        if self._ues.idle[row]:
+            return "It is idle, and idle UEs are not planned."
+        if plan.paused:
+            return "Relocations are paused."
+        if anchor == CORE and self._slots.planner.settings.strategy == "centralized":
+            return "The strategy is centralized, which keeps every UE on the core."
+        if "planner" in self._slots.last_errors:
+            return "The planner is failing, so UEs stay where they are."
+        if self._ues.cell[row] == NO_CELL:
+            return "Its gNB is not in the inventory, so it has no cell and is not planned."
+        if anchor in plan.drained:
+            return "Its site is drained, and it waits for a plan to move it."
+        if plan.predicted[row] == NO_CELL and anchor == CORE:
+            return "No plan has placed it yet, and the core serves it until one does."
+        if not self._slots.has_applied_settings:
+            return "It is where it was before the last restart or change of settings, until the next plan."
+        if chosen == LEFT_OUT:
+            return "The last plan left it out: it was pinned or idle then, or failed links had cut its cell off."
+        if chosen != anchor:
+            return f"The last plan put it at {self._name(chosen)}, but that anchor failed, or the move was refused."
+        return None
+
+    def _by_the_plan(self, row: int) -> str:
+        plan, topology, anchor = self._plan, self._slots.topology, self._ues.anchor.item(row)
+        predicted = plan.predicted.item(row)
+        latency, where = topology.latency[predicted], f"its predicted cell, {topology.ids[predicted]}"
+        own = latency[topology.core_index if anchor == CORE else anchor]
+        if anchor == CORE and not plan.deployed:
+            return "The plan has no edge anchor open, so the core serves it."
+        if anchor == CORE and not self._slots.planner.settings.use_core:
+            return f"The plan left it on the core, because {self._why_not_nearer()}."
+        nearer = [site for site in {*plan.deployed, *self._anchors.ready} - {CORE} if latency[site] < own]
+        if not nearer:
+            return f"No open anchor is nearer to {where}."
+        site = min(nearer, key=lambda site: (latency[site], site))
+        if site in plan.deployed:
+            why = self._why_not_nearer()
+        elif site in self._anchors.wanted and site in plan.pinned_sites():
+            why = "it runs only for the UEs that are pinned to it: the plan has not opened that site"
+        else:
+            why = "the plan has closed that site"
+        return f"The anchor at {topology.ids[site]} is nearer to {where}, by {own - latency[site]:g}, but {why}."
+
+    def _why_not_nearer(self) -> str:
+        """A plan does not say why it passed an anchor over, so this names each cause that its settings allow."""
+        settings = self._slots.planner.settings
+        latency_weight, _, move_weight = settings.weights
+        causes = []
+        if settings.strategy in _WEIGHING_MOVES and (move_weight or not latency_weight):
+            causes.append("by the weights the move gains no more than it costs")
+        if limits_anything(self._slots.topology, settings):
+            causes.append("a limit on load or on relocations rules the move out")
+        return ", or ".join(causes) or f"the strategy, {settings.strategy}, chose otherwise"

@@ -16,11 +16,13 @@ from anchor_core.network.wiring import CORE
 from ryu_apps.metrics import CONTENT_TYPE
 from ryu_apps.rest import bodies, files
 from ryu_apps.rest.call import Call
-from ryu_apps.rest.pacing import PIECE
+from ryu_apps.rest.pacing import PIECE, paced
 from ryu_apps.rest.positions import read_positions
 from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.search import search
 
 DEFAULT_LIMIT, MAX_LIMIT, MAX_WAIT = 1000, 100_000, 60
+DEFAULT_MATCHES, MAX_MATCHES = 10, 100
 
 
 def assignments(call: Call) -> Response:
@@ -44,13 +46,18 @@ def assignment(call: Call) -> Any:
     return call.queries.assignment(call.ue())
 
 
+def find(call: Call) -> Any:
+    text, limit = call.parameter("q"), int(call.number("limit", DEFAULT_MATCHES, 1, MAX_MATCHES))
+    return {"matches": search(call.queries, call.service.controller.topology.ids, text, limit) if text else []}
+
+
 def topology(call: Call) -> Any:
     graph = call.service.controller.topology.to_node_link()
     return {**graph, "links": graph["edges"]}  # NetworkX reads one key or the other, by its version.
 
 
 def status(call: Call) -> Any:
-    return call.queries.status(call.service.store_error)
+    return {**call.queries.status(call.service.store_error), "last_event": str(call.service.events.last)}
 
 
 def ready(call: Call) -> Any:
@@ -116,10 +123,15 @@ def unpin(call: Call) -> None:
 
 
 def drain(call: Call) -> None:
-    site = call.station(call.argument, "site")
+    site = _edge_site(call, call.argument, 404)
+    call.change().drain(site, call.request.method == "PUT")
+
+
+def _edge_site(call: Call, name: str, status_if_unknown: int) -> int:
+    site = call.station(name, "site", status_if_unknown)
     if site == CORE:
         raise Problem(409, "site: the core anchor cannot be drained")
-    call.change().drain(site, call.request.method == "PUT")
+    return site
 
 
 def pause(call: Call) -> None:
@@ -138,6 +150,24 @@ def change_settings(call: Call) -> Any:
     except InputError as error:
         raise Problem(409, str(error)) from None
     return settings(call)
+
+
+def preview(call: Call) -> Any:
+    body = bodies.read_json(call.request)
+    bodies.only(body, ("drain", "free", "settings"))
+    changes = body.get("settings", {})
+    if not isinstance(changes, dict):
+        raise bodies.wrong("settings", "must be an object")
+    bodies.settings(changes, call.service.config.plan)
+    names = [
+        {bodies.text(name, f"{key}[{i}]") for i, name in enumerate(paced(bodies.listed(body, key)))}
+        for key in ("drain", "free")
+    ]
+    drained, freed = ([_edge_site(call, name, 409) for name in sorted(some)] for some in names)
+    try:
+        return call.service.preview(changes, drained, freed)
+    except InputError as error:
+        raise Problem(409, str(error)) from None
 
 
 def events(call: Call) -> Response:
@@ -162,6 +192,7 @@ class Route(NamedTuple):
 ROUTES = (
     Route("GET", "/v1/assignments", assignments),
     Route("GET", "/v1/assignments/{ue}", assignment),
+    Route("GET", "/v1/search", find),
     Route("GET", "/v1/anchors", lambda call: call.queries.anchors()),
     Route("GET", "/v1/cells", lambda call: call.queries.cells()),
     Route("GET", "/v1/slots", lambda call: {"slots": call.queries.slots()}),
@@ -180,6 +211,7 @@ ROUTES = (
     Route("DELETE", "/v1/pause", pause),
     Route("GET", "/v1/settings", settings),
     Route("PATCH", "/v1/settings", change_settings),
+    Route("POST", "/v1/preview", preview, stores=False),
     Route("GET", "/metrics", lambda call: Response(call.metrics.text(), content_type=CONTENT_TYPE)),
     Route("GET", "/healthz", lambda call: {"alive": True}, public=True),
     Route("GET", "/readyz", ready, public=True),

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from anchor_core.control.columns import UNPINNED
+from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.ports import FabricPort, UesPort
 from anchor_core.mobility.tracks import Tracks
@@ -20,6 +21,14 @@ from anchor_core.step import Fleet, Planner, Step
 from anchor_core.topology import Topology
 
 _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
+
+
+class Pinned(NamedTuple):
+    """The pinned UEs. They are not planned, but they are predicted, so that a handover finds its rule waiting."""
+
+    rows: np.ndarray
+    serials: np.ndarray
+    fleet: Fleet
 
 
 @dataclass(eq=False)
@@ -33,6 +42,7 @@ class PlanJob:
     serials: np.ndarray
     deployed: list[int]
     barred: list[int]
+    pinned: Pinned
     step: Step | None = None
     errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -46,16 +56,21 @@ class PlanJob:
 
         Never raises: without a prediction UEs are planned where they are.
         """
-        began, fleet, predicted = clock(), self.fleet, self.fleet.cell.copy()
+        began = clock()
+        self.fleet = self._predicted(self.fleet, self.rows, ask, most)
+        self.pinned = self.pinned._replace(fleet=self._predicted(self.pinned.fleet, self.pinned.rows, ask, most))
+        self.seconds["predict"] = clock() - began
+
+    def _predicted(self, fleet: Fleet, rows: np.ndarray, ask: Callable[[Fleet], np.ndarray], most: int) -> Fleet:
+        predicted = fleet.cell.copy()
         try:
             for start in range(0, len(predicted), most):
                 piece = slice(start, start + most)
-                history = self.tracks.take(self.rows[piece], lend=True)
+                history = self.tracks.take(rows[piece], lend=True)
                 predicted[piece] = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history))
         except Exception as error:
             self.errors["predictor"], predicted = error, fleet.cell
-        self.fleet = dataclasses.replace(fleet, predicted=predicted)
-        self.seconds["predict"] = clock() - began
+        return dataclasses.replace(fleet, predicted=predicted)
 
     def plan(self, clock: Callable[[], float]) -> None:
         """Another thread may run it. Never raises: without a plan UEs stay as they are."""
@@ -77,7 +92,7 @@ def snapshot(
     plan: Plan,
     ues: UesPort,
     fabric: FabricPort,
-    avoided: list[int],
+    unusable: Iterable[int],
 ) -> PlanJob:
     """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
     parts = fabric.routes.parts
@@ -85,10 +100,11 @@ def snapshot(
     main = max(set(cell_parts), key=cell_parts.count)
     cells = [cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]
     rows = ues.rows(np.isin(ues.cell, cells) & ~ues.idle & (plan.pin == UNPINNED))
-    usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main} - {*plan.drained, *avoided}
+    usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main} - set(unusable)
     # A UE on its way to its target counts as there. Otherwise a slow start would have it planned afresh each slot.
     anchor = np.where(np.isin(plan.target[rows], list(plan.deployed)), plan.target[rows], ues.anchor[rows])
     expected = np.maximum(plan.predicted[rows], -1)  # The planner's mark for "none".
+    pinned = ues.rows((plan.pin != UNPINNED) & (ues.cell != NO_CELL) & ~ues.idle)
     return PlanJob(
         planner,
         topology,
@@ -99,6 +115,7 @@ def snapshot(
         ues.serial[rows],
         sorted(plan.deployed),
         [site for site in range(len(topology.ids)) if site not in usable],
+        Pinned(pinned, ues.serial[pinned], Fleet(ues.cell[pinned], ues.anchor[pinned])),
     )
 
 

@@ -15,11 +15,21 @@ from anchor_core.errors import Conflict
 from anchor_core.mobility.tracks import Tracks
 from anchor_core.network.wiring import CORE, Wiring
 
+LEFT_OUT = -4  # In place of an anchor: the last plan did not place this UE.
+
 
 class Plan(Columns):
-    BLANK: ClassVar = {"predicted": NO_CELL, "target": CORE, "pin": UNPINNED, "heard_at": np.nan, "load": np.nan}
+    BLANK: ClassVar = {
+        "predicted": NO_CELL,
+        "target": CORE,
+        "chosen": LEFT_OUT,
+        "pin": UNPINNED,
+        "heard_at": np.nan,
+        "load": np.nan,
+    }
     predicted: np.ndarray
     target: np.ndarray  # The anchor that the UE should be on.
+    chosen: np.ndarray  # The last plan's choice, even if the target has been given up since. It only explains.
     pin: np.ndarray
     heard_at: np.ndarray  # When its position last came. NaN for a UE that has no position feed.
     load: np.ndarray  # In Mbit/s, or NaN where it is not measured.
@@ -49,10 +59,19 @@ class Plan(Columns):
         if site in self.drained:
             raise Conflict("site: it is drained; end the drain first")
         self.pin[row] = UNPINNED if site is None else site
+        if site is not None:
+            self.chosen[row] = LEFT_OUT
+
+    def pinned_sites(self) -> set[int]:
+        return set(np.unique(self.pin[self.pin > CORE]).tolist())
+
+    def check_drain(self, site: int) -> None:
+        if (self.pin == site).any():
+            raise Conflict("site: UEs are pinned to it; unpin them first")
 
     def set_drained(self, site: int, drained: bool) -> None:
-        if drained and (self.pin == site).any():
-            raise Conflict("site: UEs are pinned to it; unpin them first")
+        if drained:
+            self.check_drain(site)
         (self.drained.add if drained else self.drained.discard)(site)
         self._outbox.store("meta", "drained", sorted(map(self._name, self.drained)))
 
@@ -71,13 +90,15 @@ class Plan(Columns):
 
     def set_targets(self, rows: np.ndarray, targets: np.ndarray, sites: Iterable[int]) -> None:
         self.target[rows], self.deployed = targets, frozenset(sites)
+        self.chosen[:] = LEFT_OUT
+        self.chosen[rows] = targets
         self._outbox.store("meta", "deployed", [self._name(site) for site in sorted(self.deployed)])
 
     def apply_pins(self) -> set[int]:
         """Pins beat the plan. Returns the edge sites that they need."""
         pinned = self.pin != UNPINNED
         self.target[pinned] = self.pin[pinned]
-        return set(np.unique(self.pin[self.pin > CORE]).tolist())
+        return self.pinned_sites()
 
     def give_up_target(self, row: int | np.ndarray, anchor: int | np.ndarray) -> None:
         """The target cannot be had, so the UE stays on `anchor` until the next plan."""

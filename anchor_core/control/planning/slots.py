@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -16,8 +16,10 @@ from anchor_core.control.columns import UNPINNED
 from anchor_core.control.commit import Outbox
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.planning.job import PlanJob, snapshot
+from anchor_core.control.planning.latency import LatencyHistory
 from anchor_core.control.planning.metering import Throughput
 from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.preview import Preview
 from anchor_core.control.ports import AnchorsPort, FabricPort, SessionsPort, UesPort, UpfLinksPort
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE, Wiring
@@ -60,6 +62,8 @@ class Slots:
         self.topology = topology  # As the last plan saw it, failed links included.
         self.next_at = clock.now + planner.settings.slot_seconds
         self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
+        self.latency_history = LatencyHistory(ues)
+        self._relocated = 0  # By the last report.
         self.troubles: Counter[str] = Counter()
         self.last_errors: dict[str, str] = {}
         self._job: PlanJob | None = None  # While a plan is being made.
@@ -71,6 +75,7 @@ class Slots:
 
     def use(self, planner: Planner) -> None:
         self.planner, self._job = planner, None
+        self.has_applied_settings = False  # Whether the targets come from this planner.
         self.next_at = min(self.next_at, self._clock.now + planner.settings.slot_seconds)
         self._update_metering()
 
@@ -109,9 +114,21 @@ class Slots:
         self._expire_silent_ues()
         if plan.metering:
             plan.set_loads(self._throughput.mbps())
-        avoided = self._anchors.avoided()
-        self._job = snapshot(self.planner, self._intact, self._wiring, plan, self._ues, self._fabric, avoided)
+        self._job = self._snapshot(self.planner, plan.drained)
         return self._job
+
+    def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
+        """With `planner` in place of ours, if given. None while ours is at work, when its memory cannot be copied."""
+        for site in drain:
+            self._plan.check_drain(site)
+        if planner is None and self._job:
+            return None
+        job = self._snapshot(planner or self.planner, self._plan.drained.difference(free).union(drain))
+        return Preview(job, self._plan, self._ues, self._wiring.anchor_name)
+
+    def _snapshot(self, planner: Planner, drained: Collection[int]) -> PlanJob:
+        unusable = [*drained, *self._anchors.avoided()]
+        return snapshot(planner, self._intact, self._wiring, self._plan, self._ues, self._fabric, unusable)
 
     def finish(self, job: PlanJob) -> None:
         if job is not self._job:  # The settings have changed since.
@@ -126,7 +143,10 @@ class Slots:
         still_planned = (ues.serial[job.rows] == job.serials) & (plan.pin[job.rows] == UNPINNED)
         rows = job.rows[still_planned]
         plan.set_predicted(rows, np.asarray(job.fleet.predicted)[still_planned])
+        still_here = ues.serial[job.pinned.rows] == job.pinned.serials
+        plan.set_predicted(job.pinned.rows[still_here], np.asarray(job.pinned.fleet.predicted)[still_here])
         if step is not None and not plan.paused:
+            self.has_applied_settings = True
             plan.set_targets(rows, step.assigned[still_planned], step.sites.tolist())
         self.want_anchors()
         moving = (plan.target != ues.anchor) & ~ues.idle
@@ -236,6 +256,9 @@ class Slots:
         seconds = {**report["seconds"], "steer": steer, "work": self._planned_at - self._began + steer}
         seconds["total"] = now - self._began
         report.update(seconds={stage: round(value, 4) for stage, value in seconds.items()}, complete=complete)
+        actual = self.latency_history.sample(report["slot"], self.topology)
+        report.update({f"actual_{name}": actual.get(name) for name in ("mean", "p90", "p99")})
+        report["relocated"], self._relocated = self._ues.relocated - self._relocated, self._ues.relocated
         self.history.append(report)
         self._outbox.event("slot", **report)
 

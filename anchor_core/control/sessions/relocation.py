@@ -116,6 +116,9 @@ class Relocations:
             session.relocations += 1
             state = ANNOUNCED if self._notice_seconds and not forced else COPYING
             session.relocation = Relocation(session.anchor, goal, state)
+            if self._ues.lead(session.row) is session:
+                self._ues.begin_timing(session.row, session.anchor, goal)
+                self._ues.time_step(session.row, state, self._clock.now)
             self.give_notice(session)
             self._publish(session, session.relocation, "planned")
         relocation = session.relocation
@@ -199,6 +202,8 @@ class Relocations:
 
     def _enter(self, session: Session, relocation: Relocation, state: RelocationState) -> None:
         relocation.state = RELOCATION_LIFE.step(relocation.state, state)
+        if session.row >= 0 and self._ues.lead(session.row) is session:
+            self._ues.time_step(session.row, state, self._clock.now)
         if state is DRAINING:
             self._publish(session, relocation, "steered")
         elif state is FINISHED or state is ABANDONED:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import bisect
+import math
 from typing import ClassVar
 
 import numpy as np
 
 from anchor_core.control.columns import NO_CELL, Columns
 from anchor_core.control.ports import PlanPort
-from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
+_STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
 
 class Ues(Columns):
@@ -38,6 +40,10 @@ class Ues(Columns):
         self.in_order: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
         self.moves: list[tuple[tuple[int, int, int], ...]] = []  # The slot, origin and destination of the last few.
+        # Each UE's last move: its origin, its destination, and when it entered each state, or NaN. Floats in one
+        # array, because objects for each UE would take several times the memory.
+        self._last_move = np.empty((0, 2 + len(_STEP)))
+        self.relocated = 0  # Confirmed moves off an edge anchor.
         self.last_serial = 0
         self._free: list[int] = []
 
@@ -70,7 +76,7 @@ class Ues(Columns):
         del self.row[session.ue], self.in_order[bisect.bisect_left(self.in_order, session.ue)]
         self.clear_row(row)
         self._plan.clear_row(row)
-        self.moves[row] = ()
+        self.moves[row], self._last_move[row, 0] = (), np.nan
         self._free.append(row)
 
     def restore_row(self, row: int, cell: int, previous: int, now: float) -> None:
@@ -101,6 +107,22 @@ class Ues(Columns):
 
     def note_move(self, row: int, slot: int, origin: int, destination: int) -> None:
         self.moves[row] = (*self.moves[row], (slot, origin, destination))[-_MOVES_KEPT:]
+        self.relocated += origin != CORE
+
+    def begin_timing(self, row: int, origin: int, destination: int) -> None:
+        times = self._last_move
+        times[row] = np.nan
+        times[row, 0], times[row, 1] = origin, destination
+
+    def time_step(self, row: int, state: RelocationState, now: float) -> None:
+        self._last_move[row, _STEP[state]] = now
+
+    def last_move(self, row: int) -> tuple[int, int, dict[RelocationState, float]] | None:
+        """Its origin, its destination, and when it entered each state. None if none has begun since the start."""
+        move = self._last_move[row].tolist()
+        if math.isnan(move[0]):
+            return None
+        return int(move[0]), int(move[1]), {state: move[at] for state, at in _STEP.items() if not math.isnan(move[at])}
 
     def _grow(self) -> None:
         size = len(self.sessions)
@@ -109,4 +131,5 @@ class Ues(Columns):
         self._plan.add_rows(more)
         self.sessions += [()] * more
         self.moves += [()] * more
+        self._last_move = np.pad(self._last_move, ((0, more), (0, 0)), constant_values=np.nan)
         self._free = list(range(size + more - 1, size - 1, -1))

@@ -1,0 +1,67 @@
+"""What a drain or other settings would do: one plan, made on the side and never applied."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anchor_core.control.columns import NO_CELL
+from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.planning.latency import connected_rows, latencies, statistics
+from anchor_core.control.planning.plan import Plan
+from anchor_core.control.ports import UesPort
+from anchor_core.errors import Conflict
+from anchor_core.step import Planner
+
+_LONGEST_SEARCH_SECONDS = 10.0  # Someone is waiting for the answer, however long a slot may be.
+
+
+class Preview:
+    """It copies all that it needs, so that another thread can `run` it while the controller goes on."""
+
+    def __init__(self, job: PlanJob, plan: Plan, ues: UesPort, anchor_name: Callable[[int], str]) -> None:
+        predicted = plan.predicted[job.rows]
+        fleet = dataclasses.replace(job.fleet, predicted=np.where(predicted == NO_CELL, job.fleet.cell, predicted))
+        self._job = dataclasses.replace(job, planner=_stand_in(job.planner), fleet=fleet)
+        self._name, self._slot, self._paused, self._pinned_sites = (
+            anchor_name,
+            plan.slot,
+            plan.paused,
+            plan.pinned_sites(),
+        )
+        self._connected, self._cell, self._anchor = connected_rows(ues), ues.cell.copy(), ues.anchor.copy()
+
+    def run(self, clock: Callable[[], float]) -> dict[str, Any]:
+        job, rows, after = self._job, self._connected, self._anchor.copy()
+        job.plan(clock)
+        if job.errors:
+            raise Conflict(f"no plan can be made with that: {job.errors['planner']}")
+        if job.step:
+            after[job.rows] = job.step.assigned
+        open_now = {*job.deployed, *self._pinned_sites}
+        open_then = {*job.step.sites.tolist(), *self._pinned_sites} if job.step else open_now
+        return {
+            "slot": self._slot,
+            "paused": self._paused,
+            "opened": [self._name(site) for site in sorted(open_then - open_now)],
+            "closed": [self._name(site) for site in sorted(open_now - open_then)],
+            "ues": len(rows),
+            "moved": int((after != self._anchor).sum()),
+            "overflow": job.step.overflow if job.step else 0,
+            "before": statistics(latencies(job.topology, self._cell[rows], self._anchor[rows])) or None,
+            "after": statistics(latencies(job.topology, self._cell[rows], after[rows])) or None,
+        }
+
+
+def _stand_in(planner: Planner) -> Planner:
+    settings = planner.settings
+    hurried = settings.updated(
+        {"deadline": min(settings.deadline or settings.slot_seconds / 3, _LONGEST_SEARCH_SECONDS)}
+    )
+    try:
+        return planner.twin(hurried)
+    except Exception as error:  # A plug-in may remember anything.
+        raise Conflict(f"the memory of strategy {settings.strategy} cannot be copied for a preview: {error}") from None

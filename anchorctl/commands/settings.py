@@ -1,0 +1,28 @@
+from __future__ import annotations
+
+import argparse
+
+from anchorctl.client import add_client_options, client_from
+from anchorctl.output import show
+from anchorctl.plan_options import add_plan_options, plan_changes
+from anchorctl.preview import add_preview_option, show_preview
+
+EXAMPLE = "anchorctl settings --anchors 12 --strategy swap --preview"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Show a running controller's settings. A flag changes its setting, and the others stay."
+    add_plan_options(parser, without=("model", "use_core"))
+    parser.add_argument("--use-core", action=argparse.BooleanOptionalAction, help="may the plan leave UEs on the core")
+    add_preview_option(parser)
+    add_client_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    client, changes = client_from(args), plan_changes(args)
+    if args.use_core is not None:
+        changes["use_core"] = args.use_core
+    if args.preview:
+        show_preview(args, client, settings=changes)
+    else:
+        show(args, client.request("PATCH", "/v1/settings", changes) if changes else client.get("/v1/settings"))

@@ -1,0 +1,42 @@
+"""Finding UEs and stations by part of a name, and UEs by address."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator, Sequence
+from ipaddress import ip_address
+
+from anchor_core.control.queries import Queries
+from ryu_apps.rest.pacing import paced
+
+_EXACT, _OTHER_CASE, _BEGINNING, _INSIDE = range(4)
+_Match = tuple[int, int, str, str]  # How well it matches, the name's length, the name, and the kind. The least is best.
+
+
+def search(queries: Queries, stations: Sequence[str], text: str, limit: int) -> list[dict[str, str]]:
+    holder = _holder_of_address(queries, text)
+    names = list(queries.ue_names())  # A copy, because UEs come and go between the pieces.
+    best = heapq.nsmallest(limit, _matches(names, "ue", text)) + list(_matches(stations, "station", text))
+    if holder is not None:
+        best = [(_EXACT, 0, holder, "ue"), *(match for match in best if match[2:] != (holder, "ue"))]
+    return [{"kind": kind, "name": name} for _, _, name, kind in sorted(best)[:limit]]
+
+
+def _matches(names: Sequence[str], kind: str, text: str) -> Iterator[_Match]:
+    wanted = text.casefold()
+    for name in paced(names):
+        if wanted in (folded := name.casefold()):
+            whole = _EXACT if name == text else _OTHER_CASE
+            yield (
+                whole if folded == wanted else _BEGINNING if folded.startswith(wanted) else _INSIDE,
+                len(name),
+                name,
+                kind,
+            )
+
+
+def _holder_of_address(queries: Queries, text: str) -> str | None:
+    try:
+        return queries.ue_with_address(ip_address(text).packed[:8])  # An IPv6 UE owns its /64.
+    except ValueError:
+        return None
