@@ -14,7 +14,7 @@ from anchor_core.control.messages import RestSession
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE
 from ryu_apps.metrics import CONTENT_TYPE
-from ryu_apps.rest import bodies, files
+from ryu_apps.rest import bodies, files, streams
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.pacing import PIECE, paced
 from ryu_apps.rest.positions import read_positions
@@ -176,7 +176,8 @@ def events(call: Call) -> Response:
     if not (last.isascii() and last.isdigit() and len(last) < 20):
         raise Problem(422, f"{'Last-Event-ID' if header else 'after'}: it must be the id of an event")
     call.request.environ["eventlet.minimum_write_chunk_size"] = 0
-    response = Response(app_iter=log.follow(int(last)), content_type="text/event-stream", cache_control="no-cache")
+    frames = streams.limited(log.follow(int(last)), call.request.environ)
+    response = Response(app_iter=frames, content_type="text/event-stream", cache_control="no-cache")
     response.headers["X-Accel-Buffering"] = "no"  # Or nginx would hold the events back.
     return response
 

@@ -18,21 +18,20 @@ from ryu_apps.rest.problems import Problem
 MAX_CONNECTIONS = 512
 IDLE_SECONDS = 30.0  # For one read or write, and for a TLS handshake.
 REQUEST_SECONDS = 60.0  # For a whole request to arrive, however steadily it trickles.
+# Connections beyond the limit are served only the health routes, or a supervisor would kill a busy controller.
+_SPARE_CONNECTIONS, _SPARE_SECONDS = 64, 5.0
+_HEALTH = ("/healthz", "/readyz")
 _OVERDUE = -1.0  # As a delay, it puts a new thread ahead of those that have just given way, such as a slot's.
 _OCTETS_PER_TURN = 256 << 10
-_BUSY = Problem(503, f"there are {MAX_CONNECTIONS} connections already", Connection="close", Retry_After="1").response()
 
 
 class Server:
     def __init__(self, app: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
         self._listener, self._tls = listener, tls
         self._threads: set[Any] = set()
-        host, port = address = listener.getsockname()[:2]
-        log = logging.getLogger("eventlet.wsgi")
-        log.setLevel(logging.CRITICAL)  # It logs only the clients' mistakes.
-        self._http = eventlet.wsgi.Server(
-            listener, address, app, log, protocol=_Protocol, log_output=False, debug=False, socket_timeout=IDLE_SECONDS
-        )
+        self._spare_threads: dict[Any, None] = {}  # Oldest first.
+        self._http, self._spare_http = _http(listener, app, keepalive=True), _http(listener, _health_only(app), False)
+        host, port = listener.getsockname()[:2]
         self.url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
     def serve(self) -> None:
@@ -43,27 +42,60 @@ class Server:
                 eventlet.sleep(0.1)
                 continue
             if len(self._threads) < MAX_CONNECTIONS:
-                thread = eventlet.spawn_after(_OVERDUE, self._converse, connection, address)
+                thread = eventlet.spawn_after(_OVERDUE, self._converse, self._http, connection, address)
                 self._threads.add(thread)
                 thread.link(self._threads.discard)
             else:
-                self._refuse(connection)
+                self._take_spare(connection, address)
                 eventlet.sleep()
 
-    def _converse(self, connection: socket.socket, address: Any) -> None:
+    def _take_spare(self, connection: socket.socket, address: Any) -> None:
+        """The oldest spare connection makes room, so that silent clients cannot hold these too."""
+
+        def converse() -> None:
+            with eventlet.Timeout(_SPARE_SECONDS, False):
+                self._converse(self._spare_http, connection, address)
+
+        if len(self._spare_threads) >= _SPARE_CONNECTIONS:
+            next(iter(self._spare_threads)).kill()
+        thread = eventlet.spawn_after(_OVERDUE, converse)
+        self._spare_threads[thread] = None
+        thread.link(self._spare_threads.pop)
+
+    def _converse(self, http: Any, connection: socket.socket, address: Any) -> None:
         with contextlib.suppress(OSError), connection:
             connection.settimeout(IDLE_SECONDS)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             with eventlet.Timeout(IDLE_SECONDS, socket.timeout()):
                 client = self._tls.wrap_socket(connection, server_side=True) if self._tls else connection
             with client:
-                self._http.process_request([address, client, eventlet.wsgi.STATE_IDLE])
+                http.process_request([address, client, eventlet.wsgi.STATE_IDLE])
 
-    def _refuse(self, connection: socket.socket) -> None:
-        head = "".join(f"{name}: {value}\r\n" for name, value in _BUSY.headerlist)
-        with contextlib.suppress(OSError), connection:
-            if not self._tls:
-                connection.send(f"HTTP/1.1 {_BUSY.status}\r\n{head}\r\n".encode() + _BUSY.body)
+
+def _http(listener: socket.socket, app: Any, keepalive: bool) -> Any:
+    log = logging.getLogger("eventlet.wsgi")
+    log.setLevel(logging.CRITICAL)  # It logs only the clients' mistakes.
+    return eventlet.wsgi.Server(
+        listener,
+        listener.getsockname()[:2],
+        app,
+        log,
+        protocol=_Protocol,
+        keepalive=keepalive,
+        log_output=False,
+        debug=False,
+        socket_timeout=IDLE_SECONDS,
+    )
+
+
+def _health_only(app: Any) -> Any:
+    def answer(environ: dict[str, Any], start_response: Any) -> Any:
+        if environ["PATH_INFO"] in _HEALTH:
+            return app(environ, start_response)
+        busy = Problem(503, f"there are {MAX_CONNECTIONS} connections already", Retry_After="1")
+        return busy.response()(environ, start_response)
+
+    return answer
 
 
 class _Intake(io.RawIOBase):

@@ -50,10 +50,10 @@ def test_health_and_readiness_follow_the_network_and_logs_are_json(tmp_path):
                 (data["switch"], data["state"]) for data in islice((e[2] for e in events if e[1] == "switch"), 10)
             ]
         assert sorted(switches) == [(f"s{i}", state) for i in range(5) for state in ("down", "up")]
-        until(lambda: scrape(controller)["anchor_upf_up core"] == 0)
+        until(lambda: controller.get("/v1/status")["core"] == "failed")
         metrics = scrape(controller)
         assert (metrics["anchor_ready"], metrics["anchor_switch_up s3"]) == (0, 0)
-        assert metrics["anchor_upf_failures_total"] >= 1
+        assert metrics["anchor_upf_up core"] == 0 and metrics["anchor_upf_failures_total"] >= 1
         assert (controller.call("GET", "/readyz")[0], controller.call("GET", "/healthz")[0]) == (503, 200)
     finally:
         controller.kill()

@@ -130,19 +130,17 @@ def test_slots_go_on_while_slow_clients_hold_every_connection(fresh):
         stack.enter_context(Stream(fresh))
         for i in range(512):
             stack.enter_context(send_raw(fresh, half_sent[i % 3]))
-        with send_raw(fresh) as connection:
-            assert read_answer(connection)[0] == 503
+        assert fresh.call("GET", "/v1/status")[0] == 503
         slots = (data for _, name, data in events if name == "slot")
         first = next(slots)["slot"]
         assert next(slot for slot in slots if slot["slot"] >= first + 10)["f1"] == 0
-        with send_raw(fresh) as connection:
-            assert read_answer(connection)[0] == 503, "the slow clients are still there"
+        assert fresh.call("GET", "/v1/status")[0] == 503, "the slow clients are still there"
     until(lambda: _answers(fresh))
 
 
 def _answers(controller):
     with contextlib.suppress(OSError):
-        return controller.call("GET", "/healthz")[0] == 200
+        return controller.call("GET", "/v1/status")[0] == 200
 
 
 def test_a_silent_or_trickling_client_is_dropped_but_a_follower_of_events_is_not(tmp_path):
