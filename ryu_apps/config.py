@@ -22,6 +22,7 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.readings import understood
 from anchor_core.topology import Topology
 from ryu_apps.ini import read_ini
+from ryu_apps.notify_hosts import host_or_network
 
 VERSION = 1
 T = TypeVar("T")
@@ -63,6 +64,8 @@ class AppOptions:
     kubeconfig: str = ""
     token_file: str = ""
     read_token_file: str = ""
+    af_token_file: str = ""
+    notify_hosts: tuple[str, ...] = ("127.0.0.0/8", "::1/128", "localhost")
     allow_open_api: bool = False
     api_cert: str = ""
     api_key: str = ""
@@ -85,7 +88,7 @@ class Config:
 
 _PATHS = {
     *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
-    *("token_file", "read_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
+    *("token_file", "read_token_file", "af_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
 }
 _POSITIVE = {
     "smf_patience_seconds",
@@ -226,6 +229,8 @@ def _parse(key: str, text: str, default: Any) -> Any:
         return _number(key, text, isinstance(default, int))
     if isinstance(default, tuple):
         items = tuple(item.strip() for item in text.replace("\n", ",").split(",") if item.strip())
+        if key == "notify_hosts":
+            return tuple(host_or_network(word) for item in items for word in item.split())
         return tuple(str(ip_network(word)) for item in items for word in item.split()) if key == "smf_peers" else items
     if key in ("pfcp_host", "pfcp_address"):
         return str(ip_address("127.0.0.1" if text == "localhost" else text))

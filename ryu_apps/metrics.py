@@ -94,6 +94,7 @@ class Metrics:
         up = {name: name not in down for name in self._service.controller.wiring.names}
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
         yield from _of_anchors(queries.anchors())
+        yield from _of_applications(queries.applications())
         for collector in (self._stages, self._requests, self._durations):
             for family in collector.collect():
                 family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
@@ -137,6 +138,20 @@ def _of_anchors(anchors: Mapping[str, Any]) -> Iterator[Metric]:
     states = [anchor["state"] for anchor in anchors["anchors"]]
     counts = {state: states.count(state) for state in ("starting", "ready", "draining", "stopping", "failed")}
     yield _gauges("upfs", "Edge anchors in each state.", "state", counts)
+
+
+def _of_applications(counts: Mapping[str, Any]) -> Iterator[Metric]:
+    yield _gauge("af_subscriptions", "Subscriptions of edge applications.", counts["subscriptions"])
+    yield _gauge("af_ues_waiting", "UEs whose move waits for an application.", counts["ues_waiting"])
+    yield _gauge("af_notifications_owed", "Notifications not yet accepted.", counts["notifications_owed"])
+    for name, text in (
+        ("notifications", "Attempts that were accepted, rejected or failed, and notifications given_up."),
+        ("answers", "What applications answered to a move: approved, refused, or none in time."),
+    ):
+        family = CounterMetricFamily(f"anchor_af_{name}", text, labels=["outcome"])
+        for outcome, count in counts[name].items():
+            family.add_metric([outcome], count)
+        yield family
 
 
 def _gauge(name: str, text: str, value: float | None) -> Metric:

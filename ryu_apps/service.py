@@ -26,6 +26,7 @@ from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps import live_settings, patches
 from ryu_apps.config import Config, read_network
 from ryu_apps.events import EventLog
+from ryu_apps.notifier import Notifier
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
@@ -70,6 +71,7 @@ class Service:
         self.controller.use_planner(planner, self._overrides)
         self.switches = Switches(self.controller.wiring, self.for_event)
         self.events = EventLog()
+        self.notifier = Notifier(config.app.notify_hosts, self.for_event)
         self.store_error: StoreError | None = None
         self._unstored: Commit | None = None
         self._predictions = Predictions()
@@ -175,6 +177,7 @@ class Service:
             eventlet.spawn_n(self._orchestrate, site, self._orchestrator.stop, Controller.anchor_stopped)
         for site in effects.starts:
             eventlet.spawn_n(self._orchestrate, site, self._orchestrator.start, Controller.anchor_started)
+        self.notifier.send(effects.notifications)
         if effects.events:
             self.events.publish(effects.events)
 

@@ -9,6 +9,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Optional
 
+from anchor_core.control.influence import Notification, Subscription
 from anchor_core.control.packing import pack_record
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
@@ -29,6 +30,7 @@ class Effects:
     counter_reads: list[int] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)  # Sites.
     stops: list[int] = field(default_factory=list)
+    notifications: list[tuple[Subscription, Notification]] = field(default_factory=list)
     events: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
 
 
@@ -62,6 +64,9 @@ class Outbox:
 
     def stop_anchor(self, site: int) -> None:
         self._effects.stops.append(site)
+
+    def notify(self, subscription: Subscription, notification: Notification) -> None:
+        self._effects.notifications.append((subscription, notification))
 
     def event(self, name: str, **data: Any) -> None:
         self._effects.events.append((name, data))

@@ -1,4 +1,4 @@
-"""The one entrance to the controller's decisions. It builds the five owners, and routes events and messages to them.
+"""The one entrance to the controller's decisions. It builds the six owners, and routes events and messages to them.
 
 For each event, call its method. Then call `flush`, store the commit's records, and carry out what `stored` returns.
 """
@@ -14,10 +14,12 @@ import numpy as np
 
 from anchor_core.control import messages
 from anchor_core.control.anchors.anchors import Anchors
+from anchor_core.control.applications.applications import Applications
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Commit, Effects, Outbox
 from anchor_core.control.fabric.bypass import Bypasses
 from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.influence import Delivery, Subscription
 from anchor_core.control.n4.endpoint import PfcpEndpoint
 from anchor_core.control.n4.outages import Outages
 from anchor_core.control.n4.responses import Responses
@@ -94,6 +96,7 @@ class Controller:
         anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric)
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
+        applications = self._applications = Applications(clock, outbox, post, options, stored)
         plan = self._plan = Plan(clock, outbox, wiring, meta)
         sessions = self._sessions = Sessions(
             clock,
@@ -103,6 +106,7 @@ class Controller:
             wiring,
             stored,
             plan=plan,
+            applications=applications,
             anchors=anchors,
             fabric=fabric,
             bypasses=self._bypasses,
@@ -126,7 +130,9 @@ class Controller:
             links=links,
         )
         self._records = SessionRecords(clock, outbox, wiring, sessions, plan)
-        self.queries = Queries(clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs, responses)
+        self.queries = Queries(
+            clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs, responses, applications
+        )
 
         self._routes: dict[type, Callable[[Any], None]] = {
             messages.SessionRequested: sessions.from_smf.requested,
@@ -139,6 +145,7 @@ class Controller:
             messages.SmfMayHaveForgotten: lambda message: sessions.orphans.check_all([message.smf]),
             messages.OutageEnded: self._outage_ended,
             messages.AnchorChanged: self._anchor_changed,
+            messages.ApplicationsAnswered: self._applications_answered,
         }
         anchors.restore(stored.get("anchor", {}))
         self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self))
@@ -217,10 +224,6 @@ class Controller:
         self._slots.want_anchors()
         self._sessions.review_ue(row)
 
-    def answer_relocation(self, relocation_id: str, approved: bool) -> bool:
-        """Let an announced relocation go ahead now, or abandon it. Returns False if it is no longer waiting."""
-        return self._sessions.answer_relocation(relocation_id, approved)
-
     def drain(self, site: int, drained: bool) -> None:
         self._plan.set_drained(site, drained)
 
@@ -231,6 +234,23 @@ class Controller:
         self._slots.use(planner)
         self._outbox.store("meta", "settings", json.dumps(dict(overrides)))
 
+    # Edge applications.
+
+    def subscribe(self, subscription: Subscription) -> None:
+        """Add it, or replace the one with its id."""
+        self._applications.subscribe(subscription)
+
+    def unsubscribe(self, subscription: str) -> None:
+        self._applications.unsubscribe(subscription)
+
+    def acknowledge(self, subscription: str, move: str, approved: bool) -> bool:
+        """An application's answer to an early notification. Returns False if the move is not waiting for it."""
+        return self._applications.acknowledge(subscription, move, approved)
+
+    def notification_finished(self, number: int, outcome: Delivery) -> None:
+        """Call it once for each notification among the effects."""
+        self._applications.deliveries.finished(number, outcome)
+
     # Time.
 
     def begin_slot(self) -> PlanJob | None:
@@ -239,6 +259,8 @@ class Controller:
 
     def finish_slot(self, job: PlanJob) -> None:
         self._slots.finish(job)
+        if not self._plan.paused:
+            self._applications.plan_applied()
 
     def flush(self, most: int = SESSIONS_PER_FLUSH) -> Commit:
         """Let each owner do what is due, with turns for `most` sessions, and hand over what must be stored.
@@ -250,6 +272,7 @@ class Controller:
         if self._fabric.reroute():
             self._sessions.review_all()
         self._anchors.tick()
+        self._applications.end_overdue_waits()
         self._deliver()
         self._sessions.tick(most)
         self._bypasses.tick(self._clock.now, CORE in self._anchors.ready)
@@ -258,6 +281,7 @@ class Controller:
         self._smfs.tick()
         self._deliver()
         self._responses.tick()
+        self._applications.deliveries.tick()
         self._slots.tick()
         self._fabric.flush(self._slots.calm_at(), 0.0 if self._bypasses.any_open else self._slots.gather_seconds())
         changed = self._sessions.queue.take_changed()
@@ -272,7 +296,8 @@ class Controller:
     def next_due(self) -> float:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
-        return min(self._links.next_due(self._anchors.in_service()), *(owner.next_due() for owner in owners))
+        links_due = self._links.next_due(self._anchors.in_service())
+        return min(links_due, self._applications.next_due(), *(owner.next_due() for owner in owners))
 
     # Messages between owners.
 
@@ -292,6 +317,10 @@ class Controller:
         self._sessions.orphans.check_all(self._smfs.names())
         if self._smfs.names():
             self._slots.watch_traffic()
+
+    def _applications_answered(self, message: messages.ApplicationsAnswered) -> None:
+        if (row := self._sessions.ues.row.get(message.ue)) is not None:
+            self._sessions.review_ue(row)
 
     def _copy_answered(self, message: messages.CopyAnswered) -> None:
         if message.ies is not None:

@@ -106,6 +106,12 @@ class AnchorChanged(Struct, frozen=True):
     lost_copies: bool
 
 
+class ApplicationsAnswered(Struct, frozen=True):
+    """A UE's move has been refused, or waits for no application any more."""
+
+    ue: str
+
+
 class RestSession(Struct, frozen=True, gc=False):
     """A session as a REST client describes it."""
 
@@ -127,6 +133,7 @@ AnyMessage = Union[
     SmfMayHaveForgotten,
     OutageEnded,
     AnchorChanged,
+    ApplicationsAnswered,
 ]
 ABOUT_ONE_SESSION = (SessionRequested, ReportAnswered, CopyAnswered, CopyReported)  # A bug in these stops no other.
 Post = Callable[[AnyMessage], None]

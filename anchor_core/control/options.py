@@ -17,6 +17,7 @@ class ControlOptions:
     watch_seconds: float = 120.0
     drain_seconds: float = 1.5
     notice_seconds: float = 0.0
+    ack_seconds: float = 2.0
     handover_guard_seconds: float = 0.1
     guard_every_handover: bool = False
     heartbeat_seconds: float = 0.5

@@ -5,12 +5,13 @@ An attribute here is for reading. Only its owner changes it.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from typing import Protocol
 
 import numpy as np
 
+from anchor_core.control.influence import Move
 from anchor_core.control.messages import Requester
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.routes import Routes
@@ -98,11 +99,28 @@ class BypassesPort(Protocol):
     def note(self, seid: int, in_use: Iterable[int]) -> None: ...
 
 
+class ApplicationsPort(Protocol):
+    """applications: who must hear of a move, and may hold it."""
+
+    @property
+    def subscribed(self) -> Collection[str]: ...
+    @property
+    def waiting(self) -> Collection[str]: ...  # UEs.
+    @property
+    def refused(self) -> Mapping[str, Collection[str]]: ...  # By UE: anchors, by name.
+
+    def move_planned(self, move: Move, may_wait: bool) -> None: ...
+    def move_made(self, move: Move) -> None: ...
+    def move_abandoned(self, move: Move) -> None: ...
+
+
 class PlanPort(Protocol):
     """planning: what is wanted for each UE, by row."""
 
     slot: int
     metering: bool
+    drained: set[int]
+    pin: np.ndarray
     target: np.ndarray
     predicted: np.ndarray
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from collections.abc import Set as AbstractSet
 from itertools import islice
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 
 from anchor_core.control import reasons
 from anchor_core.control.anchors.anchors import Anchors
+from anchor_core.control.applications.applications import Applications
 from anchor_core.control.clock import Clock
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.influence import Subscription
 from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.smfs import Smfs
 from anchor_core.control.planning.latency import connected_rows, latencies, statistics
@@ -48,11 +50,13 @@ class Queries:
         fabric: Fabric,
         smfs: Smfs,
         responses: Responses,
+        applications: Applications,
     ) -> None:
         self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
         self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
         self._anchors, self._fabric, self._smfs, self._responses = anchors, fabric, smfs, responses
         self._reasons = reasons.Reasons(self._ues, plan, slots, anchors, wiring)
+        self._applications = applications
         self._started_at = clock.unix_time
 
     def ue_names(self) -> AbstractSet[str]:
@@ -66,6 +70,19 @@ class Queries:
     def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
         """A plan to `run` on the side. None means that the live planner is at work: ask again."""
         return self._slots.preview(planner, drain, free)
+
+    def subscriptions(self) -> Mapping[str, Subscription]:
+        return self._applications.subscribed
+
+    def applications(self) -> Json:
+        applications, deliveries = self._applications, self._applications.deliveries
+        return {
+            "subscriptions": len(applications.subscribed),
+            "ues_waiting": len(applications.waiting),
+            "notifications_owed": len(deliveries),
+            "notifications": {key: deliveries.outcomes[key] for key in ("accepted", "rejected", "failed", "given_up")},
+            "answers": {key: applications.answers[key] for key in ("approved", "refused", "none")},
+        }
 
     def settings(self) -> PlanSettings:
         return self._slots.planner.settings

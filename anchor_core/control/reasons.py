@@ -20,6 +20,8 @@ HOLDS = {
     Hold.STILL_DRAINING: "its last relocation is still draining",
     Hold.BEING_SET_UP: "its session is still being set up",
     Hold.SWITCH_AWAY: "a switch that it needs is not connected",
+    Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
+    Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
 }
 CUT_OFF = {
     Lost.WAKE: "It woke while the controller was away, and the SMF gave up, so its downlink has no tunnel.",
@@ -40,7 +42,7 @@ class Reasons:
 
     def _on_its_way(self, row: int) -> str | None:
         lead, anchor, target = self._ues.lead(row), self._ues.anchor.item(row), self._plan.target.item(row)
-        if lead.relocation and lead.relocation.destination != anchor:
+        if lead.relocation and lead.relocation.destination != anchor and lead.hold is not Hold.AWAITS_APPLICATION:
             return f"It is moving to {self._name(lead.relocation.destination)}."
         if lead.hold:
             return f"It is not at {self._name(target)}, its target, because {HOLDS[lead.hold]}."

@@ -21,6 +21,7 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
 from mininet_topos.model import adapter
 from mininet_topos.model.adapter import ControlOptions
+from mininet_topos.model.application import HABITS, Application, ApplicationJudge
 from mininet_topos.model.billing import LARGEST_PACKET, Billing
 from mininet_topos.model.conduct import Conduct
 from mininet_topos.model.judge import Judge
@@ -33,8 +34,11 @@ from mininet_topos.upf.habits import UPF_HABITS
 
 STORM_SECONDS = 2.5
 OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
+APPLICATION_SHARE = 0.3
 # Short timers pack more moves into a storm. One schedule in five has the product's own.
-OPTIONS = ControlOptions(drain_seconds=0.1, heartbeat_misses=4, start_timeout_seconds=3.0, avoid_seconds=2.0)
+OPTIONS = ControlOptions(
+    drain_seconds=0.1, ack_seconds=0.3, heartbeat_misses=4, start_timeout_seconds=3.0, avoid_seconds=2.0
+)
 _DEFAULTS = ControlOptions(start_timeout_seconds=3.0, avoid_seconds=2.0)
 _REVALIDATION_SECONDS = 1.3  # Open vSwitch may forward by a cached flow for this long after the barrier.
 _RECOVERY_SECONDS = 40.0
@@ -84,6 +88,12 @@ class Schedule:
         self._tariffs += [TIMED] * _KEEP_QUOTAS.issuperset(kinds.values())
         self._latest: dict[int, Vehicle] = {}  # By identity.
         self._events_seen = 0
+        self._application: tuple[Application, ApplicationJudge] | None = None
+        if random.Random(f"application {seed}").random() < APPLICATION_SHARE:
+            application = Application(world, seed=seed)
+            application.counts, application.habits = self.counts, (*HABITS, *["approves"] * 3)
+            self._application = application, ApplicationJudge(world, self.fleet, self.judge, application)
+            self.cast += ", an application"
 
     def run(self) -> Counter[str]:
         rng, clock = self.rng, self.clock
@@ -95,6 +105,8 @@ class Schedule:
         self._keep_busy(STORM_SECONDS, drives=14, packets=30)
         clock.run(STORM_SECONDS)
         self.storm.end()
+        if self._application:
+            self._application[0].habits = HABITS[3:]  # It stays slow and wilful, but is up.
         self._calm(orphans_before=self.storm.smf_restarted_at)
         if rng.random() < OUTAGE_SHARE:
             self._outage(rng.choice(OUTAGES))
@@ -128,6 +140,8 @@ class Schedule:
                     self._given_up(CORE if data["site"] == "core" else world.topology.index[data["site"]])
             self._events_seen = len(world.events)
         self.judge.check()
+        if self._application:
+            self._application[1].check()
 
     def _given_up(self, site: int) -> None:
         """Lost heartbeats look like death. So a UPF that the controller gives up on is excused, if it was silent."""
@@ -228,6 +242,8 @@ class Schedule:
                 returning.append(identity)
         self._eventually(partial(self._check_attached, returning))
         self._eventually(self._check_at_rest, self.judge.check_tidy, self._check_nobody_is_cut_off)
+        if self._application:
+            self._eventually(self._check_at_rest, self._application[1].check_informed)
         expect("the attaches refused for a reason that time does not cure", self._lasting_refusals(), [])
         self.billing.write_off()
         self.judge.forgive_nothing()

@@ -55,11 +55,12 @@ class World:
         self.controller: Controller | None = None
         self.upfs: dict[int, tuple[SessionTable, Forwarder]] = {}
         self.peers: dict[Endpoint, Callable[[bytes], None]] = {}  # SMFs.
+        self.applications: dict[str, Callable[[Controller, Any], None]] = {}  # By subscription.
         self.taps: list[Tap] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.sent: list[tuple[bytes, Endpoint]] = []  # By the controller.
         self.changes = 0  # Rises with whatever can change a packet's fate.
-        self.crashed = 0
+        self.crashed = self.rules_refused = 0
         self.stops: Counter[int] = Counter()  # By site.
         self.absent_until = 0.0  # The end of the controller's latest crash or freeze, which may be still to come.
         self.last_loss = -math.inf  # When N4 last lost a datagram.
@@ -86,6 +87,11 @@ class World:
     @property
     def is_up(self) -> bool:
         return self.controller is not None and self.clock.now >= self.absent_until
+
+    @property
+    def troubled(self) -> bool:
+        """Whether anything has happened that can break a copy or a rule, and so force a session to move."""
+        return bool(self.crashed or self.last_loss > -math.inf or self.rules_refused)
 
     def tell(self, event: Event, stored: Callable[[], None] | None = None, at_once: bool = True) -> bool:
         """Give the controller an event, and return whether it runs. `stored` is called if it stores the outcome."""
@@ -128,7 +134,7 @@ class World:
     def _flush(self, controller: Controller) -> None:
         if job := controller.begin_slot():
             job.run(lambda: 0.0)
-            self.clock.later(self._lag(), self._answer, controller, Controller.finish_slot, job)
+            self.clock.later(self._lag(), self.answer, controller, Controller.finish_slot, job)
         commit = (controller, *adapter.flush(controller), self._when_stored, self._connections.copy())
         self._when_stored = []
         if self.store_delay or self._in_order.get("store", -1.0) >= self.clock.now:
@@ -161,7 +167,7 @@ class World:
         if dies:
             self.crash(self.rng.uniform(0.05, 1.0))
 
-    def _answer(self, asker: Controller, event: Callable[..., None], *arguments: Any) -> None:
+    def answer(self, asker: Controller, event: Callable[..., None], *arguments: Any) -> None:
         """Only the life of the controller that asked hears the outcome."""
         if self.controller is asker:
             self.tell(lambda controller: event(controller, *arguments))
@@ -191,6 +197,9 @@ class World:
                 self._transmit(
                     self.peers.get(peer) or (lambda data, peer=peer: self._at_upf(data, peer)), datagram, peer
                 )
+        for subscription, notification in effects.notifications:
+            if self.controller and self.rng.random() < share:
+                self.applications[subscription.id](self.controller, notification)
         for switch, changes in effects.batches:
             if is_connected(switch):
                 self._send_batch(switch, connections[switch], changes[: math.ceil(len(changes) * share)])
@@ -289,12 +298,12 @@ class World:
     def _start(self, site: int, asker: Controller) -> None:
         if site not in self.never_starts:
             self.start_upf(site)
-        self._answer(asker, Controller.anchor_started, site, None)
+        self.answer(asker, Controller.anchor_started, site, None)
 
     def _stop(self, site: int, asker: Controller) -> None:
         self.stops[site] += 1
         self.kill_upf(site)
-        self._answer(asker, Controller.anchor_stopped, site, None)
+        self.answer(asker, Controller.anchor_stopped, site, None)
 
     # OpenFlow. Each direction keeps its order, as TCP does, and what was sent still arrives after its sender has died.
 
@@ -341,6 +350,7 @@ class World:
     ) -> None:
         if switch in self.refusing and action is not None:
             refused.append(position)
+            self.rules_refused += 1
         elif connection not in self._torn:
             self.plane.apply(switch, match, action)
             self.changes += 1

@@ -14,14 +14,16 @@ from webob import Request, Response
 
 from anchor_core.errors import Conflict, InputError
 from ryu_apps.metrics import Metrics
+from ryu_apps.rest import influence_routes, routes
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
-from ryu_apps.rest.routes import ROUTES, Route
+from ryu_apps.rest.routes import Route
 from ryu_apps.service import Service
 from ryu_apps.store import StoreError
 
 LOG = logging.getLogger(__name__)
+ROUTES = (*routes.ROUTES, *influence_routes.ROUTES)
 _PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path))), route) for route in ROUTES]
 
 
@@ -32,8 +34,8 @@ class Api:
     def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
         request, route, began = Request(environ), None, time.monotonic()
         try:
-            route, argument = _find(request)
-            response = self._respond(request, route, argument)
+            route, arguments = _find(request)
+            response = self._respond(request, route, arguments)
         except Problem as problem:
             response = problem.response()
         except UnicodeError:
@@ -49,11 +51,11 @@ class Api:
         self._metrics.note_request(method, path, response.status_code, time.monotonic() - began)
         return response(environ, start_response)
 
-    def _respond(self, request: Request, route: Route, argument: str) -> Response:
+    def _respond(self, request: Request, route: Route, arguments: tuple[str, ...]) -> Response:
         writes = route.method != "GET"
         if not route.public:
-            self._guard.check(request, writes)
-        result = route.handler(Call(self._service, self._metrics, request, argument))
+            self._guard.check(request, writes, for_applications=route.path.startswith(influence_routes.PREFIX))
+        result = route.handler(Call(self._service, self._metrics, request, arguments))
         if writes and route.stores:
             self._service.commit()  # What we acknowledge is stored.
         if isinstance(result, Response):
@@ -64,13 +66,13 @@ class Api:
         return Response(json.dumps(body).encode(), status, content_type="application/json")
 
 
-def _find(request: Request) -> tuple[Route, str]:
+def _find(request: Request) -> tuple[Route, tuple[str, ...]]:
     """Matches the path as it was sent, since a UE's name may hold an encoded slash."""
     path = request.environ.get("RAW_PATH_INFO") or request.path
     matches = [(route, found) for pattern, route in _PATTERNS if (found := pattern.fullmatch(path))]
     for route, found in matches:
         if route.method == ("GET" if request.method == "HEAD" else request.method):
-            return route, unquote(found[1].encode("latin-1").decode(), errors="strict") if found.groups() else ""
+            return route, tuple(unquote(part.encode("latin-1").decode(), errors="strict") for part in found.groups())
     if matches:
         allowed = ", ".join(route.method for route, _ in matches)
         raise Problem(405, f"this route takes {allowed}", Allow=allowed)

@@ -19,7 +19,11 @@ class Call(NamedTuple):
     service: Service
     metrics: Metrics
     request: Request
-    argument: str  # The path's variable part.
+    arguments: tuple[str, ...]  # The path's variable parts.
+
+    @property
+    def argument(self) -> str:
+        return self.arguments[0]
 
     @property
     def queries(self) -> Queries:

@@ -8,9 +8,8 @@ from anchor_core.errors import InputError
 from ryu_apps import patches
 from ryu_apps.framework import CONF
 from ryu_apps.listeners import listen, tls_context
-from ryu_apps.rest.api import Api
+from ryu_apps.rest.api import ROUTES, Api
 from ryu_apps.rest.guard import Guard
-from ryu_apps.rest.routes import ROUTES
 from ryu_apps.rest.server import Server
 from ryu_apps.service import Service
 

@@ -150,27 +150,6 @@ def test_rules_for_a_connection_that_has_ended_do_not_reach_the_next():
     assert controller.stored(commit.number).flow_reads == []
 
 
-def announced(bench):
-    moves = (move for name, data in bench.world.events if name == "relocations" for move in data["moves"])
-    return [move["id"] for move in moves if "id" in move][-1]
-
-
-@pytest.mark.parametrize("approved", [True, False])
-def test_a_relocation_waits_for_someone_outside_under_an_id_that_outlasts_a_restart(approved):
-    bench = Bench(notice_seconds=30)
-    vehicle = bench.vehicle(C, seconds=10)
-    bench.tell(lambda controller: controller.pause(True))
-    relocation_id, outcomes = announced(bench), []
-    bench.world.crash(0.2)
-    bench.run(10)
-    assert bench.shown(vehicle.name)["anchor"] == "core"
-    for given_id in ("nonsense", relocation_id + "0", relocation_id, relocation_id):
-        bench.tell(lambda controller, name=given_id: outcomes.append(controller.answer_relocation(name, approved)))
-    bench.run(1)
-    assert outcomes == [False, False, True, False]
-    assert (bench.shown(vehicle.name)["anchor"], bench.status()["moving"]) == ("c" if approved else "core", 0)
-
-
 def test_a_session_that_raises_is_set_aside_and_retried_with_back_off_while_the_rest_go_on(monkeypatch):
     bench = Bench()
     ill, well, tries = bench.vehicle(C), bench.vehicle(C), []

@@ -11,7 +11,7 @@ from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
-from anchor_core.control.sessions.session import AT_STANDBYS, CLOSED, CLOSING, DRAINING, Session
+from anchor_core.control.sessions.session import AT_STANDBYS, CLOSED, CLOSING, DRAINING, Hold, Session
 from anchor_core.control.sessions.set_aside import SetAside
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
@@ -177,7 +177,9 @@ class Reconciler:
             self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
         (self.unsettled.add if exists and not _is_settled(session) else self.unsettled.discard)(seid)
         (self.relocating.add if exists and relocation else self.relocating.discard)(seid)
-        steering = session.unconfirmed or (relocation and relocation.state is not DRAINING)
+        # A plan that waited for an application would make everyone else's rules and the audits wait too.
+        moving = relocation and relocation.state is not DRAINING and session.hold is not Hold.AWAITS_APPLICATION
+        steering = session.unconfirmed or moving
         if session.row < 0 or not (steering or session.hold in BRIEF_HOLDS):
             self.plan_work.discard(seid)
 

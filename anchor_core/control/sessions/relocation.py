@@ -11,6 +11,7 @@ from collections.abc import Callable
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.ports import AnchorsPort, PlanPort
+from anchor_core.control.sessions.consent import Consent, move_id
 from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.procedures import rules_are_final
@@ -22,8 +23,10 @@ from anchor_core.control.sessions.session import (
     COPYING,
     DRAINING,
     FINISHED,
+    OPEN,
     RELOCATION_LIFE,
     STEERING,
+    Hold,
     Relocation,
     RelocationState,
     Session,
@@ -49,6 +52,7 @@ class Relocations:
         goals: Goals,
         copies: Copies,
         steering: Steering,
+        consent: Consent,
         readings: Readings,
         plan: PlanPort,
         anchors: AnchorsPort,
@@ -56,6 +60,7 @@ class Relocations:
         self._clock, self._outbox, self._name, self._notice_seconds = clock, outbox, anchor_name, notice_seconds
         self._queue, self._ues, self._goals, self._copies, self._steering = queue, ues, goals, copies, steering
         self._readings, self._plan, self._anchors = readings, plan, anchors
+        self._consent, self._subscribed = consent, consent.subscribed
         self.outcomes: Counter[str] = Counter()
 
     def step(self, session: Session) -> None:
@@ -67,27 +72,19 @@ class Relocations:
         if waits and session.relocation:
             goal = session.relocation.destination
             self._queue.add_at(self._clock.now + _SWITCH_POLL_SECONDS, session.seid, urgent=False)
+        if self._subscribed and not forced and self._consent.is_refused(session, goal):
+            goal, session.hold = session.steered_to, Hold.REFUSED
         self._announce(session, goal, forced)
+        if self._subscribed and not forced and self._consent.is_awaited(session):
+            waits, session.hold = True, Hold.AWAITS_APPLICATION
         self._copy(session, goal)
         self._step_readings(session)  # A new copy gets what is left of a quota before it gets traffic.
         self._steer(session, session.steered_to if waits else goal, forced)
         self._release(session, goal)
         self._step_readings(session)
 
-    def answer(self, session: Session, number: int, approved: bool) -> bool:
-        """Someone outside lets an announced relocation go ahead, or refuses it. Returns whether it was waiting."""
-        relocation = session.relocation
-        if relocation is None or relocation.state is not ANNOUNCED or number != session.relocations:
-            return False
-        if approved:
-            self._enter(session, relocation, COPYING)
-        else:
-            self._plan.give_up_target(session.row, session.anchor)
-        self._queue.add(session.seid)
-        return True
-
     def give_notice(self, session: Session) -> None:
-        """An announced relocation waits this long for an answer, also when a restart finds it waiting."""
+        """An announced relocation waits this long, also when a restart finds it waiting."""
         if session.relocation and session.relocation.state is ANNOUNCED:
             session.relocation.not_before = self._clock.now + self._notice_seconds
             self._queue.add_at(session.relocation.not_before, session.seid)
@@ -121,9 +118,21 @@ class Relocations:
                 self._ues.time_step(session.row, state, self._clock.now)
             self.give_notice(session)
             self._publish(session, session.relocation, "planned")
+            if self._subscribed:
+                self._consent.ask(session, session.relocation, forced)
+                self._announce_with_the_rest_of_the_ue(session)
         relocation = session.relocation
         if relocation and relocation.state is ANNOUNCED and (forced or self._clock.now >= relocation.not_before):
             self._enter(session, relocation, COPYING)
+
+    def _announce_with_the_rest_of_the_ue(self, session: Session) -> None:
+        """An application may hold another of the UE's sessions, and must be asked before this one is steered."""
+        for other in self._ues.sessions[session.row]:
+            if other.relocation is None and other.state is OPEN:
+                goal, forced, _ = self._goals.goal(other)
+                if goal != other.anchor and not forced and not self._consent.is_refused(other, goal):
+                    self._announce(other, goal, forced)
+                    self._queue.add(other.seid)
 
     def _copy(self, session: Session, goal: int) -> None:
         core, copies = session.copies.get(CORE), self._copies
@@ -204,6 +213,8 @@ class Relocations:
         relocation.state = RELOCATION_LIFE.step(relocation.state, state)
         if session.row >= 0 and self._ues.lead(session.row) is session:
             self._ues.time_step(session.row, state, self._clock.now)
+        if self._subscribed and (state is DRAINING or state is ABANDONED):
+            self._consent.tell(session, relocation)
         if state is DRAINING:
             self._publish(session, relocation, "steered")
         elif state is FINISHED or state is ABANDONED:
@@ -216,7 +227,7 @@ class Relocations:
         origin, destination = relocation.origin, relocation.destination
         move = {"ue": session.ue, "from": self._name(origin), "to": self._name(destination)}
         if relocation.state is ANNOUNCED:
-            move["id"] = f"{session.seid}-{session.relocations}"
+            move["id"] = move_id(session)
         self._outbox.relocation_event(stage, move)
         if stage == "steered":
             self._ues.note_move(session.row, self._plan.slot, origin, destination)

@@ -85,10 +85,10 @@ COPY_LIFE = Life(
 RELOCATION_LIFE = Life(
     "relocation",
     {
-        (ANNOUNCED, COPYING): "it is approved, or its notice ends",
+        (ANNOUNCED, COPYING): "its notice ends",
         (ANNOUNCED, ABANDONED): "it is refused, or the goal changes",
-        (COPYING, STEERING): "the new copy is up to date",
-        (COPYING, ABANDONED): "the copy is refused, or the goal changes",
+        (COPYING, STEERING): "the new copy is up to date, and no application is awaited",
+        (COPYING, ABANDONED): "it or its copy is refused, or the goal changes",
         (STEERING, DRAINING): "every switch has confirmed",
         (STEERING, ABANDONED): "a rule is refused, or the destination fails",
         (DRAINING, FINISHED): "the old copy is gone",
@@ -109,7 +109,10 @@ PROCEDURE_LIFE = Life(
 
 
 class Hold(Enum):
-    """Why a session is not on its way to its UE's target. `goals.py` decides, and `reasons.py` has the sentences."""
+    """Why a session is not on its way to its UE's target. `reasons.py` has the sentences.
+
+    `goals.py` decides, except for the last two, which are `consent.py`'s.
+    """
 
     ANCHOR_LOST = 1
     IDLE = 2
@@ -118,6 +121,8 @@ class Hold(Enum):
     STILL_DRAINING = 5
     BEING_SET_UP = 6
     SWITCH_AWAY = 7
+    AWAITS_APPLICATION = 8
+    REFUSED = 9
 
 
 OWN_CHANGE, READING = -1, -2  # In place of a version: a request that no SMF asked for, and one that reads usage.
@@ -186,7 +191,7 @@ class Relocation(Struct, gc=False):
     origin: int
     destination: int
     state: RelocationState = COPYING
-    not_before: float = 0.0  # When an announced relocation goes ahead without an answer.
+    not_before: float = 0.0  # When an announced relocation goes ahead.
 
 
 class Report(Struct, frozen=True, array_like=True, gc=False):

@@ -13,6 +13,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.sessions.charging import Charging
+from anchor_core.control.sessions.consent import Consent
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.cut_off import CutOffWatch
 from anchor_core.control.sessions.from_smf import FromSmf
@@ -51,6 +52,7 @@ class Sessions:
         stored: Mapping[str, Mapping[str, Any]],
         *,
         plan: ports.PlanPort,
+        applications: ports.ApplicationsPort,
         anchors: ports.AnchorsPort,
         fabric: ports.FabricPort,
         bypasses: ports.BypassesPort,
@@ -91,6 +93,7 @@ class Sessions:
             goals=Goals(topology, wiring, ues, steering, plan, anchors, fabric),
             copies=copies,
             steering=steering,
+            consent=Consent(wiring.anchor_name, plan, applications),
             readings=Readings(clock, queue, copies, charging, anchors),
             plan=plan,
             anchors=anchors,
@@ -203,11 +206,6 @@ class Sessions:
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
         return held and session.state is not CLOSING and not session.procedures
-
-    def answer_relocation(self, relocation_id: str, approved: bool) -> bool:
-        seid, _, number = relocation_id.partition("-")
-        session = self.table.by_seid.get(int(seid)) if seid.isdecimal() and number.isdecimal() else None
-        return bool(session and session.row >= 0 and self.relocations.answer(session, int(number), approved))
 
     def review_ue(self, row: int) -> None:
         for session in self.ues.sessions[row]:

@@ -1,0 +1,144 @@
+"""The entrance to this folder: who is told of a move, and whose answer it waits for.
+
+Invariants: a move waits for `ack_seconds` at most, in each life of the controller. A refusal lasts until the next plan.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import msgspec
+
+from anchor_core.control.applications.deliveries import Deliveries
+from anchor_core.control.applications.subscriptions import Subscriptions
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.influence import Move, Subscription
+from anchor_core.control.messages import ApplicationsAnswered, Post
+from anchor_core.control.options import ControlOptions
+
+
+class _Question(NamedTuple):
+    move: Move
+    awaited: frozenset[str]  # Subscriptions.
+    deadline: float
+
+
+class Applications:
+    def __init__(
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        post: Post,
+        options: ControlOptions,
+        stored: Mapping[str, Mapping[str, Any]],
+    ) -> None:
+        self._clock, self._outbox, self._post, self._ack_seconds = clock, outbox, post, options.ack_seconds
+        self._subscriptions = Subscriptions(outbox, options.max_sessions, stored.get("subscription", {}))
+        self.subscribed = self._subscriptions.by_id
+        self.deliveries = Deliveries(clock, outbox, self.subscribed, stored.get("notification", {}))
+        self.waiting: dict[str, set[str]] = {}  # By UE: its moves that wait.
+        self.refused: dict[str, list[str]] = dict(stored.get("refusal", {}))  # By UE: where it may not go.
+        self.answers: Counter[str] = Counter()
+        self._questions: OrderedDict[str, _Question] = OrderedDict()  # By move, and so by deadline.
+        for record, awaited in stored.get("question", {}).values():
+            move = msgspec.convert(record, Move)
+            self._wait(move, frozenset(awaited))
+            for name in awaited:  # An answer may have come while we were away, so each is asked again.
+                if not self.deliveries.owes(name, move):
+                    self.deliveries.add(name, move, early=True, asks=True)
+
+    # REST.
+
+    def subscribe(self, subscription: Subscription) -> None:
+        before = self.subscribed.get(subscription.id)
+        self._subscriptions.put(subscription)
+        if before and not (subscription.acknowledges and subscription.address == before.address):
+            self._stop_waiting_for(subscription.id)
+
+    def unsubscribe(self, name: str) -> None:
+        self._subscriptions.remove(name)
+        self._stop_waiting_for(name)
+
+    def acknowledge(self, subscription: str, move: str, approved: bool) -> bool:
+        """Returns whether the move was waiting for this answer."""
+        question = self._questions.get(move)
+        if question is None or subscription not in question.awaited:
+            return False
+        self.answers["approved" if approved else "refused"] += 1
+        if not approved:
+            ue = question.move.ue
+            self.refused[ue] = [*self.refused.get(ue, ()), question.move.destination]
+            self._outbox.store("refusal", ue, self.refused[ue])
+            self._post(ApplicationsAnswered(ue))
+        self._strike(question, subscription)
+        return True
+
+    # Sessions.
+
+    def move_planned(self, move: Move, may_wait: bool) -> None:
+        told = [one for one in self._subscriptions.concerning(move.addresses) if one.early]
+        awaited = frozenset(one.id for one in told if one.acknowledges and may_wait and self._ack_seconds)
+        for one in told:
+            self.deliveries.add(one.id, move, early=True, asks=one.id in awaited)
+        if awaited:
+            self._wait(move, awaited)
+
+    def move_made(self, move: Move) -> None:
+        self._release(move.id)
+        for one in self._subscriptions.concerning(move.addresses):
+            if one.late:
+                self.deliveries.add(one.id, move, early=False)
+
+    def move_abandoned(self, move: Move) -> None:
+        self._release(move.id)
+        for one in self._subscriptions.concerning(move.addresses):
+            self.deliveries.withdraw(one.id, move)
+
+    # Time.
+
+    def plan_applied(self) -> None:
+        while self.refused:
+            self._outbox.store("refusal", self.refused.popitem()[0], None)
+
+    def end_overdue_waits(self) -> None:
+        while self._first_deadline() <= self._clock.now:
+            move, question = next(iter(self._questions.items()))
+            self.answers["none"] += len(question.awaited)
+            self._release(move)
+
+    def next_due(self) -> float:
+        return min(self._first_deadline(), self.deliveries.next_due())
+
+    def _first_deadline(self) -> float:
+        return next(iter(self._questions.values())).deadline if self._questions else math.inf
+
+    def _wait(self, move: Move, awaited: frozenset[str]) -> None:
+        self.waiting.setdefault(move.ue, set()).add(move.id)
+        self._keep(_Question(move, awaited, self._clock.now + self._ack_seconds))
+
+    def _keep(self, question: _Question) -> None:
+        self._questions[question.move.id] = question
+        self._outbox.store("question", question.move.id, (question.move, sorted(question.awaited)))
+
+    def _stop_waiting_for(self, subscription: str) -> None:
+        for question in [one for one in self._questions.values() if subscription in one.awaited]:
+            self._strike(question, subscription)
+
+    def _strike(self, question: _Question, subscription: str) -> None:
+        if others := question.awaited - {subscription}:
+            self._keep(question._replace(awaited=others))
+        else:
+            self._release(question.move.id)
+
+    def _release(self, move: str) -> None:
+        if question := self._questions.pop(move, None):
+            ue = question.move.ue
+            self._outbox.store("question", move, None)
+            self.waiting[ue].remove(move)
+            if not self.waiting[ue]:
+                del self.waiting[ue]
+                self._post(ApplicationsAnswered(ue))

@@ -1,0 +1,139 @@
+"""An edge application on the model network, and the judge of what the controller owes it."""
+
+from __future__ import annotations
+
+import random
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from anchor_core.control.influence import Delivery, Move, Notification, Subscription
+from anchor_core.network.wiring import CORE
+from mininet_topos.model.adapter import Controller
+from mininet_topos.model.judge import Judge
+from mininet_topos.model.tap import Violation, expect
+from mininet_topos.model.vehicles import Fleet, Vehicle
+from mininet_topos.model.world import World
+
+# What it may do with a notification. All but the first two take it, and differ only if it asks for an answer.
+HABITS = ("down", "hangs", "response lost", "approves", "refuses", "answers late", "answer lost")
+_HANG_SECONDS = 5.0  # After which the controller's HTTP client gives up.
+_SLACK_SECONDS = 0.05  # An event may leave this long after it was decided, while its commit is stored.
+
+
+class Application:
+    """It subscribes to early and late notifications, and draws from `habits` what to do with each."""
+
+    def __init__(
+        self, world: World, name: str = "app", address: bytes | None = None, acknowledges: bool = True, seed: int = 0
+    ) -> None:
+        self._world, self._rng, self.name = world, random.Random(f"{name} {seed}"), name
+        self.habits: Sequence[str] = ("approves",)
+        self.counts: Counter[str] = Counter()
+        self.attempts = 0
+        self.heard: list[Notification] = []
+        self.answers: dict[str, tuple[Move, bool]] = {}  # By move: those that the controller took and stored.
+        world.applications[name] = self._attempt
+        subscription = Subscription(name, name, address, True, True, acknowledges, f"http://{name}/", "", "{}")
+        world.tell(lambda controller: controller.subscribe(subscription))
+
+    def answer(self, move: Move, approved: bool) -> None:
+        """It is lost if the controller is down, or dies before it has stored it."""
+        taken: list[bool] = []
+
+        def note() -> None:
+            if taken[-1]:
+                self.answers[move.id] = move, approved
+            self.counts["answers too late" if not taken[-1] else "moves approved" if approved else "moves refused"] += 1
+
+        self._world.tell(lambda controller: taken.append(controller.acknowledge(self.name, move.id, approved)), note)
+
+    def _attempt(self, sender: Controller, notification: Notification) -> None:
+        world, habit, lag = self._world, self._rng.choice(self.habits), self._rng.uniform(0.001, 0.02)
+        self.attempts += 1
+        outcome = Delivery.FAILED if habit in HABITS[:3] else Delivery.ACCEPTED
+        self.counts["notifications failed"] += outcome is Delivery.FAILED
+        seconds = _HANG_SECONDS if habit == "hangs" else lag
+        world.clock.later(seconds, world.answer, sender, Controller.notification_finished, notification.number, outcome)
+        if habit in HABITS[:2]:
+            return
+        self.heard.append(notification)
+        if notification.asks and habit == "answer lost":
+            self.counts["answers lost"] += 1
+        elif notification.asks:
+            seconds = lag + (1.1 * world.options.ack_seconds if habit == "answers late" else 0.0)
+            world.clock.later(seconds, self.answer, notification.move, habit != "refuses")
+
+
+class ApplicationJudge:
+    """For an application that acknowledges every UE's moves, where nobody pins or drains. Call `check` after each step.
+
+    It follows each vehicle's downlink through the switches. It takes from the controller only when a move was planned.
+    """
+
+    def __init__(self, world: World, fleet: Fleet, judge: Judge, application: Application) -> None:
+        self._world, self._fleet, self._judge, self._application = world, fleet, judge, application
+        self._names = {site.n6.mac: world.wiring.anchor_name(at) for at, site in world.wiring.sites.items()}
+        self._planned: dict[tuple[str, str], float] = {}  # By UE and destination.
+        self._verdicts: dict[tuple[str, str], bool] = {}  # The same, since it was planned.
+        self._allowed: dict[Vehicle, list[str]] = {}  # Where it was last let go, and before that.
+        self._events_seen = self._answers_seen = 0
+        self._version = -1
+
+    def check(self) -> None:
+        world, answers = self._world, self._application.answers
+        if len(answers) > self._answers_seen:
+            for move, approved in list(answers.values())[self._answers_seen :]:
+                self._verdicts[move.ue, move.destination] = approved
+            self._answers_seen = len(answers)
+        for name, data in world.events[self._events_seen :]:
+            if name == "relocations" and data["stage"] == "planned":
+                self._note_planned(data["moves"])
+        self._events_seen = len(world.events)
+        if world.plane.version != self._version:
+            self._version = world.plane.version
+            for vehicle in self._fleet.vehicles:
+                if vehicle.live and (site := self._names.get(self._judge.downlink(vehicle).mac)):
+                    self._check_arrival(vehicle, site)
+
+    def check_informed(self) -> None:
+        """At rest: a session's late notifications make one unbroken path, which ends at its true anchor."""
+        paths: dict[str, list[Move]] = {}
+        for notification in self._application.heard:
+            path = paths.setdefault(notification.move.id.partition("-")[0], [])
+            if not notification.early and notification.move not in path[-1:]:
+                path.append(notification.move)
+        for path in paths.values():
+            for before, move in zip(path, path[1:]):
+                expect(f"the source in the late notification of {move.ue}'s move", move.origin, before.destination)
+        for vehicle in self._fleet.vehicles:
+            if vehicle.live and (found := self._judge.serving(vehicle)):
+                told = [move.destination for move in paths.get(str(found[1].cp_seid), ())] or ["core"]
+                anchor = self._world.wiring.anchor_name(found[0])
+                expect(f"where the application was last told that {vehicle.name} is", told[-1], anchor)
+
+    def _note_planned(self, moves: list[dict[str, Any]]) -> None:
+        for move in moves:
+            self._planned[move["ue"], move["to"]] = self._world.clock.now
+            self._verdicts.pop((move["ue"], move["to"]), None)
+
+    def _check_arrival(self, vehicle: Vehicle, site: str) -> None:
+        allowed, now = self._allowed.setdefault(vehicle, [site]), self._world.clock.now
+        if site == allowed[-1] or self._is_a_fallback(vehicle, site, allowed):
+            return
+        planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
+        if verdict is False:
+            raise Violation(f"{vehicle.name} is moved to {site}, which the application has refused")
+        if planned is None or not (verdict or now >= planned + self._world.options.ack_seconds - _SLACK_SECONDS):
+            raise Violation(f"{vehicle.name} is moved to {site} before the application has answered")
+        allowed[:] = allowed[-1], site
+
+    def _is_a_fallback(self, vehicle: Vehicle, site: str, allowed: list[str]) -> bool:
+        """Leaving a failed anchor waits for nobody. It leads back, or to the core, or if that has failed, anywhere."""
+        world, excused = self._world, self._judge.excused
+        if not (excused or world.plane.cut or world.troubled):
+            return False
+        core_is_lost = ("anchor", CORE) in excused or "links" in excused or bool(world.plane.cut)
+        if site != "core" and site not in allowed and core_is_lost:
+            allowed[:] = allowed[-1], site
+        return site == "core" or site in allowed or (vehicle.inherits and "unplugged" in excused)
