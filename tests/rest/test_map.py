@@ -37,8 +37,10 @@ def test_anchors_are_drawn_listed_and_open_to_their_ues(fresh, page):
     page.goto(fresh.url)
     expect(page.locator(".row")).to_have_text(["s064ready", "s44ready", "core0ready"])
     expect(page.locator("#health")).to_have_text("Live")
-    expect(page.locator("figcaption h3")).to_have_text(["Planned latency, hops", "Relocations", "Slot time, ms"])
-    expect(page.locator("svg .series")).to_have_count(4)
+    expect(page.locator("figcaption h3")).to_have_text(
+        ["Actual latency, hops", "Relocations, 0 in all", "Slot time, ms"]
+    )
+    expect(page.locator("#charts figure").first.locator(".series")).to_have_count(3)
     west, east = painted(page, "s0"), painted(page, "s4")
     assert east["x"] - west["x"] > 500
     assert west["count"] > 3 * east["count"], "a cell with more UEs is larger"
@@ -70,16 +72,15 @@ def test_a_search_shows_path_prediction_moves_and_reason(two_sites, page):
     page.goto(two_sites.url)
     expect(page.locator("#health")).to_have_text("Live")
     page.keyboard.type("/<b>0")
-    expect(page.locator("datalist option")).to_have_attribute("value", name)
-    page.keyboard.press("Enter")
-    expect(page.locator("#panel")).to_contain_text("There is no UE “<b>0”")
-    page.fill("#search input", name)
+    expect(page.locator("#matches li")).to_have_text([f"{name}UE"])
     page.keyboard.press("Enter")
     expect(page.locator("#panel h2")).to_have_text(f"{name}active")
-    expect(page.locator(".facts dd")).to_have_text(["s4", "1 hop", "s3", "s3", "s3 → s4", "10.64.0.51", "51"])
-    expect(page.locator(".log li > :last-child")).to_have_text(["s0 → s4", "core → s0"])
+    expect(page.locator("#facts dd")).to_have_text(["s4", "1 hop", "s3", "s3", "s3 → s4", "10.64.0.51", "51"])
+    expect(page.locator("#moves li > :last-child").first).to_have_text("s0 → s4")
     expect(page.locator(".reason")).to_have_text("No open anchor is nearer to its predicted cell, s3.")
     expect(page.locator("b")).to_have_count(0)
+    page.goto(f"{two_sites.url}#ue=<b>0")
+    expect(page.locator("#panel")).to_contain_text("There is no UE “<b>0”")
 
 
 def test_the_page_says_when_the_controller_is_gone_or_frozen_and_recovers(fresh, page):
@@ -113,7 +114,16 @@ def test_a_token_opens_a_graph_with_no_coordinates_and_awkward_ids(tmp_path, pag
         add(controller, {"a": "007", "b": "__proto__", "c": "__proto__"}, headers=bearer("write-key"))
         expect(page.locator(".row")).to_have_text(["0071ready", "__proto__2ready", "core0ready"])
         assert abs(painted(page, "007")["x"] - painted(page, "__proto__")["x"]) > 200
-        controller.call("PUT", "/v1/ues/a/pin", {"site": "<i>x"}, bearer("write-key"))
+        expect(page.get_by_role("button", name="Pause")).to_be_disabled()
+        expect(page.locator("#panel")).to_contain_text("The controls are off: this token may only read.")
+        page.click("text=Use another token")
+        page.fill("#login input", "write-key")
+        page.keyboard.press("Enter")
+        page.goto(f"{controller.url}#ue=a")
+        page.click("text=Pin…")
+        page.select_option("#change select", "<i>x")
+        page.click("#confirm")
+        page.click("text=All anchors")
         expect(page.locator(".log")).to_contain_text("Anchor <i>x started")
 
 

@@ -1,6 +1,7 @@
-// Reading from the controller. Paths are relative, so that the map also works behind a proxy's prefix.
+// Talking to the controller. Paths are relative, so that the map also works behind a proxy's prefix.
 
 const PATIENCE_MS = 4000;
+const WRITE_PATIENCE_MS = 60000; // A preview waits for a plan.
 const SILENCE_MS = 15000; // The stream says something every five seconds.
 const TOKEN = "ryu-anchor token";
 
@@ -15,10 +16,15 @@ export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const useToken = (token) => sessionStorage.setItem(TOKEN, token);
 export const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 
-async function request(path, signal, headers = {}) {
+async function request(path, signal, headers = {}, options = {}) {
   if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem(TOKEN)}`;
-  const response = await fetch(path, { headers, signal, cache: "no-store" });
-  if (!response.ok) throw new Refusal(response.status, (await response.json()).detail);
+  const response = await fetch(path, { headers, signal, cache: "no-store", redirect: "manual", ...options });
+  // A standby sends writes on to the leader, and a page may talk only to its own origin.
+  if (response.type === "opaqueredirect") throw new Refusal(307, "it is a standby, and only the leader takes changes");
+  if (!response.ok) {
+    const problem = await response.json().catch(() => null); // A proxy's own error is not JSON.
+    throw problem?.detail ? new Refusal(response.status, problem.detail) : new Error(`HTTP ${response.status}`);
+  }
   return response;
 }
 
@@ -27,17 +33,21 @@ export async function get(path, query) {
   return (await request(url, AbortSignal.timeout(PATIENCE_MS))).json();
 }
 
+export async function send(method, path, body) {
+  const options = { method, body: body && JSON.stringify(body) };
+  const response = await request(`v1/${path}`, AbortSignal.timeout(WRITE_PATIENCE_MS), {}, options);
+  return response.status === 204 ? null : response.json();
+}
+
 // EventSource cannot send a token. A hidden tab lets go of the stream, as a browser has only six connections a host.
-export async function follow(onEvent, wanted) {
-  for (let last = ""; ; await sleep(1000)) {
-    if (!wanted()) {
-      last = "";
-      continue;
-    }
+// It resumes after the `last` event that it saw, so it gets either all that it missed, or a `reset`.
+export async function follow(onEvent, wanted, last) {
+  for (await sleep(0); ; await sleep(1000)) {
+    if (!wanted()) continue;
     const stop = new AbortController();
     let silence = setTimeout(() => stop.abort(), SILENCE_MS);
     try {
-      const response = await request("v1/events", stop.signal, last ? { "Last-Event-ID": last } : {});
+      const response = await request("v1/events", stop.signal, { "Last-Event-ID": last });
       const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
       for (let rest = "", chunk; wanted() && !(chunk = await reader.read()).done; ) {
         clearTimeout(silence);
@@ -48,7 +58,7 @@ export async function follow(onEvent, wanted) {
           const [, id, name, data] = /^id: (\d+)\nevent: (\w+)\ndata: (.*)$/s.exec(frame) ?? [];
           if (!id) continue;
           last = id;
-          onEvent(name, JSON.parse(data));
+          onEvent(name, JSON.parse(data), Number(id));
         }
       }
     } catch {

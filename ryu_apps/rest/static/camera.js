@@ -1,7 +1,11 @@
 // Panning and zooming. North is up, so y grows the other way on the screen.
 
 const MARGIN = 40; // Keeps the lowest station clear of the legend.
-const DRAG_PIXELS = 4;
+const DRAG_PIXELS = 4, KEY_PIXELS = 60;
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+const apart = (a, b) => Math.hypot(a.x - b.x, a.y - b.y) || 1;
+const middle = (a, b = a) => ({ x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 });
 
 export class Camera {
   #frame = { x: 0, y: 0, width: 1, height: 1 };
@@ -11,30 +15,48 @@ export class Camera {
   constructor(canvas, { onMove, onHover, onClick }) {
     this.onMove = onMove;
     this.width = this.height = 1;
+    this.enlarged = 1; // CSS pixels to one of ours. On a wall, markers and labels grow with the rest of the page.
     new ResizeObserver(() => {
-      [this.width, this.height] = [canvas.clientWidth, canvas.clientHeight];
+      this.enlarged = Number(getComputedStyle(canvas).getPropertyValue("--enlarged"));
+      [this.width, this.height] = [canvas.clientWidth / this.enlarged, canvas.clientHeight / this.enlarged];
       onMove();
     }).observe(canvas);
-    const at = (event) => ({ x: event.offsetX, y: event.offsetY });
-    let held = null, dragged = false;
+    const at = (event) => ({ x: event.offsetX / this.enlarged, y: event.offsetY / this.enlarged });
+    const held = new Map(); // Where each finger, or the mouse, last was.
+    let dragged = false;
     canvas.onpointerdown = (event) => {
-      [held, dragged] = [at(event), false];
+      held.set(event.pointerId, at(event));
+      dragged = held.size > 1;
       canvas.setPointerCapture(event.pointerId);
     };
-    canvas.onpointerup = canvas.onpointercancel = () => (held = null);
+    canvas.onpointerup = canvas.onpointercancel = (event) => void held.delete(event.pointerId);
     canvas.onpointerleave = () => onHover(null);
     canvas.onclick = (event) => void (dragged || onClick(at(event)));
     canvas.onpointermove = (event) => {
-      const now = at(event);
-      dragged ||= held !== null && Math.hypot(now.x - held.x, now.y - held.y) > DRAG_PIXELS;
-      onHover(held ? null : now);
-      if (!held || !dragged) return;
-      this.#hold(this.toWorld(held), now);
-      held = now;
+      const now = at(event), before = held.get(event.pointerId);
+      dragged ||= before !== undefined && apart(now, before) > DRAG_PIXELS;
+      onHover(before ? null : now);
+      if (!before || !dragged) return;
+      const other = [...held.values()].find((finger) => finger !== before);
+      if (other) this.zoomBy(apart(now, other) / apart(before, other), middle(before, other));
+      this.#hold(this.toWorld(middle(before, other)), middle(now, other));
+      held.set(event.pointerId, now);
     };
+    // Where the page scrolls, one finger and the wheel are left to it. Two fingers are always the map's.
+    const keepTwoFingers = (event) => event.touches.length > 1 && event.cancelable && event.preventDefault();
+    for (const type of ["touchstart", "touchmove"]) canvas.addEventListener(type, keepTwoFingers, { passive: false });
     canvas.onwheel = (event) => {
+      if (getComputedStyle(canvas).touchAction !== "none" && !event.ctrlKey) return;
       event.preventDefault();
       this.zoomBy(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), at(event));
+    };
+    canvas.onkeydown = (event) => {
+      const arrow = ARROWS[event.key], factor = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 }[event.key];
+      if (event.ctrlKey || event.metaKey || event.altKey || !(arrow || factor || event.key === "0")) return;
+      event.preventDefault();
+      if (arrow) this.#hold(this.toWorld({ x: KEY_PIXELS * arrow[0], y: KEY_PIXELS * arrow[1] }), { x: 0, y: 0 });
+      else if (factor) this.zoomBy(factor);
+      else this.fit();
     };
   }
 
@@ -45,9 +67,9 @@ export class Camera {
 
   frame(points, border) {
     const [xs, ys] = ["x", "y"].map((axis) => points.map((point) => point[axis]).sort((a, b) => a - b));
-    const middle = (values) => (values[0] + values.at(-1)) / 2;
+    const centre = (values) => (values[0] + values.at(-1)) / 2;
     const span = (values) => values.at(-1) - values[0] + 2 * border;
-    this.#frame = { x: middle(xs), y: middle(ys), width: span(xs), height: span(ys) };
+    this.#frame = { x: centre(xs), y: centre(ys), width: span(xs), height: span(ys) };
     this.fit();
   }
 

@@ -28,6 +28,16 @@ export function fill(parent, children) {
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
+// When a list shifts, `change` replaces its links. The focus then goes to the same link in its new place.
+export function keepingFocus(parent, change) {
+  const focused = document.activeElement, keyOf = (node) => node.dataset.key ?? node.getAttribute("href");
+  const wasInside = parent.contains(focused);
+  change();
+  if (!wasInside || focused.isConnected) return;
+  const same = [...parent.querySelectorAll("a, button")].find((node) => keyOf(node) === keyOf(focused));
+  (same ?? parent).focus({ preventScroll: true });
+}
+
 function present(children) {
   const kept = children.flat(Infinity).filter((child) => child !== false && child != null);
   return kept.map((child) => (child instanceof Node ? child : document.createTextNode(child)));

@@ -10,7 +10,7 @@ export function geometryOf({ nodes, edges, graph }) {
   const index = new Map(nodes.map(({ id }, i) => [id, i]));
   const pairs = edges.map(({ source, target }) => [index.get(source), index.get(target)]);
   const points = located ? nodes : layOut(nodes.length, pairs);
-  const stations = nodes.map(({ id, cell }, i) => ({ id, cell, x: points[i].x, y: points[i].y }));
+  const stations = nodes.map(({ id, cell, site }, i) => ({ id, cell, site, x: points[i].x, y: points[i].y }));
   const gaps = stations.map((a) => stations.reduce((least, b) => Math.min(least, distance(a, b) || least), Infinity));
   gaps.sort((a, b) => a - b);
   const gap = (share) => (Number.isFinite(gaps[0]) ? gaps[Math.floor(share * gaps.length)] : 1);

@@ -1,55 +1,25 @@
-// The top of the page: health, the main figures, and the search for a UE.
+// The top of the page: health and the main figures.
 
-import { get } from "./api.js";
 import { el, figure, fill } from "./dom.js";
-import { addressOf } from "./panel.js";
 
-const SUGGESTIONS = 8;
-
-export function showHealth(tone, text) {
-  Object.assign(document.getElementById("health"), { className: tone, textContent: text });
+export function showHealth(states) {
+  fill(document.getElementById("health"), states.map(({ tone, text }) => el("span", { class: `badge ${tone}` }, text)));
 }
 
-export function showStatus(status, anchors) {
-  const { synced, total } = status.switches, down = status.links_down.length;
-  const [failing] = Object.keys(status.errors);
-  if (failing) showHealth("bad", `The ${failing} is failing`);
-  else if (status.core !== "ready") showHealth("bad", `Core anchor ${status.core}`);
-  else if (synced < total) showHealth("warn", "Waiting for switches");
-  else if (down) showHealth("warn", `${down} ${down === 1 ? "link" : "links"} down`);
-  else if (status.paused) showHealth("warn", "Paused");
-  else showHealth("good", "Live");
+// Confirmed moves off an edge anchor, as in the chart. A newcomer's move from the core is a placement.
+export const relocations = ({ relocations }) => relocations.moved + relocations.to_core;
+
+export function showStatus({ status, anchors, settings, troubles }) {
+  const well = troubles.every(({ tone }) => tone === "held");
+  showHealth(well ? [{ tone: "good", text: "Live" }, ...troubles] : troubles);
   const figures = {
+    Strategy: settings.strategy,
     Slot: figure(status.slot),
     UEs: figure(status.ues),
     Anchors: figure(anchors.anchors.filter(({ state }) => state === "ready").length),
-    Relocations: figure(status.relocations.moved),
-    Switches: `${figure(synced)} / ${figure(total)}`,
-    Rules: figure(status.rules),
+    Relocations: figure(relocations(status)),
+    Switches: `${figure(status.switches.synced)} / ${figure(status.switches.total)}`,
   };
   const entry = ([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value));
   fill(document.getElementById("figures"), Object.entries(figures).map(entry));
-}
-
-export function startSearch() {
-  const form = document.getElementById("search"), input = form.querySelector("input");
-  const open = () => input.value.trim() && (location.hash = addressOf({ ue: input.value.trim() }));
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    open();
-  };
-  input.oninput = async ({ inputType }) => {
-    const typed = input.value.trim();
-    if (!inputType || inputType === "insertReplacementText") open(); // A suggestion was picked.
-    const page = await get("assignments", { after: typed, limit: SUGGESTIONS }).catch(() => null);
-    if (!page || input.value.trim() !== typed) return;
-    const names = page.assignments.map(({ ue }) => ue).filter((name) => name.startsWith(typed));
-    fill(input.list, names.map((value) => el("option", { value })));
-  };
-  addEventListener("keydown", (event) => {
-    if (event.key === "Escape") location.hash = "";
-    if (event.key !== "/" || event.target instanceof HTMLInputElement) return;
-    event.preventDefault();
-    input.focus();
-  });
 }

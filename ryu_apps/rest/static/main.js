@@ -1,37 +1,60 @@
 // Reads the controller once a second and hands the result to each part of the page. Events only add animation and news.
 
+import { addNews, noteEvent } from "./activity.js";
 import { Refusal, follow, get, hasToken, sleep, useToken } from "./api.js";
 import { SLOTS_SHOWN, showCharts } from "./charts.js";
 import { shareColours } from "./colours.js";
-import { clock, fill } from "./dom.js";
+import { checkAccess, startControls } from "./controls.js";
+import { clock, fill, keepingFocus } from "./dom.js";
 import { geometryOf } from "./geometry.js";
-import { showHealth, showStatus, startSearch } from "./header.js";
+import { relocations, showHealth, showStatus } from "./header.js";
+import { troubles } from "./health.js";
 import { LiveMap } from "./map.js";
-import { addressOf, anchorDetail, missing, overview, ueDetail } from "./panel.js";
+import { addressOf, anchorDetail, missing, overview, stationDetail, ueDetail } from "./panel.js";
+import { startSearch } from "./search.js";
 
-const PERIOD_MS = 1000, PAGE = 50, NEWS_KEPT = 12;
-const ANCHOR_NEWS = new Map([["ready", "started"], ["stopped", "stopped"], ["failed", "failed"]]);
+const PERIOD_MS = 1000, PAGE = 50, PANEL_PADDING = 36;
 const byId = (id) => document.getElementById(id);
 
-const map = new LiveMap(byId("map"), byId("tip"), (anchor) => (location.hash = anchor ? addressOf({ anchor }) : ""));
-let topologyText, geometry, lastSeen, hurry;
-let connected = false, slots = [], news = [];
+const map = new LiveMap(byId("map"), byId("tip"), (choice) => (location.hash = choice ? addressOf(choice) : ""));
+let topologyText, geometry, view, lastSeen, hurry;
+let connected = false, slots = [];
+let pastEvents = 0; // Events up to this id happened while nobody watched. They are news, but are not animated.
 
 async function refresh() {
   const choice = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-  if (!connected) await readTopology(); // The controller may have come back with another.
-  const [status, anchors, { cells }, detail] = await Promise.all([
-    get("status"), get("anchors"), get("cells"), readDetail(choice),
+  const [status, anchors, { cells }, settings, detail] = await Promise.all([
+    get("status"), get("anchors"), get("cells"), get("settings"), readDetail(choice),
   ]);
-  if (!connected || status.last_slot?.slot !== slots.at(-1)?.slot) slots = (await get("slots")).slots.slice(-SLOTS_SHOWN);
+  // A restart can pass unseen while the tab is hidden, and may bring another topology and other tokens.
+  const restarted = view !== undefined && status.started_at !== view.status.started_at;
+  const newRole = view !== undefined && status.role !== view.status.role;
+  const anew = restarted || newRole || !connected;
+  if (anew) await Promise.all([readTopology(), checkAccess(status)]);
+  if (anew || status.last_slot?.slot !== slots.at(-1)?.slot) slots = (await get("slots")).slots.slice(-SLOTS_SHOWN);
+  if (newRole) addNews(Date.now() / 1000, `This controller is now ${status.role === "leader" ? "the leader" : "a standby"}`);
+  else if (restarted) addNews(status.started_at, "The controller restarted");
+  if (!view) follow(onEvent, () => connected && !document.hidden, status.last_event);
+  if (anew || pastEvents === Infinity) pastEvents = Number(status.last_event);
+  const ue = choice.ue ? detail : null, focus = (detail && (ue?.anchor ?? choice.anchor)) ?? null;
+  view = {
+    geometry, status, anchors, settings, ue, focus,
+    station: geometry.stations.get(choice.station),
+    troubles: troubles(status, anchors),
+    cells: new Map(cells.map((cell) => [cell.cell, cell])),
+  };
   shareColours(anchors.anchors.map(({ site }) => site));
-  showStatus(status, anchors);
-  showCharts(byId("charts"), slots, geometry.unit);
-  const ue = choice.ue ? detail : null, focus = detail ? (ue?.anchor ?? choice.anchor) : null;
-  map.show({ geometry, status, anchors, ue, focus, cells: new Map(cells.map((cell) => [cell.cell, cell])) });
-  if (ue) fill(byId("panel"), ueDetail(ue, geometry.unit));
-  else if (detail) fill(byId("panel"), anchorDetail(choice.anchor, anchors, detail));
-  else fill(byId("panel"), choice.ue || choice.anchor ? missing(choice) : overview(anchors, status, news));
+  showStatus(view);
+  showCharts(byId("charts"), slots, geometry.unit, relocations(status));
+  map.show(view);
+  keepingFocus(byId("panel"), () => fill(byId("panel"), panelFor(choice, detail)));
+}
+
+function panelFor(choice, detail) {
+  if (!choice.ue && !choice.anchor && !choice.station) return overview(view);
+  if (!detail) return missing(choice);
+  if (choice.ue) return ueDetail(detail, view, byId("panel").clientWidth - PANEL_PADDING);
+  return (choice.anchor ? anchorDetail : stationDetail)(choice, view, detail);
 }
 
 async function readTopology() {
@@ -39,13 +62,14 @@ async function readTopology() {
   if (text !== topologyText) [topologyText, geometry] = [text, geometryOf(topology)];
 }
 
-async function readDetail({ ue, anchor, after = "" }) {
+async function readDetail({ ue, anchor, station, after = "" }) {
   try {
     if (ue) {
       const found = await get(`assignments/${encodeURIComponent(ue)}`);
       return found.ue === ue ? found : null; // A browser takes the name "." for the list.
     }
-    return anchor ? await get("assignments", { anchor, after, limit: PAGE }) : null;
+    if (!anchor && !station) return null;
+    return await get("assignments", { ...(anchor ? { anchor } : { cell: station }), after, limit: PAGE });
   } catch (error) {
     if (error instanceof Refusal && error.status === 404) return null;
     throw error;
@@ -60,28 +84,24 @@ function showConnection(error) {
   else {
     const why = error instanceof Refusal ? `The controller refuses: ${error.message}.` : "The controller is not answering.";
     byId("gone").textContent = `${why} ${lastSeen ? `This is its state at ${clock(lastSeen)}. ` : ""}Trying again…`;
-    showHealth("bad", "Disconnected");
+    showHealth([{ tone: "bad", text: "Disconnected" }]);
   }
 }
 
-async function askForToken() {
+async function askForToken(refused) {
   const dialog = byId("login"), input = dialog.querySelector("input");
-  connected = false;
-  showHealth("warn", "Needs a token");
-  byId("refused").hidden = !hasToken();
+  byId("refused").hidden = !refused;
   input.value = "";
-  dialog.showModal();
-  await new Promise((closed) => (dialog.onclose = closed));
+  if (!dialog.open) dialog.showModal();
+  await new Promise((closed) => dialog.addEventListener("close", closed, { once: true }));
   if (input.value && input.validity.valid) useToken(input.value.trim());
+  connected = false;
+  hurry();
 }
 
-function noteEvent(name, event) {
-  map.animate(name, event);
-  const text =
-    (name === "anchor" && ANCHOR_NEWS.has(event.state) && `Anchor ${event.site} ${ANCHOR_NEWS.get(event.state)}`) ||
-    (name === "switch" && `Switch ${event.switch} is ${event.state}`) ||
-    (name === "link" && `Link ${event.a} – ${event.b} is ${event.state}`);
-  if (text) news = [{ time: event.time, text }, ...news].slice(0, NEWS_KEPT);
+function onEvent(name, event, id) {
+  if (id > pastEvents) map.animate(name, event);
+  noteEvent(name, event);
 }
 
 byId("zoom-in").onclick = () => map.camera.zoomBy(1.5);
@@ -91,9 +111,12 @@ onhashchange = () => {
   byId("panel").scrollTop = 0;
   hurry();
 };
-document.onvisibilitychange = () => hurry();
+document.onvisibilitychange = () => {
+  pastEvents = Infinity;
+  hurry();
+};
 startSearch();
-follow(noteEvent, () => connected && !document.hidden);
+startControls({ view: () => view, changed: () => hurry(), askForToken: () => askForToken(false) });
 
 for (;;) {
   const hurried = new Promise((wake) => (hurry = wake));
@@ -102,7 +125,9 @@ for (;;) {
     showConnection(null);
   } catch (error) {
     if (error instanceof Refusal && error.status === 401) {
-      await askForToken();
+      connected = false;
+      showHealth([{ tone: "warn", text: "Needs a token" }]);
+      await askForToken(hasToken());
       continue;
     }
     console.warn(error);

@@ -4,11 +4,12 @@ import { Camera } from "./camera.js";
 import { colourOf } from "./colours.js";
 import { figure } from "./dom.js";
 import { Pen } from "./pen.js";
-import { drawAnchors, drawCells, drawUe, flight, ripple, stationOf } from "./scene.js";
+import { corePlace, drawAnchors, drawCells, drawUe, flight, ripple, stationOf } from "./scene.js";
 
 const EFFECT_MS = 2400;
 const MOST_EFFECTS = 120;
 const ANCHOR_PIXELS = 16;
+const STILL_MS = 80, OLDEST_MS = 600; // While the camera moves, the cells' picture is shifted, and only seldom drawn anew.
 const calm = matchMedia("(prefers-reduced-motion: reduce)");
 
 export class LiveMap {
@@ -16,15 +17,20 @@ export class LiveMap {
   #effects = new Map();
   #stale = true;
   #requested = false;
+  #movedAt = 0;
+  #drawn = null; // When the cells were last drawn, and the places at their picture's corners.
 
   constructor(canvas, tip, onPick) {
     this.camera = new Camera(canvas, {
-      onMove: () => this.#request(true),
-      onClick: (pixel) => onPick(this.#under(pixel)?.anchor),
+      onMove: () => {
+        this.#movedAt = performance.now();
+        this.#request(true);
+      },
+      onClick: (pixel) => onPick(this.#under(pixel)?.choice),
       onHover: (pixel) => {
         const found = pixel && this.#under(pixel);
         tip.hidden = !found;
-        canvas.classList.toggle("pointing", found?.anchor !== undefined);
+        canvas.classList.toggle("pointing", Boolean(found));
         if (!found) return;
         tip.textContent = found.text;
         tip.style.left = `${Math.min(pixel.x + 14, this.camera.width - tip.offsetWidth)}px`;
@@ -42,6 +48,7 @@ export class LiveMap {
     if (ue && ue.ue !== before?.ue?.ue && geometry.stations.has(ue.cell)) {
       this.camera.reveal(geometry.stations.get(ue.cell));
     }
+    if (view.station && view.station !== before?.station) this.camera.reveal(view.station);
     this.#request(true);
   }
 
@@ -76,14 +83,16 @@ export class LiveMap {
   }
 
   #draw() {
-    const { pen, backdrop, camera } = this, view = this.#view;
-    if (this.#stale) {
+    const { pen, backdrop, camera } = this, view = this.#view, now = performance.now();
+    if (this.#stale && (!this.#drawn || now - this.#movedAt > STILL_MS || now - this.#drawn.at > OLDEST_MS)) {
       backdrop.clear();
       drawCells(backdrop, view);
+      const corners = [{ x: 0, y: 0 }, { x: camera.width, y: camera.height }].map((corner) => camera.toWorld(corner));
+      [this.#drawn, this.#stale] = [{ at: now, corners }, false];
     }
-    this.#stale = this.#requested = false;
+    this.#requested = false;
     pen.clear();
-    pen.context.drawImage(backdrop.canvas, 0, 0, camera.width, camera.height);
+    pen.picture(backdrop.canvas, ...this.#drawn.corners);
     for (const [key, { began, draw }] of this.#effects) {
       const progress = (performance.now() - began) / EFFECT_MS;
       if (progress < 1) draw(pen, progress);
@@ -91,7 +100,7 @@ export class LiveMap {
     }
     if (view.ue) drawUe(pen, view, () => drawAnchors(pen, view));
     else drawAnchors(pen, view);
-    if (this.#effects.size) this.#request(false);
+    if (this.#effects.size || this.#stale) this.#request(false);
   }
 
   #under(pixel) {
@@ -106,11 +115,14 @@ export class LiveMap {
       return found;
     };
     const all = [...anchors.anchors, anchors.core];
-    const anchor = nearest(all, ({ site }) => stationOf(geometry, site), ANCHOR_PIXELS / this.camera.scale);
-    if (anchor) return { anchor: anchor.site, text: `Anchor ${anchor.site}\n${figure(anchor.ues)} UEs, ${anchor.state}` };
+    const marker = ({ site }) => (site === "core" ? corePlace(this.camera, this.#view) : geometry.stations.get(site));
+    const anchor = nearest(all, marker, ANCHOR_PIXELS / this.camera.scale);
+    if (anchor) {
+      return { choice: { anchor: anchor.site }, text: `Anchor ${anchor.site}\n${figure(anchor.ues)} UEs, ${anchor.state}` };
+    }
     const station = nearest(geometry.stations.values(), (station) => station, geometry.reach);
-    const cell = cells.get(station?.id);
-    if (!cell) return station && { text: `Station ${station.id}\nNo UEs` };
-    return { anchor: cell.anchor, text: `Cell ${cell.cell}\n${figure(cell.ues)} UEs, most on ${cell.anchor}` };
+    const cell = cells.get(station?.id), choice = { station: station?.id };
+    if (!cell) return station && { choice, text: `Station ${station.id}\nNo UEs` };
+    return { choice, text: `Cell ${cell.cell}\n${figure(cell.ues)} UEs, most on ${cell.anchor}` };
   }
 }

@@ -14,12 +14,25 @@ export class Pen {
 
   clear() {
     const { canvas, camera, context } = this;
-    const [width, height] = [camera.width, camera.height].map((size) => Math.ceil(size * devicePixelRatio) || 1);
+    const ratio = devicePixelRatio * camera.enlarged;
+    const [width, height] = [camera.width, camera.height].map((size) => Math.round(size * ratio) || 1);
     if (canvas.width !== width || canvas.height !== height) [canvas.width, canvas.height] = [width, height];
-    context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+    context.setTransform(ratio, 0, 0, ratio, 0, 0);
     context.clearRect(0, 0, width, height);
     this.#taken = [];
     context.lineCap = context.lineJoin = "round";
+  }
+
+  // Between two places, on whole pixels, so that a picture that is not scaled is only copied.
+  picture(image, topLeft, bottomRight) {
+    const { camera, context } = this, ratio = devicePixelRatio * camera.enlarged;
+    const [from, to] = [topLeft, bottomRight].map((corner) => camera.toScreen(corner));
+    const box = [from.x, from.y, to.x - from.x, to.y - from.y].map((size) => Math.round(size * ratio));
+    context.save();
+    context.resetTransform();
+    context.imageSmoothingEnabled = false;
+    context.drawImage(image, ...box);
+    context.restore();
   }
 
   lines(runs, style) {
@@ -40,7 +53,7 @@ export class Pen {
 
   square(point, half, turn, style) {
     const { x, y } = this.camera.toScreen(point);
-    this.#taken.push({ x, y, halfWidth: half + 3, halfHeight: half + 3 });
+    this.#taken.push({ x, y, halfWidth: half + 3, halfHeight: half + 3, marker: true });
     this.#paint(style, (context) => {
       context.translate(x, y);
       context.rotate(turn);
@@ -48,21 +61,43 @@ export class Pen {
     });
   }
 
+  cross(point, half, style) {
+    const { x, y } = this.camera.toScreen(point);
+    this.#taken.push({ x, y, halfWidth: 2 * half, halfHeight: 2 * half, marker: true });
+    this.#paint(style, (context) => {
+      for (const side of [-half, half]) {
+        context.moveTo(x - half, y - side);
+        context.lineTo(x + half, y + side);
+      }
+    });
+  }
+
+  // A map pin, with its tip at `point`.
+  pin(point, style) {
+    const { x, y } = this.camera.toScreen(point);
+    this.#taken.push({ x, y: y - 13, halfWidth: 8, halfHeight: 11, marker: true });
+    this.#paint(style, (context) => {
+      context.moveTo(x, y);
+      context.arc(x, y - 16, 7, 0.85 * Math.PI, 0.15 * Math.PI);
+      context.closePath();
+    });
+  }
+
   // Beside `point`, on the first side where no earlier label or marker is.
   label(point, text, colour, gap = 14) {
     const at = this.camera.toScreen(point), context = this.context;
-    const shown = text.length > 30 ? `${text.slice(0, 29)}…` : text;
     context.font = "600 11px Inter, Roboto, system-ui, sans-serif";
-    const halfWidth = context.measureText(shown).width / 2 + 6, halfHeight = 9;
-    const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1]].map(([right, down]) => ({
+    const halfWidth = context.measureText(text).width / 2 + 6, halfHeight = 9;
+    const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1], [1, 1], [-1, -1]].map(([right, down]) => ({
       x: at.x + right * (gap + halfWidth), y: at.y + down * (gap + halfHeight), halfWidth, halfHeight,
     }));
-    const { x, y } = sides.find((side) => !this.#taken.some((box) => overlap(box, side))) ?? sides[0];
+    const clearOf = (boxes) => sides.find((side) => !boxes.some((box) => overlap(box, side)));
+    const { x, y } = clearOf(this.#taken) ?? clearOf(this.#taken.filter(({ marker }) => marker)) ?? sides[0];
     this.#taken.push({ x, y, halfWidth, halfHeight });
     const box = () => context.roundRect(x - halfWidth, y - halfHeight, 2 * halfWidth, 2 * halfHeight, 5);
     this.#paint({ fill: GROUND, alpha: 0.85 }, box);
     Object.assign(context, { fillStyle: colour, textAlign: "center", textBaseline: "middle" });
-    context.fillText(shown, x, y + 0.5);
+    context.fillText(text, x, y + 0.5);
   }
 
   #paint({ fill, stroke, width = 1, alpha = 1, dash = [] }, trace) {

@@ -3,11 +3,27 @@
 import { colourOf } from "./colours.js";
 import { GROUND } from "./pen.js";
 
-const WHITE = "#f1f5fb", RED = "#f87171", GREY = "#5b6880";
+const WHITE = "#f1f5fb", RED = "#f87171", GREY = "#5b6880", AMBER = "#fbbf24";
+const CLEAR_PIXELS = 30;
+const MOST_NAMED = 8; // More labels of one kind would hide the map.
 
+const shortened = (name) => (name.length > 24 ? `${name.slice(0, 23)}…` : name);
 export const stationOf = (geometry, anchor) => (anchor === "core" ? geometry.core : geometry.stations.get(anchor));
 
-export function drawCells(pen, { geometry, cells, status, focus }) {
+// Where the core's marker goes: at its station, or as near as the anchors and drained sites around it allow.
+export function corePlace(camera, { geometry, anchors }) {
+  const sites = [...anchors.anchors.map(({ site }) => site), ...anchors.drained];
+  const others = sites.map((site) => geometry.stations.get(site)).filter(Boolean);
+  const { x, y } = geometry.core, clear = CLEAR_PIXELS / camera.scale;
+  const around = (steps) => [1, 3, 5, 7, 0, 2, 4, 6].map((eighth) => {
+    const angle = (-eighth * Math.PI) / 4;
+    return { x: x + steps * clear * Math.cos(angle), y: y + steps * clear * Math.sin(angle) };
+  });
+  const isFree = (place) => others.every((other) => Math.hypot(other.x - place.x, other.y - place.y) > 0.8 * clear);
+  return [geometry.core, ...around(1), ...around(2)].find(isFree) ?? geometry.core;
+}
+
+export function drawCells(pen, { geometry, cells, status, focus, station: chosen }) {
   const { stations, links, spacing } = geometry;
   const emphasis = (cell) => (focus === null || cell?.anchor === focus ? 1 : 0.5);
   for (const { id, outline } of stations.values()) {
@@ -27,25 +43,48 @@ export function drawCells(pen, { geometry, cells, status, focus }) {
       const radius = Math.max(largest * Math.sqrt(cell.ues / most), 2);
       pen.circle(station, radius, { fill: colourOf(cell.anchor), stroke: GROUND, alpha: 0.92 * emphasis(cell) });
     }
-    if (spacing * pen.camera.scale > 70 && pen.camera.sees(station)) pen.label(station, station.id, "#8d9bb3");
+    if (spacing * pen.camera.scale > 70 && pen.camera.sees(station)) pen.label(station, shortened(station.id), "#8d9bb3");
   }
   const known = (names) => names.map((name) => stations.get(name)).filter(Boolean);
   pen.lines(status.links_down.map(known), { stroke: RED, width: 3, dash: [3, 6] });
-  for (const station of known(status.switches_down)) pen.circle(station, 8, { stroke: RED, width: 2 });
+  for (const station of known(status.switches_down)) pen.circle(station, 12, { stroke: RED, width: 2 });
+  if (chosen?.outline) pen.lines([[...chosen.outline, chosen.outline[0]]], { stroke: WHITE, width: 2 });
+  else if (chosen) pen.circle(chosen, 20, { stroke: WHITE, width: 2 });
 }
 
-export function drawAnchors(pen, { geometry, anchors }) {
-  pen.square(geometry.core, 7, 0, { fill: anchors.core.state === "ready" ? WHITE : RED, stroke: GROUND, width: 2 });
-  const labels = [];
+export function drawAnchors(pen, view) {
+  const { geometry, anchors, status, ue } = view, core = corePlace(pen.camera, view);
+  const labels = new Map(); // By station, so that a site that is drained and still runs has one.
+  for (const station of anchors.drained.map((site) => geometry.stations.get(site)).filter(Boolean)) {
+    pen.circle(station, 14, { fill: GROUND, stroke: AMBER, width: 2.5 });
+    pen.cross(station, 6, { stroke: AMBER, width: 2.5 });
+    labels.set(station, [`site ${shortened(station.id)} drained`, AMBER, 18]);
+  }
   for (const { site, state } of anchors.anchors) {
     const station = geometry.stations.get(site), colour = state === "failed" ? RED : colourOf(site);
     if (!station) continue;
     pen.circle(station, 17, { fill: colour, alpha: 0.22 });
     const style = state === "ready" ? { fill: colour, stroke: WHITE } : { fill: GROUND, stroke: colour };
     pen.square(station, 7, Math.PI / 4, { ...style, width: 2 });
-    labels.push([station, state === "ready" ? site : `${site} ${state}`, colour]);
+    if (labels.has(station) && state !== "failed") continue;
+    labels.set(station, [state === "ready" ? shortened(site) : `${shortened(site)} ${state}`, colour]);
   }
-  for (const label of [...labels, [geometry.core, "core", WHITE]]) pen.label(...label);
+  const pins = anchors.pins.filter(({ cell }) => geometry.stations.has(cell));
+  for (const { cell, site } of pins) {
+    const ends = [geometry.stations.get(cell), site === "core" ? core : geometry.stations.get(site)];
+    pen.lines([ends.filter(Boolean)], { stroke: AMBER, width: 1.5, dash: [5, 5] });
+    pen.pin(ends[0], { fill: AMBER, stroke: GROUND, width: 1.5 });
+  }
+  pen.lines([[geometry.core, core]], { stroke: WHITE, width: 1.5 });
+  pen.square(core, 7, 0, { fill: anchors.core.state === "ready" ? WHITE : RED, stroke: GROUND, width: 2 });
+  pen.label(core, "core", WHITE);
+  for (const [station, label] of labels) pen.label(station, ...label);
+  for (const name of status.switches_down.length > MOST_NAMED ? [] : status.switches_down) {
+    if (geometry.stations.has(name)) pen.label(geometry.stations.get(name), `switch ${shortened(name)} down`, RED);
+  }
+  for (const pin of pins.length > MOST_NAMED ? [] : pins) {
+    if (pin.ue !== ue?.ue) pen.label(geometry.stations.get(pin.cell), `${shortened(pin.ue)} pinned`, AMBER, 26);
+  }
 }
 
 // `between` draws what goes over the path and under the UE.
@@ -67,7 +106,7 @@ export function drawUe(pen, { geometry, ue }, between) {
   const place = (geometry.located && ue.position) || cell;
   pen.lines([[place, cell]], { stroke: WHITE, width: 1.5, dash: [1, 4] });
   pen.circle(place, 6, { fill: WHITE, stroke: GROUND, width: 2 });
-  pen.label(place, ue.ue, WHITE);
+  pen.label(place, shortened(ue.ue), WHITE);
 }
 
 // Each of these returns a function that draws one moment of an animation, at a `progress` from 0 to 1.

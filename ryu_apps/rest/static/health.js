@@ -1,0 +1,52 @@
+// Everything that is wrong or held back just now. Each trouble is named, and none hides another.
+
+import { figure } from "./dom.js";
+import { leaderOf } from "./roles.js";
+
+const NAMED = 3;
+const WORDED_HERE = new Set(["switches_down", "switches_unsynced", "smfs_silent", "links_down", "cut_off", "set_aside"]);
+
+export const inWords = (key) => key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
+const itemText = (item) => (item instanceof Object ? Object.values(item).map(itemText).join(" ") : String(item));
+
+// Any other list with a key like `things_verdict` is a trouble too, so the status can gain one with no change here.
+const otherLists = (status) =>
+  Object.entries(status).filter(([key, list]) => Array.isArray(list) && list.length && key.includes("_") && !WORDED_HERE.has(key));
+
+export const some = (names, total = names.length, most = NAMED) =>
+  names.slice(0, most).join(", ") + (total > most ? ` and ${figure(total - Math.min(most, names.length))} more` : "");
+
+// Each has a `tone`, a short `text` for the header, and perhaps `details` for the panel, which may be about a UE.
+export function troubles(status, { anchors, drained }) {
+  const found = [];
+  const note = (tone, one, many, names, verdict, details, total = names.length) => {
+    if (!total) return;
+    const all = names.length > NAMED ? [{ text: some(names, total, 100) }] : [];
+    found.push({ tone, text: `${total > 1 ? many : one} ${some(names, total)} ${verdict}`, details: details ?? all });
+  };
+  const about = (list, text) => list.map((one) => ({ ue: one.ue, text: text(one) }));
+  const ues = (list) => list.map(({ ue }) => ue);
+  for (const [part, error] of Object.entries(status.errors)) {
+    found.push({ tone: "bad", text: `The ${part} is failing`, details: [{ text: error }] });
+  }
+  if (status.core !== "ready") found.push({ tone: "bad", text: `Core anchor ${status.core}`, details: [] });
+  note("bad", "Anchor", "Anchors", anchors.filter(({ state }) => state === "failed").map(({ site }) => site), "failed");
+  note("bad", "Switch", "Switches", status.switches_down, "down");
+  note("bad", "SMF", "SMFs", status.smfs_silent, "silent");
+  note("bad", "UE", "UEs", ues(status.cut_off), "cut off", about(status.cut_off, (one) => `${one.reason} ${one.advice}`));
+  note("warn", "Session of", "Sessions of", ues(status.set_aside), "set aside",
+    about(status.set_aside, (one) => one.error), status.sessions_set_aside);
+  const down = new Set(status.switches_down);
+  note("warn", "Switch", "Switches", status.switches_unsynced.filter((name) => !down.has(name)), "not in sync");
+  note("warn", "Link", "Links", status.links_down.map((ends) => ends.join(" – ")), "down");
+  for (const [key, list] of otherLists(status)) {
+    const names = list.map((item) => itemText(item instanceof Object && !Array.isArray(item) ? Object.values(item)[0] : item));
+    found.push({ tone: "warn", text: `${inWords(key)}: ${some(names)}`, details: list.map((item) => ({ text: itemText(item) })) });
+  }
+  if (status.role === "standby") {
+    found.push(leaderOf(status) ? { tone: "warn", text: "Standby", details: [] } : { tone: "bad", text: "Standby, with no leader", details: [] });
+  } else if (!status.ready && !found.length) found.push({ tone: "warn", text: "Not ready", details: [] });
+  if (status.paused) found.push({ tone: "warn", text: "Paused", details: [] });
+  note("held", "Site", "Sites", drained, "drained", []);
+  return found;
+}
