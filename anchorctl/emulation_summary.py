@@ -22,6 +22,7 @@ def summary(report: dict[str, Any]) -> str:
     for key in (
         "round_trip_ms",
         "centralized_round_trip_ms",
+        "not_reacting_round_trip_ms",
         "slot_work_seconds",
         "slot_total_seconds",
         "usage",
@@ -29,6 +30,7 @@ def summary(report: dict[str, Any]) -> str:
     ):
         if report.get(key):
             rows.append((key.replace("_", " "), {name.replace("_", " "): n for name, n in report[key].items()}))
+    rows += [(f"reaction ms, {kind.replace('_', ' ')}", times) for kind, times in report["reaction_ms"].items()]
     if report["settings_changed"]:
         rows.append(("settings changed", report["settings_changed"]))
     checked = "{problems} problems in {sessions} sessions, {ue_rules} rules and {session_copies} copies"

@@ -28,6 +28,7 @@ _FLAGS = {
     "max_relocations": ("UES", "most UEs to take off their anchor in one slot"),
     "deadline": ("S", "time for swap, tail-aware and optimal to search (default: a third of a slot)"),
 }
+_REACT = "give a UE that arrives or hands over its cheapest open anchor at once, and not at the next slot"
 
 
 def add_plan_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
@@ -38,6 +39,13 @@ def add_plan_options(parser: argparse.ArgumentParser, without: Collection[str] =
             kind: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_const", "const": True}
             group.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
     parser.set_defaults(plan_flags=[name for name in _FLAGS if name not in without])
+
+
+def add_live_plan_options(parser: argparse.ArgumentParser) -> None:
+    """For the commands that run a controller, which reacts unless it is told not to."""
+    add_plan_options(parser)
+    parser.add_argument("--react", action=argparse.BooleanOptionalAction, help=f"{_REACT} (default: on)")
+    parser.set_defaults(plan_flags=[*_FLAGS, "react"])
 
 
 def plan_changes(args: argparse.Namespace) -> dict[str, Any]:
@@ -53,9 +61,4 @@ def plan_settings(args: argparse.Namespace) -> PlanSettings:
 
 def add_react_option(parser: Any) -> None:
     """For the commands that simulate. It is off by default, so that their results are the paper's."""
-    parser.add_argument(
-        "--react",
-        action=argparse.BooleanOptionalAction,
-        default=False,
-        help="give a UE that arrives or hands over its cheapest open anchor at once, and not at the next slot",
-    )
+    parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=False, help=_REACT)

@@ -112,7 +112,7 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
     for path in files:
         given.update(_read_file(path))
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
-    plan = PlanSettings()
+    plan = PlanSettings(react=True)
     for key in sorted(_names(PlanSettings) & given.keys()):
         try:
             plan = plan.updated({key: given[key][0]})

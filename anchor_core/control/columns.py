@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import IntEnum
 from typing import Any, ClassVar
 
 import numpy as np
 
 # A column of cells holds station indices or NO_CELL. A column of anchors holds those, CORE (-1) or UNPINNED.
 NO_CELL, UNPINNED = -2, -3
+
+
+class Why(IntEnum):
+    """What last decided a UE's target."""
+
+    PLAN = 0
+    REACTION = 1  # It has attached, woken or handed over.
+    DAMPED = 2  # It would go back to the anchor that it has just left, and stays for now.
+    RETURN = 3  # That wait is over.
+    PIN = 4
 
 
 class Columns:

@@ -212,7 +212,7 @@ class Controller:
 
     def provision(self, given: Sequence[messages.RestSession], leaving: Sequence[str] = ()) -> list[int]:
         """Returns the SEIDs to ask `queries.unconfirmed` about."""
-        return self._sessions.provision(given, leaving)
+        return self._sessions.provision(given, leaving, self._slots.react)
 
     def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
         """`times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres. Returns how many were of known UEs."""
@@ -274,6 +274,7 @@ class Controller:
         self._anchors.tick()
         self._applications.end_overdue_waits()
         self._deliver()
+        self._slots.react()
         self._sessions.tick(most)
         self._bypasses.tick(self._clock.now, CORE in self._anchors.ready)
         for site in self._anchors.in_service():

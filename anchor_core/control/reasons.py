@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from anchor_core.control.columns import NO_CELL, UNPINNED
+from anchor_core.control.columns import NO_CELL, UNPINNED, Why
 from anchor_core.control.planning.plan import LEFT_OUT, Plan
 from anchor_core.control.planning.slots import Slots
 from anchor_core.control.ports import AnchorsPort
@@ -18,7 +18,6 @@ HOLDS = {
     Hold.TARGET_STARTING: "its target is still starting",
     Hold.TARGET_UNAVAILABLE: "its target is out of service or out of reach",
     Hold.STILL_DRAINING: "its last relocation is still draining",
-    Hold.BEING_SET_UP: "its session is still being set up",
     Hold.SWITCH_AWAY: "a switch that it needs is not connected",
     Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
     Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
@@ -69,6 +68,12 @@ class Reasons:
             return "Its gNB is not in the inventory, so it has no cell and is not planned."
         if anchor in plan.drained:
             return "Its site is drained, and it waits for a plan to move it."
+        if plan.why[row] == Why.DAMPED:
+            return f"It left {self._name(plan.left.item(row))} less than a slot ago, so a move back there waits."
+        if plan.why[row] != Why.PLAN and plan.refused[row] >= 0:
+            return f"It was to move to {self._name(plan.refused.item(row))}, but that anchor failed, or was refused."
+        if plan.why[row] in (Why.REACTION, Why.RETURN):
+            return self._by_a_reaction(row)
         if plan.predicted[row] == NO_CELL and anchor == CORE:
             return "No plan has placed it yet, and the core serves it until one does."
         if not self._slots.has_applied_settings:
@@ -78,6 +83,13 @@ class Reasons:
         if chosen != anchor:
             return f"The last plan put it at {self._name(chosen)}, but that anchor failed, or the move was refused."
         return None
+
+    def _by_a_reaction(self, row: int) -> str:
+        cell = self._name(self._ues.cell.item(row))
+        if self._ues.anchor[row] == CORE and not self._slots.planner.settings.use_core:
+            return f"When it came to {cell}, no open anchor could take it. The core serves it until the next plan."
+        limited = limits_anything(self._slots.topology, self._slots.planner.settings)
+        return f"When it came to {cell}, this was the cheapest open anchor{' within the limits' * limited}."
 
     def _by_the_plan(self, row: int) -> str:
         plan, topology, anchor = self._plan, self._slots.topology, self._ues.anchor.item(row)

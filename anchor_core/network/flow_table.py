@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.pipeline import TURN_BACK, Action, Match
 
 Changes = list[tuple[Match, "Action | None"]]  # None removes the rule.
 
@@ -123,6 +123,7 @@ class FlowTable:
             self._dirty, self._waiting = set(), {}
         wanted, installed = self.wanted, self.installed
         changes: Changes = [(m, wanted[m]) for m in candidates if m in wanted and installed.get(m) != wanted[m]]
+        changes.sort(key=lambda change: change[0][0] != TURN_BACK)  # Before the route that needs it.
         changes += [(m, None) for m in candidates if m not in wanted and m in installed]
         self._refused -= candidates
         self._batch = changes, waiting

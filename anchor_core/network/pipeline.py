@@ -4,6 +4,9 @@
     table 1, steer     answers ARP, and sets the destination MAC to that of the UE's anchor, or else the core's
     table 2, route     forwards on the destination MAC, and holds no per-UE state
 
+The core's switch gives uplink for the core a second pass through table 1, where it has every UE's rule. So a packet
+that found no rule at its cell still reaches its UE's own anchor, which may be back the way that it came.
+
 A rule is a match, `(shape number, *field values)`, and an action, `(*set values[, output port])`. Values are bytes in
 network order; a masked field is its value followed by its mask. Switches keep rules across upgrades and the cookie
 holds the shape's number, so never renumber a shape.
@@ -40,12 +43,15 @@ _TO_ANCHOR = ("eth_dst",)
 
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
 POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
+SECOND_PASS, PASSED, TURN_BACK = range(15, 18)
 SHAPES = {
     FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
+    SECOND_PASS: Shape(INGRESS, 110, ("in_port", "eth_dst", "ipv4_dst"), _IPV4, goto=STEER),
     ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
     ARP_ASK: Shape(STEER, 300, ("eth_dst",), _ARP_REQUEST, outputs=True),
     UPLINK: Shape(STEER, 200, ("eth_src", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    PASSED: Shape(STEER, 130, ("in_port",), goto=ROUTE),
     UPLINK_WATCH: Shape(STEER, 120, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE, mirrors=True),
     UPLINK_DEFAULT: Shape(STEER, 110, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE),
     DOWNLINK: Shape(STEER, 190, ("in_port", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
@@ -54,6 +60,7 @@ SHAPES = {
     POOL6: Shape(STEER, 100, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),
     UNSTEERED: Shape(STEER, 1, goto=ROUTE),
     BYPASS: Shape(ROUTE, 300, ("in_port", "eth_dst"), sets=_TO_ANCHOR, outputs=True),
+    TURN_BACK: Shape(ROUTE, 250, ("in_port", "eth_dst"), outputs=True),
     TO_HOST: Shape(ROUTE, 200, ("eth_dst",), outputs=True),
     TO_BLOCK: Shape(ROUTE, 100, ("eth_dst/",), outputs=True),
 }

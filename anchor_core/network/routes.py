@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from anchor_core.distances import distances
-from anchor_core.network.pipeline import Action, Match, port
+from anchor_core.network.pipeline import IN_PORT, TURN_BACK, Action, Match, port
 from anchor_core.network.wiring import Wiring
 
 _PER_HOP = 1e-7  # Of the least latency: among equal paths, the one with the fewest links wins.
@@ -23,6 +23,9 @@ class Routes:
     def __init__(self, wiring: Wiring, down: Collection[int] = ()) -> None:
         self._wiring = wiring
         self._destinations = wiring.destinations()
+        self._anchors_at: dict[int, list[bytes]] = {}  # Their N3 MACs, by switch.
+        for site in wiring.sites.values():
+            self._anchors_at.setdefault(site.n3.switch, []).append(site.n3.mac)
         size = len(wiring.names)
         self._own = np.repeat(np.arange(size)[:, None], size, axis=1)
         self._given = np.zeros((size, size), np.int64)
@@ -90,6 +93,7 @@ class Routes:
         return path
 
     def _give(self, chosen: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+        yield from self._turns_back(chosen[self._wiring.core_switch])
         self._given[chosen] = self._port[chosen]
         switches, destinations = np.nonzero(chosen)
         for switch, destination, number in zip(switches.tolist(), destinations.tolist(), self._port[chosen].tolist()):
@@ -97,3 +101,12 @@ class Routes:
                 self._actions[number] = (port(number),)
             for match in self._destinations.get(destination, ()):
                 yield switch, match, self._actions[number] if number else None
+
+    def _turns_back(self, destinations: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+        """OpenFlow sends a frame out of the port by which it came only when told so. Only one switch does: no loop."""
+        switch = self._wiring.core_switch
+        for destination in np.flatnonzero(destinations).tolist():
+            for ports, action in ((self._given, None), (self._port, (port(IN_PORT),))):
+                if number := ports.item(switch, destination):
+                    for mac in self._anchors_at.get(destination, ()):
+                        yield switch, (TURN_BACK, port(number), mac), action

@@ -57,6 +57,9 @@ class Wiring:
             for at, upf in upfs.items()
         }
         self.site_named = {self.anchor_name(site): site for site in self.sites}
+        self.core_switch = self.sites[CORE].n3.switch
+        ends = [end for link in inventory.links for end in ((link.a, link.a_port), (link.b, link.b_port))]
+        self.core_links = [port(number) for name, number in ends if self.index[name] == self.core_switch]
         self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
         self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
 
@@ -88,6 +91,9 @@ class Wiring:
         for link in self.inventory.links:
             yield self.index[link.a], (pipeline.FROM_LINK, port(link.a_port)), ()
             yield self.index[link.b], (pipeline.FROM_LINK, port(link.b_port)), ()
+        for link_port in self.core_links:
+            yield self.core_switch, (pipeline.SECOND_PASS, link_port, core.n3.mac, self.n3), ()
+            yield self.core_switch, (pipeline.PASSED, link_port), ()
         for host in self._host_ports:
             yield host.switch, (pipeline.FROM_HOST, host.port), ()
             yield host.switch, (pipeline.TO_HOST, host.mac), (host.port,)

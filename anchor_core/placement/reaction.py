@@ -17,6 +17,13 @@ if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
 
+class OpenSites(NamedTuple):
+    """All that reacting needs of a decision."""
+
+    site_indices: np.ndarray
+    rule: Rule
+
+
 class Reaction(NamedTuple):
     assigned: np.ndarray  # (k,) for each UE that reacted: a site, or -1 for the core
     f3: float  # the relocation overhead of these moves; a first placement is free
@@ -28,7 +35,7 @@ class Reaction(NamedTuple):
 def react(
     topology: Topology,
     settings: PlanSettings,
-    decision: Decision,
+    decision: Decision | OpenSites,
     cell: np.ndarray,
     anchor: np.ndarray,
     reacting: np.ndarray,

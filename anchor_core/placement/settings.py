@@ -42,6 +42,7 @@ class PlanSettings:
     ue_load: float = 0.0  # Mbit/s of a UE whose load is not measured
     max_relocations: int | None = None
     deadline: float | None = None  # seconds
+    react: bool = False  # For the controller, whose configuration turns it on. A simulation has its own argument.
 
     def __post_init__(self) -> None:
         for name, default in _DEFAULTS.items():
@@ -156,4 +157,5 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "ue_load": _number,
     "max_relocations": _whole(0),
     "deadline": _positive,
+    "react": switch,
 }

@@ -21,7 +21,7 @@ from anchorctl import edge_scripts, probes
 from anchorctl.client import Client, Unreachable
 from anchorctl.controller_options import add_config_options, add_listener_options, given_flags
 from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options
+from anchorctl.plan_options import add_live_plan_options
 from ryu_apps import store
 from ryu_apps.config import Config, read_config, read_network
 from ryu_apps.listeners import listen, tls_context
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_config_options(parser)
     add_listener_options(parser)
-    add_plan_options(parser)
+    add_live_plan_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -26,13 +26,13 @@ _DEFAULTS = {"pfcp_rate": 50_000, "heartbeat_misses": 20}  # The embedded anchor
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     patches.limit_numpy_threads()  # Before the next import loads NumPy.
-    from anchorctl.plan_options import add_plan_options
+    from anchorctl.plan_options import add_live_plan_options
 
     parser.add_argument("--ues", type=int, default=2000, metavar="N", help="vehicles in the city (2000)")
     parser.add_argument("--stations", type=int, default=247, metavar="N", help="its stations (247)")
     parser.add_argument("--slots", type=int, metavar="K", help="stop after this many slots (default: at Ctrl-C)")
     add_listener_options(parser)
-    add_plan_options(parser)
+    add_live_plan_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -24,7 +24,7 @@ from anchor_core.topology import Topology
 from anchorctl import input_options
 from anchorctl.emulation_summary import summary
 from anchorctl.output import show
-from anchorctl.plan_options import add_plan_options, plan_settings
+from anchorctl.plan_options import add_live_plan_options, plan_changes
 from mininet_topos.lab import faults
 from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4
 from mininet_topos.lab.launch import check_machine, check_open_files, launch
@@ -42,7 +42,7 @@ _PLOT_KINDS = ("png", "svg", "pdf")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_options.add_topology_options(parser, required=False)
     input_options.add_trace_options(parser, required=False)
-    add_plan_options(parser)
+    add_live_plan_options(parser)
     add = parser.add_argument_group("the lab").add_argument
     add("--slots", type=_within(1, 10**6), metavar="K", help="to replay after the first (12, or what the faults need)")
     add("--stations", type=_within(1, 10**4), metavar="N", help="of the generated city (247)")
@@ -66,13 +66,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--probe-rate", type=_within(1, 1000), default=2, metavar="HZ", help="probes a second per sampled UE (2)")
     add("--probe-bytes", type=_within(8, 1400), default=32, metavar="BYTES", help="a probe's UDP payload (32)")
     add("--notice", type=input_options.amount, metavar="SECONDS", help="announce a move this early, for probes (0)")
-    add("--plot", metavar="FILE", help="also run `centralized`, and plot the round trips of both")
+    add("--plot", metavar="FILE", help="also run `centralized` and without reacting, and plot all the round trips")
     add("--capture", metavar="FILE", help="write all GTP-U and PFCP as pcapng")
     add("--logs", metavar="DIR", help="keep the logs and the controller's configuration in this new folder")
 
 
 def run(args: argparse.Namespace) -> int:
-    settings, wanted_faults = plan_settings(args), _faults(args.fault)
+    settings, wanted_faults = PlanSettings(react=True).updated(plan_changes(args)), _faults(args.fault)
     changed = _changed_settings(args)
     _check_options(args, settings)
     topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
@@ -112,7 +112,7 @@ def run(args: argparse.Namespace) -> int:
         report = {**_launch(args, experiment, folder / "run"), "settings_changed": changed}
         round_trips = report.pop("round_trips")
         if args.plot:
-            report["centralized_round_trip_ms"] = _compare(args, experiment, folder, round_trips)
+            report.update(_compare(args, experiment, folder, round_trips))
     show(args, report, summary(report))
     lossy = report["probes_lost"] or report.get("usage", {}).get("ues_that_differ")
     return int(bool(report["probes_misrouted"] or report["audit"]["problems"] or (lossy and not wanted_faults)))
@@ -229,15 +229,19 @@ def _launch(args: argparse.Namespace, experiment: Experiment, folder: Path) -> d
             shutil.copytree(folder, target, ignore=unwanted, dirs_exist_ok=True)
 
 
-def _compare(args: argparse.Namespace, experiment: Experiment, folder: Path, round_trips: Any) -> Any:
+def _compare(args: argparse.Namespace, experiment: Experiment, folder: Path, round_trips: Any) -> dict[str, Any]:
     from mininet_topos.lab.plot import plot_round_trips
 
-    print("now the same traffic with every UE on the core", file=sys.stderr)
-    settings = {**experiment.settings, "strategy": "centralized"}
-    baseline = dataclasses.replace(experiment, settings=settings, faults=(), capture=False)
-    report = _launch(args, baseline, folder / "centralized")
-    runs = {"centralized": report["round_trips"], experiment.settings["strategy"]: round_trips}
+    strategy, reacts, runs, figures = experiment.settings["strategy"], experiment.settings["react"], {}, {}
+    others: list[tuple[str, str, dict[str, Any]]] = [("centralized", "centralized", {"strategy": "centralized"})]
+    others += [("not_reacting", f"{strategy}, once a slot", {"react": False})] * reacts
+    for key, label, changes in others:
+        print(f"now the same traffic: {label}", file=sys.stderr)
+        other = dataclasses.replace(experiment, settings={**experiment.settings, **changes}, faults=(), capture=False)
+        report = _launch(args, other, folder / key)
+        runs[label], figures[f"{key}_round_trip_ms"] = report["round_trips"], report["round_trip_ms"]
+    runs[f"{strategy}, reacting" if reacts else strategy] = round_trips
     title = f"UE to edge server and back: {report['switches']} switches, {args.link_delay:g} ms per unit of latency"
     with replacing(args.plot) as scratch:
         plot_round_trips(runs, title, Path(scratch), Path(args.plot).suffix[1:].lower())
-    return report["round_trip_ms"]
+    return figures

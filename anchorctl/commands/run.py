@@ -12,11 +12,11 @@ EXAMPLE = "anchorctl run --topology koln_bs.txt --anchors 10 --state-dir state"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     patches.limit_numpy_threads()  # Before the next import loads NumPy.
-    from anchorctl.plan_options import add_plan_options
+    from anchorctl.plan_options import add_live_plan_options
 
     add_config_options(parser)
     add_listener_options(parser)
-    add_plan_options(parser)
+    add_live_plan_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:

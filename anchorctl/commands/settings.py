@@ -14,14 +14,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.description = "Show a running controller's settings. A flag changes its setting, and the others stay."
     add_plan_options(parser, without=("model", "use_core"))
     parser.add_argument("--use-core", action=argparse.BooleanOptionalAction, help="may the plan leave UEs on the core")
+    parser.add_argument("--react", action=argparse.BooleanOptionalAction, help="may UEs move between plans")
     add_preview_option(parser)
     add_client_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     client, changes = client_from(args), plan_changes(args)
-    if args.use_core is not None:
-        changes["use_core"] = args.use_core
+    changes.update({name: getattr(args, name) for name in ("use_core", "react") if getattr(args, name) is not None})
     if args.preview:
         show_preview(args, client, settings=changes)
     else:

@@ -14,7 +14,7 @@ from mininet_topos.hosts.ues import Ue
 _TEID = re.compile(r"dl_src=06:00:([0-9a-f:]{11})")
 _UE_ADDRESS = re.compile(r"(?:nw|ipv6)_dst=([0-9a-f.:/]+)")
 _STEERED_TO = re.compile(r"set_field:([0-9a-f:]{17})->eth_dst")
-_MOST_SWITCHES = 3  # A UE's current, predicted and previous cells.
+_MOST_SWITCHES = 4  # Those of a UE's current, predicted and previous cells, and the core's.
 
 Assignments = Mapping[str, Mapping[str, Any]]
 
@@ -50,7 +50,8 @@ def check_rules(
         if upf is inventory.core and ue.teid not in found:  # It has rules there only if its load is measured.
             continue
         uplink, switch = found.pop(ue.teid, {}), inventory.gnbs[ue.gnb].plug.switch
-        if switch not in uplink or set(uplink.values()) != {upf.n3.mac} or len(uplink) > _MOST_SWITCHES:
+        needed = {switch} if upf is inventory.core else {switch, inventory.core.n3.switch}
+        if needed - uplink.keys() or set(uplink.values()) != {upf.n3.mac} or len(uplink) > _MOST_SWITCHES:
             problems.append(f"UE {name} is on switch {switch} and anchor {upf.site}, but its rules are {uplink}")
         if inventory.gateway and pools:
             downlink = found.pop(ip_network((ue.address, 32 if ue.address.version == 4 else 64), strict=False), {})

@@ -19,6 +19,7 @@ from mininet_topos.lab.controller import Controller
 from mininet_topos.lab.experiment import Traffic
 from mininet_topos.lab.ledger import Ledger
 from mininet_topos.lab.prober import Prober
+from mininet_topos.lab.reactions import ARRIVAL, HANDOVER, ReactionTimes
 from mininet_topos.lab.rest_sessions import RestSessions
 from mininet_topos.namespaces import LabError
 
@@ -44,6 +45,7 @@ class Driver:
         sessions: Smf | RestSessions,
     ) -> None:
         self.everyone: list[Ue] = []
+        self.reactions = ReactionTimes()
         self.named: dict[str, Ue] = {}  # Those that the controller may know, by its name for them.
         self._present: dict[str, Ue] = {}  # By their name in the trace.
         self._gnbs, self._prober, self._ledger = gnbs, prober, ledger
@@ -72,7 +74,7 @@ class Driver:
                 late = [attachment for attachment in moved if self._behind[attachment.ue]]
                 prompt = [attachment for attachment in moved if not self._behind[attachment.ue]]
                 self._behind.update(attachment.ue for attachment in late)
-            self._handovers.put(functools.partial(self._sessions.hand_over, prompt))
+            self._handovers.put(functools.partial(self._hand_over, prompt))
             if late:
                 self._jobs.put(functools.partial(self._hand_over_late, late))
             if step == _STEPS // 2:
@@ -125,6 +127,7 @@ class Driver:
             for ue, _, _ in attachments:
                 self.named[ue.name] = ue
                 self._ledger.restart(ue.name, time.time())
+        self.reactions.telling(ARRIVAL, attachments)
         self._sessions.attach(attachments)
         with self._prober.lock:
             present = set(self._present.values())
@@ -133,8 +136,12 @@ class Driver:
                 self._behind[ue] -= 1
             self._prober.fill_sample(self._present.values())
 
-    def _hand_over_late(self, attachments: Sequence[Attachment]) -> None:
+    def _hand_over(self, attachments: Sequence[Attachment]) -> None:
+        self.reactions.telling(HANDOVER, attachments)
         self._sessions.hand_over(attachments)
+
+    def _hand_over_late(self, attachments: Sequence[Attachment]) -> None:
+        self._hand_over(attachments)
         with self._prober.lock:
             self._behind.subtract(attachment.ue for attachment in attachments)
 

@@ -9,13 +9,13 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-_COLOURS = ("#d55e00", "#0072b2")
+_COLOURS = ("#d55e00", "#0072b2", "#009e73")
 
 
 def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: str, path: Path, kind: str) -> None:
     """Each run has (seconds since the first placement, round trip in seconds) per probe."""
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    over_time, shares = figure.subplots(1, 2, width_ratios=(3, 2))
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    over_time, shares = figure.subplots(1, 2, width_ratios=(1, 1))
     top = 1.0
     for (name, samples), colour in zip(runs.items(), _COLOURS):
         if not samples:
@@ -26,15 +26,18 @@ def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: s
         low, median, high = np.array([np.percentile(milliseconds[second == s], (10, 50, 90)) for s in seconds]).T
         over_time.fill_between(seconds + 0.5, low, high, color=colour, alpha=0.2, linewidth=0)
         over_time.plot(seconds + 0.5, median, color=colour, label=name)
-        label = f"{name}: 90 % within {np.percentile(milliseconds, 90):.0f} ms"
-        shares.plot(np.sort(milliseconds), np.linspace(0, 100, len(sent)), color=colour, label=label)
+        label = "{}\n90 % within {:.0f} ms, 99 % within {:.0f} ms".format(name, *np.percentile(milliseconds, (90, 99)))
+        shares.plot(np.sort(milliseconds), np.linspace(100, 0, len(sent), endpoint=False), color=colour, label=label)
         top = max(top, 1.15 * float(np.percentile(milliseconds, 99)))
     over_time.set(xlabel="time (s)", ylabel="round trip (ms): median, 10 to 90 %", ylim=(0, top), xmargin=0)
-    shares.set(xlabel="round trip (ms)", ylabel="probes (%)", xlim=(0, top), ylim=(0, 101))
+    shares.set(
+        xlabel="round trip (ms)", ylabel="probes that took longer (%)", xlim=(0, top), yscale="log", ylim=(0.1, 110)
+    )
+    shares.yaxis.set_major_formatter("{x:g}")
     for axes in (over_time, shares):
         axes.grid(alpha=0.3)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=len(runs), frameon=False)
     figure.suptitle(title)
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # TrueType, since publishers refuse the default Type 3 fonts.
         figure.savefig(path, format=kind, dpi=110)

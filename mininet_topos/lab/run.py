@@ -77,7 +77,9 @@ class Lab:
             self._smf = Smf(SMF_HABITS[experiment.smf], SMF_ADDRESS, (CONTROLLER_ADDRESS, PFCP_PORT), inventory)
         sessions = self._smf or RestSessions(controller, [gnb.name for gnb in inventory.gnbs])
         self.driver = Driver(layout.pools, self._gnbs, self.prober, self._ledger, controller, sessions)
-        self.witness = Witness(controller, self.prober, self._ledger, self.driver.named, self._note_slot)
+        self.witness = Witness(
+            controller, self.prober, self._ledger, self.driver.named, self.driver.reactions, self._note_slot
+        )
         _in_background(self.witness.run)
         network.wait_for("the controller's events", self.witness.connected.is_set, 60)
         _in_background(self.prober.run)
@@ -138,7 +140,9 @@ class Lab:
         usage = self._usage(self._smf) if self._smf else {}
         if self._capture:
             self._capture()
-        faulty_from = self.incidents[0].start if self.incidents else math.inf
+        faulty_from = min(
+            (each.start for each in self.incidents if each.fault in verdict.FAIL_ANCHORS), default=math.inf
+        )
         with prober.lock:
             fates = [verdict.judge(probe, self._ledger, faulty_from) for probe in prober.probes]
         return {
@@ -147,6 +151,7 @@ class Lab:
             "ues": self.experiment.most_ues,
             "slots": self._slots_played,
             **verdict.relocation_figures(self.witness.relocations, prober.probes, self.notice_seconds),
+            "reaction_ms": verdict.reaction_figures(self.driver.reactions.seconds),
             "relocations_abandoned": self.witness.abandoned,
             "anchors_started": sum(event["state"] == "ready" for event in self._edge_anchor_events()),
             "anchors_stopped": sum(event["state"] == "stopped" for event in self._edge_anchor_events()),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from anchor_core.network.inventory import CORE
@@ -16,12 +16,13 @@ from mininet_topos.lab.prober import EDGE, Probe
 from mininet_topos.lab.witness import Relocation
 
 RIGHT, LOST, MISROUTED, VIA_CORE = "right", "lost", "misrouted", "via_core"
+FAIL_ANCHORS = ("upf-death", "upf-restart", "partition", "switch-empty")  # Or cut UEs off from theirs.
 _RULE_SECONDS = 1.0  # After a handover's end marker, for the UE's rule to reach its new cell.
 _IN_FLIGHT_SECONDS = 0.5  # A fault also hits probes that left just before it.
 
 
 def judge(probe: Probe, ledger: Ledger, faulty_from: float = math.inf) -> str:
-    """Falling back on the core is excused by a handover, or by a fault. No other wrong anchor ever is."""
+    """Falling back on the core is excused from `faulty_from`, when an anchor failed. Nothing else is."""
     if probe.carrier is None:
         return LOST
     if ledger.allows(probe.ue.name, probe.carrier, probe.sent, probe.received):
@@ -30,10 +31,7 @@ def judge(probe: Probe, ledger: Ledger, faulty_from: float = math.inf) -> str:
     sender = probe.sender
     if sender and ledger.allows(sender.name, probe.carrier, probe.sent, probe.received):
         return RIGHT
-    if probe.carrier != CORE:
-        return MISROUTED
-    excused = sender and sender.is_handing_over(probe.sent, probe.received, _RULE_SECONDS)
-    return VIA_CORE if excused or probe.received >= faulty_from else MISROUTED
+    return VIA_CORE if probe.carrier == CORE and probe.received >= faulty_from else MISROUTED
 
 
 def probe_figures(probes: Sequence[Probe], fates: Sequence[str]) -> dict[str, Any]:
@@ -75,6 +73,10 @@ def relocation_figures(relocations: Sequence[Relocation], probes: Sequence[Probe
         "relocations_total": len(relocations),
         "probes_per_relocation": round(during / max(probed, 1), 1),
     }
+
+
+def reaction_figures(seconds: Mapping[str, Sequence[float]]) -> dict[str, Any]:
+    return {kind: {"moves": len(each), **(spread([1000 * s for s in each]) or {})} for kind, each in seconds.items()}
 
 
 def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates: Sequence[str]) -> list[dict[str, Any]]:

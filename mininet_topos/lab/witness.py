@@ -14,6 +14,7 @@ from mininet_topos.hosts.ues import Ue
 from mininet_topos.lab.controller import Controller
 from mininet_topos.lab.ledger import Ledger
 from mininet_topos.lab.prober import DENSE_UES, Prober
+from mininet_topos.lab.reactions import ReactionTimes
 
 _LONGEST_MOVE_SECONDS, _AFTERWARDS_SECONDS = 10.0, 0.2
 _SETTLING_SECONDS = 1.0
@@ -35,6 +36,7 @@ class Witness:
         prober: Prober,
         ledger: Ledger,
         ues: dict[str, Ue],
+        reactions: ReactionTimes,
         on_slot: Callable[[dict[str, Any]], None],
     ) -> None:
         self.relocations: list[Relocation] = []
@@ -44,7 +46,7 @@ class Witness:
         self.connected = threading.Event()
         self.stages = {"planned": threading.Event(), "steered": threading.Event()}
         self._controller, self._prober, self._ledger, self._ues = controller, prober, ledger, ues
-        self._on_slot = on_slot
+        self._reactions, self._on_slot = reactions, on_slot
         self._moving: dict[str, Relocation] = {}
 
     def run(self) -> None:
@@ -66,6 +68,7 @@ class Witness:
         for move in sorted(moves, key=lambda move: move["from"] == CORE):
             name, source, target = move["ue"], move["from"], move["to"]
             ue = self._ues.get(name)
+            self._reactions.note(stage, move, when)
             if stage in ("planned", "steered"):
                 self._ledger.open(name, target, when)
             elif stage == "finished":

@@ -116,6 +116,8 @@ class ApplicationJudge:
         for move in moves:
             self._planned[move["ue"], move["to"]] = self._world.clock.now
             self._verdicts.pop((move["ue"], move["to"]), None)
+            if not any(vehicle.live and vehicle.name == move["ue"] for vehicle in self._fleet.vehicles):
+                self._verdicts[move["ue"], move["to"]] = True  # A session that is still being set up is not held.
 
     def _check_arrival(self, vehicle: Vehicle, site: str) -> None:
         allowed, now = self._allowed.setdefault(vehicle, [site]), self._world.clock.now

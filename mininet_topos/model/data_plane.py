@@ -8,7 +8,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from anchor_core.network.inventory import Inventory
-from anchor_core.network.pipeline import DOWNLINK, INGRESS, SHAPES, STEER, UPLINK, Action, Match
+from anchor_core.network.pipeline import DOWNLINK, IN_PORT, INGRESS, SHAPES, STEER, UPLINK, Action, Match
 
 Packet = dict[str, bytes]
 _BY_TABLE_THEN_PRIORITY = sorted(
@@ -101,8 +101,9 @@ class DataPlane:
         while len(path) <= 2 * len(self.flows):
             packet["in_port"] = port.to_bytes(4, "big")
             out = self._forward(switch, packet, matched)
-            if out is None or out == port or (switch, out) in self.cut or (switch, out) not in self.far_end:
-                outcome = "dropped" if out in (None, port) else "cut" if (switch, out) in self.cut else "delivered"
+            out = None if out == port else port if out == IN_PORT else out
+            if out is None or (switch, out) in self.cut or (switch, out) not in self.far_end:
+                outcome = "dropped" if out is None else "cut" if (switch, out) in self.cut else "delivered"
                 return Exit(outcome, switch, out or 0, packet["eth_dst"], tuple(path))
             switch, port = self.far_end[switch, out]
             path.append(switch)

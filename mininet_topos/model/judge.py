@@ -152,6 +152,9 @@ class Judge(Tap):
         )
         if site is None or copy is None or site != other:
             raise Violation(f"at rest, {vehicle.name}'s uplink finds its session at {site} and its downlink at {other}")
+        for cell in self._world.wiring.cell_switch if not self._world.plane.cut else ():
+            found = self._copy_at(vehicle, self._world.plane.walk(*self._from_gnb(cell, vehicle.teid)))
+            expect(f"the anchor that {vehicle.name} would reach from cell {cell}", found and found[0], site)
         for held in (copy, self._world.upfs[CORE][0].by_teid.get(vehicle.teid) if CORE in self._world.upfs else None):
             expect(f"the tunnel of a copy of {vehicle.name}'s", held and held.downlink_tunnel(), vehicle.tunnels[-1])
         return site

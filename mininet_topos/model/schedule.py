@@ -75,7 +75,8 @@ class Schedule:
         smf, upf = draws.choice(list(SMF_HABITS)), draws.choice(["open5gs"] * 3 + ["standard", "mixed", *UPF_HABITS])
         kinds = {site: draws.choice(list(UPF_HABITS)) if upf == "mixed" else upf for site in range(CORE, _CELLS)}
         defaults = draws.random() < 0.2
-        self.cast = f"SMF {smf}, UPFs {upf}" + ", default timers" * defaults
+        settings = settings.updated({"react": draws.random() < 0.7})
+        self.cast = f"SMF {smf}, UPFs {upf}" + ", default timers" * defaults + ", reacting" * settings.react
         self.world = world = World(*ring(), settings, _DEFAULTS if defaults else OPTIONS, seed, kinds)
         self.rng, self.clock = world.rng, world.clock
         self.fleet = Fleet(world, SMF_HABITS[smf])
@@ -136,6 +137,8 @@ class Schedule:
             for name, data in world.events[self._events_seen :]:
                 if name == "relocations" and data["stage"] == "steered":
                     self.counts["relocations"] += len(data["moves"])
+                elif name == "relocations" and data["stage"] == "planned":
+                    self.counts["reactions"] += sum(move.get("why") == "reaction" for move in data["moves"])
                 elif name == "anchor" and data["state"] == "failed":
                     self._given_up(CORE if data["site"] == "core" else world.topology.index[data["site"]])
             self._events_seen = len(world.events)

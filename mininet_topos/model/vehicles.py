@@ -219,7 +219,9 @@ class Fleet:
 
     def request(self, kind: int, seid: int | None, ies: Ies, done: Done) -> None:
         def answered(response: Ies | None) -> None:
-            if response is not None and not is_accepted(response) and kind != Msg.ESTABLISHMENT:
+            refused = response is not None and not is_accepted(response) and kind != Msg.ESTABLISHMENT
+            # A request may still be repeated when the SMF has forgotten its session, which may then be gone.
+            if response and refused and not any(v.seid == seid and v.forgotten_at is not None for v in self.vehicles):
                 self.refusals.append(values.read_cause(response))
             done(response)
             self._world.changes += 1

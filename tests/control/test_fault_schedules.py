@@ -26,6 +26,7 @@ def quiet(caplog):
     caplog.set_level(logging.CRITICAL)
 
 
+@pytest.mark.slow
 def test_300_schedules_find_no_violation_and_meet_every_kind_of_trouble(anchorctl):
     totals = anchorctl("fuzz", "--schedules", 300, "--json")
     assert totals["violations"] == 0
@@ -136,7 +137,7 @@ def name_nobody_as_cut_off(monkeypatch):
         (wait_for_no_switch, "does not hold its session"),
         (answer_before_the_upfs_do, "outdated tunnel|indirectly forwarded"),
         (forget_late_reports, "billed"),
-        (trust_a_reconnected_switch, "dropped|finds its session|rules"),
+        (trust_a_reconnected_switch, "dropped|finds its session|would reach|rules"),
         (repeat_reports_early, "free5GC bills every copy"),
         (drop_unacknowledged_usage, "billed"),
         (give_each_copy_the_whole_quota, "quota"),

@@ -1,5 +1,7 @@
 """Rare orders of events, each forced. The bench's judge walks every packet after every message."""
 
+import dataclasses
+
 import pytest
 
 from anchor_core.control.records.sessions import SessionRecords
@@ -173,6 +175,9 @@ def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_whi
     bench, _ = with_anchors_at_b_and_c()
     vehicle, stages = bench.vehicle(C, by_rest=True), []
     bench.pin(vehicle.name, C)
+    bench.run(1)
+    bench.world.options = dataclasses.replace(bench.world.options, guard_every_handover=True)
+    bench.world.crash(0.1)
     bench.run(1)
 
     def record(self, session, original=SessionRecords.record):

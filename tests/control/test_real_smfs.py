@@ -193,7 +193,7 @@ def test_two_octets_of_reporting_triggers_reach_open5gs_as_three(bench):
 
 def test_a_handover_without_an_end_marker_is_still_guarded():
     """OAI asks for none. Its response must still wait until what the core sent to the old gNB has arrived."""
-    bench = Bench(smf="oai", handover_guard_seconds=0.5)
+    bench = Bench(smf="oai", handover_guard_seconds=0.5, guard_every_handover=True)
     vehicle = bench.vehicle(C)
     bench.fleet.hand_over(vehicle, D)
     bench.run(0.4)
@@ -309,7 +309,7 @@ def test_after_an_outage_we_offer_the_smf_our_association_again_with_the_same_st
 
 
 def test_the_path_switch_of_an_indirect_handover_is_answered_at_once_and_its_tunnel_outlasts_the_end_marker():
-    bench = Bench(smf="open5gs", handover_guard_seconds=0.5)
+    bench = Bench(smf="open5gs", handover_guard_seconds=0.5, guard_every_handover=True)
     vehicle = bench.vehicle(C)
     bench.tell(lambda controller: controller.pause(True))
     bench.fleet.hand_over_by_n2(vehicle, D, 0.1, lambda: None)
@@ -323,7 +323,7 @@ def test_the_path_switch_of_an_indirect_handover_is_answered_at_once_and_its_tun
 
 
 def test_an_indirect_tunnel_that_was_left_standing_does_not_hasten_a_handover_to_another_gnb():
-    bench = Bench(smf="open5gs", handover_guard_seconds=0.5)
+    bench = Bench(smf="open5gs", handover_guard_seconds=0.5, guard_every_handover=True)
     vehicle = bench.vehicle(C)
     bench.fleet.hand_over_by_n2(vehicle, D, 1000, lambda: None)
     bench.run(0.1)

@@ -43,11 +43,11 @@ def test_rules_wait_at_the_predicted_cell_and_leave_the_previous_one():
     at_d = bench.world.topology.xy[[D]]
     bench.tell(lambda controller: controller.report_positions([vehicle.name], np.zeros(1), at_d))
     bench.run(1)
-    assert switches_with_a_rule(bench) == {C, D}
+    assert switches_with_a_rule(bench) == {A, C, D}  # The core's switch has every UE's rule.
     bench.fleet.hand_over(vehicle, D)
     assert bench.judge.uplink(vehicle).switch == C  # Before the controller has heard.
     bench.run(2)
-    assert switches_with_a_rule(bench) == {D}
+    assert switches_with_a_rule(bench) == {A, D}
 
 
 def test_a_refused_copy_leaves_the_ue_where_it_was():
@@ -270,7 +270,7 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     sent = [bool(controller.stored(controller.at(now + delay).flush().number).batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
     for switch, rules in ((A, 48), (B, 60)):  # A full batch has nothing to gain by waiting.
-        for teid, rule in enumerate(bench.world.wiring.uplink_rules(range(1001, 1001 + rules), C), 1001):
+        for teid, rule in enumerate(bench.world.wiring.uplink_rules(range(2001, 2001 + rules), C), 2001):
             fabric.put([(switch, *rule)], owner=teid)
 
     def sizes(delay):

@@ -37,7 +37,7 @@ def car():
         (20.5, EDGE, "c", "misrouted"),
         (22, EDGE, "a", "misrouted"),
         (22, EDGE, None, "lost"),
-        (40.05, EDGE, "core", "via_core"),
+        (40.05, EDGE, "core", "misrouted"),
         (40.05, EDGE, "a", "misrouted"),
         (40.05, DATA_NETWORK, "core", "misrouted"),
         (45, EDGE, "core", "misrouted"),
@@ -51,6 +51,8 @@ def test_a_ue_placed_on_a_at_10_moved_to_b_at_20_and_handed_over_at_40(sent, kin
     probe = Probe(kind, ue, ue if kind == EDGE else None, sent)
     probe.carrier, probe.received = carrier, sent + 0.01
     assert judge(probe, ledger) == fate
+    after_a_failure = "via_core" if (fate, carrier) == ("misrouted", "core") else fate
+    assert judge(probe, ledger, faulty_from=4) == after_a_failure
 
 
 @pytest.mark.parametrize(

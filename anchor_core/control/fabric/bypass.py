@@ -51,9 +51,11 @@ class Bypasses:
         return min((bypass.until for bypass in self._open.values()), default=math.inf)
 
     def _rules(self, site: int) -> Iterator[Rule]:
-        """Rules only where frames enter. From there on the frames follow the core's routes, so they cannot loop."""
+        """Rules where frames enter, and at the core's switch, which would steer them back. So they cannot loop."""
         wiring = self._wiring
         dead, core = wiring.sites[site], wiring.sites[CORE]
+        for link_port in wiring.core_links:
+            yield wiring.core_switch, (pipeline.BYPASS, link_port, dead.n3.mac), (core.n3.mac, core.n3.port)
         entries = [(wiring.hosts[address], dead.n3, core.n3) for address in wiring.gnb_address.values()]
         for host, old, new in entries + ([(wiring.gateway, dead.n6, core.n6)] if wiring.gateway else []):
             onward = self._fabric.routes.port(host.switch, new.switch)

@@ -44,6 +44,7 @@ class Fabric:
         self.routes = Routes(wiring, self.down)
         self._touched: set[int] = set()
         self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
+        self._prompt: set[int] = set()  # Switches whose rules do not wait for the rest of a plan's.
         self._routes_due = self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
@@ -70,6 +71,10 @@ class Fabric:
     def hurry(self, switches: Iterable[int]) -> None:
         """Someone waits for these switches, so their rules go at the next flush, and wait for no others."""
         self._overdue.update(switches)
+
+    def send_promptly(self, switches: Iterable[int]) -> None:
+        """Their rules wait for no plan's, but under load they still share batches."""
+        self._prompt.update(switches)
 
     def unwatch(self, switch: int, owner: int) -> None:
         self.tables[switch].unwatch(owner)
@@ -193,6 +198,8 @@ class Fabric:
         self._waiting_since = min(self._waiting_since, now)
         self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
         due = self._touched if now >= self._send_at else self._touched & self._overdue
+        if self._prompt and now >= self._paced_until:
+            due, self._prompt = due | (self._touched & self._prompt), set()
         self._touched = self._touched - due
         for switch in due:
             table = self.tables[switch]
@@ -203,7 +210,7 @@ class Fabric:
                 batches += self._send(switch, most=passes * _PER_PASS - 1)
         if not self._touched:
             self._waiting_since = math.inf
-            self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * batches)
+        self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * batches)
 
     def _send(self, switch: int, most: int | None = None) -> bool:
         """Returns whether it sent a batch."""
@@ -216,4 +223,5 @@ class Fabric:
         return False
 
     def next_due(self) -> float:
-        return min(max(self._audit_at, self._calm_at), self._retry_at, self._send_at if self._touched else math.inf)
+        send_at = math.inf if not self._touched else self._paced_until if self._prompt else self._send_at
+        return min(max(self._audit_at, self._calm_at), self._retry_at, send_at)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from anchor_core.control.clock import Clock
-from anchor_core.control.columns import NO_CELL, UNPINNED, Columns
+from anchor_core.control.columns import NO_CELL, UNPINNED, Columns, Why
 from anchor_core.control.commit import Outbox
 from anchor_core.errors import Conflict
 from anchor_core.mobility.tracks import Tracks
@@ -23,6 +23,10 @@ class Plan(Columns):
         "predicted": NO_CELL,
         "target": CORE,
         "chosen": LEFT_OUT,
+        "why": Why.PLAN.value,
+        "left": LEFT_OUT,
+        "left_until": 0.0,
+        "refused": LEFT_OUT,
         "pin": UNPINNED,
         "heard_at": np.nan,
         "load": np.nan,
@@ -30,6 +34,10 @@ class Plan(Columns):
     predicted: np.ndarray
     target: np.ndarray  # The anchor that the UE should be on.
     chosen: np.ndarray  # The last plan's choice, even if the target has been given up since. It only explains.
+    why: np.ndarray
+    left: np.ndarray  # The anchor that it last left, and until when a move back there is damped.
+    left_until: np.ndarray
+    refused: np.ndarray  # A target that it had to give up since the last plan.
     pin: np.ndarray
     heard_at: np.ndarray  # When its position last came. NaN for a UE that has no position feed.
     load: np.ndarray  # In Mbit/s, or NaN where it is not measured.
@@ -43,6 +51,7 @@ class Plan(Columns):
         self.deployed = frozenset(sites[name] for name in meta.get("deployed", ()) if name in sites)
         self.drained = {sites[name] for name in meta.get("drained", ()) if name in sites}
         self.metering = False  # Whether every session needs rules of its own, for their counters.
+        self.in_new_cells: set[int] = set()  # Rows that have yet to react.
         self.tracks = Tracks()
 
     def clear_row(self, row: int) -> None:
@@ -90,19 +99,20 @@ class Plan(Columns):
 
     def set_targets(self, rows: np.ndarray, targets: np.ndarray, sites: Iterable[int]) -> None:
         self.target[rows], self.deployed = targets, frozenset(sites)
-        self.chosen[:] = LEFT_OUT
+        self.chosen[:] = self.refused[:] = LEFT_OUT
+        self.why[:] = Why.PLAN
         self.chosen[rows] = targets
         self._outbox.store("meta", "deployed", [self._name(site) for site in sorted(self.deployed)])
 
     def apply_pins(self) -> set[int]:
         """Pins beat the plan. Returns the edge sites that they need."""
         pinned = self.pin != UNPINNED
-        self.target[pinned] = self.pin[pinned]
+        self.target[pinned], self.why[pinned] = self.pin[pinned], Why.PIN
         return self.pinned_sites()
 
     def give_up_target(self, row: int | np.ndarray, anchor: int | np.ndarray) -> None:
         """The target cannot be had, so the UE stays on `anchor` until the next plan."""
-        self.target[row] = anchor
+        self.refused[row], self.target[row] = self.target[row], anchor
 
     def set_metering(self, metering: bool) -> None:
         self.metering = metering
@@ -110,6 +120,21 @@ class Plan(Columns):
 
     def set_loads(self, mbps: np.ndarray) -> None:
         self.load[:] = mbps
+
+    # Between plans.
+
+    def note_new_cell(self, row: int) -> None:
+        self.in_new_cells.add(row)
+
+    def take_new_cells(self) -> set[int]:
+        rows, self.in_new_cells = self.in_new_cells, set()
+        return rows
+
+    def retarget(self, rows: np.ndarray, targets: np.ndarray, why: Why | np.ndarray) -> None:
+        self.target[rows], self.why[rows] = targets, why
+
+    def note_leaving(self, rows: np.ndarray, anchors: np.ndarray, until: float) -> None:
+        self.left[rows], self.left_until[rows] = anchors, until
 
     # Positions.
 

@@ -18,8 +18,9 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.control.planning.job import PlanJob, snapshot
 from anchor_core.control.planning.latency import LatencyHistory
 from anchor_core.control.planning.metering import Throughput
-from anchor_core.control.planning.plan import Plan
+from anchor_core.control.planning.plan import LEFT_OUT, Plan
 from anchor_core.control.planning.preview import Preview
+from anchor_core.control.planning.reactions import Reactions
 from anchor_core.control.ports import AnchorsPort, FabricPort, SessionsPort, UesPort, UpfLinksPort
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE, Wiring
@@ -59,6 +60,7 @@ class Slots:
         self._ues, self._sessions, self._anchors, self._fabric, self._links = ues, sessions, anchors, fabric, links
         self._intact = topology
         self._throughput = Throughput(ues)
+        self._reactions = Reactions(clock, topology, wiring, plan, ues=ues, anchors=anchors, fabric=fabric)
         self.topology = topology  # As the last plan saw it, failed links included.
         self.next_at = clock.now + planner.settings.slot_seconds
         self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
@@ -147,8 +149,14 @@ class Slots:
         plan.set_predicted(job.pinned.rows[still_here], np.asarray(job.pinned.fleet.predicted)[still_here])
         if step is not None and not plan.paused:
             self.has_applied_settings = True
-            plan.set_targets(rows, step.assigned[still_planned], step.sites.tolist())
+            settings, chosen = self.planner.settings, step.assigned[still_planned]
+            self._reactions.apply_plan(job.topology, settings, step.decision, rows, chosen, self.next_at)
+            # While the plan was made, some UEs have come or handed over.
+            outdated = rows[ues.cell[rows] != job.fleet.cell[still_planned]]
+            for row in (*outdated.tolist(), *ues.rows((plan.chosen == LEFT_OUT) & ~ues.idle).tolist()):
+                plan.note_new_cell(row)
         self.want_anchors()
+        self.react()
         moving = (plan.target != ues.anchor) & ~ues.idle
         self._hand_out(moving, plan.target != old_targets, plan.predicted != old_predictions)
         self._planned_at = self._anchors_up_at = self._clock.now
@@ -163,6 +171,21 @@ class Slots:
             "overflow": step.overflow if step else 0,
             "seconds": job.seconds,
         }
+
+    def react(self) -> None:
+        """Never raises: if a strategy's rule for one UE fails, the UEs wait for the next plan."""
+        if self._reactions.next_due() > self._clock.now:
+            return
+        try:
+            rows = self._reactions.run(self.planner.settings)
+        except Exception as error:
+            if "planner" not in self.last_errors:
+                self.last_errors["planner"] = f"{type(error).__name__}: {error}"
+                self.troubles["planner"] += 1
+                LOG.exception("the planner failed to react in slot %d", self._plan.slot)
+            return
+        for row in rows.tolist():
+            self._sessions.review_ue(row)
 
     def want_anchors(self) -> None:
         """Run the plan's sites, those that UEs are pinned to, and those of a part that is cut off from the plan's."""
@@ -233,7 +256,7 @@ class Slots:
         return self.next_at - length / 2 if self.is_working else -math.inf
 
     def next_due(self) -> float:
-        return min(self.next_at, self._chores_at)
+        return min(self.next_at, self._chores_at, self._reactions.next_due())
 
     def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, new_prediction: np.ndarray) -> None:
         """Give the sessions their work. Each argument has one flag for each row."""

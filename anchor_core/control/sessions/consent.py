@@ -23,8 +23,9 @@ class Consent:
         self.subscribed = applications.subscribed  # While it is empty, nothing here need be called.
 
     def ask(self, session: Session, relocation: Relocation, forced: bool) -> None:
-        """The relocation has just begun. One that leaves a failed anchor waits for nobody."""
-        self._applications.move_planned(self._move(session, relocation), may_wait=not forced)
+        """The relocation has just begun. One that leaves a failed anchor waits for nobody, nor does a new session's."""
+        may_wait = not forced and session.state is not OPENING
+        self._applications.move_planned(self._move(session, relocation), may_wait)
 
     def tell(self, session: Session, relocation: Relocation) -> None:
         """The relocation has been steered, or abandoned."""

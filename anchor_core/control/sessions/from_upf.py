@@ -124,7 +124,7 @@ class FromUpf:
             anchors.note_refusal(site, what if ies else "to answer an establishment")
             copies.forget(session, site)
             copies.back_off(session)
-            if procedure and session.state is OPENING:
+            if procedure and session.state is OPENING and site in (CORE, session.steered_to):
                 self._procedures.note_refusal(procedure, refusal)
             else:
                 self._relocations.note_copy_refused(session, site)

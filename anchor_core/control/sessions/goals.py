@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from anchor_core.control.ports import AnchorsPort, FabricPort, PlanPort
 from anchor_core.control.sessions.copies import can_be_copied
-from anchor_core.control.sessions.session import DRAINING, OPENING, STEERING, Hold, Session
+from anchor_core.control.sessions.session import DRAINING, STEERING, Hold, Session
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.topology import Topology
 
 # A slot's plan is not reported as carried out while a session has one of these holds, which end by themselves.
-BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING, Hold.BEING_SET_UP)
+BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING)
 
 
 class Goals:
@@ -92,15 +92,14 @@ class Goals:
             return Hold.TARGET_STARTING if anchors.is_starting(target) else Hold.TARGET_UNAVAILABLE
         if relocation and relocation.state in (STEERING, DRAINING):
             return Hold.STILL_DRAINING
-        if session.state is OPENING:
-            return Hold.BEING_SET_UP
         if self._fabric.unsynced and not self._paths_are_synced(session, target):
             return Hold.SWITCH_AWAY
         return None
 
     def _paths_are_synced(self, session: Session, target: int) -> bool:
         site, gateway = self._wiring.sites[target], self._wiring.gateway
-        paths = [(switch, site.n3.switch) for switch in self._steering.switches_for(session) | session.unconfirmed]
+        switches = self._steering.switches_for(session, session.steered_to if target == CORE else target)
+        paths = [(switch, site.n3.switch) for switch in switches | session.unconfirmed]
         paths += [(gateway.switch, site.n6.switch)] if gateway else []
         return all(self._fabric.path_is_synced(*path) for path in paths)
 

@@ -15,13 +15,14 @@ from operator import attrgetter
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import AnchorsPort, ResponsesPort
+from anchor_core.control.ports import AnchorsPort, PlanPort, ResponsesPort
 from anchor_core.control.sessions.admission import Admitted, admit_modification
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.handover_guard import HandoverGuard
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import (
+    ANNOUNCED,
     ANSWERED,
     AT_SERVING,
     AT_STANDBYS,
@@ -32,6 +33,7 @@ from anchor_core.control.sessions.session import (
     QUEUED,
     SESSION_LIFE,
     Copy,
+    Hold,
     Procedure,
     Session,
 )
@@ -50,15 +52,16 @@ _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _CARRYING = attrgetter("carrying")
 _STANDBYS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
+_PLACING_SHARE = 1 / 3  # Of the patience. A new session that is not at its edge anchor by then starts on the core.
 
 
 def rules_are_final(session: Session) -> bool:
-    """Whether no refusal can take the rules back: nothing is under way, or only a handover that the core has taken."""
+    """Whether no refusal can take the rules back: the core has taken the establishment or handover, if there is one."""
     if not session.procedures:
         return True
     procedure, core = session.procedures[0], session.copies.get(CORE)
     taken = core is not None and core.sound and not core.requests and core.version == session.version
-    return taken and procedure.is_handover and not procedure.refusal
+    return taken and (procedure.is_handover or procedure.kind == Msg.ESTABLISHMENT) and not procedure.refusal
 
 
 def _is_bridged(session: Session, handover: Procedure) -> bool:
@@ -88,6 +91,7 @@ class Procedures:
         guard: HandoverGuard,
         charging: Charging,
         reports: Reports,
+        plan: PlanPort,
         anchors: AnchorsPort,
         responses: ResponsesPort,
     ) -> None:
@@ -95,6 +99,7 @@ class Procedures:
         self._node_id = values.node_id(options.pfcp_address)
         self._table, self._queue, self._ues, self._copies, self._guard = table, queue, ues, copies, guard
         self._charging, self._reports, self._anchors, self._responses = charging, reports, anchors, responses
+        self._plan = plan
         self._awaited: deque[tuple[Session, Procedure]] = deque()  # Those that have a deadline, oldest first.
         self.opening: dict[int, float] = {}  # Unanswered establishments by SEID, with when each came.
         self.late = self.orphans = 0
@@ -104,9 +109,18 @@ class Procedures:
     def open(self, session: Session, changes: Ies) -> None:
         self._table.add(session)
         self._ues.attach(session)
+        session.placed_by = self._clock.now + _PLACING_SHARE * self._patience
         self._follow_rules(session)
         self._charging.follow(session, changes)
         self._queue.add(session.seid)
+
+    def awaits_first_anchor(self, session: Session) -> bool:
+        """A new session's first packets should not reach the core's edge server, whose connections it would lose."""
+        if self._clock.now >= session.placed_by or session.anchor != CORE or CORE not in self._anchors.ready:
+            return False
+        is_held = session.hold not in (None, Hold.ANCHOR_LOST)  # Before its first copy, a session has that hold.
+        is_announced = session.relocation and session.relocation.state is ANNOUNCED
+        return self._plan.target.item(session.row) != CORE and not is_held and not is_announced
 
     def close(self, session: Session) -> None:
         """The session is over. Only a deletion at the head of its queue is still answered."""
@@ -305,6 +319,12 @@ class Procedures:
         if procedure.refusal or not self._anchors.ready:
             self._refuse_establishment(session, procedure.refusal or pack([values.cause(Cause.NO_RESOURCES)]))
         elif copy and copy.seid is not None and not copy.requests and not self._copies.awaits_the_core(session):
+            if self.awaits_first_anchor(session):
+                self._queue.add_at(session.placed_by, session.seid)
+                return False
+            self._queue.cancel(session.placed_by, session.seid)
+            if session.anchor == session.steered_to != CORE and CORE in session.copies:
+                self._copies.stop_carrying(session.copies[CORE])  # It has had no packet, so it need not drain.
             ours = values.f_seid(session.seid, self._node_id[1][1:])
             session.state = SESSION_LIFE.step(session.state, OPEN)
             del self.opening[session.seid]

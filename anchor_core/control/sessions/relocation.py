@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from anchor_core.control.clock import Clock
+from anchor_core.control.columns import Why
 from anchor_core.control.commit import Outbox
 from anchor_core.control.ports import AnchorsPort, PlanPort
 from anchor_core.control.sessions.consent import Consent, move_id
@@ -226,6 +227,9 @@ class Relocations:
             return
         origin, destination = relocation.origin, relocation.destination
         move = {"ue": session.ue, "from": self._name(origin), "to": self._name(destination)}
+        if stage == "planned":
+            why = Why(self._plan.why.item(session.row)) if destination == self._plan.target.item(session.row) else None
+            move["why"] = "fallback" if why is None else why.name.lower()
         if relocation.state is ANNOUNCED:
             move["id"] = move_id(session)
         self._outbox.relocation_event(stage, move)

@@ -119,10 +119,9 @@ class Hold(Enum):
     TARGET_STARTING = 3
     TARGET_UNAVAILABLE = 4
     STILL_DRAINING = 5
-    BEING_SET_UP = 6
-    SWITCH_AWAY = 7
-    AWAITS_APPLICATION = 8
-    REFUSED = 9
+    SWITCH_AWAY = 6
+    AWAITS_APPLICATION = 7
+    REFUSED = 8
 
 
 OWN_CHANGE, READING = -1, -2  # In place of a version: a request that no SMF asked for, and one that reads usage.
@@ -242,6 +241,7 @@ class Session(Struct, eq=False, gc=False):
     version: int = 0  # Rises with each modification.
     procedures: tuple[Procedure, ...] = ()  # The first is under way.
     far_ends: int = 0  # Rises whenever the downlink gets a new far end, or loses it.
+    placed_by: float = 0.0  # Until then, its acknowledgement waits for it to reach its first edge anchor.
     # ues.py
     row: int = -1  # Its UE's. A closing session has none.
     # copies.py
@@ -258,7 +258,6 @@ class Session(Struct, eq=False, gc=False):
     # steering.py
     wanted_rules: WantedRules | None = None
     unconfirmed: frozenset[int] = frozenset()  # Switches that have yet to confirm them.
-    confirmed_at: float = 0.0
     # charging.py
     usage: Usage | None = None
     # reports.py

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from typing import Any
 
@@ -68,7 +68,7 @@ class Sessions:
         reports = self.reports = Reports(smfs, sequence)
         charging = Charging(clock, wiring.anchor_name, reports, anchors)
         copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
-        steering = self._steering = Steering(clock, wiring, ues, plan, fabric)
+        steering = self._steering = Steering(wiring, ues, plan, fabric)
         procedures = self.procedures = Procedures(
             clock,
             options,
@@ -77,9 +77,10 @@ class Sessions:
             queue=queue,
             ues=ues,
             copies=copies,
-            guard=HandoverGuard(clock, options, wiring, queue, ues, copies, anchors, fabric),
+            guard=HandoverGuard(clock, options, queue, copies, anchors, fabric),
             charging=charging,
             reports=reports,
+            plan=plan,
             anchors=anchors,
             responses=responses,
         )
@@ -195,8 +196,9 @@ class Sessions:
 
     # REST.
 
-    def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
+    def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
         seids = self._rest_smf.provision(given, leaving)
+        react()
         self.reconciler.expect_work(seids)
         self.reconciler.give_turns(self.queue.take(seids[:_TURNS_PER_REQUEST]))  # So that one record holds both steps.
         return seids
@@ -205,7 +207,8 @@ class Sessions:
         """Whether its anchor has confirmed its last change."""
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
-        return held and session.state is not CLOSING and not session.procedures
+        done = held and session.state is not CLOSING and not session.procedures
+        return done and not self.procedures.awaits_first_anchor(session)
 
     def review_ue(self, row: int) -> None:
         for session in self.ues.sessions[row]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import lru_cache
 
-from anchor_core.control.clock import Clock
+from anchor_core.control.columns import Why
 from anchor_core.control.ports import FabricPort, PlanPort
 from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
 from anchor_core.control.sessions.ues import Ues
@@ -20,21 +20,28 @@ def _shared_set(*switches: int | None) -> frozenset[int]:
 
 
 class Steering:
-    def __init__(self, clock: Clock, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
-        self._clock, self._wiring, self._ues, self._plan, self._fabric = clock, wiring, ues, plan, fabric
-        self._sightings: dict[int, int] = {}  # By SEID: a switch at which its uplink has found no rule.
+    def __init__(self, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
+        self._wiring, self._ues, self._plan, self._fabric = wiring, ues, plan, fabric
+        # By SEID: a switch at which its uplink has found no rule, and the session's count of far ends then.
+        self._sightings: dict[int, tuple[int, int]] = {}
 
-    def switches_for(self, session: Session) -> frozenset[int]:
-        """Those of its current, predicted and previous cells, so that a handover finds its rule waiting."""
+    def switches_for(self, session: Session, anchor: int) -> frozenset[int]:
+        """Those of its current, predicted and previous cells, so that a handover finds its rule waiting, and the
+        core's, for a handover that does not. On the core a session has a rule only to be counted, once.
+        """
         ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
-        cells = at(ues.cell.item(row)), at(self._plan.predicted.item(row)), at(ues.previous.item(row))
-        return _shared_set(*cells, self._sightings.get(session.seid)) if self._sightings else _shared_set(*cells)
+        switches: tuple[int | None, ...] = (at(ues.cell.item(row)),)
+        if anchor != CORE:
+            switches += at(self._plan.predicted.item(row)), at(ues.previous.item(row)), self._wiring.core_switch
+        if self._sightings and (seen := self._sightings.get(session.seid)) and seen[1] == session.far_ends:
+            switches += (seen[0],)
+        return _shared_set(*switches)
 
     def note_sighting(self, session: Session, switch: int) -> bool:
         """Returns whether that is news."""
-        news = switch not in self.switches_for(session)
+        news = switch not in self.switches_for(session, session.steered_to)
         if news:
-            self._sightings[session.seid] = switch
+            self._sightings[session.seid] = switch, session.far_ends
         return news
 
     def forget_sightings(self) -> list[int]:
@@ -48,7 +55,8 @@ class Steering:
         """
         summary, before, wanted = session.summary, session.wanted_rules, None
         if session.state is not CLOSING and (session.steered_to != CORE or self._plan.metering):
-            wanted = self.switches_for(session), session.steered_to, summary.uplink_teids, summary.addresses
+            anchor = session.steered_to
+            wanted = self.switches_for(session, anchor), anchor, summary.uplink_teids, summary.addresses
         if wanted == before:
             return
         session.wanted_rules = wanted
@@ -63,6 +71,8 @@ class Steering:
             changed = [(*rule, new.get(rule)) for rule in old.keys() | new.keys() if old.get(rule) != new.get(rule)]
         if changed:
             session.unconfirmed |= self._fabric.put(changed, session.seid)
+            if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
+                self._fabric.send_promptly(session.unconfirmed)
 
     def restore(self, session: Session, switches: set[int]) -> None:
         """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""
@@ -77,7 +87,7 @@ class Steering:
     def confirmed(self, session: Session, switch: int) -> None:
         session.unconfirmed -= {switch}
         if not session.unconfirmed:
-            session.unconfirmed, session.confirmed_at = _shared_set(), self._clock.now
+            session.unconfirmed = _shared_set()
 
     def awaits_a_connected_switch(self, session: Session) -> bool:
         return any(map(self._fabric.is_connected, session.unconfirmed))

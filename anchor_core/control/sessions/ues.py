@@ -86,6 +86,8 @@ class Ues(Columns):
     def hand_over(self, row: int, cell: int, now: float) -> None:
         if cell != (before := self.cell.item(row)):
             self.previous[row], self.cell[row], self.handed_over_at[row] = before, cell, now
+        if cell != before or self.idle.item(row):
+            self._plan.note_new_cell(row)
 
     def forget_previous_cells(self, handed_over_before: float) -> np.ndarray:
         """Returns the rows that had one."""
