@@ -85,6 +85,8 @@ def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, u
         yield f"ip address replace {inventory.n6_address}/32 dev {n6}"
     for host in inventory.named_hosts():
         yield f"ip route replace {host.address} dev {n6 if host is inventory.gateway else n3}"
+    if inventory.probe:
+        yield f"ip route replace {inventory.probe.address} dev {n3}"
     yield f"ip link show {tun} > /dev/null 2>&1 || ip tuntap add {tun} mode tun"
     yield f"ip link set {tun} up"
     yield from _forward(inventory, {n3, n6, tun})

@@ -34,7 +34,7 @@ from ryu_apps.predictions import Predictions
 from ryu_apps.store import Store, StoreError
 
 LOG = logging.getLogger(__name__)
-_CHORE_SECONDS = 1.0
+_CHORE_SECONDS, _WATCH_SECONDS = 1.0, 0.05
 _PREVIEW_POLL_SECONDS = 0.01
 _MOST_EARLY = 2000  # Datagrams kept while the state loads. The senders of any more will repeat them.
 _LONG_TURN_SECONDS = 0.004
@@ -159,7 +159,10 @@ class Service:
                 self._store.commit(commit.records, hurried=self.controller.queries.is_planning())
         except StoreError as error:
             if not self.store_error:
-                LOG.error("%s. Traffic goes on, but nothing changes until the state can be stored", error)
+                LOG.error(
+                    "%s. Traffic goes on and leaves failed anchors, but nothing else changes until the state is stored",
+                    error,
+                )
             self.store_error, self._unstored = error, commit
             raise
 
@@ -189,7 +192,7 @@ class Service:
                     eventlet.spawn_n(_exit_if_it_fails, lambda job=job: self._plan(job))
                 self.commit(sessions)
             except StoreError:
-                eventlet.sleep(_CHORE_SECONDS)
+                self._watch_without_store()
                 continue
             now = time.monotonic()
             if now >= chores_at:
@@ -198,6 +201,16 @@ class Service:
             sessions = _give_way() * (2 if self.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
                 self._flush_wanted.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
+
+    def _watch_without_store(self) -> None:
+        """Until the store is tried again, keep traffic away from anchors that fail."""
+        for _ in range(round(_CHORE_SECONDS / _WATCH_SECONDS)):
+            if not self.store_error:
+                return
+            heartbeats, rules = self._now().flush_without_store()
+            self.pfcp.send(heartbeats)
+            self.switches.send_unstored(rules)
+            eventlet.sleep(_WATCH_SECONDS)
 
     def _find_leftover_anchors(self) -> None:
         for upf in self._orchestrator.running():
@@ -219,7 +232,7 @@ class Service:
 
     def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
         if self.store_error:
-            self.pfcp.send(self._now().heartbeat_responses(datagram, peer))
+            self.pfcp.send(self._now().datagram_without_store(datagram, peer))
         else:
             self.for_event().datagram_received(datagram, peer)
 

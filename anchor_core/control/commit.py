@@ -6,6 +6,7 @@ That order makes a crash harmless. No peer ever sees a step that a restarted con
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Optional
 
@@ -13,6 +14,7 @@ from anchor_core.control.influence import Notification, Subscription
 from anchor_core.control.packing import pack_record
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
+from anchor_core.network.path_probes import Frame
 
 Records = dict[tuple[str, str], Optional[bytes]]  # (kind, key) to a packed value, or to None for a deletion.
 
@@ -28,6 +30,7 @@ class Effects:
     batches: list[tuple[int, Changes]] = field(default_factory=list)  # Rules by switch. Each batch ends in a barrier.
     flow_reads: list[int] = field(default_factory=list)  # Switches.
     counter_reads: list[int] = field(default_factory=list)
+    frames: list[Frame] = field(default_factory=list)  # For switches to send out.
     starts: list[int] = field(default_factory=list)  # Sites.
     stops: list[int] = field(default_factory=list)
     notifications: list[tuple[Subscription, Notification]] = field(default_factory=list)
@@ -58,6 +61,17 @@ class Outbox:
 
     def read_counters(self, switch: int) -> None:
         self._effects.counter_reads.append(switch)
+
+    def send_frames(self, frames: Iterable[Frame]) -> None:
+        self._effects.frames += frames
+
+    def divert(self, act: Callable[[], None]) -> list[tuple[bytes, Endpoint]]:
+        """The datagrams that `act` sends, which wait for no commit. Only for those that change nothing at a peer."""
+        datagrams = self._effects.datagrams
+        before = len(datagrams)
+        act()
+        diverted, datagrams[before:] = datagrams[before:], []
+        return diverted
 
     def start_anchor(self, site: int) -> None:
         self._effects.starts.append(site)

@@ -14,6 +14,7 @@ import numpy as np
 
 from anchor_core.control import messages
 from anchor_core.control.anchors.anchors import Anchors
+from anchor_core.control.anchors.data_path import DataPaths
 from anchor_core.control.applications.applications import Applications
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Commit, Effects, Outbox
@@ -35,7 +36,7 @@ from anchor_core.control.records.sessions import SessionRecords
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.wire import decode
 from anchor_core.step import Planner
@@ -93,7 +94,8 @@ class Controller:
         endpoints = {site: upf.pfcp for site, upf in wiring.sites.items()}
         links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
 
-        anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric)
+        paths = DataPaths(clock, outbox, options, wiring, links, fabric)
+        anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric, paths)
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
         applications = self._applications = Applications(clock, outbox, post, options, stored)
@@ -146,9 +148,11 @@ class Controller:
             messages.OutageEnded: self._outage_ended,
             messages.AnchorChanged: self._anchor_changed,
             messages.ApplicationsAnswered: self._applications_answered,
+            messages.CopyMissing: lambda message: sessions.replace_copy(message.site, message.seid),
         }
         anchors.restore(stored.get("anchor", {}))
         self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self))
+        anchors.audit_copies()
         self._slots.want_anchors()
 
     def at(self, now: float) -> Controller:
@@ -161,6 +165,8 @@ class Controller:
     def switch_connected(self, switch: int, ports: Mapping[int, bool]) -> None:
         self._fabric.connected(switch)
         self._fabric.ports_changed(switch, ports, complete=True)
+        self._anchors.ports_changed(switch, ports, complete=True)
+        self._deliver()
 
     def switch_disconnected(self, switch: int) -> None:
         self._fabric.disconnected(switch)
@@ -168,6 +174,12 @@ class Controller:
 
     def port_changed(self, switch: int, port: int, up: bool) -> None:
         self._fabric.ports_changed(switch, {port: up}, complete=False)
+        self._anchors.ports_changed(switch, {port: up}, complete=False)
+        self._deliver()
+
+    def probe_returned(self, frame: bytes) -> None:
+        self._anchors.frame_returned(frame)
+        self._deliver()
 
     def flows_read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool = True) -> None:
         self._fabric.read(switch, rules, last)
@@ -207,6 +219,22 @@ class Controller:
     def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
         """For while the state is loading or cannot be stored. It changes nothing, so they can be sent at once."""
         return list(self._endpoint.heartbeat_responses(datagram, peer))
+
+    # While commits fail, these two stand in for `datagram_received` and `flush`. What they return may leave at once.
+
+    def datagram_without_store(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
+        self._endpoint.take_heartbeat_responses(datagram, peer)
+        self._deliver()
+        return self.heartbeat_responses(datagram, peer)
+
+    def flush_without_store(self) -> tuple[list[tuple[bytes, Endpoint]], list[Rule]]:
+        """Heartbeats, and the rules that hand failed anchors' traffic to the core.
+
+        No other step may precede its commit. This one is harmless after a crash, as the core holds every session.
+        """
+        heartbeats = self._outbox.divert(self._anchors.tick_without_store)
+        self._deliver()
+        return heartbeats, self._bypasses.hold_open(self._clock.now)
 
     # REST.
 
@@ -276,7 +304,7 @@ class Controller:
         self._deliver()
         self._slots.react()
         self._sessions.tick(most)
-        self._bypasses.tick(self._clock.now, CORE in self._anchors.ready)
+        self._bypasses.tick(self._clock.now, CORE in self._anchors.serving)
         for site in self._anchors.in_service():
             self._links.send_due(site, self._anchors.profile(site))
         self._smfs.tick()
@@ -331,8 +359,10 @@ class Controller:
     def _anchor_changed(self, message: messages.AnchorChanged) -> None:
         site, sessions, ues = message.site, self._sessions, self._sessions.ues
         holders, bound_for_it = self._anchors.seids_at(site), ues.rows(self._plan.target == site)
-        if message.lost_copies:
-            still_steered = sessions.forget_copies(site, holders)
+        if message.lost_copies or message.lost_path:
+            still_steered = sessions.steered_at(site, holders)
+            if message.lost_copies:
+                sessions.forget_copies(site, holders)
             if site != CORE:
                 self._bypasses.open(site, still_steered, self._clock.now)
                 self._slots.anchor_lost(site, bound_for_it)
@@ -340,7 +370,7 @@ class Controller:
             self._slots.anchor_ready()
         if site != CORE:
             sessions.review([*holders, *ues.seids(bound_for_it)])
-        if site == CORE or CORE not in self._anchors.ready or self._fabric.down:  # Any anchor may be a fallback.
+        if site == CORE or CORE not in self._anchors.serving or self._fabric.down:  # Any anchor may be a fallback.
             sessions.review(ues.seids(ues.rows(ues.anchor == CORE)))
         if site == CORE:
             sessions.review_all()

@@ -100,10 +100,18 @@ class UpfAsked(Struct, frozen=True):
 
 
 class AnchorChanged(Struct, frozen=True):
-    """An anchor has become ready, or has failed."""
+    """An anchor has become ready, or has failed. One that has only lost its data path keeps its copies."""
 
     site: int
     lost_copies: bool
+    lost_path: bool = False
+
+
+class CopyMissing(Struct, frozen=True):
+    """A UPF lacks one copy that it should hold."""
+
+    site: int
+    seid: int
 
 
 class ApplicationsAnswered(Struct, frozen=True):
@@ -134,6 +142,7 @@ AnyMessage = Union[
     OutageEnded,
     AnchorChanged,
     ApplicationsAnswered,
+    CopyMissing,
 ]
 ABOUT_ONE_SESSION = (SessionRequested, ReportAnswered, CopyAnswered, CopyReported)  # A bug in these stops no other.
 Post = Callable[[AnyMessage], None]

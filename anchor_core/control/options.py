@@ -22,6 +22,7 @@ class ControlOptions:
     guard_every_handover: bool = False
     heartbeat_seconds: float = 0.5
     heartbeat_misses: int = 6
+    probe_seconds: float = 1.0
     start_timeout_seconds: float = 30.0
     avoid_seconds: float = 60.0
     audit_seconds: float = 60.0

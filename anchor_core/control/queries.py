@@ -164,6 +164,7 @@ class Queries:
                 "load_mbps": loads.item(place) if metered[place] else None,
                 "profile": anchor.association.profile.name if anchor.association.its_stamp is not None else None,
                 "last_refusal": anchor.last_refusal or None,
+                "path": self._data_path(site),
             }
 
         return {
@@ -199,7 +200,7 @@ class Queries:
             "slot": self._plan.slot,
             "slot_seconds": slots.planner.settings.slot_seconds,
             "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
-            "ready": not fabric.unsynced and CORE in anchors.ready and anchors.all_proven() and not store_error,
+            "ready": not fabric.unsynced and CORE in anchors.serving and anchors.all_proven() and not store_error,
             "settled": fabric.quiet and not sessions.reconciler.unsettled and not sessions.is_busy(),
             "paused": self._plan.paused,
             "ues": len(self._ues),
@@ -227,6 +228,15 @@ class Queries:
             "switches_down": [name for name, table in zip(self._wiring.names, fabric.tables) if not table.connected],
             "switches_unsynced": [self._wiring.names[switch] for switch in sorted(fabric.unsynced)],
             "links_down": [[link.a, link.b] for link in fabric.links_down()],
+            "ports_down": [
+                {"role": role, "name": host.name, "switch": host.plug.switch, "port": host.plug.port}
+                for role, host in anchors.paths.ports.hosts_down()
+            ],
+            "paths_broken": [
+                {"site": self._name(site), "fault": fault}
+                for site in sorted({*anchors.running(), *anchors.avoided()})
+                if (fault := anchors.shown_fault(site))
+            ],
             "rules": sum(len(table.wanted) for table in fabric.tables),
             "rules_refused": fabric.refusals,
             "rules_repaired": fabric.repairs,
@@ -239,6 +249,11 @@ class Queries:
             "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
             "last_slot": slots.history[-1] if slots.history else None,
         }
+
+    def _data_path(self, site: int) -> Json:
+        anchors = self._anchors
+        n3, n6 = anchors.at[site].path.proven() if site in anchors.serving else (False, False)
+        return {"n3_proven": n3, "n6_proven": n6, "fault": anchors.shown_fault(site) or None}
 
     def _cut_off(self) -> list[Json]:
         found = self._sessions.watch.cut_off()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 PFCP_PORT = 8805
 GTPU_PORT = 2152
 CORE = "core"
+PROBE_MAC = "06:01:00:00:00:01"  # The controller's own, in the frames with which it tests data paths.
 
 Endpoint = tuple[str, int]
 
@@ -49,6 +50,15 @@ class Upf:
 
 
 @dataclass(frozen=True)
+class Probe:
+    """What the operator sets aside for the controller's own sessions, which test each anchor's data path."""
+
+    address: str  # On N3, where it plays the gNB.
+    ues: tuple[str, ...]  # One from each pool that is to be tested.
+    teid: int = 65_000  # Of the first; the others follow. Open5GS on its defaults restores none above 65,536.
+
+
+@dataclass(frozen=True)
 class Inventory:
     n3_address: str
     switches: dict[str, int]
@@ -60,6 +70,8 @@ class Inventory:
     n6_address: str | None = None
     ue_pools: tuple[str, ...] = ()
     hosts: tuple[Host, ...] = field(default=())
+    probe: Probe | None = None
+    is_users: bool = field(default=False, compare=False)  # Read from a file, and not made by the lab's numbering.
 
     def named_hosts(self) -> tuple[Host, ...]:
         """Everything with an address of its own, which is everything but the UPFs."""

@@ -17,9 +17,10 @@ from typing import TYPE_CHECKING, Any, Optional, TypeVar
 import msgspec
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, PFCP_PORT, Endpoint, Host, Inventory, Link, Plug, Upf
+from anchor_core.network.inventory import CORE, PFCP_PORT, PROBE_MAC, Endpoint, Host, Inventory, Link, Plug, Probe, Upf
 from anchor_core.network.teid_tag import TAG_PREFIX
 from anchor_core.pfcp.profiles import PROFILES
+from anchor_core.pfcp.values import address_text
 from anchor_core.shapes import Mismatch, mismatch
 from anchor_core.text import decode
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 VERSION = 1
 _MAX_PORT = 0xFFFFFF00
+_MOST_PROBE_UES = 16
 _KINDS = {"array": "a list", "object": "a mapping of keys to values"}
 T = TypeVar("T")
 
@@ -73,6 +75,12 @@ class _Link(msgspec.Struct, forbid_unknown_fields=True):
     latency: str = ""
 
 
+class _Probe(msgspec.Struct, forbid_unknown_fields=True):
+    address: str
+    ues: tuple[str, ...]
+    teid: str = str(Probe.teid)
+
+
 class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
     version: str
     n3_address: str
@@ -85,6 +93,7 @@ class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
     upfs: tuple[_EdgeUpf, ...] = ()
     gateway: Optional[_Gateway] = None
     hosts: tuple[_Host, ...] = ()
+    probe: Optional[_Probe] = None
 
 
 def read_inventory(path: str | os.PathLike[str], topology: Topology | None = None) -> Inventory:
@@ -120,6 +129,7 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
         "core": upf(inventory.core),
         "gateway": inventory.gateway and host(inventory.gateway, "name"),
         "hosts": [host(item, "name") for item in inventory.hosts],
+        "probe": inventory.probe and {**asdict(inventory.probe), "ues": list(inventory.probe.ues)},
     }
     return {key: value for key, value in document.items() if value is not None}
 
@@ -261,10 +271,25 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         profile = _read("profile", entry.profile, known_profile) if entry.profile else None
         return Upf(site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, _endpoint), profile)
 
+    def pooled(text: str) -> str:
+        if not any(ip_address(text) in ip_network(pool) for pool in pools):
+            raise ValueError("a probe's UE address must lie in one of `ue_pools`")
+        return str(ip_address(text))
+
+    def probe(entry: _Probe) -> Probe:
+        if not file.gateway or not 0 < len(entry.ues) <= _MOST_PROBE_UES:
+            raise InputError(
+                f"{_at(entry.address)}`probe` needs a `gateway`, and 1 to {_MOST_PROBE_UES} addresses under `ues`"
+            )
+        ues = tuple(_read("ues", ue, pooled) for ue in entry.ues)
+        _unique("the probe's UE address or /64", (address_text(ip_address(ue).packed[:8]) for ue in ues))
+        return Probe(_read("address", entry.address, _ipv4), ues, _read("teid", entry.teid, _teid))
+
+    pools = tuple(_read("ue_pools", pool, _pool) for pool in file.ue_pools)
     return Inventory(
         n3_address=_read("n3_address", file.n3_address, _ipv4),
         n6_address=_read("n6_address", file.n6_address, _ipv4) if file.n6_address else None,
-        ue_pools=tuple(_read("ue_pools", pool, _pool) for pool in file.ue_pools),
+        ue_pools=pools,
         switches=switches,
         links=tuple(map(link, file.links)),
         gnbs=tuple(host(entry, _read("cell", entry.cell, station)) for entry in file.gnbs),
@@ -272,6 +297,8 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         core=upf(file.core, CORE),
         gateway=host(file.gateway, file.gateway.name) if file.gateway else None,
         hosts=tuple(host(entry, entry.name) for entry in file.hosts),
+        probe=probe(file.probe) if file.probe else None,
+        is_users=True,
     )
 
 
@@ -287,6 +314,12 @@ def _dpid(text: str) -> int:
 def _port(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) <= _MAX_PORT:
         raise ValueError("an OpenFlow port number is needed, as `ovs-ofctl show` lists them")
+    return int(text)
+
+
+def _teid(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 2**32 - _MOST_PROBE_UES:
+        raise ValueError(f"a TEID is a whole number from 1 to {2**32 - _MOST_PROBE_UES}")
     return int(text)
 
 
@@ -338,9 +371,10 @@ def _check(inventory: Inventory) -> None:
     if not inventory.gnbs:
         raise InputError("there is no gNB: list them under `gnbs`")
     _unique("the datapath id", (f"{dpid:#x}" for dpid in inventory.switches.values()))
-    _unique("the MAC address", (plug.mac for plug in plugs))
+    _unique("the MAC address", [PROBE_MAC, *(plug.mac for plug in plugs)])
     anycast = {inventory.n3_address, inventory.n6_address}
-    _unique("the address", [*anycast, *(host.address for host in inventory.named_hosts())])
+    probe = [inventory.probe.address, *inventory.probe.ues] if inventory.probe else []
+    _unique("the address", [*anycast, *probe, *(host.address for host in inventory.named_hosts())])
     _unique("the PFCP endpoint", ("{}:{}".format(*upf.pfcp) for upf in (inventory.core, *inventory.upfs)))
     _unique("the cell", (gnb.name for gnb in inventory.gnbs))
     _unique("the site", (upf.site for upf in (inventory.core, *inventory.upfs)))

@@ -20,6 +20,7 @@ COOKIE = 0xA5C0 << 48
 COOKIE_MASK = 0xFFFF << 48
 INGRESS, STEER, ROUTE = 0, 1, 2
 IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+PROBE_PORT = 2153  # The UDP port of `path_probes.py`. It is below those that hosts choose for themselves.
 
 Match = tuple[Any, ...]
 Action = tuple[bytes, ...]
@@ -40,7 +41,9 @@ _IPV4, _IPV6 = (("eth_type", b"\x08\x00"),), (("eth_type", b"\x86\xdd"),)
 _ARP_REQUEST = (("eth_type", b"\x08\x06"), ("arp_op", b"\0\1"))
 _ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "arp_tpa")
 _TO_ANCHOR = ("eth_dst",)
+_TO_PROBE_PORT = (*_IPV4, ("ip_proto", b"\x11"), ("udp_dst", PROBE_PORT.to_bytes(2, "big")))
 
+ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6 = PROBE_RETURNS = range(32, 36)
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
 POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
 SECOND_PASS, PASSED, TURN_BACK = range(15, 18)
@@ -49,6 +52,10 @@ SHAPES = {
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
     SECOND_PASS: Shape(INGRESS, 110, ("in_port", "eth_dst", "ipv4_dst"), _IPV4, goto=STEER),
     ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
+    ECHO_RETURN: Shape(STEER, 350, ("in_port", "eth_src", "ipv4_src"), _TO_PROBE_PORT, outputs=True),
+    DOWNLINK_RETURN: Shape(STEER, 340, ("in_port", "eth_src", "eth_dst"), _IPV4, outputs=True),
+    UPLINK_RETURN: Shape(STEER, 330, ("in_port", "eth_src", "ipv4_src"), _IPV4, outputs=True),
+    UPLINK_RETURN6: Shape(STEER, 330, ("in_port", "eth_src", "ipv6_src"), _IPV6, outputs=True),
     ARP_ASK: Shape(STEER, 300, ("eth_dst",), _ARP_REQUEST, outputs=True),
     UPLINK: Shape(STEER, 200, ("eth_src", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
     PASSED: Shape(STEER, 130, ("in_port",), goto=ROUTE),

@@ -98,9 +98,9 @@ class Wiring:
             yield host.switch, (pipeline.FROM_HOST, host.port), ()
             yield host.switch, (pipeline.TO_HOST, host.mac), (host.port,)
         for address, host in self.hosts.items():
-            yield _arp_rule(host, address, self.n3, core.n3.mac)
+            yield arp_rule(host, address, self.n3, core.n3.mac)
             if host == self.gateway:
-                yield _arp_rule(host, address, self.n6, core.n6.mac)
+                yield arp_rule(host, address, self.n6, core.n6.mac)
         yield from self.arp_rules(CORE)
         for pool in map(ip_network, self.inventory.ue_pools):
             if self.gateway:
@@ -118,7 +118,7 @@ class Wiring:
         site = self.sites[anchor]
         for address, host in self.hosts.items():
             asker, own = (site.n6, self.n6) if host == self.gateway else (site.n3, self.n3)
-            yield _arp_rule(asker, own, address, host.mac)
+            yield arp_rule(asker, own, address, host.mac)
 
     def destinations(self) -> dict[int, list[Match]]:
         """For each switch, matches that cover its hosts. MACs that differ only in the last octet share one."""
@@ -155,6 +155,6 @@ def session_key(match: Match) -> int | bytes:
     return match[2][:8] if match[0] in (pipeline.DOWNLINK, pipeline.DOWNLINK6) else b""
 
 
-def _arp_rule(asker: HostPort, own: bytes, wanted: bytes, mac: bytes) -> Rule:
+def arp_rule(asker: HostPort, own: bytes, wanted: bytes, mac: bytes) -> Rule:
     match = (pipeline.ARP_ANSWER, asker.port, asker.mac, own, wanted)
     return asker.switch, match, (mac, asker.mac, b"\0\2", mac, wanted, asker.mac, own, port(pipeline.IN_PORT))

@@ -33,6 +33,8 @@ class DataPlane:
         for link in inventory.links:
             a, b = (number[link.a], link.a_port), (number[link.b], link.b_port)
             self.far_end.update({a: b, b: a})
+        self.host_ports = {(number[plug.switch], plug.port) for plug in inventory.plugs()}
+        self.hosts_down: set[tuple[int, int]] = set()
         self.cut: set[tuple[int, int]] = set()
         self.version = 0  # Rises whenever a packet may take another way.
         self._walked: dict[tuple[object, ...], Exit] = {}

@@ -311,6 +311,7 @@ class World:
         if self.controller and switch not in self._connections and switch not in self.unplugged:
             self._connections[switch] = object()
             ports = {port: (at, port) not in self.plane.cut for at, port in self.plane.far_end if at == switch}
+            ports |= {port: (at, port) not in self.plane.hosts_down for at, port in self.plane.host_ports if at == switch}
             self.tell(lambda controller: controller.switch_connected(switch, ports))
 
     def disconnect(self, switch: int) -> None:
@@ -322,6 +323,13 @@ class World:
         self.plane.set_link(end, up)
         for switch, port in (end, self.plane.far_end[end]):
             self.from_switch(switch, Controller.port_changed, port, up)
+
+    def set_upf_port(self, site: int, up: bool) -> None:
+        """The cable of its N3. N4 stays as it is."""
+        host = self.wiring.sites[site].n3
+        end = host.switch, int.from_bytes(host.port, "big")
+        (self.plane.hosts_down.discard if up else self.plane.hosts_down.add)(end)
+        self.from_switch(end[0], Controller.port_changed, end[1], up)
 
     def empty(self, switch: int) -> None:
         self.plane.empty(switch)

@@ -62,6 +62,13 @@ def by_library(match: Match, action: Action | None, xid: int) -> bytes:
     return _serialized(addition, xid)
 
 
+def packet_out(port: bytes, frame: bytes, xid: int) -> bytes:
+    output = [parser.OFPActionOutput(int.from_bytes(port, "big"), ofproto.OFPCML_NO_BUFFER)]
+    return _serialized(
+        parser.OFPPacketOut(_DATAPATH, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, output, frame), xid
+    )
+
+
 def barrier(xid: int) -> bytes:
     return struct.pack("!BBHI", ofproto.OFP_VERSION, ofproto.OFPT_BARRIER_REQUEST, 8, xid)
 

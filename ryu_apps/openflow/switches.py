@@ -7,7 +7,8 @@ import logging
 import socket
 import struct
 import time
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +16,11 @@ import eventlet
 
 from anchor_core.control.commit import Effects
 from anchor_core.control.controller import Controller
-from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, STEER, UPLINK_WATCH, Match
+from anchor_core.network.flow_table import Changes
+from anchor_core.network.path_probes import Frame, is_control
+from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, PROBE_RETURNS, STEER, UPLINK_WATCH, Match
 from anchor_core.network.teid_tag import teid_of
-from anchor_core.network.wiring import Wiring
+from anchor_core.network.wiring import Rule, Wiring
 from ryu_apps import patches
 from ryu_apps.framework import load, ofproto, parser
 from ryu_apps.openflow import decode, encode
@@ -25,6 +28,7 @@ from ryu_apps.openflow import decode, encode
 LOG = logging.getLogger(__name__)
 SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disconnected, and comes back afresh.
 PACKET_INS_PER_SECOND = 200  # For each switch. The rest are dropped.
+_PROBES_FACTOR = 10  # One switch may have many sites, and each round of probes many frames.
 _MOST_QUEUED = 8  # The library blocks the sender at 16.
 
 
@@ -40,7 +44,8 @@ class _Connection:
     asked_at: float = 0.0
     counted_at: float = 0.0  # When its counters were last asked for.
     second: int = 0  # The one in which `packet_ins` were counted.
-    packet_ins: int = 0
+    packet_ins: Counter[bool] = field(default_factory=Counter)  # Probes apart, so that no flood can crowd them out.
+    sent_unstored: set[Match] = field(default_factory=set)
 
     def xids(self, count: int) -> int:
         """Reserve `count` xids in a row from the datapath's own counter, which other apps share. Returns the first."""
@@ -81,13 +86,18 @@ class Switches:
 
     def packet_in(self, message: Any) -> None:
         connection = self._of(message.datapath)
-        if connection is None or message.cookie & COOKIE_MASK != COOKIE:
+        is_probe = (message.cookie ^ COOKIE) in PROBE_RETURNS or is_control(bytes(message.data))
+        if connection is None or not (is_probe or message.cookie & COOKIE_MASK == COOKIE):
             return
         if connection.second != (second := int(time.monotonic())):
-            connection.second, connection.packet_ins = second, 0
-        connection.packet_ins += 1
+            connection.second, connection.packet_ins = second, Counter()
+        connection.packet_ins[is_probe] += 1
         datapath = connection.datapath
-        if connection.packet_ins > PACKET_INS_PER_SECOND or _is_congested(datapath):
+        if connection.packet_ins[is_probe] > PACKET_INS_PER_SECOND * (_PROBES_FACTOR if is_probe else 1):
+            self.packet_ins_dropped += 1
+        elif is_probe:
+            self._for_event().probe_returned(bytes(message.data))
+        elif _is_congested(datapath):
             self.packet_ins_dropped += 1
         elif message.cookie == COOKIE | UPLINK_WATCH:
             if (teid := teid_of(bytes(message.data[6:12]))) is not None:
@@ -115,6 +125,27 @@ class Switches:
             if connection.counter_xid is None or now - connection.counted_at > SILENCE_SECONDS:
                 connection.counter_xid, connection.counters, connection.counted_at = connection.xids(1), {}, now
                 self._send(connection, encode.flow_request(STEER, connection.counter_xid))
+        if effects.frames:
+            self._send_frames(effects.frames)
+
+    def send_unstored(self, rules: Iterable[Rule]) -> None:
+        """Add rules outside any batch, once to each connection. A later reconnect reads back what came of them."""
+        fresh: dict[_Connection, Changes] = defaultdict(list)
+        for switch, match, action in rules:
+            if (connection := self._connections.get(switch)) and match not in connection.sent_unstored:
+                connection.sent_unstored.add(match)
+                fresh[connection].append((match, action))
+        for connection, changes in fresh.items():
+            self._send(connection, encode.flow_mods(changes, connection.xids(len(changes))))
+
+    def _send_frames(self, frames: Iterable[Frame]) -> None:
+        """A switch gets all of its frames or none, so that a control frame vouches for the rest of its round."""
+        messages: dict[_Connection, bytes] = defaultdict(bytes)
+        for switch, port, data in frames:
+            if (connection := self._connections.get(switch)) and not _is_congested(connection.datapath):
+                messages[connection] += encode.packet_out(port, data, connection.xids(1))
+        for connection, data in messages.items():
+            self._send(connection, data)
 
     def drop_silent(self) -> None:
         for connection in list(self._connections.values()):

@@ -10,13 +10,15 @@ from enum import Enum
 from typing import Any
 
 from anchor_core.control.anchors.association import NONE, PROVEN, UNPROVEN, Association, Finding
+from anchor_core.control.anchors.copy_audit import CopyAudit
+from anchor_core.control.anchors.data_path import DataPath, DataPaths
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.life import Life
-from anchor_core.control.messages import AnchorChanged, Post, ProbeAnswered, UpfAsked
+from anchor_core.control.messages import AnchorChanged, CopyMissing, Post, ProbeAnswered, UpfAsked
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.profiles import OPEN5GS, PROFILES, STANDARD, Profile
@@ -35,6 +37,7 @@ class AnchorState(str, Enum):
 
 STOPPED, STARTING, JOINING, READY, STOPPING = AnchorState
 # Invariants: only a READY anchor is given copies, and one that holds a copy is stopped only if it has failed.
+# A READY anchor whose data path breaks stays READY, so that its copies are deleted in order and their usage is kept.
 # The core is never started or stopped. If it falls silent it keeps its copies, because only N4 may be cut.
 ANCHOR_LIFE = Life(
     "anchor",
@@ -43,7 +46,7 @@ ANCHOR_LIFE = Life(
         (STOPPED, STOPPING): "an earlier run has left it",
         (STARTING, JOINING): "the orchestrator has started it",
         (STARTING, STOPPING): "it does not start",
-        (JOINING, READY): "its association is proven",
+        (JOINING, READY): "its association and data path are proven",
         (JOINING, JOINING): "it restarts",
         (JOINING, STOPPING): "not wanted, or not ready in time",
         (READY, JOINING): "it restarts, or the core falls silent",
@@ -63,6 +66,8 @@ class Anchor:
     name: str
     copies: dict[int, int | None]  # Our SEID to the UPF's, or to None while the copy is not sound.
     association: Association
+    path: DataPath
+    audit: CopyAudit
     state: AnchorState = STOPPED
     deadline: float = math.inf  # For becoming ready, or for asking the orchestrator to stop it.
     stop_retry_seconds: float = _STOP_RETRY_SECONDS
@@ -70,6 +75,7 @@ class Anchor:
     failed: bool = False
     restoration: bool = False  # It takes our TEIDs only with the restoration flag.
     last_refusal: str = ""
+    logged_fault: str = ""  # Of its data path.
 
 
 class Anchors:
@@ -82,9 +88,10 @@ class Anchors:
         wiring: Wiring,
         links: UpfLinksPort,
         fabric: FabricPort,
+        paths: DataPaths,
     ) -> None:
         self._clock, self._outbox, self._post, self._options = clock, outbox, post, options
-        self._wiring, self._fabric = wiring, fabric
+        self._wiring, self._fabric, self.paths = wiring, fabric, paths
         self.at: dict[int, Anchor] = {}
         for site, upf in wiring.sites.items():
             name, profile = wiring.anchor_name(site), PROFILES[upf.profile] if upf.profile else STANDARD
@@ -92,9 +99,11 @@ class Anchors:
             association = Association(
                 clock, options, links, site, name, copies, profile, learns_profile=not upf.profile
             )
-            self.at[site] = Anchor(site, name, copies, association)
-        self._running = {CORE: self.at[CORE]}
+            audit = CopyAudit(clock, links, site, copies, options.pfcp_rate)
+            self.at[site] = Anchor(site, name, copies, association, DataPath(paths, site, association), audit)
+        self._running: dict[int, Anchor] = {}
         self.ready: set[int] = set()
+        self.serving: set[int] = set()
         self.wanted: frozenset[int] = frozenset()
         self.started = self.stopped = self.failures = 0
 
@@ -108,11 +117,17 @@ class Anchors:
                 anchor.association.restore(record["our_stamp"], record["its_stamp"], learned)
                 was_associated = state is READY or (anchor.site == CORE and record["its_stamp"] is not None)
                 anchor.association.begin(UNPROVEN if was_associated else NONE)
+                anchor.path.restore(*record.get("path", ()))
                 if state is not STOPPED:
                     self._enter(anchor, state)
             elif record["state"] != STOPPED:
                 LOG.warning("the site %s has left the inventory: stop its anchor by hand", name)
                 self._outbox.store("anchor", name, None)
+
+    def audit_copies(self) -> None:
+        """Call it once the sessions are restored."""
+        for anchor in self._running.values():
+            anchor.audit.begin()
 
     # What the other owners ask.
 
@@ -130,7 +145,8 @@ class Anchors:
         return all(self.at[site].association.state is PROVEN for site in self.ready)
 
     def avoided(self) -> list[int]:
-        return [site for site, anchor in self.at.items() if anchor.avoid_until > self._clock.now]
+        broken = self.ready - self.serving - {CORE}
+        return [site for site, anchor in self.at.items() if anchor.avoid_until > self._clock.now or site in broken]
 
     def is_starting(self, site: int) -> bool:
         return self.at[site].state in (STARTING, JOINING) and not self.at[site].failed
@@ -165,7 +181,10 @@ class Anchors:
 
     def note_copy_missing(self, site: int) -> None:
         """The UPF has lost a copy, and so perhaps all of them."""
-        self.at[site].association.check_soon()
+        anchor = self.at[site]
+        anchor.association.check_soon()
+        if not anchor.audit:
+            anchor.audit.begin()
 
     def note_refusal(self, site: int, what: str) -> None:
         anchor = self.at[site]
@@ -187,7 +206,26 @@ class Anchors:
             return STARTING.value
         return "draining" if anchor.state is READY and site != CORE and site not in self.wanted else anchor.state.value
 
+    def shown_fault(self, site: int) -> str:
+        """Of its data path. A UPF that is still being started need not have one yet."""
+        anchor = self.at[site]
+        has_answered = anchor.state is READY or (anchor.state is JOINING and anchor.association.state is PROVEN)
+        return anchor.path.fault() if has_answered or anchor.failed or site == CORE else ""
+
     # Events.
+
+    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
+        if self.paths.ports.change(switch, ports, complete):
+            for anchor in list(self._running.values()):
+                self._follow_path(anchor)
+
+    def frame_returned(self, frame: bytes) -> None:
+        if (found := self.paths.probes.recognise(frame)) and (anchor := self._running.get(found[0])):
+            before = anchor.path.record()
+            anchor.path.returned(found[1])
+            if anchor.path.record() != before:
+                self._store(anchor)
+            self._follow_path(anchor)
 
     def start_finished(self, site: int, error: str | None) -> None:
         anchor = self.at[site]
@@ -219,6 +257,7 @@ class Anchors:
     def outage_ended(self) -> None:
         for site in self.ready:
             self.at[site].association.doubt()
+        self.audit_copies()
 
     def upf_asked(self, message: UpfAsked) -> None:
         association = self.at[message.site].association
@@ -232,7 +271,7 @@ class Anchors:
         if anchor.state not in (JOINING, READY):
             return
         try:
-            finding = anchor.association.answered(message)
+            finding = self._take_answer(anchor, message)
         except Refusal as malformed:
             self.note_refusal(anchor.site, f"to give a well-formed response: {malformed}")
             return
@@ -242,11 +281,21 @@ class Anchors:
         elif finding is Finding.SESSIONS_LOST:
             self._restarted(anchor)
         elif finding is Finding.PROOF and anchor.state is JOINING:
-            anchor.failed = False
-            self._go(anchor, READY)
-            self._post(AnchorChanged(anchor.site, lost_copies=False))
+            self._follow_path(anchor)
         elif finding is Finding.PROOF:
             self._publish(anchor)
+
+    def _take_answer(self, anchor: Anchor, message: ProbeAnswered) -> Finding:
+        if anchor.path.sessions.awaits(message):
+            before = anchor.path.record()
+            anchor.path.session_answered(message)
+            if anchor.path.record() != before:
+                self._store(anchor)
+        elif not anchor.audit.awaits(message):
+            return anchor.association.answered(message)
+        elif anchor.audit.answered(message):
+            self._post(CopyMissing(anchor.site, message.seid))
+        return Finding.NOTHING
 
     def tick(self) -> None:
         now = self._clock.now
@@ -259,25 +308,65 @@ class Anchors:
             if now >= anchor.deadline and anchor.state is STOPPING:
                 self._go(anchor, STOPPING)
             elif now >= anchor.deadline:
-                self._fail(anchor, f"was not ready within {self._options.start_timeout_seconds:g} s")
+                why = f"was not ready within {self._options.start_timeout_seconds:g} s"
+                if anchor.state is JOINING and anchor.association.state is PROVEN:
+                    why += f": {anchor.path.fault() or 'its switch has not let its data path be tested'}"
+                self._fail(anchor, why)
             elif anchor.state is READY or anchor.state is JOINING:
                 if anchor.site != CORE and anchor.site not in self.wanted and not anchor.copies:
                     self._go(anchor, STOPPING)
-                elif now >= anchor.association.next_due():
+                elif now >= _next_check(anchor):
                     self._watch(anchor)
+
+    def tick_without_store(self) -> None:
+        """While nothing can be stored, edge anchors still get their heartbeats, and are given up if they are silent."""
+        for anchor in [self.at[site] for site in self.ready - {CORE}]:
+            if anchor.association.is_dead():
+                self._fail(anchor, f"missed {anchor.association.misses} heartbeats")
+            else:
+                anchor.association.only_heartbeat()
 
     def next_due(self) -> float:
         due = math.inf
         for anchor in self._running.values():
             watched = anchor.state is READY or anchor.state is JOINING
-            due = min(due, anchor.deadline, anchor.association.next_due() if watched else math.inf)
+            due = min(due, anchor.deadline, _next_check(anchor) if watched else math.inf)
         return due
 
     def _watch(self, anchor: Anchor) -> None:
-        if anchor.state is READY and anchor.association.is_dead():
-            self._fail(anchor, f"missed {anchor.association.misses} heartbeats")
-        else:
-            anchor.association.tick()
+        association, now = anchor.association, self._clock.now
+        if anchor.state is READY and association.is_dead():
+            self._fail(anchor, f"missed {association.misses} heartbeats")
+            return
+        association.tick()
+        if association.state is PROVEN and now >= anchor.audit.next_due():
+            anchor.audit.tick()
+        if association.state is PROVEN and now >= anchor.path.next_due():
+            anchor.path.tick(awaited=anchor.state is JOINING)
+            self._follow_path(anchor)
+
+    def _follow_path(self, anchor: Anchor) -> None:
+        """An edge anchor waits for its data path before it takes a UE. The core cannot: it must hold every session."""
+        site, path, fault = anchor.site, anchor.path, self.shown_fault(anchor.site)
+        if fault != anchor.logged_fault and anchor.state in (JOINING, READY):
+            anchor.logged_fault = fault
+            if fault:
+                LOG.error("the anchor at %s carries no packets: %s", anchor.name, fault)
+            else:
+                LOG.info("the data path of the anchor at %s is mended", anchor.name)
+        associated = anchor.state is JOINING and anchor.association.state is PROVEN
+        if associated and (site == CORE or (not fault and (path.passed or not path.must_pass))):
+            anchor.failed = False
+            self._go(anchor, READY)
+            self._post(AnchorChanged(site, lost_copies=False))
+        if anchor.state is READY and bool(fault) == (site in self.serving):
+            anchor.failed = bool(fault)
+            self.failures += anchor.failed
+            (self.serving.discard if fault else self.serving.add)(site)
+            if fault and site != CORE:
+                anchor.avoid_until = self._clock.now + self._options.avoid_seconds
+            self._publish(anchor)
+            self._post(AnchorChanged(site, lost_copies=False, lost_path=anchor.failed))
 
     def _fail(self, anchor: Anchor, why: str) -> None:
         LOG.error("the anchor at %s %s", anchor.name, why)
@@ -301,6 +390,8 @@ class Anchors:
 
     def _begin_new_life(self, anchor: Anchor, delay: float = 0.0) -> None:
         anchor.association.begin_new_life(delay)
+        anchor.path.begin_new_life()
+        anchor.audit.end()
         anchor.failed, anchor.last_refusal = False, ""
 
     def _go(self, anchor: Anchor, state: AnchorState, grace: float = 0.0) -> None:
@@ -308,24 +399,38 @@ class Anchors:
 
     def _enter(self, anchor: Anchor, state: AnchorState, grace: float = 0.0) -> None:
         """Also gives the orchestrator the state's command, after `grace`. That may be a repeat, which does no harm."""
-        site, now, association = anchor.site, self._clock.now, anchor.association
+        site, now = anchor.site, self._clock.now
         timed = state in (STARTING, JOINING) and site != CORE
         anchor.state, anchor.deadline = state, now + self._options.start_timeout_seconds if timed else math.inf
-        (self.ready.add if state is READY else self.ready.discard)(site)
+        for sites in (self.ready, self.serving):
+            (sites.add if state is READY else sites.discard)(site)
         if grace:
             anchor.deadline = now + grace
         elif state in (STARTING, STOPPING):
             (self._outbox.start_anchor if state is STARTING else self._outbox.stop_anchor)(site)
         if state is STOPPED:
             del self._running[site]
-            self._fabric.put((switch, match, None) for switch, match, _ in self._wiring.arp_rules(site))
+            self._fabric.put((switch, match, None) for switch, match, _ in self._rules(anchor))
         elif site not in self._running:
             self._running[site] = anchor
-            self._fabric.put(self._wiring.arp_rules(site))
-        stamps = {"our_stamp": association.our_stamp, "its_stamp": association.its_stamp}
-        self._outbox.store("anchor", anchor.name, {"state": state.value, **stamps, "profile": association.profile.name})
+            self._fabric.put(self._rules(anchor))
+        self._store(anchor)
         self._publish(anchor)
+
+    def _rules(self, anchor: Anchor) -> list[Rule]:
+        return [*self._wiring.arp_rules(anchor.site), *anchor.path.rules]
+
+    def _store(self, anchor: Anchor) -> None:
+        association = anchor.association
+        record = {"state": anchor.state.value, "profile": association.profile.name, "path": anchor.path.record()}
+        stamps = {"our_stamp": association.our_stamp, "its_stamp": association.its_stamp}
+        self._outbox.store("anchor", anchor.name, {**record, **stamps})
 
     def _publish(self, anchor: Anchor) -> None:
         shown = STOPPED.value if anchor.state is STOPPED else self.shown_state(anchor.site)
         self._outbox.event("anchor", site=anchor.name, state=shown)
+
+
+def _next_check(anchor: Anchor) -> float:
+    due = anchor.association.next_due()
+    return min(due, anchor.path.next_due(), anchor.audit.next_due()) if anchor.association.state is PROVEN else due

@@ -64,6 +64,13 @@ _PATIENCE = {True: 3, False: 20}
 _NO_SESSION = 0x7FFFFFFF  # A SEID to ask about when the UPF holds none of ours.
 
 
+def shows_loss(answer: ProbeAnswered) -> bool:
+    """Whether the response to an empty modification shows that the UPF does not hold the session."""
+    cause = values.read_cause(answer.response.ies())
+    # A UPF that has lost a session may have given its SEID to another, whose SEID is then in the header.
+    return cause == Cause.SESSION_NOT_FOUND or (cause == Cause.ACCEPTED and answer.response.seid != answer.seid)
+
+
 class Association:
     """`copies` is the anchor's live map from our SEIDs to the UPF's."""
 
@@ -152,6 +159,12 @@ class Association:
             elif not self._needs_heartbeat:
                 self._ask_for_proof()
 
+    def only_heartbeat(self) -> None:
+        """In place of `tick`, while nothing can be stored."""
+        if self._clock.now >= self._heartbeat_at:
+            self._heartbeat_at, self.misses = self._clock.now + self._options.heartbeat_seconds, self.misses + 1
+            self._links.probe(self._site, Msg.HEARTBEAT, [values.recovery_stamp(self.our_stamp)])
+
     def next_due(self) -> float:
         return min(self._heartbeat_at, self._ask_at)
 
@@ -193,9 +206,7 @@ class Association:
         if cause == Cause.NO_ASSOCIATION:
             self.denied()
             return Finding.NOTHING
-        # A UPF that has lost a session may have given its SEID to another, whose SEID is then in the header.
-        is_another = cause == Cause.ACCEPTED and message.response.seid != message.seid
-        if (cause == Cause.SESSION_NOT_FOUND or is_another) and self._copies.get(message.seid) == message.upf_seid:
+        if shows_loss(message) and self._copies.get(message.seid) == message.upf_seid:
             return Finding.SESSIONS_LOST
         return self._proven()
 

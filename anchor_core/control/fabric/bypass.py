@@ -47,6 +47,11 @@ class Bypasses:
                 self.any_open = bool(self._open)
                 self._fabric.put((switch, match, None) for switch, match, _ in bypass.rules)
 
+    def hold_open(self, now: float) -> list[Rule]:
+        """While nothing can be stored, the sessions' own rules cannot follow. Returns the rules of every bypass."""
+        self._open = {site: bypass._replace(until=now + _LONGEST_SECONDS) for site, bypass in self._open.items()}
+        return [rule for bypass in self._open.values() for rule in bypass.rules]
+
     def next_due(self) -> float:
         return min((bypass.until for bypass in self._open.values()), default=math.inf)
 

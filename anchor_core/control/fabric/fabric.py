@@ -82,6 +82,11 @@ class Fabric:
     def expects_switches(self) -> bool:
         return self._clock.now < self.expected_until
 
+    def holds(self, rules: Iterable[tuple[int, Match, Action]]) -> bool:
+        """Whether each rule's switch is in sync, and has confirmed it."""
+        tables = self.tables
+        return all(tables[at].synced and tables[at].installed.get(match) == action for at, match, action in rules)
+
     def is_connected(self, switch: int) -> bool:
         return self.tables[switch].connected
 

@@ -75,6 +75,12 @@ class PfcpEndpoint:
                         peer,
                     )
 
+    def take_heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> None:
+        """Those of UPFs, and nothing else that the datagram holds."""
+        for message in decode(datagram) if self._site_of(peer) is not None else ():
+            if message.type == Msg.HEARTBEAT + 1 and message.version == 1:
+                self.receive(message, peer)
+
     def _site_of(self, peer: Endpoint) -> int | None:
         site = self._upfs.site_at.get(peer)
         if site is not None or _is_within(peer[0], self._smf_peers):

@@ -14,7 +14,7 @@ from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
 from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, pack
 
-_PROBES_KEPT = 32
+_PROBES_KEPT = 256
 _WARY_WAIT_SECONDS = 1.0  # Before a repeat, to a UPF that might run it again when it is only slow.
 
 

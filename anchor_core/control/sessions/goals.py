@@ -67,7 +67,7 @@ class Goals:
             return False
         if session.usage and not session.procedures:
             return False
-        return here == self._plan.target.item(session.row) and here in self._anchors.ready and not self._fabric.down
+        return here == self._plan.target.item(session.row) and here in self._anchors.serving and not self._fabric.down
 
     def waits_for_switches(self, session: Session) -> bool:
         """Whether a relocation that a restart found under way is held only by switches that are still reconnecting."""
@@ -104,7 +104,7 @@ class Goals:
         return all(self._fabric.path_is_synced(*path) for path in paths)
 
     def _reachable(self, session: Session, site: int) -> bool:
-        if site not in self._anchors.ready:
+        if site not in self._anchors.serving:
             return False
         if not self._fabric.down:
             return True

@@ -216,12 +216,21 @@ class Sessions:
 
     # Anchors.
 
-    def forget_copies(self, site: int, seids: Iterable[int]) -> list[int]:
-        """The UPF at `site` has lost these sessions. Returns those of them that a switch may still send there."""
-        sessions = [self.table.by_seid[seid] for seid in seids]
-        for session in sessions:
-            self._copies.forget(session, site)
+    def steered_at(self, site: int, seids: Iterable[int]) -> list[int]:
+        """Those of the sessions that a switch may still send to `site`."""
+        sessions = map(self.table.by_seid.__getitem__, seids)
         return [session.seid for session in sessions if site in (session.anchor, session.steered_to)]
+
+    def forget_copies(self, site: int, seids: Iterable[int]) -> None:
+        """The UPF at `site` has lost these sessions."""
+        for seid in seids:
+            self._copies.forget(self.table.by_seid[seid], site)
+
+    def replace_copy(self, site: int, seid: int) -> None:
+        """The UPF at `site` has lost this one session."""
+        LOG.warning("a UPF has lost its copy of %s's session, which is made again", self.table.by_seid[seid].ue)
+        self.forget_copies(site, (seid,))
+        self.queue.add(seid)
 
     def review(self, seids: Iterable[int]) -> None:
         self.queue.add_bulk(seids)
