@@ -18,7 +18,8 @@ _STAGES = ("predict", "plan", "steer", "work", "total")
 _GAUGES = {
     "ready": (
         "ready",
-        "1 if every switch is in sync, every anchor's association is proven and the state can be stored.",
+        "1 if every switch is in sync, every anchor's association is proven, the core carries packets "
+        "and the state can be stored.",
     ),
     "paused": ("paused", "1 while an operator has paused relocations."),
     "slot": ("slot", "The number of the current slot."),
@@ -34,7 +35,7 @@ _COUNTERS = {
     "rules_repaired": ("rules_repaired", "Rules that an audit found wrong and put right."),
     "upf_starts": ("anchors_started", "Edge anchors started."),
     "upf_stops": ("anchors_stopped", "Edge anchors stopped."),
-    "upf_failures": ("anchor_failures", "Anchors that did not start, fell silent or restarted."),
+    "upf_failures": ("anchor_failures", "Anchors that did not start, fell silent, restarted or lost their data path."),
     "ues_expired": ("ues_expired", "UEs removed because their positions stopped coming."),
 }
 # The same, for the keys of the last `slot` event.
@@ -115,8 +116,15 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         yield _gauge(f"plan_{name}", text, (status["last_slot"] or {}).get(key))
     yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))
     yield _gauge("smfs_silent", "SMFs that have missed two heartbeats.", len(status["smfs_silent"]))
-    yield _gauge("ues_cut_off", "UEs whose wake or handover was lost in an outage.", len(status["cut_off"]))
+    yield _gauge(
+        "ues_cut_off",
+        "UEs whose downlink is lost since an outage, or since their gNB left the inventory.",
+        len(status["cut_off"]),
+    )
     yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
+    roles = [port["role"] for port in status["ports_down"]]
+    ports = {role: roles.count(role) for role in ("gnb", "gateway", "host")}
+    yield _gauges("ports_down", "Switch ports of gNBs, gateways and other hosts that are down.", "role", ports)
     yield _gauges("switches", "Switches: all, those connected, and those in sync.", "state", status["switches"])
     for name, label, text in (
         ("relocations", "outcome", "Moves: placed (from the core), moved (edge to edge), to_core or abandoned."),
@@ -133,6 +141,12 @@ def _of_anchors(anchors: Mapping[str, Any]) -> Iterator[Metric]:
     shown = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
     up = {site: anchor["state"] in ("ready", "draining") for site, anchor in shown.items()}
     yield _gauges("upf_up", "1 if the anchor is associated and answers heartbeats.", "site", up)
+    paths = {site: anchor["path"] for site, anchor in shown.items()}
+    broken = {site: bool(path["fault"]) for site, path in paths.items()}
+    yield _gauges("upf_path_broken", "1 if the anchor's port is down, or it fails its probes.", "site", broken)
+    for side in ("n3", "n6"):
+        proven = {site: path[f"{side}_proven"] for site, path in paths.items()}
+        yield _gauges(f"upf_{side}_proven", f"1 if probes get through the anchor's {side.upper()}.", "site", proven)
     for name, (key, text) in _UPFS.items():
         yield _gauges(f"upf_{name}", text, "site", {site: anchor[key] for site, anchor in shown.items()})
     states = [anchor["state"] for anchor in anchors["anchors"]]

@@ -152,6 +152,9 @@ class Controller:
         }
         anchors.restore(stored.get("anchor", {}))
         self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self))
+        sessions.follow_inventory()
+        if taken := [sessions.table.holders[key].ue for key in wiring.pools.reserved if key in sessions.table.holders]:
+            anchors.probe_by_echo(taken[0])
         anchors.audit_copies()
         self._slots.want_anchors()
 

@@ -25,6 +25,7 @@ HOLDS = {
 CUT_OFF = {
     Lost.WAKE: "It woke while the controller was away, and the SMF gave up, so its downlink has no tunnel.",
     Lost.HANDOVER: "It handed over while the controller was away, and the SMF gave up: its downlink goes astray.",
+    Lost.GNB: "Its downlink goes to a gNB address that is no longer in the inventory.",
 }
 CUT_OFF_ADVICE = (
     "Release the UE at its gNB or the AMF, or restart its data connection. It recovers when it next connects."

@@ -71,7 +71,7 @@ class Inventory:
     ue_pools: tuple[str, ...] = ()
     hosts: tuple[Host, ...] = field(default=())
     probe: Probe | None = None
-    is_users: bool = field(default=False, compare=False)  # Read from a file, and not made by the lab's numbering.
+    refuses_outside_pools: bool = field(default=False, compare=False)  # A file's does; the lab's numbering only warns.
 
     def named_hosts(self) -> tuple[Host, ...]:
         """Everything with an address of its own, which is everything but the UPFs."""

@@ -88,6 +88,7 @@ class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
     core: _CoreUpf
     n6_address: str = ""
     ue_pools: tuple[str, ...] = ()
+    outside_pools: str = "refuse"
     links: tuple[_Link, ...] = ()
     gnbs: tuple[_Gnb, ...] = ()
     upfs: tuple[_EdgeUpf, ...] = ()
@@ -250,6 +251,7 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         topology.index if topology else None,
         "it is not a station of the topology: cells and sites take the topology's ids",
     )
+    known_answer = _among(("refuse", "warn"), "write refuse or warn")
     known_profile = _among(PROFILES, f"use one of {', '.join(PROFILES)}")
 
     def plug(entry: _Plug) -> Plug:
@@ -298,7 +300,7 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         gateway=host(file.gateway, file.gateway.name) if file.gateway else None,
         hosts=tuple(host(entry, entry.name) for entry in file.hosts),
         probe=probe(file.probe) if file.probe else None,
-        is_users=True,
+        refuses_outside_pools=_read("outside_pools", file.outside_pools, known_answer) == "refuse",
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from anchor_core.network import pipeline
 from anchor_core.network.inventory import Endpoint, Inventory, Plug
 from anchor_core.network.pipeline import Action, Match, port
+from anchor_core.network.pools import Pools
 from anchor_core.network.teid_tag import tag
 
 CORE = -1  # An anchor is its site's station index, or this.
@@ -40,6 +41,7 @@ class Wiring:
     def __init__(self, inventory: Inventory, stations: Sequence[str]) -> None:
         station = self.station = {name: i for i, name in enumerate(stations)}
         self.inventory = inventory
+        self.pools = Pools(inventory)
         self.anchor_name = (*stations, "core").__getitem__  # CORE indexes the last.
         self.names = list(inventory.switches)
         self.dpids = list(inventory.switches.values())

@@ -18,6 +18,8 @@ def run(args: argparse.Namespace) -> None:
     rows = [[anchor[key] for key in ("site", "state", "ues", "sessions", "load_mbps")] for anchor in anchors]
     lines = [table(rows, ("SITE", "STATE", "UES", "SESSIONS", "MBIT/S"))]
     lines += ["The UPF at {site} refused {last_refusal}.".format_map(one) for one in anchors if one["last_refusal"]]
+    faults = [(one["site"], one.get("path", {}).get("fault")) for one in anchors]
+    lines += [f"The anchor at {site} carries no packets: {fault}." for site, fault in faults if fault]
     if answer["drained"]:
         lines.append(f"Drained: {', '.join(answer['drained'])}")
     show(args, answer, "\n".join(lines))

@@ -31,6 +31,7 @@ from ryu_apps.rest.tokens import read_tokens
 
 EXAMPLE = "anchorctl check --config-file anchor.conf"
 _LONG_AGO_SECONDS = 10 * 365 * 86_400
+_PROOFS = ("its data path is unproven", "N3 is proven, N6 unproven", "N3 and N6 are proven")
 
 Json = dict[str, Any]
 
@@ -66,7 +67,9 @@ def run(args: argparse.Namespace) -> int:
             running = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
             report["controller"] = controller.url
             _take_switches(report, inventory, status)
+            _take_losses(report, status, {cell["cell"] for cell in controller.get("/v1/cells")["cells"]})
         report["upfs"] = list(_upfs(config, inventory, stored, running))
+        report["warnings"] += _unproven(config, inventory, running)
         try:
             orchestrator.rehearse()
         except OrchestratorError as error:
@@ -149,6 +152,24 @@ def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
     report["problems"] += [f"{stage}: {error}" for stage, error in status["errors"].items()]
 
 
+def _take_losses(report: Json, status: Json, cells_with_ues: set[str]) -> None:
+    """A port that is down is a failure where it costs packets now. A gNB may just be switched off."""
+    for port in status["ports_down"]:
+        costs = port["role"] == "gateway" or (port["role"] == "gnb" and port["name"] in cells_with_ues)
+        text = "port {port} of switch {switch}, to {name} ({role}), is down".format_map(port)
+        report["problems" if costs else "warnings"].append(text)
+    report["problems"] += ["{ue} is cut off. {reason}".format_map(one) for one in status["cut_off"]]
+
+
+def _unproven(config: Config, inventory: Inventory, running: Json) -> Iterator[str]:
+    if not config.control.probe_seconds:
+        yield "probe_seconds is 0, so no anchor's data path is tested"
+    elif not running:
+        yield "only a running controller can test the anchors' data paths: check again once it has started"
+    elif inventory.gateway and not inventory.probe:
+        yield "N6 is unproven: give the controller addresses of its own, under `probe` in the inventory"
+
+
 def _await_switches(
     report: Json, config: Config, inventory: Inventory, tls: ssl.SSLContext | None, seconds: float
 ) -> None:
@@ -187,8 +208,14 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
     for upf in upfs:
         trouble, state = troubles.get(upf.pfcp), running.get(upf.site, {}).get("state")
         on_demand = upf.site != CORE and config.app.orchestrator != "static"
-        if upf.site in served:
-            verdict = _verdict("site", upf.site, None, f"associated, with {running[upf.site]['sessions']} sessions")
+        path = running[upf.site]["path"] if state else None
+        if path and path["fault"]:
+            verdict = _verdict("site", upf.site, f"carries no packets: {path['fault']}", "")
+            verdict["answers"] = not trouble
+        elif path and upf.site in served:
+            proof = _PROOFS[path["n3_proven"] + path["n6_proven"]]
+            detail = f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
+            verdict = _verdict("site", upf.site, None, detail)
         elif state == "failed" or (state and upf.site == CORE):
             refusal = running[upf.site]["last_refusal"]
             why = f"it refused {refusal}" if refusal else trouble or "it answers now"
@@ -200,7 +227,7 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
             }
         else:
             verdict = _verdict("site", upf.site, trouble, "answers")
-        yield {**verdict, "pfcp": "{}:{}".format(*upf.pfcp)}
+        yield {**verdict, "pfcp": "{}:{}".format(*upf.pfcp), "path": path}
 
 
 def _verdict(key: str, name: str, trouble: str | None, otherwise: str) -> Json:

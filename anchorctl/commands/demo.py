@@ -21,7 +21,8 @@ from ryu_apps.rest.tokens import read_tokens
 
 EXAMPLE = "anchorctl demo --ues 5000 --slots 12"
 _ANCHORS = 10
-_DEFAULTS = {"pfcp_rate": 50_000, "heartbeat_misses": 20}  # The embedded anchors share one process, and never fail.
+# The embedded anchors share one process, never fail, and carry no packets.
+_DEFAULTS = {"pfcp_rate": 50_000, "heartbeat_misses": 20, "probe_seconds": 0}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         stack.callback(network.close)
         for name, content in (
             ("topology", topology.to_node_link()),
-            ("inventory", inventory_document(network.inventory)),
+            ("inventory", {**inventory_document(network.inventory), "outside_pools": "warn"}),
         ):
             flags[name] = folder / f"{name}.json"
             flags[name].write_text(json.dumps(content))

@@ -29,6 +29,12 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "switches down", _some(status["switches_down"])
     if status["links_down"]:
         yield "links down", _some([" to ".join(ends) for ends in status["links_down"]])
+    if ports := status.get("ports_down"):
+        yield "ports down", _some(["{name} ({role})".format_map(port) for port in ports])
+    for path in status.get("paths_broken", ()):
+        yield "carries no packets", "{site}: {fault}".format_map(path)
+    if status.get("cut_off"):
+        yield "UEs cut off", _some([one["ue"] for one in status["cut_off"]])
     yield "rules", "{rules}, {rules_refused} refused, {rules_repaired} repaired".format_map(status)
     yield "core UPF", status["core"]
     yield "SMFs", _some(status["smfs"]) or "none associated"

@@ -25,6 +25,21 @@ groups:
           summary: The core anchor does not answer
           description: New UEs, and those of a failed edge anchor, have nowhere to go.
 
+      - alert: AnchorPathBroken
+        expr: anchor_upf_path_broken == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The anchor at {{ $labels.site }} carries no packets"
+          description: Its UEs have left it, if they had anywhere to go. `anchorctl anchors` says what is broken.
+
+      - alert: AnchorPortDown
+        expr: anchor_ports_down{role!="host"} > 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "The switch port of a {{ $labels.role }} is down"
+          description: All traffic through it is lost. /v1/status names it.
+
       - alert: AnchorSmfSilent
         expr: anchor_smfs_silent > 0
         labels: {severity: critical}
@@ -36,7 +51,7 @@ groups:
         expr: anchor_ues_cut_off > 0
         labels: {severity: warning}
         annotations:
-          summary: "UEs are cut off since an outage: {{ $value }}"
+          summary: "UEs are cut off: {{ $value }}"
           description: /v1/status names them, and says what to do.
 
       - alert: AnchorSessionsSetAside

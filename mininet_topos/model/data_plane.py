@@ -46,6 +46,11 @@ class DataPlane:
         self._walked, self.version = {}, self.version + 1
         self._note_partitions()
 
+    def ports(self, switch: int) -> dict[int, bool]:
+        """Whether each is up."""
+        ends = (end for end in (*self.far_end, *self.host_ports) if end[0] == switch)
+        return {end[1]: end not in self.cut and end not in self.hosts_down for end in ends}
+
     def were_parted(self, switch: int, other: int) -> bool:
         """Whether no path has joined the two at some time since `forget_partitions`."""
         return (switch, other) in self._parted

@@ -139,9 +139,9 @@ class Judge(Tap):
             if not upf.is_associated(CONTROLLER):
                 raise Violation(f"the anchor at {site} is shown as ready, but has no association")
             owners = sorted(owner.number if owner else 0 for owner in map(self._fleet.owner, upf.sessions.values()))
-            expect(
-                f"the vehicles with a copy at {site}", owners, [v.number for v in live if site in (CORE, reached[v])]
-            )
+            held = [v.number for v in live if site in (CORE, reached[v])]
+            probes = [0] * len(world.inventory.probe.ues) if world.inventory.probe else []
+            expect(f"the vehicles with a copy at {site}", owners, probes + held)
         self._check_rules(reached)
         expect("the number of rules", sum(map(len, world.plane.flows)), adapter.status(controller)["rules"])
         expect("the causes refused to the SMF", self._fleet.refusals, [])

@@ -6,6 +6,7 @@ controller and a second calm. At the end every vehicle leaves, and the bills are
 
 from __future__ import annotations
 
+import dataclasses
 import random
 from collections import Counter
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from anchor_core.network.inventory import Inventory
+from anchor_core.network.inventory import Inventory, Probe
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Action, Cause
@@ -25,6 +26,7 @@ from mininet_topos.model.application import HABITS, Application, ApplicationJudg
 from mininet_topos.model.billing import LARGEST_PACKET, Billing
 from mininet_topos.model.conduct import Conduct
 from mininet_topos.model.judge import Judge
+from mininet_topos.model.mishaps import Mishaps
 from mininet_topos.model.storm import Storm
 from mininet_topos.model.tap import Violation, expect
 from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicle
@@ -35,6 +37,8 @@ from mininet_topos.upf.habits import UPF_HABITS
 STORM_SECONDS = 2.5
 OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
 APPLICATION_SHARE = 0.3
+MISHAP_SHARE, PROBE_SHARE = 0.25, 0.3
+PROBE = Probe("10.200.0.4", ("10.79.255.254",))
 # Short timers pack more moves into a storm. One schedule in five has the product's own.
 OPTIONS = ControlOptions(
     drain_seconds=0.1, ack_seconds=0.3, heartbeat_misses=4, start_timeout_seconds=3.0, avoid_seconds=2.0
@@ -77,7 +81,11 @@ class Schedule:
         defaults = draws.random() < 0.2
         settings = settings.updated({"react": draws.random() < 0.7})
         self.cast = f"SMF {smf}, UPFs {upf}" + ", default timers" * defaults + ", reacting" * settings.react
-        self.world = world = World(*ring(), settings, _DEFAULTS if defaults else OPTIONS, seed, kinds)
+        topology, inventory = ring()
+        self._mishap_draws = random.Random(f"mishaps {seed}")
+        if self._mishap_draws.random() < PROBE_SHARE:
+            inventory, self.cast = dataclasses.replace(inventory, probe=PROBE), self.cast + ", probe sessions"
+        self.world = world = World(topology, inventory, settings, _DEFAULTS if defaults else OPTIONS, seed, kinds)
         self.rng, self.clock = world.rng, world.clock
         self.fleet = Fleet(world, SMF_HABITS[smf])
         self.judge = Judge(world, self.fleet, _REVALIDATION_SECONDS if defaults else 0.05)
@@ -109,6 +117,9 @@ class Schedule:
         if self._application:
             self._application[0].habits = HABITS[3:]  # It stays slow and wilful, but is up.
         self._calm(orphans_before=self.storm.smf_restarted_at)
+        if self._mishap_draws.random() < MISHAP_SHARE:
+            Mishaps(self.world, self.fleet, self.judge, self.counts).cause_one(self._mishap_draws)
+            self._calm(orphans_before=-1.0)
         if rng.random() < OUTAGE_SHARE:
             self._outage(rng.choice(OUTAGES))
         if TIMED in self._tariffs:

@@ -15,7 +15,7 @@ from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.topology import Topology
-from mininet_topos.model import adapter
+from mininet_topos.model import adapter, probe_frames
 from mininet_topos.model.adapter import Controller, ControlOptions, Effects
 from mininet_topos.model.clock import Clock
 from mininet_topos.model.data_plane import DataPlane
@@ -79,6 +79,7 @@ class World:
         self.refusing: set[int] = set()
         self.unplugged: set[int] = set()
         self.never_starts: set[int] = set()
+        self.broken_paths: set[int] = set()  # Sites that lose the controller's probes.
         self.start_upf(CORE)
         self.start_controller()
 
@@ -206,6 +207,9 @@ class World:
         for switches, read in ((effects.flow_reads, self._read), (effects.counter_reads, self._read_counters)):
             for switch in filter(is_connected, switches):
                 self._queue(("to", switch), read, switch, connections[switch])
+        for switch, port, frame in effects.frames:
+            if is_connected(switch):
+                self._queue(("to", switch), self._send_frame, switch, connections[switch], port, frame, lag=0)
         for sites, act in ((effects.stops, self._stop), (effects.starts, self._start)):
             for site in sites:
                 if self.rng.random() < share:
@@ -310,8 +314,7 @@ class World:
     def connect(self, switch: int) -> None:
         if self.controller and switch not in self._connections and switch not in self.unplugged:
             self._connections[switch] = object()
-            ports = {port: (at, port) not in self.plane.cut for at, port in self.plane.far_end if at == switch}
-            ports |= {port: (at, port) not in self.plane.hosts_down for at, port in self.plane.host_ports if at == switch}
+            ports = self.plane.ports(switch)
             self.tell(lambda controller: controller.switch_connected(switch, ports))
 
     def disconnect(self, switch: int) -> None:
@@ -329,6 +332,7 @@ class World:
         host = self.wiring.sites[site].n3
         end = host.switch, int.from_bytes(host.port, "big")
         (self.plane.hosts_down.discard if up else self.plane.hosts_down.add)(end)
+        (self.broken_paths.discard if up else self.broken_paths.add)(site)
         self.from_switch(end[0], Controller.port_changed, end[1], up)
 
     def empty(self, switch: int) -> None:
@@ -362,6 +366,10 @@ class World:
         elif connection not in self._torn:
             self.plane.apply(switch, match, action)
             self.changes += 1
+
+    def _send_frame(self, switch: int, connection: object, port: bytes, frame: bytes) -> None:
+        for answer in list(probe_frames.returned(self, switch, int.from_bytes(port, "big"), frame)):
+            self._reply(switch, connection, lambda controller, _, data: controller.probe_returned(data), answer)
 
     def _read(self, switch: int, connection: object) -> None:
         rules = list(self.plane.flows[switch].items())

@@ -70,6 +70,8 @@ def ready(call: Call) -> Any:
         anchors = (
             "an edge anchor's association is not proven yet" if unproven else f"the core anchor is {report['core']}"
         )
+        if any(path["site"] == "core" for path in report["paths_broken"]):
+            anchors = "the core anchor carries no packets"
         raise Problem(503, f"{switches}, and {anchors}")
     return {"ready": True}
 

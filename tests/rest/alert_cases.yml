@@ -9,6 +9,8 @@ tests:
       - {series: 'anchor_upf_up{instance="ill", site="core"}', values: 1x29 0x200}
       - {series: 'anchor_switch_up{instance="ill", switch="007"}', values: 1x29 0x200}
       - {series: 'anchor_links_down{instance="ill"}', values: 0x29 2x200}
+      - {series: 'anchor_upf_path_broken{instance="ill", site="12"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_ports_down{instance="ill", role="gnb"}', values: 0x29 1x200}
       - {series: 'anchor_smfs_silent{instance="ill"}', values: 0x29 1x20 0x180}
       - {series: 'anchor_ues_cut_off{instance="ill"}', values: 0x29 3x20 0x180}
       - {series: 'anchor_sessions_set_aside{instance="ill"}', values: 0x29 1x20 0x180}
@@ -29,6 +31,9 @@ tests:
       - {series: 'anchor_upf_up{instance="well", site="core"}', values: 1x35 0 1x200}
       - {series: 'anchor_upf_up{instance="well", site="12"}', values: 0x230}
       - {series: 'anchor_switch_up{instance="well", switch="007"}', values: 1x35 0 1x200}
+      - {series: 'anchor_upf_path_broken{instance="well", site="12"}', values: 0x230}
+      - {series: 'anchor_ports_down{instance="well", role="gateway"}', values: 0x35 1 0x200}
+      - {series: 'anchor_ports_down{instance="well", role="host"}', values: 1x230}
       - {series: 'anchor_links_down{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_sessions_set_aside{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_pfcp_total{instance="well", trouble="orphans_ended"}', values: 3x230}
@@ -50,6 +55,8 @@ tests:
           - {value: 1, labels: '{instance="ill", alertname="AnchorControllerDown"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorStoreFailing"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorCoreDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorPathBroken"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorPortDown"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSmfSilent"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorUesCutOff"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSessionsSetAside"}'}

@@ -18,6 +18,7 @@ from anchor_core.control.life import Life
 from anchor_core.control.messages import AnchorChanged, CopyMissing, Post, ProbeAnswered, UpfAsked
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
+from anchor_core.network.path_probes import PathProbes
 from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
@@ -128,6 +129,16 @@ class Anchors:
         """Call it once the sessions are restored."""
         for anchor in self._running.values():
             anchor.audit.begin()
+
+    def probe_by_echo(self, ue: str) -> None:
+        """A stored session has what is set aside for the probes. It came first, and ours would take its packets."""
+        LOG.error("%s has an address or TEID of the inventory's `probe`: N6 is unproven until you change that", ue)
+        self.paths.probes = PathProbes(self._wiring, by_session=False)
+        for anchor in self.at.values():
+            old, anchor.path = anchor.path, DataPath(self.paths, anchor.site, anchor.association)
+            anchor.path.restore(*old.record())
+            if anchor.site in self._running:
+                self._fabric.put([*((switch, match, None) for switch, match, _ in old.rules), *anchor.path.rules])
 
     # What the other owners ask.
 

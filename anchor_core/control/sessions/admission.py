@@ -55,6 +55,7 @@ def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Sessio
             raise Refusal(Cause.CONDITIONAL_IE_MISSING, "no PDR names the UE's address", Ie.UE_IP_ADDRESS)
         if find(rules, Ie.PDN_TYPE) is None:
             rules.append(pdn_type(summary.addresses))
+        _check_new_keys(table, wiring, session, summary)
         rivals = _rivals(table, smf, session, rules, summary)
         packed, body = pack(rules), pack(changes)
         if max(len(packed), len(body)) > MAX_BODY:
@@ -70,6 +71,15 @@ def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Sessio
     moves = bool(before.gnb and summary.gnb) and (before.gnb, before.gnb_teid) != (summary.gnb, summary.gnb_teid)
     reply, choose_ids = pack(intake.chosen), tuple(shared.items())
     return Admitted(packed, summary, choose_ids, body, quiet, moves or quiet != body, changes, reply, rivals)
+
+
+def _check_new_keys(table: SessionTable, wiring: Wiring, session: Session | None, summary: SessionSummary) -> None:
+    """A session keeps what it has, whatever the inventory has come to say."""
+    for key in keys_of(summary):
+        if (session is None or table.holders.get(key) is not session) and (objection := wiring.pools.objection(key)):
+            raise Refusal(
+                Cause.MANDATORY_IE_INCORRECT, objection, Ie.F_TEID if isinstance(key, int) else Ie.UE_IP_ADDRESS
+            )
 
 
 def _rivals(

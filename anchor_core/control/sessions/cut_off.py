@@ -35,6 +35,7 @@ class Lost(str, Enum):
     WAKE = "wake"
     HANDOVER = "handover"
     PAGING = "paging"
+    GNB = "gnb"  # Not by an outage: the inventory has lost the address that its downlink goes to.
 
 
 class CutOffWatch:
@@ -64,6 +65,10 @@ class CutOffWatch:
             session = self._table.by_seid.get(seid)
             if session and session.state is OPEN and far_ends == session.far_ends:
                 yield session, lost
+
+    def note_gnb_gone(self, session: Session) -> None:
+        """It is not stored, since each start finds it again."""
+        self._named[session.seid] = Lost.GNB, session.far_ends
 
     def forget_recovered(self) -> None:
         if not self._named or self._clock.now < self._tidy_at:

@@ -16,7 +16,7 @@ from anchor_core.control.sessions.session import CLOSING, Procedure, Session
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
-from anchor_core.errors import Conflict
+from anchor_core.errors import Conflict, InputError
 from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp import templates
 from anchor_core.pfcp.numbers import Msg
@@ -59,6 +59,13 @@ class RestSmf:
                 touched.append(session.seid)
         return touched + [self._establish(item) for item in new]
 
+    def follow_gnb(self, session: Session, cell: int) -> None:
+        """The gNB of its cell has another address than the session was given."""
+        summary = session.summary
+        self._hand_over(
+            session, RestSession(session.ue, summary.addresses[0], summary.teids[0], summary.gnb_teid, cell)
+        )
+
     def _check(self, given: Sequence[RestSession], leaving: Sequence[str]) -> None:
         names, ues, most = {item.ue for item in given}, self._ues, self._options.max_sessions
         if len(names) < len(given) or not names.isdisjoint(leaving):
@@ -75,6 +82,8 @@ class RestSmf:
                 rival = holder.ue if holder and keeps_it else taken.get(key)
                 if rival is not None:
                     raise Conflict(f"{field}: {item.ue} cannot have the {field} that {rival} has")
+                if not (holder and holder.ue == item.ue) and (objection := self._wiring.pools.objection(key)):
+                    raise InputError(f"{field}: {item.ue} cannot have it: {objection}")
                 taken[key] = item.ue
         arriving = sum(item.ue not in ues.row for item in given)
         if arriving and len(self._table.by_seid) + arriving > most:

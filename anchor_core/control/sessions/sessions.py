@@ -20,6 +20,7 @@ from anchor_core.control.sessions.from_smf import FromSmf
 from anchor_core.control.sessions.from_upf import FromUpf
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.handover_guard import HandoverGuard
+from anchor_core.control.sessions.inventory_changes import InventoryChanges
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.readings import Readings
@@ -62,7 +63,9 @@ class Sessions:
         sequence: ports.SequencePort,
     ) -> None:
         self._clock, self._options, meta = clock, options, stored.get("meta", {})
-        table = self.table = SessionTable(clock, outbox, meta.get("seid", 0), meta.get("teid", 0))
+        table = self.table = SessionTable(
+            clock, outbox, meta.get("seid", 0), meta.get("teid", 0), wiring.pools.reserved
+        )
         queue = self.queue = WorkQueue()
         ues = self.ues = Ues(plan)
         reports = self.reports = Reports(smfs, sequence)
@@ -154,6 +157,7 @@ class Sessions:
         self._rest_smf = RestSmf(
             clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, plan=plan
         )
+        self._inventory_changes = InventoryChanges(clock, wiring, ues, self._rest_smf, self.watch)
         self.relocating, self.plan_work = self.reconciler.relocating, self.reconciler.plan_work
 
     def tick(self, most: int) -> None:
@@ -193,6 +197,13 @@ class Sessions:
         self._steering.restore(session, switches)
         self.reconciler.expect_work((session.seid,))
         self.queue.add_bulk((session.seid,))
+
+    def follow_inventory(self) -> None:
+        """Call it once all are resumed."""
+        for session in self.table.by_seid.values():
+            if session.row >= 0:
+                self._inventory_changes.follow(session)
+        self._inventory_changes.log()
 
     # REST.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
@@ -19,8 +19,10 @@ def keys_of(summary: SessionSummary) -> tuple[int | bytes, ...]:
 
 
 class SessionTable:
-    def __init__(self, clock: Clock, outbox: Outbox, last_seid: int, last_teid: int) -> None:
-        self._clock, self._outbox = clock, outbox
+    def __init__(
+        self, clock: Clock, outbox: Outbox, last_seid: int, last_teid: int, reserved: Container[int | bytes]
+    ) -> None:
+        self._clock, self._outbox, self._reserved = clock, outbox, reserved
         self.by_seid: dict[int, Session] = {}
         self.holders: dict[int | bytes, Session] = {}
         self._by_smf_seid: dict[str, dict[int, Session]] = {}
@@ -41,10 +43,10 @@ class SessionTable:
             teid, until = self._resting.popleft()
             if self._rested_from.get(teid) == until:
                 del self._rested_from[teid]
-                if teid not in self.holders:
+                if teid not in self.holders and teid not in self._reserved:
                     return teid
         self._last_teid += 1
-        while self._last_teid in self.holders:
+        while self._last_teid in self.holders or self._last_teid in self._reserved:
             self._last_teid += 1
         self._outbox.store("meta", "teid", self._last_teid)
         return self._last_teid

@@ -1,0 +1,56 @@
+"""What comes of the frames that the controller has a switch send: those that test the anchors' data paths."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC
+from anchor_core.network.pipeline import CONTROLLER
+from mininet_topos import gtpu
+
+if TYPE_CHECKING:
+    from mininet_topos.model.world import World
+
+_IPV4 = b"\x08\x00"
+
+
+def returned(world: World, switch: int, port: int, frame: bytes) -> Iterator[bytes]:
+    """The frames that reach the controller when `switch` sends this one out of `port`."""
+    if port == CONTROLLER:
+        yield frame
+    for site, (n3, *_) in world.wiring.sites.items():
+        plugged_in = (n3.switch, int.from_bytes(n3.port, "big"), n3.mac) == (switch, port, frame[:6])
+        if plugged_in and site in world.upfs and site not in world.broken_paths:
+            yield from (answer for answer in _answers(world, site, frame) if _is_caught(world, switch, port, answer))
+
+
+def _answers(world: World, site: int, frame: bytes) -> Iterator[bytes]:
+    forwarder, wiring, now = world.upfs[site][1], world.wiring, world.clock.now
+    packet, own = frame[14 : 14 + int.from_bytes(frame[16:18], "big")], frame[:6] + _IPV4
+    tunnelled = gtpu.decode(packet[28:]) if packet[16:20] == wiring.n3 else None
+    if tunnelled and tunnelled.type == gtpu.ECHO_REQUEST:
+        asker_port = int.from_bytes(packet[20:22], "big")
+        yield frame[6:12] + own + _udp(wiring.n3, packet[12:16], asker_port, gtpu.echo_response(packet[28:]))
+        return
+    forwarder.to_n3, forwarder.to_n6 = [], []
+    if tunnelled:
+        forwarder.from_n3(tunnelled, now)
+    else:
+        forwarder.from_n6(packet, now)
+    for inner in forwarder.to_n6:
+        yield wiring.hosts[inner[16:20]].mac + own + inner
+    for datagram, address in forwarder.to_n3:
+        yield bytes.fromhex(PROBE_MAC.replace(":", "")) + own + _udp(wiring.n3, address, GTPU_PORT, datagram)
+
+
+def _is_caught(world: World, switch: int, port: int, frame: bytes) -> bool:
+    macs = {"eth_dst": frame[:6], "eth_src": frame[6:12], "eth_type": frame[12:14]}
+    rest = {"ip_proto": frame[23:24], "ipv4_src": frame[26:30], "ipv4_dst": frame[30:34], "udp_dst": frame[36:38]}
+    return world.plane.walk(switch, port, {**macs, **rest}).port == CONTROLLER
+
+
+def _udp(source: bytes, destination: bytes, port: int, payload: bytes) -> bytes:
+    head = struct.pack("!BxH5xB2x", 0x45, 28 + len(payload), 17) + source + destination
+    return head + struct.pack("!HHH2x", GTPU_PORT, port, 8 + len(payload)) + payload
