@@ -6,11 +6,13 @@ import random
 from collections import Counter
 
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.wire import Message
 from mininet_topos.model import adapter
 from mininet_topos.model.judge import Judge
 from mininet_topos.model.tap import Violation, expect
 from mininet_topos.model.vehicles import Fleet
-from mininet_topos.model.world import World
+from mininet_topos.model.world import CONTROLLER, World
 
 _PORT_SECONDS, _RESTART_SECONDS = 1.0, 0.2
 
@@ -48,13 +50,17 @@ class Mishaps:
         self._judge.excused.add(("anchor", site))
         self._world.crash(_RESTART_SECONDS)
         table = self._world.upfs[site][0]
-        table.remove([session for session in table.sessions.values() if self._fleet.owner(session)][-1])
+        newest = [session for session in table.sessions.values() if self._fleet.owner(session)][-1]
+        table.handle(Message(Msg.DELETION, 0xFFFFFF, newest.seid, b"").encode(), CONTROLLER, self._world.clock.now)
         self._world.clock.run(_RESTART_SECONDS)
 
     def _expect_left(self, site: int, seconds: float) -> None:
-        self._world.clock.run(seconds)
-        if site in self._sites_in_use():
-            raise Violation(f"{seconds:g} s after its data path broke, packets still go to the anchor at {site}")
+        clock = self._world.clock
+        deadline = clock.now + seconds
+        while site in self._sites_in_use():
+            if clock.now >= deadline:
+                raise Violation(f"{seconds:g} s after its data path broke, packets still go to the anchor at {site}")
+            clock.run(0.1)
         expect(f"the anchor at {site} is shown as broken", bool(self._path(site)["fault"]), True)
 
     def _sites_in_use(self) -> set[int]:

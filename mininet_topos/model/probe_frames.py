@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
 
 from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC
+from anchor_core.network.path_probes import Frame
 from anchor_core.network.pipeline import CONTROLLER
+from anchor_core.network.wiring import Wiring
 from mininet_topos import gtpu
-
-if TYPE_CHECKING:
-    from mininet_topos.model.world import World
+from mininet_topos.model.data_plane import DataPlane
+from mininet_topos.upf.forwarding import Forwarder
 
 _IPV4 = b"\x08\x00"
 
 
-def returned(world: World, switch: int, port: int, frame: bytes) -> Iterator[bytes]:
-    """The frames that reach the controller when `switch` sends this one out of `port`."""
-    if port == CONTROLLER:
-        yield frame
-    for site, (n3, *_) in world.wiring.sites.items():
-        plugged_in = (n3.switch, int.from_bytes(n3.port, "big"), n3.mac) == (switch, port, frame[:6])
-        if plugged_in and site in world.upfs and site not in world.broken_paths:
-            yield from (answer for answer in _answers(world, site, frame) if _is_caught(world, switch, port, answer))
+def returned(wiring: Wiring, plane: DataPlane, upfs: Mapping[int, Forwarder], sent: Frame, now: float) -> list[bytes]:
+    """The frames that reach the controller. `upfs` are those whose data paths work."""
+    switch, port, frame = sent.switch, int.from_bytes(sent.port, "big"), sent.data
+    for site, forwarder in upfs.items():
+        if wiring.sites[site].n3 == (switch, sent.port, frame[:6]):
+            answers = _answers(wiring, forwarder, frame, now)
+            return [answer for answer in answers if _is_caught(plane, switch, port, answer)]
+    return [frame] if port == CONTROLLER else []
 
 
-def _answers(world: World, site: int, frame: bytes) -> Iterator[bytes]:
-    forwarder, wiring, now = world.upfs[site][1], world.wiring, world.clock.now
+def _answers(wiring: Wiring, forwarder: Forwarder, frame: bytes, now: float) -> Iterator[bytes]:
     packet, own = frame[14 : 14 + int.from_bytes(frame[16:18], "big")], frame[:6] + _IPV4
     tunnelled = gtpu.decode(packet[28:]) if packet[16:20] == wiring.n3 else None
     if tunnelled and tunnelled.type == gtpu.ECHO_REQUEST:
@@ -45,10 +44,10 @@ def _answers(world: World, site: int, frame: bytes) -> Iterator[bytes]:
         yield bytes.fromhex(PROBE_MAC.replace(":", "")) + own + _udp(wiring.n3, address, GTPU_PORT, datagram)
 
 
-def _is_caught(world: World, switch: int, port: int, frame: bytes) -> bool:
+def _is_caught(plane: DataPlane, switch: int, port: int, frame: bytes) -> bool:
     macs = {"eth_dst": frame[:6], "eth_src": frame[6:12], "eth_type": frame[12:14]}
     rest = {"ip_proto": frame[23:24], "ipv4_src": frame[26:30], "ipv4_dst": frame[30:34], "udp_dst": frame[36:38]}
-    return world.plane.walk(switch, port, {**macs, **rest}).port == CONTROLLER
+    return plane.walk(switch, port, {**macs, **rest}).port == CONTROLLER
 
 
 def _udp(source: bytes, destination: bytes, port: int, payload: bytes) -> bytes:

@@ -159,7 +159,10 @@ class Schedule:
 
     def _given_up(self, site: int) -> None:
         """Lost heartbeats look like death. So a UPF that the controller gives up on is excused, if it was silent."""
-        options = self.world.options
+        options, upf = self.world.options, self.world.upfs.get(site)
+        untestable = "unplugged" in self.judge.excused or self.world.rules_refused
+        if untestable and upf and not any(map(self.fleet.owner, upf[0].sessions.values())):
+            return  # Its switch may have kept its data path from being proven, and it serves nobody.
         silence = self.clock.now - self.conduct.last_answer.get(site, 0.0)
         was_silent = silence >= (options.heartbeat_misses - 1) * options.heartbeat_seconds
         if not was_silent and ("anchor", site) not in self.judge.excused:

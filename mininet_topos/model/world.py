@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from anchor_core.network.inventory import Endpoint, Inventory
+from anchor_core.network.path_probes import Frame
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.numbers import Msg
@@ -207,9 +208,9 @@ class World:
         for switches, read in ((effects.flow_reads, self._read), (effects.counter_reads, self._read_counters)):
             for switch in filter(is_connected, switches):
                 self._queue(("to", switch), read, switch, connections[switch])
-        for switch, port, frame in effects.frames:
-            if is_connected(switch):
-                self._queue(("to", switch), self._send_frame, switch, connections[switch], port, frame, lag=0)
+        for frame in effects.frames:
+            if is_connected(frame.switch):
+                self._queue(("to", frame.switch), self._send_frame, connections[frame.switch], frame, lag=0)
         for sites, act in ((effects.stops, self._stop), (effects.starts, self._start)):
             for site in sites:
                 if self.rng.random() < share:
@@ -367,9 +368,10 @@ class World:
             self.plane.apply(switch, match, action)
             self.changes += 1
 
-    def _send_frame(self, switch: int, connection: object, port: bytes, frame: bytes) -> None:
-        for answer in list(probe_frames.returned(self, switch, int.from_bytes(port, "big"), frame)):
-            self._reply(switch, connection, lambda controller, _, data: controller.probe_returned(data), answer)
+    def _send_frame(self, connection: object, frame: Frame) -> None:
+        upfs = {site: forwarder for site, (_, forwarder) in self.upfs.items() if site not in self.broken_paths}
+        for answer in probe_frames.returned(self.wiring, self.plane, upfs, frame, self.clock.now):
+            self._reply(frame.switch, connection, lambda controller, _, data: controller.probe_returned(data), answer)
 
     def _read(self, switch: int, connection: object) -> None:
         rules = list(self.plane.flows[switch].items())

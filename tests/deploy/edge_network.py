@@ -17,6 +17,7 @@ from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos import gtpu
 from mininet_topos.namespaces import call, inside, ip
 from tests.controller.running import until
+from tests.deploy.installation import start_upf
 from tests.deploy.machines import Machines, device_octets, spawn
 
 FOLDER = Path(sys.argv[1])
@@ -99,19 +100,6 @@ class Traffic:
         return sock
 
 
-def start_upf(upf):
-    if not os.environ.get("OPEN5GS_UPFD"):
-        return spawn(FOLDER / "upf.log", sys.executable, "-m", "mininet_topos.upf", upf.pfcp[0], INVENTORY.n3_address)
-    import yaml
-
-    # The settings that the Kubernetes template would give it.
-    template = yaml.safe_load((Path(__file__).parents[2] / "docker/kubernetes/upf-template.yaml").read_text())
-    settings = template["spec"]["template"]["spec"]["containers"][0]["env"][0]["value"]
-    path = FOLDER / f"{upf.site}.yaml"
-    path.write_text(settings.format(address=upf.pfcp[0], port=upf.pfcp[1]))
-    return spawn(FOLDER / "upf.log", os.environ["OPEN5GS_UPFD"], "-c", str(path))
-
-
 def run_controller():
     def anchors():
         with contextlib.suppress(Unreachable):
@@ -143,7 +131,7 @@ def main():
     apply_everything(machines, gnbs)
     for upf in machines.upfs:
         with inside(machines.sites[upf.site]):
-            start_upf(upf)
+            start_upf(FOLDER, upf, INVENTORY.n3_address)
     traffic, controller = Traffic(machines, gnbs), run_controller()
     report = {"first": traffic.round(), "check with a controller": check(machines)}
     controller.kill()

@@ -40,6 +40,8 @@ class Machines:
         for upf in self.upfs:
             site = self.sites[upf.site] = self.add()
             self.plug_in(site, upf.n3)
+            if upf.n6 != upf.n3:
+                self.plug_in(site, upf.n6, device="eth1")
             self.join_n4(site, upf.pfcp[0])
         self.gateway = self.add()
         self.plug_in(self.gateway, inventory.gateway.plug, inventory.gateway.address)
@@ -86,9 +88,15 @@ class Machines:
         for name, flags in self._ports.items():
             where = "gnb" if name in tagged_at_gnb else "switch"
             self.apply("switch", name, f"--bridge={name}", f"--tag-at={where}", *flags)
-        for site, machine in self.sites.items():
-            with inside(machine):
-                self.apply("site", site, "--device=eth0")
+        for site in self.sites:
+            self.set_up_site(site)
+        self.set_up_gateways()
+
+    def set_up_site(self, site):
+        with inside(self.sites[site]):
+            self.apply("site", site, "--device=eth0", "--n6-device=eth1")
+
+    def set_up_gateways(self):
         with inside(self.gateway):
             self.apply("gateway", "--device=eth0")
 
