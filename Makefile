@@ -39,6 +39,7 @@ lint: .venv/.test
 
 tools:
 	.ci/install debian
+	.ci/install kernel
 	.ci/install conda
 
 clean:
@@ -49,7 +50,7 @@ clean:
 	@touch $@
 
 .venv/.test: setup.cfg | .venv/bin/pip
-	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,gym,sumo,test]'
+	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,etcd,gym,sumo,test]'
 	@touch $@ .venv/.base
 
 .venv/bin/pip:

@@ -25,10 +25,11 @@ COMMANDS = {
     "pause": "stop applying plans",
     "resume": "apply plans again",
     "settings": "show or change a running controller's planner settings",
+    "step-down": "make a running leader hand over to its standby",
     "check": "validate a configuration, and see which switches and UPFs answer",
     "edge": "print or apply the nftables rule and bridge settings of a site",
     "feed": "send a running SUMO's vehicle positions to the controller",
-    "state": "back up or restore the controller's state",
+    "state": "back up or restore the controller's state, or move it to and from etcd",
     "topology": "summarise a network",
     "trace": "summarise a trace",
     "plan": "place anchors for one slot",
@@ -58,7 +59,7 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             name, help=summary, description=summary, formatter_class=argparse.RawDescriptionHelpFormatter
         )
         if name == chosen:
-            module = importlib.import_module(f"anchorctl.commands.{name}")
+            module = importlib.import_module(f"anchorctl.commands.{name.replace('-', '_')}")
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print one JSON object on standard output")

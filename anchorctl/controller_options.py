@@ -12,6 +12,8 @@ _LISTENERS = {
     "ofp_tcp_listen_port": ("PORT", "its port (6653)"),
     "pfcp_host": ("ADDRESS", "where PFCP listens (127.0.0.1)"),
     "pfcp_port": ("PORT", "its port (8805)"),
+    "n4_interface": ("NAME", "with --etcd: the leader adds the PFCP address to this interface"),
+    "api_url": ("URL", "with --etcd: where clients that another controller redirects reach this one"),
     "token_file": ("FILE", "bearer tokens that may read and write, one to a line"),
     "log_format": ("text|json", "of the log on standard error (text)"),
 }
@@ -19,6 +21,8 @@ _FILES = {
     "topology": ("FILE", "a station list, OpenCelliD export, GeoJSON, GraphML, GML, node-link JSON or edge list"),
     "inventory": ("FILE", "the equipment (default: the lab's numbering)"),
     "state_dir": ("DIR", "where to keep sessions and anchors across a restart"),
+    "etcd": ("URLS", "keep them on etcd instead, and stand in for other controllers there: URL,URL,…"),
+    "etcd_prefix": ("PREFIX", "of our keys on etcd (/ryu-anchor)"),
     "core": ("ID", "the core anchor's station (default: the most central)"),
     "sites": ("IDS", "where anchors may run: ID,ID,…"),
 }

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from anchor_core.network.inventory import GTPU_PORT, Host, Inventory, Plug, Upf
+from anchor_core.network.inventory import GTPU_PORT, VXLAN_SETTINGS, Host, Inventory, Plug, Upf, Vxlan
 from anchor_core.network.teid_tag import NFT_RULE, NFT_VLAN_RULE
 
 Lines = Iterator[str]  # Interface names are checked by the caller, and addresses by the inventory's reader.
@@ -18,14 +18,14 @@ def switch(
     inventory: Inventory,
     name: str,
     bridge: str,
-    controller: str,
+    controllers: Sequence[str],
     devices: Mapping[int, str],
     *,
     mtu: int,
     userspace: bool,
     tag_here: bool,
 ) -> Lines:
-    """`devices` are by OpenFlow port. `controller` is a target in Open vSwitch's form."""
+    """`devices` are by OpenFlow port. `controllers` are targets in Open vSwitch's form."""
     yield "# In secure mode the rules stay, and traffic goes on, while the controller is away."
     settings = [
         "protocols=OpenFlow13 fail_mode=secure",
@@ -33,12 +33,22 @@ def switch(
         *(["datapath_type=netdev"] if userspace else []),
     ]
     yield f"{_OVS} --may-exist add-br {bridge} -- set bridge {bridge} " + " \\\n    ".join(settings)
-    yield f"{_OVS} set-controller {bridge} '{controller}' -- set controller {bridge} max_backoff=1000"
-    if controller.startswith("ssl:"):
+    targets = [
+        f"-- --id=@c{n} create controller 'target=\"{target}\"' max_backoff=1000"
+        for n, target in enumerate(controllers)
+    ]
+    names = ",".join(f"@c{n}" for n in range(len(controllers)))
+    yield " \\\n    ".join([_OVS, *targets, f"-- set bridge {bridge} controller={names} > /dev/null"])
+    if controllers[0].startswith("ssl:"):
         yield "# TLS also needs: ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY"
     gnb_ports = {gnb.plug.port for gnb in inventory.gnbs if gnb.plug.switch == name}
+    tunnels = tunnel_ports(inventory, name)
     for port, what in sorted(ports(inventory, name).items()):
         yield ""
+        if port in tunnels:
+            yield f"# Port {port}, {what}, across routers. BFD sees a cut within 0.3 s."
+            yield from _add_tunnel(bridge, f"vx{zlib.crc32(f'{bridge} {port}'.encode()):08x}", port, tunnels[port])
+            continue
         device = devices.get(port)
         if device is None:
             yield f"# Port {port}, {what}, is left as it is. To add it, give --port {port}=DEVICE."
@@ -51,10 +61,27 @@ def switch(
         elif port in gnb_ports:
             yield f"{_OVS} --if-exists del-port {_stem(device)}-ovs"
             yield from _nft(device, [])
-        yield f"{_OVS} --may-exist add-port {bridge} {device} -- set interface {device} ofport_request={port}"
-        # ovs-vsctl succeeds even where the port could not be opened, or its number is taken.
-        complaint = f"echo '{device} has not become port {port}: see ovs-vsctl show' >&2"
-        yield f'[ "$({_OVS} get interface {device} ofport)" = {port} ] || {{ {complaint}; exit 1; }}'
+        yield from _add_port(bridge, device, port)
+
+
+def tunnel_ports(inventory: Inventory, name: str) -> dict[int, Vxlan]:
+    """In each, `a` is this switch's end."""
+    links = [(link, link.vxlan) for link in inventory.links if link.vxlan]
+    found = {link.a_port: vxlan for link, vxlan in links if link.a == name}
+    return {**found, **{link.b_port: Vxlan(vxlan.b, vxlan.a, vxlan.vni) for link, vxlan in links if link.b == name}}
+
+
+def _add_tunnel(bridge: str, device: str, port: int, vxlan: Vxlan) -> Lines:
+    ends = f"options:local_ip={vxlan.a} options:remote_ip={vxlan.b} options:key={vxlan.vni}"
+    yield from _add_port(bridge, device, port, ends, " ".join(VXLAN_SETTINGS))
+
+
+def _add_port(bridge: str, device: str, port: int, *settings: str) -> Lines:
+    add = f"{_OVS} --may-exist add-port {bridge} {device} -- set interface {device} ofport_request={port}"
+    yield " \\\n    ".join([add, *settings])
+    # ovs-vsctl succeeds even where the port could not be opened, or its number is taken.
+    complaint = f"echo '{device} has not become port {port}: see ovs-vsctl show' >&2"
+    yield f'[ "$({_OVS} get interface {device} ofport)" = {port} ] || {{ {complaint}; exit 1; }}'
 
 
 def ports(inventory: Inventory, name: str) -> dict[int, str]:
@@ -84,7 +111,7 @@ def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, u
     if inventory.n6_address not in (None, inventory.n3_address):
         yield f"ip address replace {inventory.n6_address}/32 dev {n6}"
     for host in inventory.named_hosts():
-        yield f"ip route replace {host.address} dev {n6 if host is inventory.gateway else n3}"
+        yield f"ip route replace {host.address} dev {n6 if host in inventory.gateways else n3}"
     if inventory.probe:
         yield f"ip route replace {inventory.probe.address} dev {n3}"
     yield f"ip link show {tun} > /dev/null 2>&1 || ip tuntap add {tun} mode tun"
@@ -99,6 +126,13 @@ def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, u
             yield from _route(f"{everything} table {_TABLE}", gateway.address, gateway.plug, n6)
             yield f"ip -{version} rule delete priority {_TABLE} iif {tun} 2> /dev/null || true"
             yield f"ip -{version} rule add priority {_TABLE} iif {tun} lookup {_TABLE}"
+        if upf.server:
+            yield "# The site's own address. What it sends goes to the gateway, whose switch knows each UE's anchor."
+            yield f"ip address replace {upf.server}/32 dev lo"
+            yield f"ip neighbour replace {gateway.address} lladdr {gateway.plug.mac} dev {n6}"
+            yield f"echo 1 > /proc/sys/net/ipv4/conf/{n6}/accept_local"
+            yield f"ip rule delete priority {_TABLE + 1} iif lo 2> /dev/null || true"
+            yield f"ip rule add priority {_TABLE + 1} from {upf.server} iif lo lookup {_TABLE}"
 
 
 def gateway(inventory: Inventory, host: Host, device: str, mtu: int, userspace: bool) -> Lines:
@@ -107,7 +141,7 @@ def gateway(inventory: Inventory, host: Host, device: str, mtu: int, userspace: 
     yield "# While the controller is away, the switch answers only ARP requests from this device's address."
     yield f"echo 2 > /proc/sys/net/ipv4/conf/{device}/arp_announce"
     yield "# The pools lie behind the UPFs' shared address. The switch picks each UE's anchor."
-    for pool in inventory.ue_pools:
+    for pool in (*inventory.ue_pools, *inventory.servers()):
         yield from _route(pool, inventory.n6_address or inventory.n3_address, inventory.core.n6, device)
 
 

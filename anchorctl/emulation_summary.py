@@ -27,6 +27,7 @@ def summary(report: dict[str, Any]) -> str:
         "slot_total_seconds",
         "usage",
         "smf",
+        "application",
     ):
         if report.get(key):
             rows.append((key.replace("_", " "), {name.replace("_", " "): n for name, n in report[key].items()}))

@@ -20,6 +20,7 @@ _NEXT_HOP_V6 = "fe80::1"
 _ROUTER = {
     "ipv4/ip_forward": 1,
     "ipv6/conf/all/forwarding": 1,
+    "ipv4/conf/all/accept_local": 1,  # A site's answer to a UE of its own comes back from the gateway.
     **{f"ipv4/conf/{scope}/{name}": 0 for scope in ("all", "default") for name in ("rp_filter", "send_redirects")},
 }
 
@@ -58,7 +59,7 @@ class Layout:
         return [
             *(_plain(name, gnb, _tagging(name)) for name, gnb in zip(self.gnbs, inventory.gnbs)),
             *(self._site(number, upf) for number, upf in enumerate(self.upfs)),
-            *([self._gateway(inventory.gateway)] if inventory.gateway else []),
+            *(self._gateway(f"gateway{i if i > 1 else ''}", host) for i, host in enumerate(inventory.gateways, 1)),
             *(_plain(f"h{i}", host) for i, host in enumerate(inventory.hosts, 1)),
         ]
 
@@ -77,18 +78,23 @@ class Layout:
                 gateway = inventory.gateway
                 lines += _route_via(f"{everything} table 100", version, gateway.address, gateway.plug, n6)
         rules = [[f"-{version}", "rule", "add", "iif", TUN, "lookup", "100"] for version in self.pools]
+        if upf.server and inventory.gateway:
+            neighbour = f"neighbour add {inventory.gateway.address} lladdr {inventory.gateway.plug.mac} dev {n6}"
+            lines += [f"address add {upf.server} dev lo", neighbour, f"rule add from {upf.server} iif lo lookup 100"]
         stamp = f"udp dport {GTPU_PORT} @th,72,8 255 udp sport set {FIRST_SITE_PORT + number}"
         nft = f"table ip lab {{ chain stamp {{ type filter hook output priority 0; {stamp}; }}; }}"
         return HostSetup(name, plugs, inventory.n3_address, lines, _ROUTER, nft, rules)
 
-    def _gateway(self, gateway: Host) -> HostSetup:
-        inventory, device = self.inventory, "gateway-eth0"
+    def _gateway(self, name: str, gateway: Host) -> HostSetup:
+        inventory, device = self.inventory, f"{name}-eth0"
         lines = _on_link(device, gateway.address)
+        for server in inventory.servers():
+            lines += _route_via(server, 4, inventory.n6_address or inventory.n3_address, inventory.core.n6, device)
         for version, pool in self.pools.items():
             lines.append(f"address add {DATA_SERVER[version]} dev lo")
             lines += _route_via(pool, version, inventory.n6_address or inventory.n3_address, inventory.core.n6, device)
         sysctls = {**_ROUTER, f"ipv4/conf/{device}/send_redirects": 0}
-        return HostSetup("gateway", (gateway.plug,), gateway.address, lines, sysctls)
+        return HostSetup(name, (gateway.plug,), gateway.address, lines, sysctls)
 
 
 def _plain(name: str, host: Host, nft: str = "") -> HostSetup:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import ctypes
+import fcntl
 import os
 import socket
+import struct
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _CLONE_NEWNET = 0x40000000
 _SO_RCVBUFFORCE = 33
+_TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -27,6 +30,22 @@ def inside(pid: int) -> Iterator[None]:
             yield
         finally:
             _enter(home.fileno())
+
+
+def new_namespace() -> int:
+    """The id of a process that holds an empty network namespace until the lab ends."""
+    command = ["unshare", "--net", "sh", "-c", "ip link set lo up; echo; exec sleep infinity"]
+    holder = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, start_new_session=True)
+    assert holder.stdout
+    holder.stdout.readline()
+    return holder.pid
+
+
+def open_tun(name: str) -> int:
+    """A new TUN device in this thread's namespace."""
+    descriptor = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(descriptor, _TUNSETIFF, struct.pack("16sH", name.encode(), _TUN_WITHOUT_HEADER))
+    return descriptor
 
 
 def _enter(namespace: int) -> None:

@@ -70,6 +70,6 @@ class InventoryTopo(Topo):
             self.addLink(names[link.a], DELAY_HOST, link.a_port, 2 * k, cls=Veth)
             self.addLink(names[link.b], DELAY_HOST, link.b_port, 2 * k + 1, cls=Veth)
         for link in layout.inventory.links:
-            if link not in delayed:
+            if link not in delayed and not link.vxlan:  # The lab's router makes those.
                 kind = {"cls": Veth} if link in wired else {}
                 self.addLink(names[link.a], names[link.b], link.a_port, link.b_port, **kind)

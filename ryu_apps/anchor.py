@@ -14,6 +14,7 @@ from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_
 from ryu_apps.openflow import accepting
 from ryu_apps.rest import hosting
 from ryu_apps.service import Service
+from ryu_apps.standby import ElectedService
 
 _MAIN = handler.MAIN_DISPATCHER
 
@@ -29,7 +30,7 @@ class AnchorApp(App):
             logs.use_format(config.app.log_format)
             if UNDER_RYU_MANAGER:
                 accepting.mend_ryus_tls(config)
-            self.service = Service(config)
+            self.service = (ElectedService if config.app.etcd else Service)(config)
             self.api = hosting.share(self.service, wsgi) if wsgi else hosting.own(self.service)
         except (InputError, OSError) as error:
             if not UNDER_RYU_MANAGER:
@@ -39,15 +40,23 @@ class AnchorApp(App):
 
     def start(self) -> None:
         super().start()
-        eventlet.spawn_n(garbage.collect_in_steps, self.service.queries.is_planning)
-        self.service.start()
+        eventlet.spawn_n(garbage.collect_in_steps, self.service.is_planning)
+        self.service.start(hosting.reachable(self.api.url))
         eventlet.spawn_n(self.api.serve)
         patches.on_hangup(lambda: eventlet.spawn_n(self.service.reload))
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_change(self, event: Any) -> None:
-        switches = self.service.switches
-        (switches.connected if event.state == _MAIN else switches.disconnected)(event.datapath)
+        roles = self.service.roles
+        (roles.connected if event.state == _MAIN else roles.disconnected)(event.datapath)
+
+    @handler.set_ev_cls(ofp_event.EventOFPRoleReply, _MAIN)
+    def _role_reply(self, event: Any) -> None:
+        self.service.roles.replied(event.msg)
+
+    @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
+    def _error(self, event: Any) -> None:
+        self.service.roles.failed(event.msg)
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_status(self, event: Any) -> None:

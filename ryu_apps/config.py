@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from anchor_core.control.options import ControlOptions
 from anchor_core.errors import InputError
@@ -53,6 +54,17 @@ class AppOptions:
     topology_units: str = ""
     inventory: str = ""
     state_dir: str = ""
+    etcd: tuple[str, ...] = ()
+    etcd_prefix: str = "/ryu-anchor"
+    etcd_ca: str = ""
+    etcd_cert: str = ""
+    etcd_key: str = ""
+    etcd_user: str = ""
+    etcd_password_file: str = ""
+    takeover_seconds: float = 0.5
+    n4_interface: str = ""
+    api_url: str = ""
+    switch_roles: bool = True
     pfcp_host: str = "127.0.0.1"
     pfcp_port: int = PFCP_PORT
     orchestrator: str = "static"
@@ -89,6 +101,7 @@ class Config:
 _PATHS = {
     *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
     *("token_file", "read_token_file", "af_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
+    *("etcd_ca", "etcd_cert", "etcd_key", "etcd_password_file"),
 }
 _POSITIVE = {
     "smf_patience_seconds",
@@ -97,6 +110,7 @@ _POSITIVE = {
     "heartbeat_misses",
     "start_timeout_seconds",
     "max_sessions",
+    "takeover_seconds",
 }
 _CHOICES = {
     "log_format": ("text", "json"),
@@ -112,6 +126,11 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
     for path in files:
         given.update(_read_file(path))
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
+    if "etcd" in given and "state_dir" in given:  # A flag wins, as always. Two of a kind are a mistake.
+        by_flag = given.keys() & (flags or {}).keys() & {"etcd", "state_dir"}
+        if len(by_flag) != 1:
+            raise InputError(f"{given['etcd'][1]}: etcd takes the place of state_dir: give only one of them")
+        del given["state_dir" if "etcd" in by_flag else "etcd"]
     plan = PlanSettings(react=True)
     for key in sorted(_names(PlanSettings) & given.keys()):
         try:
@@ -123,6 +142,8 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
         control = dataclasses.replace(control, pfcp_address=app.pfcp_host)
     if ip_address(control.pfcp_address).is_unspecified:
         raise InputError(f"pfcp_host is {app.pfcp_host}, so set pfcp_address to the address by which peers reach us")
+    if app.n4_interface and not app.etcd:
+        raise InputError("n4_interface moves the N4 address between controllers, which needs `etcd`: set it too")
     if plan.predictor == "oracle":
         raise InputError("the oracle predictor needs the future, which only the simulator knows; choose another")
     return Config(_build(RyuOptions, given), app, control, plan, tuple(files), dict(flags or {}))
@@ -229,16 +250,27 @@ def _parse(key: str, text: str, default: Any) -> Any:
         return _number(key, text, isinstance(default, int))
     if isinstance(default, tuple):
         items = tuple(item.strip() for item in text.replace("\n", ",").split(",") if item.strip())
+        if key == "etcd":
+            return tuple(_url(word) for item in items for word in item.split())
         if key == "notify_hosts":
             return tuple(host_or_network(word) for item in items for word in item.split())
         return tuple(str(ip_network(word)) for item in items for word in item.split()) if key == "smf_peers" else items
     if key in ("pfcp_host", "pfcp_address"):
         return str(ip_address("127.0.0.1" if text == "localhost" else text))
+    if key == "api_url":
+        return _url(text)
     if text not in _CHOICES.get(key, (text,)):
         raise ValueError(f"choose {' or '.join(_CHOICES[key])}")
     if key == "dnn" and not all(0 < len(label.encode()) < 64 for label in text.split(".")):
         raise ValueError("a DNN is labels of 1 to 63 characters, joined by dots")
     return text
+
+
+def _url(text: str) -> str:
+    parts = urlsplit(text if "://" in text else f"http://{text}")
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or parts.username or parts.query:
+        raise ValueError("write http://HOST:PORT or https://HOST:PORT, with no password in it")
+    return parts.geturl().rstrip("/")
 
 
 def _number(key: str, text: str, whole: bool) -> float:

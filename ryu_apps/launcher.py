@@ -41,10 +41,10 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     listener = listen(options.ofp_listen_host, port, "--ofp-tcp-listen-port")
     App.start(handshakes)
     app.start()
-    eventlet.spawn_n(accepting.accept, listener, tls, len(app.service.controller.wiring.names))
-    where = {"url": app.api.url, "openflow_port": listener.getsockname()[1], "pfcp_port": app.service.pfcp.port}
+    eventlet.spawn_n(accepting.accept, listener, tls, len(app.service.wiring.names))
+    where = {"url": app.api.url, "openflow_port": listener.getsockname()[1], "pfcp_port": app.service.pfcp_port}
     LOG.info("REST at %(url)s, OpenFlow on port %(openflow_port)d, PFCP on port %(pfcp_port)d", where)
-    if not config.app.state_dir:
+    if not (config.app.state_dir or config.app.etcd):
         LOG.info("there is no state_dir, so a restart forgets every session")
     return app.service, where
 

@@ -82,7 +82,7 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         queries, error = self._service.queries, self._service.store_error
-        status = queries.status(error)
+        status = self._service.status()
         yield from _of_status(status)
         yield _gauge("store_failing", "1 while the state cannot be stored, and so nothing changes.", bool(error))
         yield _gauges(
@@ -92,7 +92,7 @@ class Metrics:
             queries.latency(),
         )
         down = set(status["switches_down"])
-        up = {name: name not in down for name in self._service.controller.wiring.names}
+        up = {name: name not in down for name in self._service.wiring.names}
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
         yield from _of_anchors(queries.anchors())
         yield from _of_applications(queries.applications())
@@ -114,6 +114,8 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         yield CounterMetricFamily(f"anchor_{name}", text, status[key])
     for name, (key, text) in _PLAN.items():
         yield _gauge(f"plan_{name}", text, (status["last_slot"] or {}).get(key))
+    yield _gauge("leader", "1 unless this controller is a standby.", status["role"] == "leader")
+    yield _gauge("controllers", "Controllers that have signed in on etcd. 0 without it.", len(status["controllers"]))
     yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))
     yield _gauge("smfs_silent", "SMFs that have missed two heartbeats.", len(status["smfs_silent"]))
     yield _gauge(
@@ -122,6 +124,8 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         len(status["cut_off"]),
     )
     yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
+    yield _gauge("gateways_down", "Of several gateways, those that are not in use.", len(status["gateways_down"]))
+    yield _gauge("tunnels_too_small", "VXLAN links that lose large packets.", len(status["tunnels_too_small"]))
     roles = [port["role"] for port in status["ports_down"]]
     ports = {role: roles.count(role) for role in ("gnb", "gateway", "host")}
     yield _gauges("ports_down", "Switch ports of gNBs, gateways and other hosts that are down.", "role", ports)

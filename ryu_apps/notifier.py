@@ -55,7 +55,7 @@ def event_notification(subscription: Subscription, notification: Notification) -
 
 class Notifier:
     def __init__(self, allowed: Iterable[str], for_event: Callable[[], Controller]) -> None:
-        self.hosts, self._for_event = NotifyHosts(tuple(allowed)), for_event
+        self._hosts, self._for_event = NotifyHosts(tuple(allowed)), for_event
         self._turns: dict[tuple[str, int], Any] = defaultdict(
             lambda: eventlet.semaphore.Semaphore(_CONNECTIONS_PER_SERVER)
         )
@@ -86,7 +86,7 @@ class Notifier:
     def _follow(self, url: str, body: bytes) -> int:
         """The status at the end of the redirects. TS 29.122 has only 307 and 308, which keep the method."""
         for _ in range(_MOST_REDIRECTS + 1):
-            status, location = self._post(self.hosts.target(url), body)
+            status, location = self._post(self._hosts.target(url), body)
             if status not in (307, 308) or not location:
                 return status
             url = urljoin(url, location)

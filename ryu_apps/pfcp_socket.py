@@ -26,6 +26,9 @@ class PfcpSocket:
         self.port: int = self._socket.getsockname()[1]
         self._unreachable: set[Endpoint] = set()
 
+    def close(self) -> None:
+        self._green.close()
+
     def serve(self, receive: Callable[[bytes, Endpoint], None]) -> None:
         while True:
             eventlet.hubs.trampoline(self._socket.fileno(), read=True)

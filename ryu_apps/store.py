@@ -24,12 +24,20 @@ from anchor_core.errors import InputError
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = 0xA5C0
 _SCHEMA = "CREATE TABLE journal (number INTEGER PRIMARY KEY, records BLOB NOT NULL, crc INTEGER NOT NULL)"
-_PER_ROW = 200
+PER_ROW = 200
 _SLACK = 10_000  # Outdated records that are always tolerated.
 
 
 class StoreError(InputError):
     """The state cannot be read or written. What was stored before is untouched."""
+
+
+class Unavailable(StoreError):
+    """It may be only for a moment: etcd has no quorum, or this controller does not lead."""
+
+
+def is_bloated(entries: int, records: int, per_record: int = 3) -> bool:
+    return entries > per_record * records + _SLACK
 
 
 class Store:
@@ -60,7 +68,11 @@ class Store:
     def load(self) -> dict[str, dict[str, Any]]:
         found, self._found = self._found, {}
         with _explained(self.path):
-            return _unpacked(found) if found else _load(self._db, self.path)
+            return unpacked(found or _packed(self._db, self.path))
+
+    def records(self) -> Records:
+        with _explained(self.path):
+            return {name: value for name, value in _packed(self._db, self.path).items() if value is not None}
 
     def commit(self, records: Records, hurried: bool = False) -> None:
         """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
@@ -68,7 +80,7 @@ class Store:
             dropped, current = self._drop_oldest(2 * len(records), 4 if hurried else 3)
             entries = [entry for entry in current if entry[0] not in records]
             entries += records.items()
-            parts = (entries[start : start + _PER_ROW] for start in range(0, len(entries), _PER_ROW))
+            parts = (entries[start : start + PER_ROW] for start in range(0, len(entries), PER_ROW))
             rows = list(enumerate(parts, self._last_row + 1))
             for number, part in rows:
                 packed = pack_record(part)
@@ -82,7 +94,7 @@ class Store:
     def _drop_oldest(self, least: int, per_record: int) -> tuple[int, list[Entry]]:
         """Returns how many entries have gone, and those of them that must be written again."""
         dropped, current, number = 0, [], 0
-        if self._entries > per_record * len(self._row_of) + _SLACK:
+        if is_bloated(self._entries, len(self._row_of), per_record):
             for number, entries in _rows(self._db, self.path):
                 current += [entry for entry in entries if self._row_of.get(entry[0]) == number]
                 dropped += len(entries)
@@ -131,7 +143,7 @@ def _copy(source: Path, target: Path) -> int:
     with _explained(source), contextlib.closing(_open(source, "ro")) as origin, _fresh(target) as copy:
         origin.backup(copy)
         _check(copy, source)
-        return len(_load(copy, source).get("session", ()))
+        return len(unpacked(_packed(copy, source)).get("session", ()))
 
 
 def _create(path: Path) -> None:
@@ -180,11 +192,11 @@ def _check(db: sqlite3.Connection, path: Path) -> None:
         raise _damaged(path, " ".join(verdict.split()))
 
 
-def _load(db: sqlite3.Connection, path: Path) -> dict[str, dict[str, Any]]:
-    return _unpacked(dict(entry for _, entries in _rows(db, path) for entry in entries))
+def _packed(db: sqlite3.Connection, path: Path) -> Records:
+    return dict(entry for _, entries in _rows(db, path) for entry in entries)
 
 
-def _unpacked(packed: dict[tuple[str, str], bytes | None]) -> dict[str, dict[str, Any]]:
+def unpacked(packed: Records) -> dict[str, dict[str, Any]]:
     stored: dict[str, dict[str, Any]] = {}
     for (kind, key), value in packed.items():
         if value is not None:

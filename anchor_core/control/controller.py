@@ -20,6 +20,8 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Commit, Effects, Outbox
 from anchor_core.control.fabric.bypass import Bypasses
 from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.fabric.gateways import Gateways
+from anchor_core.control.fabric.tunnel_sizes import TunnelSizes
 from anchor_core.control.influence import Delivery, Subscription
 from anchor_core.control.n4.endpoint import PfcpEndpoint
 from anchor_core.control.n4.outages import Outages
@@ -74,12 +76,14 @@ class Controller:
 
         fabric = self._fabric = Fabric(clock, outbox, wiring, options.audit_seconds, meta.get("dead_ports", ()))
         self._bypasses = Bypasses(wiring, fabric)
+        self._gateways = Gateways(clock, outbox, wiring, fabric)
+        self._tunnels = TunnelSizes(clock, outbox, wiring, fabric)
 
         sequence = SequenceNumbers(outbox, meta.get("sequence", int(unix_time * 1000)))
         responses = self._responses = Responses(
             clock, outbox, values.node_id(options.pfcp_address), stored.get("answer", {})
         )
-        stamp = meta.get("stamp", clock.stamp())
+        stamp = self.stamp = meta.get("stamp", clock.stamp())
         smfs = self._smfs = Smfs(
             clock,
             outbox,
@@ -133,7 +137,19 @@ class Controller:
         )
         self._records = SessionRecords(clock, outbox, wiring, sessions, plan)
         self.queries = Queries(
-            clock, topology, wiring, sessions, plan, self._slots, anchors, fabric, smfs, responses, applications
+            clock,
+            topology,
+            wiring,
+            sessions,
+            plan,
+            self._slots,
+            anchors,
+            fabric,
+            smfs,
+            responses,
+            applications,
+            self._gateways,
+            self._tunnels,
         )
 
         self._routes: dict[type, Callable[[Any], None]] = {
@@ -167,21 +183,23 @@ class Controller:
 
     def switch_connected(self, switch: int, ports: Mapping[int, bool]) -> None:
         self._fabric.connected(switch)
-        self._fabric.ports_changed(switch, ports, complete=True)
-        self._anchors.ports_changed(switch, ports, complete=True)
-        self._deliver()
+        self._ports_changed(switch, ports, complete=True)
 
     def switch_disconnected(self, switch: int) -> None:
         self._fabric.disconnected(switch)
         self._sessions.reconciler.switch_lost()
 
     def port_changed(self, switch: int, port: int, up: bool) -> None:
-        self._fabric.ports_changed(switch, {port: up}, complete=False)
-        self._anchors.ports_changed(switch, {port: up}, complete=False)
+        self._ports_changed(switch, {port: up}, complete=False)
+
+    def _ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
+        for part in (self._fabric, self._gateways, self._anchors):
+            part.ports_changed(switch, ports, complete)
         self._deliver()
 
     def probe_returned(self, frame: bytes) -> None:
-        self._anchors.frame_returned(frame)
+        for part in (self._gateways, self._tunnels, self._anchors):
+            part.frame_returned(frame)
         self._deliver()
 
     def flows_read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool = True) -> None:
@@ -302,11 +320,15 @@ class Controller:
         self._outages.tick()
         if self._fabric.reroute():
             self._sessions.review_all()
+        self._gateways.tick()
+        self._tunnels.tick()
         self._anchors.tick()
         self._applications.end_overdue_waits()
         self._deliver()
         self._slots.react()
         self._sessions.tick(most)
+        for switch, outcome in self._fabric.excuse_gateways():
+            self._sessions.reconciler.rules_confirmed(switch, outcome)
         self._bypasses.tick(self._clock.now, CORE in self._anchors.serving)
         for site in self._anchors.in_service():
             self._links.send_due(site, self._anchors.profile(site))
@@ -329,7 +351,8 @@ class Controller:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
         links_due = self._links.next_due(self._anchors.in_service())
-        return min(links_due, self._applications.next_due(), *(owner.next_due() for owner in owners))
+        others = (self._applications, self._gateways, self._tunnels)
+        return min(links_due, *(owner.next_due() for owner in (*owners, *others)))
 
     # Messages between owners.
 

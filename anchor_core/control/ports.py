@@ -82,6 +82,7 @@ class FabricPort(Protocol):
     down: frozenset[int]  # Links, by their position in the inventory.
     unsynced: set[int]  # Switches.
     expected_until: float
+    awaited_gateways: set[int]  # The switches of those gateways that a move must wait for.
 
     def put(self, rules: Iterable[tuple[int, Match, Action | None]], owner: int | None = None) -> set[int]: ...
     def watch(self, switch: int, owner: int, match: Match) -> None: ...

@@ -16,6 +16,8 @@ from anchor_core.control.applications.applications import Applications
 from anchor_core.control.clock import Clock
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.fabric.gateways import Gateways
+from anchor_core.control.fabric.tunnel_sizes import GTPU_OVERHEAD, VXLAN_OVERHEAD, TunnelSizes
 from anchor_core.control.influence import Subscription
 from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.smfs import Smfs
@@ -51,7 +53,10 @@ class Queries:
         smfs: Smfs,
         responses: Responses,
         applications: Applications,
+        gateways: Gateways,
+        tunnels: TunnelSizes,
     ) -> None:
+        self._gateways, self._tunnels = gateways, tunnels
         self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
         self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
         self._anchors, self._fabric, self._smfs, self._responses = anchors, fabric, smfs, responses
@@ -228,6 +233,9 @@ class Queries:
             "switches_down": [name for name, table in zip(self._wiring.names, fabric.tables) if not table.connected],
             "switches_unsynced": [self._wiring.names[switch] for switch in sorted(fabric.unsynced)],
             "links_down": [[link.a, link.b] for link in fabric.links_down()],
+            "gateways_down": self._gateways.names_down(),
+            "tunnels": [{"link": [link.a, link.b], "largest_packet": size} for link, size in self._tunnels.measured()],
+            "tunnels_too_small": self._tunnels_too_small(),
             "ports_down": [
                 {"role": role, "name": host.name, "switch": host.plug.switch, "port": host.plug.port}
                 for role, host in anchors.paths.ports.hosts_down()
@@ -249,6 +257,15 @@ class Queries:
             "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
             "last_slot": slots.history[-1] if slots.history else None,
         }
+
+    def _tunnels_too_small(self) -> list[Json]:
+        mtu = self._wiring.inventory.ue_mtu
+        cure = f"give the routed path an MTU of {mtu + GTPU_OVERHEAD + VXLAN_OVERHEAD}, or lower the UEs' and ue_mtu"
+        return [
+            {"link": [link.a, link.b], "fault": f"it carries UEs' packets of {size} octets, and not of {mtu}: {cure}"}
+            for link, size in self._tunnels.measured()
+            if size is not None and size < mtu
+        ]
 
     def _data_path(self, site: int) -> Json:
         anchors = self._anchors

@@ -6,7 +6,7 @@ is told when the switch has confirmed its change.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from anchor_core.network.pipeline import TURN_BACK, Action, Match
@@ -60,6 +60,17 @@ class FlowTable:
     def unwatch(self, owner: int) -> None:
         self._waiting.pop(owner, None)
         self._stuck.pop(owner, None)
+
+    def excuse(self, shapes: Collection[int]) -> list[int]:
+        """Nobody waits for rules of these shapes any more. Returns the owners that now wait for nothing here."""
+        lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
+        owners = set().union(*lists)
+        for waiting in lists:
+            for owner, matches in list(waiting.items()):
+                waiting[owner] = {match for match in matches if match[0] not in shapes}
+                if matches and not waiting[owner]:
+                    del waiting[owner]
+        return list(owners.difference(*lists))
 
     def connect(self) -> None:
         self.disconnect()

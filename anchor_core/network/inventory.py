@@ -9,6 +9,9 @@ PFCP_PORT = 8805
 GTPU_PORT = 2152
 CORE = "core"
 PROBE_MAC = "06:01:00:00:00:01"  # The controller's own, in the frames with which it tests data paths.
+# Of a VXLAN port in Open vSwitch, beside its ends.
+VXLAN_SETTINGS = ("type=vxlan", "options:tos=inherit", "bfd:enable=true", "bfd:min_tx=100", "bfd:min_rx=100")
+PROBE_MAC_OCTETS = bytes.fromhex(PROBE_MAC.replace(":", ""))
 
 Endpoint = tuple[str, int]
 
@@ -23,17 +26,27 @@ class Plug:
 
 
 @dataclass(frozen=True)
+class Vxlan:
+    """A link that crosses routers. `a` and `b` are its switches' addresses in the routed network."""
+
+    a: str
+    b: str
+    vni: int
+
+
+@dataclass(frozen=True)
 class Link:
     a: str
     a_port: int
     b: str
     b_port: int
     latency: float = 1.0
+    vxlan: Vxlan | None = None
 
 
 @dataclass(frozen=True)
 class Host:
-    """A gNB (named by its cell), the data network's gateway, or any other known host."""
+    """A gNB (named by its cell), a gateway to the data network, or any other known host."""
 
     name: str
     plug: Plug
@@ -47,6 +60,7 @@ class Upf:
     n6: Plug
     pfcp: Endpoint
     profile: str | None = None  # The name of a row in `pfcp/profiles.py`. None has it learned.
+    server: str | None = None  # An address of the site's own, which UEs reach from any anchor.
 
 
 @dataclass(frozen=True)
@@ -66,16 +80,25 @@ class Inventory:
     gnbs: tuple[Host, ...]
     upfs: tuple[Upf, ...]
     core: Upf
-    gateway: Host | None = None
+    gateway: Host | None = None  # The one that sites route to.
     n6_address: str | None = None
     ue_pools: tuple[str, ...] = ()
     hosts: tuple[Host, ...] = field(default=())
     probe: Probe | None = None
+    other_gateways: tuple[Host, ...] = ()
+    ue_mtu: int = 1500
     refuses_outside_pools: bool = field(default=False, compare=False)  # A file's does; the lab's numbering only warns.
+
+    @property
+    def gateways(self) -> tuple[Host, ...]:
+        return (self.gateway, *self.other_gateways) if self.gateway else ()
+
+    def servers(self) -> dict[str, Upf]:
+        return {upf.server: upf for upf in (self.core, *self.upfs) if upf.server}
 
     def named_hosts(self) -> tuple[Host, ...]:
         """Everything with an address of its own, which is everything but the UPFs."""
-        return (*self.gnbs, *([self.gateway] if self.gateway else []), *self.hosts)
+        return (*self.gnbs, *self.gateways, *self.hosts)
 
     def plugs(self) -> Iterator[Plug]:
         for host in self.named_hosts():

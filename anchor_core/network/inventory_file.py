@@ -17,7 +17,19 @@ from typing import TYPE_CHECKING, Any, Optional, TypeVar
 import msgspec
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, PFCP_PORT, PROBE_MAC, Endpoint, Host, Inventory, Link, Plug, Probe, Upf
+from anchor_core.network.inventory import (
+    CORE,
+    PFCP_PORT,
+    PROBE_MAC,
+    Endpoint,
+    Host,
+    Inventory,
+    Link,
+    Plug,
+    Probe,
+    Upf,
+    Vxlan,
+)
 from anchor_core.network.teid_tag import TAG_PREFIX
 from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.pfcp.values import address_text
@@ -61,10 +73,17 @@ class _CoreUpf(_Plug):
     pfcp: str
     n6: Optional[_Plug] = None
     profile: str = ""
+    server: str = ""
 
 
 class _EdgeUpf(_CoreUpf, kw_only=True):
     site: str
+
+
+class _Vxlan(msgspec.Struct, forbid_unknown_fields=True):
+    a: str
+    b: str
+    vni: str = "1"
 
 
 class _Link(msgspec.Struct, forbid_unknown_fields=True):
@@ -73,6 +92,7 @@ class _Link(msgspec.Struct, forbid_unknown_fields=True):
     b: str
     b_port: str
     latency: str = ""
+    vxlan: Optional[_Vxlan] = None
 
 
 class _Probe(msgspec.Struct, forbid_unknown_fields=True):
@@ -93,6 +113,8 @@ class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
     gnbs: tuple[_Gnb, ...] = ()
     upfs: tuple[_EdgeUpf, ...] = ()
     gateway: Optional[_Gateway] = None
+    gateways: tuple[_Host, ...] = ()
+    ue_mtu: str = str(Inventory.ue_mtu)
     hosts: tuple[_Host, ...] = ()
     probe: Optional[_Probe] = None
 
@@ -115,24 +137,31 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
     def upf(item: Upf) -> dict[str, Any]:
         address = f"[{item.pfcp[0]}]" if ":" in item.pfcp[0] else item.pfcp[0]
         n6 = {} if item.n6 == item.n3 else {"n6": asdict(item.n6)}
-        profile = {"profile": item.profile} if item.profile else {}
-        return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6, **profile}
+        more = _without_none({"profile": item.profile, "server": item.server})
+        return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6, **more}
 
+    gateways = [host(item, "name") for item in inventory.gateways]
     document = {
         "version": VERSION,
         "n3_address": inventory.n3_address,
         "n6_address": inventory.n6_address,
         "ue_pools": list(inventory.ue_pools),
         "switches": {name: f"{dpid:#x}" for name, dpid in inventory.switches.items()},
-        "links": [asdict(link) for link in inventory.links],
+        "links": [_without_none(asdict(link)) for link in inventory.links],
         "gnbs": [host(gnb, "cell") for gnb in inventory.gnbs],
         "upfs": [{"site": item.site, **upf(item)} for item in inventory.upfs],
         "core": upf(inventory.core),
-        "gateway": inventory.gateway and host(inventory.gateway, "name"),
+        "gateway": gateways[0] if len(gateways) == 1 else None,
+        "gateways": gateways if len(gateways) > 1 else None,
+        "ue_mtu": None if inventory.ue_mtu == Inventory.ue_mtu else inventory.ue_mtu,
         "hosts": [host(item, "name") for item in inventory.hosts],
         "probe": inventory.probe and {**asdict(inventory.probe), "ues": list(inventory.probe.ues)},
     }
-    return {key: value for key, value in document.items() if value is not None}
+    return _without_none(document)
+
+
+def _without_none(mapping: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in mapping.items() if value is not None}
 
 
 class _Text(str):
@@ -264,14 +293,24 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         if a == b:
             raise InputError(f"a link joins the switch {a} to itself: name the other end")
         latency = _read("latency", entry.latency, _latency) if entry.latency else latencies.get(frozenset((a, b)), 1.0)
-        return Link(a, _read("a_port", entry.a_port, _port), b, _read("b_port", entry.b_port, _port), latency)
+        ports = _read("a_port", entry.a_port, _port), _read("b_port", entry.b_port, _port)
+        return Link(a, ports[0], b, ports[1], latency, vxlan(entry.vxlan) if entry.vxlan else None)
+
+    def vxlan(entry: _Vxlan) -> Vxlan:
+        return Vxlan(_read("a", entry.a, _ipv4), _read("b", entry.b, _ipv4), _read("vni", entry.vni, _vni))
 
     def host(entry: _Addressed, name: str) -> Host:
         return Host(name.strip(), plug(entry), _read("address", entry.address, _ipv4))
 
     def upf(entry: _CoreUpf, site: str) -> Upf:
         profile = _read("profile", entry.profile, known_profile) if entry.profile else None
-        return Upf(site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, _endpoint), profile)
+        server = _read("server", entry.server, unpooled) if entry.server else None
+        return Upf(site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, _endpoint), profile, server)
+
+    def unpooled(text: str) -> str:
+        if not gateways or any(IPv4Address(text) in ip_network(pool) for pool in pools):
+            raise ValueError("a server's address needs a `gateway`, and must lie outside `ue_pools`")
+        return _ipv4(text)
 
     def pooled(text: str) -> str:
         if not any(ip_address(text) in ip_network(pool) for pool in pools):
@@ -279,7 +318,7 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         return str(ip_address(text))
 
     def probe(entry: _Probe) -> Probe:
-        if not file.gateway or not 0 < len(entry.ues) <= _MOST_PROBE_UES:
+        if not gateways or not 0 < len(entry.ues) <= _MOST_PROBE_UES:
             raise InputError(
                 f"{_at(entry.address)}`probe` needs a `gateway`, and 1 to {_MOST_PROBE_UES} addresses under `ues`"
             )
@@ -288,6 +327,10 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         return Probe(_read("address", entry.address, _ipv4), ues, _read("teid", entry.teid, _teid))
 
     pools = tuple(_read("ue_pools", pool, _pool) for pool in file.ue_pools)
+    if file.gateway and file.gateways:
+        raise InputError(f"{_at(file.gateway.address)}there are `gateways` too: list this one first among them")
+    gateways = [host(entry, entry.name) for entry in file.gateways]
+    gateways += [host(file.gateway, file.gateway.name)] if file.gateway else []
     return Inventory(
         n3_address=_read("n3_address", file.n3_address, _ipv4),
         n6_address=_read("n6_address", file.n6_address, _ipv4) if file.n6_address else None,
@@ -297,7 +340,9 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         gnbs=tuple(host(entry, _read("cell", entry.cell, station)) for entry in file.gnbs),
         upfs=tuple(upf(entry, _read("site", entry.site, station)) for entry in file.upfs),
         core=upf(file.core, CORE),
-        gateway=host(file.gateway, file.gateway.name) if file.gateway else None,
+        gateway=next(iter(gateways), None),
+        other_gateways=tuple(gateways[1:]),
+        ue_mtu=_read("ue_mtu", file.ue_mtu, _mtu),
         hosts=tuple(host(entry, entry.name) for entry in file.hosts),
         probe=probe(file.probe) if file.probe else None,
         refuses_outside_pools=_read("outside_pools", file.outside_pools, known_answer) == "refuse",
@@ -316,6 +361,18 @@ def _dpid(text: str) -> int:
 def _port(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) <= _MAX_PORT:
         raise ValueError("an OpenFlow port number is needed, as `ovs-ofctl show` lists them")
+    return int(text)
+
+
+def _vni(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 2**24:
+        raise ValueError("a VNI is a whole number from 1 to 16777215")
+    return int(text)
+
+
+def _mtu(text: str) -> int:
+    if not text.isdecimal() or not 576 <= int(text) <= 9000:
+        raise ValueError("give the UEs' largest packet, from 576 to 9000 octets")
     return int(text)
 
 
@@ -376,7 +433,11 @@ def _check(inventory: Inventory) -> None:
     _unique("the MAC address", [PROBE_MAC, *(plug.mac for plug in plugs)])
     anycast = {inventory.n3_address, inventory.n6_address}
     probe = [inventory.probe.address, *inventory.probe.ues] if inventory.probe else []
-    _unique("the address", [*anycast, *probe, *(host.address for host in inventory.named_hosts())])
+    servers = [upf.server for upf in (inventory.core, *inventory.upfs) if upf.server]
+    _unique("the address", [*anycast, *probe, *servers, *(host.address for host in inventory.named_hosts())])
+    _unique("the gateway", (gateway.name for gateway in inventory.gateways))
+    tunnels = [link.vxlan for link in inventory.links if link.vxlan]
+    _unique("the tunnel", (f"{' to '.join(sorted((one.a, one.b)))} with VNI {one.vni}" for one in tunnels))
     _unique("the PFCP endpoint", ("{}:{}".format(*upf.pfcp) for upf in (inventory.core, *inventory.upfs)))
     _unique("the cell", (gnb.name for gnb in inventory.gnbs))
     _unique("the site", (upf.site for upf in (inventory.core, *inventory.upfs)))

@@ -17,11 +17,11 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from anchor_core.network import pipeline
-from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC
+from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC_OCTETS
 from anchor_core.network.pipeline import PROBE_PORT
 from anchor_core.network.wiring import HostPort, Rule, Wiring, arp_rule
 
-_MAC = bytes.fromhex(PROBE_MAC.replace(":", ""))
+_MAC = PROBE_MAC_OCTETS
 _IPV4, _IPV6, _EXPERIMENTAL = b"\x08\x00", b"\x86\xdd", b"\x88\xb5"
 _ECHO_REQUEST, _ECHO_RESPONSE, _G_PDU = 1, 2, 255
 _DISCARD_V6 = ip_address("100::1").packed  # RFC 6666. The inventory has no IPv6 address for the gateway.

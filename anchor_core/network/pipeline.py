@@ -43,14 +43,15 @@ _ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "
 _TO_ANCHOR = ("eth_dst",)
 _TO_PROBE_PORT = (*_IPV4, ("ip_proto", b"\x11"), ("udp_dst", PROBE_PORT.to_bytes(2, "big")))
 
-ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6 = PROBE_RETURNS = range(32, 36)
+ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6, FRAME_RETURN = PROBE_RETURNS = range(32, 37)
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
 POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
-SECOND_PASS, PASSED, TURN_BACK = range(15, 18)
+SECOND_PASS, PASSED, TURN_BACK, TO_GATEWAY, TO_SERVER = range(15, 20)
 SHAPES = {
     FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
     SECOND_PASS: Shape(INGRESS, 110, ("in_port", "eth_dst", "ipv4_dst"), _IPV4, goto=STEER),
+    FRAME_RETURN: Shape(INGRESS, 120, ("in_port", "eth_dst"), outputs=True),
     ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
     ECHO_RETURN: Shape(STEER, 350, ("in_port", "eth_src", "ipv4_src"), _TO_PROBE_PORT, outputs=True),
     DOWNLINK_RETURN: Shape(STEER, 340, ("in_port", "eth_src", "eth_dst"), _IPV4, outputs=True),
@@ -58,6 +59,8 @@ SHAPES = {
     UPLINK_RETURN6: Shape(STEER, 330, ("in_port", "eth_src", "ipv6_src"), _IPV6, outputs=True),
     ARP_ASK: Shape(STEER, 300, ("eth_dst",), _ARP_REQUEST, outputs=True),
     UPLINK: Shape(STEER, 200, ("eth_src", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    TO_SERVER: Shape(STEER, 180, ("in_port", "ipv4_dst"), _IPV4, _TO_ANCHOR, ROUTE),
+    TO_GATEWAY: Shape(STEER, 150, ("in_port", "eth_dst"), sets=("eth_dst",), goto=ROUTE),
     PASSED: Shape(STEER, 130, ("in_port",), goto=ROUTE),
     UPLINK_WATCH: Shape(STEER, 120, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE, mirrors=True),
     UPLINK_DEFAULT: Shape(STEER, 110, ("ipv4_dst",), _IPV4, _TO_ANCHOR, ROUTE),

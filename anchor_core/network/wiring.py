@@ -8,7 +8,7 @@ from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from anchor_core.network import pipeline
-from anchor_core.network.inventory import Endpoint, Inventory, Plug
+from anchor_core.network.inventory import Endpoint, Inventory, Link, Plug
 from anchor_core.network.pipeline import Action, Match, port
 from anchor_core.network.pools import Pools
 from anchor_core.network.teid_tag import tag
@@ -52,7 +52,8 @@ class Wiring:
         self.gnb_address = {station[gnb.name]: ip_address(gnb.address).packed for gnb in inventory.gnbs}
         self.cell_of = {address: cell for cell, address in self.gnb_address.items()}
         self.cell_switch = {cell: self.hosts[address].switch for cell, address in self.gnb_address.items()}
-        self.gateway = self._host_port(inventory.gateway.plug) if inventory.gateway else None
+        self.gateways = [self._host_port(gateway.plug) for gateway in inventory.gateways]
+        self.gateway = next(iter(self.gateways), None)  # The one that sites route to.
         upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
         self.sites = {
             at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp, upf.profile)
@@ -60,13 +61,18 @@ class Wiring:
         }
         self.site_named = {self.anchor_name(site): site for site in self.sites}
         self.core_switch = self.sites[CORE].n3.switch
-        ends = [end for link in inventory.links for end in ((link.a, link.a_port), (link.b, link.b_port))]
-        self.core_links = [port(number) for name, number in ends if self.index[name] == self.core_switch]
+        ends = [end for link in inventory.links for end in self.ends(link)]
+        self.tunnel_ports = {end for link in inventory.links if link.vxlan for end in self.ends(link)}
+        self.core_links = [port(number) for switch, number in ends if switch == self.core_switch]
         self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
         self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
 
     def _host_port(self, plug: Plug) -> HostPort:
         return HostPort(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
+
+    def ends(self, link: Link) -> tuple[tuple[int, int], tuple[int, int]]:
+        """Each is a switch and a port."""
+        return (self.index[link.a], link.a_port), (self.index[link.b], link.b_port)
 
     def uplink_rules(self, teids: Sequence[int], anchor: int) -> list[tuple[Match, Action]]:
         return [((pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]) for teid in teids]
@@ -74,13 +80,13 @@ class Wiring:
     def session_rules(
         self, switches: Iterable[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
     ) -> dict[tuple[int, Match], Action]:
-        """What sends a session's uplink from `switches`, and its downlink from the gateway, to `anchor`."""
+        """What sends a session's uplink from `switches`, and its downlink from the gateways, to `anchor`."""
         uplinks, to_n6 = self.uplink_rules(teids, anchor), self._to_anchor[anchor][1]
         rules = {(switch, match): action for switch in switches for match, action in uplinks}
-        if self.gateway:
+        for gateway in self.gateways:
             for address in addresses:
                 shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)
-                rules[self.gateway.switch, (shape, self.gateway.port, address + field)] = to_n6
+                rules[gateway.switch, (shape, gateway.port, address + field)] = to_n6
         return rules
 
     def fixed_rules(self) -> Iterator[Rule]:
@@ -101,14 +107,17 @@ class Wiring:
             yield host.switch, (pipeline.TO_HOST, host.mac), (host.port,)
         for address, host in self.hosts.items():
             yield arp_rule(host, address, self.n3, core.n3.mac)
-            if host == self.gateway:
+            if host in self.gateways:
                 yield arp_rule(host, address, self.n6, core.n6.mac)
         yield from self.arp_rules(CORE)
-        for pool in map(ip_network, self.inventory.ue_pools):
-            if self.gateway:
+        for gateway in self.gateways:
+            for server, upf in self.inventory.servers().items():
+                match = pipeline.TO_SERVER, gateway.port, ip_address(server).packed
+                yield gateway.switch, match, (self._host_port(upf.n6).mac,)
+            for pool in map(ip_network, self.inventory.ue_pools):
                 shape = pipeline.POOL if pool.version == 4 else pipeline.POOL6
                 prefix = pool.network_address.packed + pool.netmask.packed
-                yield self.gateway.switch, (shape, self.gateway.port, prefix), (core.n6.mac,)
+                yield gateway.switch, (shape, gateway.port, prefix), (core.n6.mac,)
 
     def watch_rules(self) -> Iterator[Rule]:
         """At each gNB's switch: uplink that finds no rule goes to the core as always, and to the controller too."""
@@ -119,7 +128,7 @@ class Wiring:
         """The switch answers a running anchor itself, so that traffic does not depend on the controller being up."""
         site = self.sites[anchor]
         for address, host in self.hosts.items():
-            asker, own = (site.n6, self.n6) if host == self.gateway else (site.n3, self.n3)
+            asker, own = (site.n6, self.n6) if host in self.gateways else (site.n3, self.n3)
             yield arp_rule(asker, own, address, host.mac)
 
     def destinations(self) -> dict[int, list[Match]]:

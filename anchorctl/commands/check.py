@@ -24,6 +24,8 @@ from anchorctl.output import show, table
 from anchorctl.plan_options import add_live_plan_options
 from ryu_apps import store
 from ryu_apps.config import Config, read_config, read_network
+from ryu_apps.etcd import moving
+from ryu_apps.etcd.client import Etcd
 from ryu_apps.listeners import listen, tls_context
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, create_orchestrator
 from ryu_apps.rest.guard import Guard
@@ -52,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--wait is {args.wait:g}; give seconds, above 0 and up to a day")
     config = read_config(args.config_file, given_flags(args))
     inventory, orchestrator, openflow_tls = _validate(config)
-    stored = _stored_anchors(config.app.state_dir)
+    stored = _stored_anchors(config, args.offline)
     report: Json = {"controller": None, "switches": [], "upfs": [], "problems": [], "warnings": []}
     report["warnings"] = list(_doubts(config, inventory))
     if not args.offline:
@@ -66,6 +68,8 @@ def run(args: argparse.Namespace) -> int:
             anchors = controller.get("/v1/anchors")
             running = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
             report["controller"] = controller.url
+            if status.get("role") == "standby":
+                report["warnings"].append("this controller is a standby: check the leader too, which tests data paths")
             _take_switches(report, inventory, status)
             _take_losses(report, status, {cell["cell"] for cell in controller.get("/v1/cells")["cells"]})
         report["upfs"] = list(_upfs(config, inventory, stored, running))
@@ -92,8 +96,12 @@ def _validate(config: Config) -> tuple[Inventory, Orchestrator, ssl.SSLContext |
     return inventory, create_orchestrator(config, inventory), openflow_tls
 
 
-def _stored_anchors(folder: str) -> Json:
+def _stored_anchors(config: Config, offline: bool) -> Json:
     """From a copy, since a running controller holds the lock."""
+    if config.app.etcd:
+        Etcd(config.app)
+        return {} if offline else store.unpacked(moving.read(config.app)).get("anchor", {})
+    folder = config.app.state_dir
     if not folder or not os.path.exists(os.path.join(folder, store.FILE_NAME)):
         return {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -104,7 +112,9 @@ def _stored_anchors(folder: str) -> Json:
 
 def _doubts(config: Config, inventory: Inventory) -> Iterator[str]:
     app, ours = config.app, ip_address(config.control.pfcp_address)
-    if not app.state_dir:
+    if app.etcd and not app.n4_interface:
+        yield "without n4_interface, something else must bring the N4 address to whichever controller leads"
+    if not (app.state_dir or app.etcd):
         yield "there is no state_dir, so a restart of the controller ends every session"
     if not app.inventory:
         yield "there is no inventory, so the lab's numbering applies"
@@ -158,10 +168,18 @@ def _take_losses(report: Json, status: Json, cells_with_ues: set[str]) -> None:
         costs = port["role"] == "gateway" or (port["role"] == "gnb" and port["name"] in cells_with_ues)
         text = "port {port} of switch {switch}, to {name} ({role}), is down".format_map(port)
         report["problems" if costs else "warnings"].append(text)
+    report["problems"] += [f"the gateway {name} is down" for name in status["gateways_down"]]
+    for key, kind, text in (
+        ("tunnels_too_small", "problems", "the tunnel from {link[0]} to {link[1]} is too small: {fault}"),
+        ("tunnels", "warnings", "the tunnel from {link[0]} to {link[1]} has not been measured yet"),
+    ):
+        report[kind] += [text.format_map(one) for one in status[key] if one.get("largest_packet") is None]
     report["problems"] += ["{ue} is cut off. {reason}".format_map(one) for one in status["cut_off"]]
 
 
 def _unproven(config: Config, inventory: Inventory, running: Json) -> Iterator[str]:
+    if not running and any(link.vxlan for link in inventory.links):
+        yield "only a running controller can measure the tunnels' MTU: check again once it has started"
     if not config.control.probe_seconds:
         yield "probe_seconds is 0, so no anchor's data path is tested"
     elif not running:

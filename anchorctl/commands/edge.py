@@ -21,14 +21,14 @@ T = TypeVar("T")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("role", choices=("switch", "gnb", "site", "gateway"), help="what the machine is")
-    parser.add_argument("name", nargs="?", metavar="NAME", help="the switch, the gNB's cell, or the site (or `core`)")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the switch, cell, gateway or site (or `core`)")
     parser.add_argument("--apply", action="store_true", help="run the script here, as root, instead of printing it")
     parser.add_argument("--mtu", type=int, default=1600, help="of each device (1600)")
     parser.add_argument("--userspace", action="store_true", help="Open vSwitch runs without its kernel module")
     add_config_options(parser)
     switch = parser.add_argument_group("a switch")
     switch.add_argument("--bridge", default="br-anchor", metavar="NAME", help="its bridge (br-anchor)")
-    switch.add_argument("--controller", metavar="HOST", help="where it reaches the controller (ofp_listen_host)")
+    switch.add_argument("--controller", metavar="HOST,…", help="where it reaches each controller (ofp_listen_host)")
     switch.add_argument("--port", action="append", default=[], metavar="N=DEVICE", help="add DEVICE as port N")
     switch.add_argument(
         "--tag-at", choices=("switch", "gnb"), default="switch", help="who copies the TEID into the MAC (switch)"
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> Iterable[str]:
     _named("switch", args.name, inventory.switches)
-    known = edge_scripts.ports(inventory, args.name)
+    known = edge_scripts.ports(inventory, args.name).keys() - edge_scripts.tunnel_ports(inventory, args.name).keys()
     devices: dict[int, str] = {}
     for pair in args.port:
         number, _, device = pair.partition("=")
@@ -70,7 +70,7 @@ def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> I
         inventory,
         args.name,
         _device("--bridge", args.bridge),
-        _target(args.controller, config),
+        [_target(host.strip(), config) for host in (args.controller or "").split(",")],
         devices,
         mtu=args.mtu,
         userspace=args.userspace,
@@ -87,8 +87,9 @@ def _host(args: argparse.Namespace, inventory: Inventory) -> Iterable[str]:
     if args.role == "gateway":
         if inventory.gateway is None:
             raise InputError("the inventory has no `gateway`: add one")
-        device = _device("--device", args.device)
-        return edge_scripts.gateway(inventory, inventory.gateway, device, args.mtu, args.userspace)
+        named = {gateway.name: gateway for gateway in inventory.gateways}
+        gateway = _named("gateway", args.name, named) if inventory.other_gateways else inventory.gateway
+        return edge_scripts.gateway(inventory, gateway, _device("--device", args.device), args.mtu, args.userspace)
     upf = _named("site", args.name, {upf.site: upf for upf in (inventory.core, *inventory.upfs)})
     n3 = _device("--device", args.device)
     n6 = n3 if upf.n6 == upf.n3 else _device("--n6-device", args.n6_device)

@@ -26,9 +26,10 @@ from anchorctl.emulation_summary import summary
 from anchorctl.output import show
 from anchorctl.plan_options import add_live_plan_options, plan_changes
 from mininet_topos.lab import faults
-from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4
+from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4, with_servers
 from mininet_topos.lab.launch import check_machine, check_open_files, launch
 from mininet_topos.lab.traffic import traffic
+from mininet_topos.lab.wiring import across_routers
 from mininet_topos.smf.habits import SMF_HABITS
 from mininet_topos.upf.habits import UPF_HABITS
 from ryu_apps.config import equipped_network, read_config
@@ -36,6 +37,7 @@ from ryu_apps.config import equipped_network, read_config
 EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
 CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
 _THE_LABS_OWN = {"pfcp_address", "smf_peers", "smf_port"}
+_MOST_SERVERS = 64  # Each is a process.
 _PLOT_KINDS = ("png", "svg", "pdf")
 
 
@@ -59,6 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ryu-manager", metavar="BINARY", help="run the controller under this stock Ryu, in place of os-ken")
     add("--fault", action="append", default=[], metavar="NAME[:TIMES]", help=f"any of {', '.join(faults.FAULTS)}")
     add("--link-delay", type=input_options.amount, default=0.0, metavar="MS", help="per unit of a link's latency")
+    add("--routers", type=_within(0, 100), default=0, metavar="LINKS", help="the busiest so many are VXLAN tunnels")
+    add("--standby", action="store_true", help="run two controllers, on three etcd nodes")
+    add("--application", metavar="DIR", help="run this edge application, such as examples/v2x")
     add("--cli", action="store_true", help="open Mininet's prompt on the running network")
     add("--wsapi-port", type=_within(0, 65535), default=0, metavar="PORT", help="for REST (default: a free one)")
     add = parser.add_argument_group("probes and records").add_argument
@@ -76,7 +81,9 @@ def run(args: argparse.Namespace) -> int:
     changed = _changed_settings(args)
     _check_options(args, settings)
     topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
-    inventory = with_lab_n4(inventory)
+    silently_cut = faults.links_to_fail("silent-cut", inventory) if "silent-cut" in wanted_faults else ()
+    inventory = with_servers(with_lab_n4(across_routers(inventory, args.routers, silently_cut)))
+    _check_additions(args, inventory, wanted_faults)
     settings.check(topology)
     for fault in set(wanted_faults):
         faults.links_to_fail(fault, inventory)
@@ -108,6 +115,8 @@ def run(args: argparse.Namespace) -> int:
             probe_bytes=args.probe_bytes,
             capture=bool(args.capture),
             cli=args.cli,
+            standby=args.standby,
+            application=args.application and os.path.abspath(args.application),
         )
         report = {**_launch(args, experiment, folder / "run"), "settings_changed": changed}
         round_trips = report.pop("round_trips")
@@ -115,7 +124,10 @@ def run(args: argparse.Namespace) -> int:
             report.update(_compare(args, experiment, folder, round_trips))
     show(args, report, summary(report))
     lossy = report["probes_lost"] or report.get("usage", {}).get("ues_that_differ")
-    return int(bool(report["probes_misrouted"] or report["audit"]["problems"] or (lossy and not wanted_faults)))
+    wrong = (
+        report["probes_misrouted"] or report["audit"]["problems"] or not report.get("application", {}).get("passed", 1)
+    )
+    return int(bool(wrong or (lossy and not wanted_faults)))
 
 
 def _within(least: int, most: int) -> Callable[[str], int]:
@@ -180,6 +192,23 @@ def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
         raise InputError("--plot compares round trips: it needs --link-delay MS, a strategy with anchors, and no --cli")
     if args.plot and not importlib.util.find_spec("matplotlib"):
         raise InputError('--plot needs Matplotlib: run `pip install ".[plot]"` in the checkout')
+
+
+def _check_additions(args: argparse.Namespace, inventory: Inventory, wanted_faults: tuple[str, ...]) -> None:
+    if not args.standby and (lacking := sorted(set(wanted_faults).intersection(faults.OF_A_PAIR))):
+        raise InputError(f"--fault {lacking[0]} needs --standby")
+    if args.standby and (args.ryu_manager or args.application):
+        raise InputError("--standby runs under os-ken, with no --application: leave one of them out")
+    if args.standby and not shutil.which("etcd"):
+        raise InputError("--standby needs etcd on the PATH: run `sudo apt install etcd-server`")
+    if args.link_delay and any(link.vxlan for link in inventory.links):
+        raise InputError("the lab cannot delay a link across routers: leave out --link-delay")
+    if args.application and not all(Path(args.application, name).is_file() for name in ("server.py", "vehicles.py")):
+        raise InputError(f"--application {args.application}: name a folder with a server.py and a vehicles.py")
+    if args.application and not len(inventory.servers()) == len(inventory.upfs) + 1 <= _MOST_SERVERS:
+        raise InputError(
+            f"--application needs a gateway, and at most {_MOST_SERVERS} sites with a `server` each or none"
+        )
 
 
 def _save_traffic(

@@ -23,7 +23,8 @@ def run(args: argparse.Namespace) -> None:
     patches.prepare_process()
     from ryu_apps.config import read_config
 
-    _, where = launcher.run(read_config(args.config_file, given_flags(args)))
+    service, where = launcher.run(read_config(args.config_file, given_flags(args)))
     show(args, where, f"Serving at {where['url']}/ until Ctrl-C.")
     sys.stdout.flush()
     launcher.wait_for_signal()
+    service.stop()

@@ -22,6 +22,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     yield "controller", ("ready" if status["ready"] else "NOT READY") + (", paused" if status["paused"] else "")
+    if status.get("controllers"):
+        yield "role", status["role"]
+        yield "controllers", ", ".join("{url} ({role})".format_map(one) for one in status["controllers"])
     yield "slot", "{slot}, the next in {next_slot_in:.1f} of {slot_seconds:g} s".format_map(status)
     yield "UEs", "{ues} with {sessions} sessions, {moving} moving".format_map(status)
     yield "switches", "{connected} of {total} connected, {synced} in sync".format_map(status["switches"])
@@ -33,6 +36,10 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "ports down", _some(["{name} ({role})".format_map(port) for port in ports])
     for path in status.get("paths_broken", ()):
         yield "carries no packets", "{site}: {fault}".format_map(path)
+    if status.get("gateways_down"):
+        yield "gateways down", _some(status["gateways_down"])
+    for tunnel in status.get("tunnels_too_small", ()):
+        yield "tunnel too small", "{link[0]} to {link[1]}: {fault}".format_map(tunnel)
     if status.get("cut_off"):
         yield "UEs cut off", _some([one["ue"] for one in status["cut_off"]])
     yield "rules", "{rules}, {rules_refused} refused, {rules_repaired} repaired".format_map(status)

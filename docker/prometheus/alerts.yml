@@ -15,7 +15,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The state cannot be stored
-          description: Nothing changes until it can. Look for a full disk under state_dir.
+          description: Nothing changes until it can. Look for a full disk under state_dir, or etcd without a quorum.
 
       - alert: AnchorCoreDown
         expr: anchor_upf_up{site="core"} == 0
@@ -39,6 +39,29 @@ groups:
         annotations:
           summary: "The switch port of a {{ $labels.role }} is down"
           description: All traffic through it is lost. /v1/status names it.
+
+      - alert: AnchorGatewayDown
+        expr: anchor_gateways_down > 0
+        for: 15s
+        labels: {severity: warning}
+        annotations:
+          summary: "Gateways are down: {{ $value }}"
+          description: Traffic leaves by the others. /v1/status names them.
+
+      - alert: AnchorTunnelTooSmall
+        expr: anchor_tunnels_too_small > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Tunnels lose large packets: {{ $value }}"
+          description: /v1/status names them, and the MTU that they need.
+
+      - alert: AnchorNoStandby
+        expr: anchor_controllers == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The leader has no standby
+          description: If it fails now, attaches and handovers wait until it has restarted.
 
       - alert: AnchorSmfSilent
         expr: anchor_smfs_silent > 0

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 _HEADER = struct.Struct("!BBHI")
 _FLOW_MOD = struct.Struct("!8xQ8xBB4xH16x2xH")  # Cookie, table, command, priority, and the length of its match.
 _FLOW_ENTRY = struct.Struct("!HBx8xH10xQ16x")
-_HELLO, _ERROR, _ECHO, _FEATURES, _MOD, _MULTIPART, _BARRIER = 0, 1, 2, 5, 14, 18, 20
+_HELLO, _ERROR, _ECHO, _FEATURES, _MOD, _MULTIPART, _BARRIER, _ROLE = 0, 1, 2, 5, 14, 18, 20, 24
+_NO_CHANGE, _EQUAL, _SLAVE, _UNSET = 0, 1, 3, 2**64 - 1
 _ADD, _DELETE_STRICT = 0, 4
 _FLOWS, _PORTS = 1, 13
 _ALL_TABLES, _MATCH_AT, _LARGEST_PART = 0xFF, 48, 60_000
@@ -19,10 +20,10 @@ class Switch:
         self.dpid, self.ports = dpid, sorted(ports)
         # From table, priority and match to cookie and instructions.
         self.flows: dict[tuple[int, int, bytes], tuple[int, bytes]] = {}
-        self._unread = b""
+        self._unread, self._role, self._generation = b"", _EQUAL, _UNSET
 
     def connect(self) -> bytes:
-        self._unread = b""
+        self._unread, self._role = b"", _EQUAL
         return _message(_HELLO, 0)
 
     def receive(self, data: bytes) -> bytes:
@@ -38,6 +39,8 @@ class Switch:
         return b"".join(replies)
 
     def _handle(self, kind: int, xid: int, message: bytes) -> bytes:
+        if kind == _MOD and self._role == _SLAVE:
+            return _message(_ERROR, xid, struct.pack("!HH", 1, 10) + message[:64])  # Bad request: is slave.
         if kind == _MOD:
             cookie, table, command, priority, length = _FLOW_MOD.unpack_from(message)
             end = _MATCH_AT + (length + 7) // 8 * 8
@@ -54,7 +57,18 @@ class Switch:
             return _message(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 1, 0))
         elif kind == _MULTIPART:
             return self._multipart(xid, message)
+        elif kind == _ROLE:
+            return self._change_role(xid, message)
         return b""
+
+    def _change_role(self, xid: int, request: bytes) -> bytes:
+        role, generation = struct.unpack_from("!I4xQ", request, 8)
+        if role > _EQUAL:
+            if self._generation != _UNSET and (generation - self._generation) % 2**64 >= 2**63:
+                return _message(_ERROR, xid, struct.pack("!HH", 11, 0) + request)  # Role request failed: stale.
+            self._generation = generation
+        self._role = self._role if role == _NO_CHANGE else role
+        return _message(_ROLE + 1, xid, struct.pack("!I4xQ", self._role, self._generation))
 
     def _multipart(self, xid: int, request: bytes) -> bytes:
         kind = int.from_bytes(request[8:10], "big")

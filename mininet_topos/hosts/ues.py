@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from mininet_topos.layout import PROBE_PORT
 
-_UDP = 17
+_UDP, _PORT = 17, PROBE_PORT.to_bytes(2, "big")
 
 
 @dataclass(eq=False)
@@ -61,10 +61,10 @@ def udp_packet(source: bytes, destination: bytes, payload: bytes) -> bytes:
 
 
 def udp_payload(packet: bytes, destination: bytes) -> bytes | None:
-    """The payload, if this is a UDP packet for `destination`."""
-    if len(destination) == 16:
-        return packet[48:] if packet[24:40] == destination and packet[6] == _UDP else None
-    return packet[28:] if packet[16:20] == destination and packet[9] == _UDP else None
+    """The payload, if this is a UDP packet for the probes' port at `destination`."""
+    address, protocol, udp = (packet[24:40], 6, 40) if len(destination) == 16 else (packet[16:20], 9, 20)
+    is_probe = address == destination and packet[protocol] == _UDP and packet[udp + 2 : udp + 4] == _PORT
+    return packet[udp + 8 :] if is_probe else None
 
 
 def _checksum(data: bytes) -> bytes:

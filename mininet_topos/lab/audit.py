@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from ipaddress import ip_network
 from typing import Any
 
-from anchor_core.network.inventory import CORE, Inventory
+from anchor_core.network.inventory import CORE, Inventory, Probe
 from mininet_topos.hosts.ues import Ue
 
 _TEID = re.compile(r"dl_src=06:00:([0-9a-f:]{11})")
@@ -35,13 +35,14 @@ def check_rules(
     """`flows` is each switch's `ovs-ofctl dump-flows`. Returns the number of per-UE rules, and what is wrong."""
     found: dict[Any, dict[str, str]] = defaultdict(dict)
     pools = {ip_network(pool) for pool in inventory.ue_pools}
+    not_of_ues = pools.union(map(ip_network, (inventory.n3_address, *inventory.servers())))
     for switch, dump in flows.items():
         for line in dump.splitlines():
             match, _, actions = line.partition("actions=")
             teid, address, mac = _TEID.search(match), _UE_ADDRESS.search(match), _STEERED_TO.search(actions)
             if teid:
                 found[int(teid[1].replace(":", ""), 16)][switch] = mac[1] if mac else "nowhere"
-            elif address and mac and address[1] != inventory.n3_address and ip_network(address[1]) not in pools:
+            elif address and mac and ip_network(address[1]) not in not_of_ues:
                 found[ip_network(address[1])][switch] = mac[1]
     count, problems = sum(map(len, found.values())), []
     upfs = {upf.site: upf for upf in (inventory.core, *inventory.upfs)}
@@ -55,19 +56,24 @@ def check_rules(
             problems.append(f"UE {name} is on switch {switch} and anchor {upf.site}, but its rules are {uplink}")
         if inventory.gateway and pools:
             downlink = found.pop(ip_network((ue.address, 32 if ue.address.version == 4 else 64), strict=False), {})
-            if downlink != {inventory.gateway.plug.switch: upf.n6.mac}:
+            if downlink != {gateway.plug.switch: upf.n6.mac for gateway in inventory.gateways}:
                 problems.append(f"UE {name} is on anchor {upf.site}, but its N6 rules are {downlink}")
     return count, problems + [f"stray rules for {key} on switches {', '.join(where)}" for key, where in found.items()]
 
 
 def check_anchors(
-    ues: Mapping[str, Ue], assignments: Assignments, listed: Collection[str], held: Mapping[str, list[int] | int]
+    ues: Mapping[str, Ue],
+    assignments: Assignments,
+    listed: Collection[str],
+    held: Mapping[str, list[int] | int],
+    probe: Probe | None = None,
 ) -> list[str]:
     """`held` has, for each running UPF, the TEIDs of its sessions or just their number."""
     problems = [f"stray anchor at {site}" for site in held if site != CORE and site not in listed]
     problems += [f"no UPF runs at {site}" for site in (CORE, *listed) if site not in held]
     for site, holding in held.items():
         wanted = Counter(ue.teid for name, ue in ues.items() if site in (CORE, assignments.get(name, {}).get("anchor")))
+        wanted.update(range(probe.teid, probe.teid + len(probe.ues)) if probe else ())
         if isinstance(holding, int):
             if holding != len(wanted):
                 problems.append(f"anchor {site} holds {holding} sessions, not {len(wanted)}")

@@ -17,7 +17,7 @@ CONTROLLER_ADDRESS, SMF_ADDRESS, MONITOR_ADDRESS = "198.18.0.1", "198.18.0.2", "
 SABOTAGE = ("predictor-failure", "planner-failure", "slot-overrun", "clock-jump")  # The faults of `saboteur.py`.
 SABOTAGE_VARIABLE = "ANCHOR_LAB_SABOTAGE"
 CLOCK_JUMP_SECONDS = 86_400.0
-_N4_NETWORK = "198.19.0.0/16"
+_N4_NETWORK, _SERVERS = "198.19.0.0/16", "198.18.128.0/17"
 
 
 class Traffic(NamedTuple):
@@ -49,6 +49,8 @@ class Experiment:
     probe_bytes: int = 32
     capture: bool = False
     cli: bool = False
+    standby: bool = False
+    application: str | None = None  # Its folder.
 
     @property
     def slot_seconds(self) -> float:
@@ -67,6 +69,15 @@ def with_lab_n4(inventory: Inventory) -> Inventory:
         return inventory
     hosts = IPv4Network(_N4_NETWORK).hosts()
     core, *others = (dataclasses.replace(upf, pfcp=(str(next(hosts)), PFCP_PORT)) for upf in upfs)
+    return dataclasses.replace(inventory, core=core, upfs=tuple(others))
+
+
+def with_servers(inventory: Inventory) -> Inventory:
+    """Give each site an address of its own, unless the inventory has some, or no gateway to reach them through."""
+    if inventory.servers() or not inventory.gateway:
+        return inventory
+    numbered = zip((inventory.core, *inventory.upfs), IPv4Network(_SERVERS).hosts())
+    core, *others = (dataclasses.replace(upf, server=str(address)) for upf, address in numbered)
     return dataclasses.replace(inventory, core=core, upfs=tuple(others))
 
 

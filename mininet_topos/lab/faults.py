@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # These import Mininet, and `emulate --help` lists the faults
 
 WINDOW_SLOTS = 3  # At least: the faults share a run's slots evenly.
 PFCP_PERCENT = 10
+OF_A_PAIR = ("step-down", "etcd-kill", "etcd-partition")
 
 
 class Lab(Protocol):
@@ -46,26 +47,56 @@ class Lab(Protocol):
 
 def controller_kill(lab: Lab, incident: Incident) -> None:
     """kill -9, while sessions are being copied, while old copies drain, or at any time."""
-    moment = ("copying", "draining", "any")[sum(earlier.fault == incident.fault for earlier in lab.incidents) % 3]
-    if moment == "any":
-        time.sleep(incident.random.uniform(0, lab.experiment.slot_seconds))
-    else:
-        stage = lab.witness.stages["planned" if moment == "copying" else "steered"]
-        stage.clear()
-        if not stage.wait(1.5 * lab.experiment.slot_seconds):
-            moment = "any"
-        time.sleep(lab.notice_seconds + incident.random.uniform(0, 0.03) if moment == "copying" else 0)
-    incident.begin(moment=moment)
+    leader = _await_moment(lab, incident)
     lab.witness.connected.clear()
     lab.controller.kill_and_restart()
     incident.note_time("restarted_after")
-    _wait_for_answer(lab, Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])))
-    incident.note_time("heartbeat_answered_after")
-    _wait_for_answer(lab, Message(Msg.MODIFICATION, 2, 0, b""))  # Even a refusal needs the whole state.
-    incident.note_time("pfcp_answered_after")
-    lab.network.wait_for("the controller's return", lambda: lab.controller.status()["ready"], 120)
-    incident.note_time("ready_after")
+    _await_return(lab, incident, leader)
     lab.witness.connected.wait()
+
+
+def controller_freeze(lab: Lab, incident: Incident) -> None:
+    """SIGSTOP for half a slot, at the same moments."""
+    leader = _await_moment(lab, incident)
+    thaw = lab.controller.freeze(lab.experiment.slot_seconds / 2)
+    _await_return(lab, incident, leader)
+    thaw.join()
+
+
+def step_down(lab: Lab, incident: Incident) -> None:
+    leader = _await_moment(lab, incident)
+    lab.controller.call("POST", "/v1/step-down")
+    _await_return(lab, incident, leader)
+
+
+def etcd_kill(lab: Lab, incident: Incident) -> None:
+    assert lab.network.pair
+    incident.begin()
+    with lab.network.pair.without_etcds_leader():
+        _await_return(lab, incident, lab.controller.host)
+        _hold(lab, incident)
+
+
+def etcd_partition(lab: Lab, incident: Incident) -> None:
+    """The leader loses etcd, and keeps its switches and N4."""
+    assert lab.network.pair
+    incident.begin()
+    before = lab.controller.host
+    with lab.network.pair.parted_from_etcd(before):
+        _hold(lab, incident)
+        lab.controller.find_leader(other_first=True)
+    incident.facts["taken_over"] = lab.controller.host != before
+    lab.network.wait_for("the controllers' recovery", lab.controller.all_ready, 120)
+
+
+def silent_cut(lab: Lab, incident: Incident) -> None:
+    """A router drops a tunnel's packets."""
+    (link,), router = links_to_fail("silent-cut", lab.experiment.inventory), lab.network.router
+    assert router
+    incident.begin(links=[f"{link.a}-{link.b}"])
+    router.drop(link, True)
+    _hold(lab, incident)
+    router.drop(link, False)
 
 
 def link_down(lab: Lab, incident: Incident) -> None:
@@ -152,7 +183,12 @@ FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
     fault.__name__.replace("_", "-"): fault
     for fault in (
         controller_kill,
+        controller_freeze,
+        step_down,
+        etcd_kill,
+        etcd_partition,
         link_down,
+        silent_cut,
         partition,
         switch_empty,
         switch_refuses,
@@ -171,9 +207,37 @@ FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
 
 
 def links_to_fail(fault: str, inventory: Inventory) -> set[Link]:
-    if fault == "link-down":
+    if fault in ("link-down", "silent-cut"):
         return {wiring.busiest_spare_link(inventory)}
     return wiring.cut(inventory) if fault == "partition" else set()
+
+
+def _await_moment(lab: Lab, incident: Incident) -> str:
+    """Returns who leads."""
+    moment = ("copying", "draining", "any")[sum(earlier.fault == incident.fault for earlier in lab.incidents) % 3]
+    if moment == "any":
+        time.sleep(incident.random.uniform(0, lab.experiment.slot_seconds))
+    else:
+        stage = lab.witness.stages["planned" if moment == "copying" else "steered"]
+        stage.clear()
+        if not stage.wait(1.5 * lab.experiment.slot_seconds):
+            moment = "any"
+        time.sleep(lab.notice_seconds + incident.random.uniform(0, 0.03) if moment == "copying" else 0)
+    incident.begin(moment=moment)
+    return lab.controller.host
+
+
+def _await_return(lab: Lab, incident: Incident, before: str) -> None:
+    _wait_for_answer(lab, Message(Msg.HEARTBEAT, 1, None, pack([(Ie.RECOVERY_TIME_STAMP, bytes(4))])))
+    incident.note_time("heartbeat_answered_after")
+    _wait_for_answer(lab, Message(Msg.MODIFICATION, 2, 0, b""))  # Even a refusal needs the whole state.
+    incident.note_time("pfcp_answered_after")
+    lab.controller.find_leader(other_first=True)
+    lab.network.wait_for("the controller's return", lambda: lab.controller.status()["ready"], 120)
+    incident.note_time("ready_after")
+    if lab.network.pair:
+        incident.facts["taken_over"] = lab.controller.host != before
+        lab.network.wait_for("the standby's return", lab.controller.all_ready, 120)
 
 
 def _hold(lab: Lab, incident: Incident) -> None:

@@ -13,6 +13,8 @@ from pathlib import Path
 
 from anchor_core.network.inventory import Link
 from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, SMF_ADDRESS
+from mininet_topos.lab.pair_network import HOSTS, LAN_ADDRESS, PairNetwork
+from mininet_topos.lab.router import Router
 from mininet_topos.layout import Layout
 from mininet_topos.namespaces import LabError, call, inside, ip, set_sysctls
 from mininet_topos.nodes import DELAY_HOST, InventoryTopo
@@ -35,18 +37,18 @@ class _Mininet(Mininet):
 class Network:
     """`wired` links are veth pairs, and the others patch ports. `link_delay` is in seconds per unit of latency."""
 
-    def __init__(self, layout: Layout, folder: Path, wired: Collection[Link] = (), link_delay: float = 0.0) -> None:
+    def __init__(
+        self, layout: Layout, folder: Path, wired: Collection[Link] = (), link_delay: float = 0.0, standby: bool = False
+    ) -> None:
         self.layout, self.folder = layout, folder
         self._servers: dict[str, subprocess.Popen[bytes]] = {}
         set_sysctls({"ipv6/conf/default/disable_ipv6": 1})
-        ip(
-            [
-                "link set lo up",
-                *(f"address add {address} dev lo" for address in (CONTROLLER_ADDRESS, MONITOR_ADDRESS, SMF_ADDRESS)),
-            ]
-        )
+        own = (MONITOR_ADDRESS, SMF_ADDRESS, *[CONTROLLER_ADDRESS] * (not standby))
+        ip(["link set lo up", *(f"address add {address} dev lo" for address in own)])
+        self.pair = PairNetwork(folder, self.spawn) if standby else None
         self._start_database()
-        links = layout.inventory.links
+        links = self._plain_links = [link for link in layout.inventory.links if not link.vxlan]
+        self.router = Router(layout) if len(links) < len(layout.inventory.links) else None
         self.delayed_by = None if not link_delay else "netem" if _has_netem() else "delay line"
         setLogLevel("error")
         Mininet.inited = True  # Its first use would otherwise raise limits for the whole machine.
@@ -54,8 +56,10 @@ class Network:
             InventoryTopo(layout, links if link_delay else wired, links if self.delayed_by == "delay line" else ()),
             switch=functools.partial(OVSSwitch, datapath="user", batch=True),
             link=OVSLink,
-            controller=functools.partial(RemoteController, ip="127.0.0.1", port=OPENFLOW_PORT),
+            controller=None,
         )
+        for number, host in enumerate(HOSTS if standby else ["127.0.0.1"]):
+            self.mininet.addController(f"c{number}", RemoteController, ip=host, port=OPENFLOW_PORT)
         self._wire_n4()
         self._delay([link.latency * link_delay for link in links])
         sites = [str(self.pid(name)) for name in layout.sites.values()]
@@ -63,14 +67,24 @@ class Network:
 
     def start_switches(self) -> None:
         """Comes last, because every new interface makes Open vSwitch reconfigure every bridge."""
-        options = ("--disable-system", "--pidfile", "-vsyslog:off", "-vconsole:warn")
+        options = (
+            "--disable-system",
+            "--pidfile",
+            "-vsyslog:off",
+            "-vconsole:warn",
+            *["--disable-system-route"] * bool(self.router),
+        )
         self.serve("ovs-vswitchd", ["nice", "-n", "-10", "ovs-vswitchd", *options])  # As its own start script does.
         self.mininet.start()
+        if self.router:
+            self.router.connect()
 
     def pid(self, host: str) -> int:
         return int(self.mininet[host].pid)
 
     def ends(self, link: Link) -> list[str]:
+        if self.router and link.vxlan:
+            return self.router.cables(link)
         names = self.layout.switches
         return [f"{names[link.a]}-eth{link.a_port}", f"{names[link.b]}-eth{link.b_port}"]
 
@@ -113,7 +127,7 @@ class Network:
         for name, address in hosts:
             lines += [
                 f"link add n4-{name} up type veth peer name n4 netns {self.pid(name)}",
-                f"route add {address} dev n4-{name} src {CONTROLLER_ADDRESS}",
+                f"route add {address} dev n4-{name} src {LAN_ADDRESS if self.pair else CONTROLLER_ADDRESS}",
             ]
         ip(lines)
         for name, address in hosts:
@@ -122,7 +136,7 @@ class Network:
 
     def _delay(self, seconds: list[float]) -> None:
         if self.delayed_by == "netem":
-            for link, delay in zip(self.layout.inventory.links, seconds):
+            for link, delay in zip(self._plain_links, seconds):
                 for end in self.ends(link):
                     call("tc", "qdisc", "add", "dev", end, "root", "netem", "delay", f"{delay * 1e6:.0f}us")
         elif self.delayed_by and seconds:

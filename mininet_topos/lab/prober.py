@@ -10,7 +10,7 @@ import socket
 import threading
 import time
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from ipaddress import ip_address
 
 from mininet_topos.hosts.gnbs import Downlink, Gnbs
@@ -56,6 +56,7 @@ class Prober:
         self.probes: list[Probe] = []
         self.duplicates = self.after_end_marker = 0
         self.sending = True
+        self.deliver_other: Callable[[bytes], object] = bool  # What is no probe, and has reached its UE.
         self._experiment, self._gnbs = experiment, gnbs
         self._carriers = {FIRST_SITE_PORT + number: upf.site for number, upf in enumerate(layout.upfs)}
         self._random = random.Random(experiment.seed)
@@ -145,6 +146,8 @@ class Prober:
 
     def _receive(self, downlink: Downlink, now: float) -> None:
         payload = udp_payload(downlink.packet, downlink.ue.address.packed) or b""
+        if not payload and downlink.delivered:
+            self.deliver_other(downlink.packet)
         number = int.from_bytes(payload[:8], "big")
         if len(payload) < 8 or number >= len(self.probes):
             return

@@ -20,6 +20,7 @@ from mininet_topos.hosts.gnbs import Gnbs
 from mininet_topos.hosts.smf import Smf
 from mininet_topos.lab import audit, faults, verdict, wiring
 from mininet_topos.lab.anchors import Anchors
+from mininet_topos.lab.application import Application
 from mininet_topos.lab.controller import Controller
 from mininet_topos.lab.driver import Driver
 from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, SMF_ADDRESS, Experiment, Traffic, load
@@ -36,8 +37,8 @@ from mininet_topos.smf.habits import SMF_HABITS
 
 
 def run(experiment: Experiment, folder: Path, listener: socket.socket) -> dict[str, Any]:
-    _in_background(relay, listener)
     lab = Lab(experiment, folder, listener.getsockname()[1])
+    _in_background(relay, listener, lambda: lab.controller.host)
     traffic = load(folder / "traffic.pickle")
     lab.fill(next(traffic))
     if experiment.cli:
@@ -62,13 +63,14 @@ class Lab:
         wired = wiring.breaks_in_long_paths(inventory).union(
             *(faults.links_to_fail(fault, inventory) for fault in set(experiment.faults))
         )
-        self.network = network = Network(layout, folder, wired, experiment.link_delay)
+        self.network = network = Network(layout, folder, wired, experiment.link_delay, experiment.standby)
         self._capture = self._start_capture() if experiment.capture else None
         self.anchors = Anchors(network, experiment.most_ues, experiment.upf, experiment.open5gs)
         self.anchors.start(CORE)
         self.controller = controller = Controller(experiment, network, self.anchors, port)
         network.start_switches()
         network.wait_for("the switches and the core anchor", self._is_ready, 60 + len(inventory.switches))
+        controller.find_leader()
         self._say(f"the controller answers at http://127.0.0.1:{port}/")
         self._gnbs = Gnbs(inventory, [network.pid(name) for name in layout.gnbs], experiment.forwarding_seconds)
         self.prober = Prober(experiment, layout, self._gnbs, network.pid("gateway") if inventory.gateway else None)
@@ -83,6 +85,11 @@ class Lab:
         _in_background(self.witness.run)
         network.wait_for("the controller's events", self.witness.connected.is_set, 60)
         _in_background(self.prober.run)
+        self._application = None
+        if experiment.application:
+            self._application = Application(Path(experiment.application), network, port, self._gnbs, self.prober)
+            _in_background(self._application.follow, self.driver.named)
+            _in_background(self._application.carry_uplink)
 
     def fill(self, traffic: Traffic) -> None:
         """Set up the first slot's sessions with planning paused, and then let the controller place them all."""
@@ -129,6 +136,7 @@ class Lab:
     def report(self) -> dict[str, Any]:
         controller, prober, inventory = self.controller, self.prober, self.experiment.inventory
         anchors = controller.call("GET", "/v1/anchors")["anchors"]
+        application = {"application": self._application.finish()} if self._application else {}
         self._planning = False
         controller.call("PUT", "/v1/pause")
         settled = self._settle()
@@ -166,6 +174,7 @@ class Lab:
             "anchors": anchors,
             "audit": checked,
             **usage,
+            **application,
             "faults": verdict.fault_figures(self.incidents, prober.probes, fates),
             "link_delay_by": self.network.delayed_by,
             "round_trips": [
@@ -178,7 +187,7 @@ class Lab:
     def _is_ready(self) -> bool:
         if CORE not in self.anchors.running():
             raise LabError(f"the core UPF has stopped: {last_words(self.anchors.log(CORE))}")
-        return bool(self.controller.status()["ready"])
+        return self.controller.all_ready() and not self.controller.status()["links_down"]
 
     def _plan_once_more(self) -> None:
         slot = self.controller.status()["slot"]
@@ -221,7 +230,7 @@ class Lab:
             *([] if settled else ["the controller still had work outstanding a minute after the last slot"]),
             *(f"the controller forgot UE {name} in a restart" for name in sorted(self.witness.forgotten)),
             *audit.check_sessions(inventory, ues, assignments),
-            *audit.check_anchors(ues, assignments, listed, held),
+            *audit.check_anchors(ues, assignments, listed, held, inventory.probe),
             *wrong_rules,
         ]
         return {

@@ -1,13 +1,19 @@
-"""Which links must be veth pairs. Patch ports are far faster, but have no carrier and a limit to their depth."""
+"""Which links must be veth pairs or tunnels. Patch ports are far faster, but have no carrier and a limited depth."""
 
 from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Collection
+from ipaddress import IPv4Address
 
 import networkx as nx
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import Inventory, Link
+from anchor_core.network.inventory import Inventory, Link, Vxlan
 
 _PATCH_DEPTH = 56  # Open vSwitch drops a packet at 64.
+_UNDERLAY = IPv4Address("100.64.0.0")
 
 
 def breaks_in_long_paths(inventory: Inventory) -> set[Link]:
@@ -26,14 +32,31 @@ def breaks_in_long_paths(inventory: Inventory) -> set[Link]:
 
 def busiest_spare_link(inventory: Inventory) -> Link:
     """Of the links whose loss leaves a path, the one on most paths from the core to a gNB."""
-    graph = _graph(inventory)
     bridges = {frozenset(ends) for ends in nx.bridges(nx.MultiGraph((link.a, link.b) for link in inventory.links))}
     spare = [link for link in inventory.links if frozenset((link.a, link.b)) not in bridges]
     if not spare:
-        raise InputError("--fault link-down needs a network with a loop; on a tree, use --fault partition")
+        raise InputError("to fail one link, the network needs a loop; on a tree, use --fault partition")
+    return next(link for link in _busiest_first(inventory) if link in spare)
+
+
+def across_routers(inventory: Inventory, count: int, also: Collection[Link] = ()) -> Inventory:
+    """Make tunnels of the `count` busiest links. They, and the inventory's own, get the lab's addresses."""
+    chosen, numbers = {*_busiest_first(inventory)[:count], *also}, itertools.count()
+
+    def tunnel(link: Link) -> Link:
+        first = _UNDERLAY + 8 * next(numbers)  # Each end has a /30, whose first host is the router.
+        return dataclasses.replace(
+            link, vxlan=Vxlan(str(first + 2), str(first + 6), link.vxlan.vni if link.vxlan else 1)
+        )
+
+    links = tuple(tunnel(link) if link.vxlan or link in chosen else link for link in inventory.links)
+    return dataclasses.replace(inventory, links=links)
+
+
+def _busiest_first(inventory: Inventory) -> list[Link]:
     gnbs = {gnb.plug.switch for gnb in inventory.gnbs}
-    use = nx.edge_betweenness_centrality_subset(graph, [inventory.core.n3.switch], gnbs, weight="latency")
-    return max(spare, key=lambda link: use.get((link.a, link.b), use.get((link.b, link.a), 0)))
+    use = nx.edge_betweenness_centrality_subset(_graph(inventory), [inventory.core.n3.switch], gnbs, weight="latency")
+    return sorted(inventory.links, key=lambda link: -use.get((link.a, link.b), use.get((link.b, link.a), 0)))
 
 
 def cut(inventory: Inventory) -> set[Link]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Mapping
 
-from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC
+from anchor_core.network.inventory import GTPU_PORT, PROBE_MAC_OCTETS
 from anchor_core.network.path_probes import Frame
 from anchor_core.network.pipeline import CONTROLLER
 from anchor_core.network.wiring import Wiring
@@ -41,7 +41,7 @@ def _answers(wiring: Wiring, forwarder: Forwarder, frame: bytes, now: float) -> 
     for inner in forwarder.to_n6:
         yield wiring.hosts[inner[16:20]].mac + own + inner
     for datagram, address in forwarder.to_n3:
-        yield bytes.fromhex(PROBE_MAC.replace(":", "")) + own + _udp(wiring.n3, address, GTPU_PORT, datagram)
+        yield PROBE_MAC_OCTETS + own + _udp(wiring.n3, address, GTPU_PORT, datagram)
 
 
 def _is_caught(plane: DataPlane, switch: int, port: int, frame: bytes) -> bool:

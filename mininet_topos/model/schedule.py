@@ -134,6 +134,7 @@ class Schedule:
                 "steps": clock.steps,
                 "walks": self.judge.walks,
                 "crashes": self.world.crashed,
+                "takeovers": self.world.takeovers,
                 "sessions": len(self.fleet.vehicles),
                 "exact bills": exact,
                 "pagings": sum(vehicle.paged for vehicle in self.fleet.vehicles),

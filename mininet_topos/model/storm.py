@@ -8,7 +8,7 @@ from collections.abc import Callable
 from anchor_core.network.wiring import CORE
 from mininet_topos.model.judge import Judge
 from mininet_topos.model.vehicles import Fleet
-from mininet_topos.model.world import World
+from mininet_topos.model.world import TAKEOVER_SECONDS, World
 
 
 class Storm:
@@ -36,6 +36,7 @@ class Storm:
             self._refuse,
             self._never_start,
             self._restart_smf,
+            self._depose,
         )
         for fault in rng.choices(faults, k=rng.choice((0, 0, 1, 2))):
             world.clock.later(rng.uniform(0.2, seconds), fault)
@@ -44,6 +45,7 @@ class Storm:
         world = self._world
         world.delay, world.loss, world.repeats, world.crashes = 0.002, 0, 0, 0
         world.batching, world.store_delay, world.on_tear = True, 0, None
+        world.depose(0.0)
 
     def _mend_later(self, fault: str, mend: Callable[[], object]) -> None:
         def mended() -> None:
@@ -122,6 +124,10 @@ class Storm:
         site = self._rng.randrange(len(self._world.topology.ids))
         self._world.never_starts.add(site)
         self._mend_later("failed starts", lambda: self._world.never_starts.discard(site))
+
+    def _depose(self) -> None:
+        """After a longer freeze its N4 address has lapsed, and it can send nothing."""
+        self._world.depose(self._rng.uniform(TAKEOVER_SECONDS, 2.0))
 
     def _restart_smf(self) -> None:
         if self._fleet.associated:

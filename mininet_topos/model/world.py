@@ -28,6 +28,7 @@ from mininet_topos.upf.sessions import SessionTable
 
 CONTROLLER = ("127.0.0.1", 8805)
 EPOCH = 1_800_000_000.0
+TAKEOVER_SECONDS = 0.55
 _BATCH_SECONDS = 0.005
 
 Event = Callable[[Controller], Any]
@@ -61,7 +62,8 @@ class World:
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.sent: list[tuple[bytes, Endpoint]] = []  # By the controller.
         self.changes = 0  # Rises with whatever can change a packet's fate.
-        self.crashed = self.rules_refused = 0
+        self.crashed = self.takeovers = self.rules_refused = 0
+        self._deposed_for = 0.0
         self.stops: Counter[int] = Counter()  # By site.
         self.absent_until = 0.0  # The end of the controller's latest crash or freeze, which may be still to come.
         self.last_loss = -math.inf  # When N4 last lost a datagram.
@@ -128,6 +130,20 @@ class World:
             self.crashed += 1
             self.clock.later(seconds, self.start_controller)
 
+    def depose(self, frozen_for: float) -> None:
+        """It freezes part-way through sending, a standby takes over, and it wakes believing that it leads."""
+        self._deposed_for = frozen_for
+
+    def _let_standby_in(self, old: Controller, unsent: list[tuple[bytes, Endpoint]]) -> None:
+        """On waking, the switches refuse its rules and the store its commits. Its datagrams still reach their peers."""
+
+        def wake() -> None:
+            self._carry_out(Effects(unsent + old.at(self.clock.now).flush_without_store()[0]), {}, share=1.0)
+
+        self.clock.later(self._deposed_for, wake)
+        self._deposed_for, self.takeovers = 0.0, self.takeovers + 1
+        self.crash(TAKEOVER_SECONDS)
+
     def freeze(self, seconds: float) -> None:
         """As SIGSTOP does, or a machine that is swapping."""
         if self.is_up:
@@ -165,7 +181,13 @@ class World:
                     self.stored.setdefault(kind, {})[key] = value
             for stored in waiting:
                 stored()
-            self._carry_out(release(), connections, share=self.rng.random() if dies else 1.0)
+            effects = release()
+            if self._deposed_for and effects.datagrams and not dies:
+                sent = self.rng.randrange(len(effects.datagrams))
+                self._carry_out(Effects(effects.datagrams[:sent]), connections, share=1.0)
+                self._let_standby_in(controller, effects.datagrams[sent:])
+                return
+            self._carry_out(effects, connections, share=self.rng.random() if dies else 1.0)
         if dies:
             self.crash(self.rng.uniform(0.05, 1.0))
 

@@ -60,19 +60,17 @@ class Switches:
     def __init__(self, wiring: Wiring, for_event: Callable[[], Controller]) -> None:
         self._wiring, self._for_event = wiring, for_event
         self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
+        self._tunnel_ports = wiring.tunnel_ports
         self._connections: dict[int, _Connection] = {}
+        self._with_unstored: set[_Connection] = set()
         self.packet_ins_dropped = 0
         patches.wrap_openflow_parser(load("ofproto.ofproto_parser"), ofproto.OFP_VERSION, self._parse)
 
     def connected(self, datapath: Any) -> None:
-        switch = self._numbers.get(datapath.id)
-        if switch is None:
-            LOG.warning("the switch with datapath id %#x is not in the inventory, and is left alone", datapath.id)
-            return
-        if switch in self._connections:
-            self._drop(self._connections[switch])
+        """We are its master now. `roles.py` calls this, and `disconnected`."""
+        switch = self._numbers[datapath.id]
         self._connections[switch] = _Connection(switch, datapath)
-        self._for_event().switch_connected(switch, {number: _is_up(port) for number, port in datapath.ports.items()})
+        self._for_event().switch_connected(switch, {n: self._is_up(switch, port) for n, port in datapath.ports.items()})
 
     def disconnected(self, datapath: Any) -> None:
         if connection := self._of(datapath):
@@ -81,7 +79,7 @@ class Switches:
 
     def port_status(self, message: Any) -> None:
         if connection := self._of(message.datapath):
-            up = message.reason != ofproto.OFPPR_DELETE and _is_up(message.desc)
+            up = message.reason != ofproto.OFPPR_DELETE and self._is_up(connection.switch, message.desc)
             self._for_event().port_changed(connection.switch, message.desc.port_no, up)
 
     def packet_in(self, message: Any) -> None:
@@ -129,14 +127,22 @@ class Switches:
             self._send_frames(effects.frames)
 
     def send_unstored(self, rules: Iterable[Rule]) -> None:
-        """Add rules outside any batch, once to each connection. A later reconnect reads back what came of them."""
+        """Add rules outside any batch, once to each connection."""
         fresh: dict[_Connection, Changes] = defaultdict(list)
         for switch, match, action in rules:
             if (connection := self._connections.get(switch)) and match not in connection.sent_unstored:
                 connection.sent_unstored.add(match)
                 fresh[connection].append((match, action))
         for connection, changes in fresh.items():
+            self._with_unstored.add(connection)
             self._send(connection, encode.flow_mods(changes, connection.xids(len(changes))))
+
+    def read_back_unstored(self) -> None:
+        """The core does not know what came of those rules, so it meets their switches as if they had reconnected."""
+        while self._with_unstored:
+            if self._of(datapath := self._with_unstored.pop().datapath):
+                self.disconnected(datapath)
+                self.connected(datapath)
 
     def _send_frames(self, frames: Iterable[Frame]) -> None:
         """A switch gets all of its frames or none, so that a control frame vouches for the rest of its round."""
@@ -152,23 +158,25 @@ class Switches:
             owes = connection.batch is not None or connection.read_xid is not None
             if owes and time.monotonic() - connection.asked_at > SILENCE_SECONDS:
                 LOG.error("switch %s has stopped answering", self._wiring.names[connection.switch])
-                self._drop(connection)
+                self.hang_up(connection.datapath)
 
-    def drop_all(self) -> None:
-        for connection in list(self._connections.values()):
-            self._drop(connection)
+    def hang_up(self, datapath: Any) -> None:
+        self.disconnected(datapath)
+        with contextlib.suppress(OSError, ValueError):
+            datapath.socket.shutdown(socket.SHUT_RDWR)
 
     def _send(self, connection: _Connection, data: bytes) -> None:
         queue = connection.datapath.send_q
         if queue is not None and not queue.full():
             connection.datapath.send(data)
         else:  # Another app has filled the queue of a switch that does not read.
-            eventlet.spawn_n(self._drop, connection)
+            eventlet.spawn_n(self.hang_up, connection.datapath)
 
-    def _drop(self, connection: _Connection) -> None:
-        self.disconnected(connection.datapath)
-        with contextlib.suppress(OSError, ValueError):
-            connection.datapath.socket.shutdown(socket.SHUT_RDWR)
+    def _is_up(self, switch: int, port: Any) -> bool:
+        """BFD clears only LIVE. Not every switch ever sets that, so it counts only on a tunnel."""
+        if (switch, port.port_no) in self._tunnel_ports and not port.state & ofproto.OFPPS_LIVE:
+            return False
+        return not port.config & ofproto.OFPPC_PORT_DOWN and not port.state & ofproto.OFPPS_LINK_DOWN
 
     def _of(self, datapath: Any) -> _Connection | None:
         connection = self._connections.get(self._numbers.get(datapath.id, -1))
@@ -213,7 +221,7 @@ class Switches:
             entries = list(decode.flow_entries(reply))
         except (ValueError, IndexError, struct.error, RuntimeError) as error:
             LOG.error("switch %s sent a malformed list of rules: %s", self._wiring.names[connection.switch], error)
-            self._drop(connection)
+            self.hang_up(connection.datapath)
             return
         if xid == connection.read_xid:
             connection.read_xid = None if last else xid
@@ -223,10 +231,6 @@ class Switches:
             if last:
                 counters, connection.counters, connection.counter_xid = connection.counters, {}, None
                 self._for_event().counters_read(connection.switch, counters)
-
-
-def _is_up(port: Any) -> bool:
-    return not port.config & ofproto.OFPPC_PORT_DOWN and not port.state & ofproto.OFPPS_LINK_DOWN
 
 
 def _is_congested(datapath: Any) -> bool:

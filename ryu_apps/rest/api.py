@@ -20,10 +20,11 @@ from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.routes import Route
 from ryu_apps.service import Service
-from ryu_apps.store import StoreError
+from ryu_apps.store import StoreError, Unavailable
 
 LOG = logging.getLogger(__name__)
 ROUTES = (*routes.ROUTES, *influence_routes.ROUTES)
+_STATUSES = ((Unavailable, 503), (StoreError, 507), (Conflict, 409), (InputError, 422))
 _PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path))), route) for route in ROUTES]
 
 
@@ -41,7 +42,7 @@ class Api:
         except UnicodeError:
             response = Problem(400, "the URL is not UTF-8").response()
         except InputError as error:
-            status = 507 if isinstance(error, StoreError) else 409 if isinstance(error, Conflict) else 422
+            status = next(status for kind, status in _STATUSES if isinstance(error, kind))
             response = Problem(status, str(error)).response()
         except Exception:
             LOG.exception("%s %s failed", request.method, environ.get("PATH_INFO"))
@@ -55,9 +56,13 @@ class Api:
         writes = route.method != "GET"
         if not route.public:
             self._guard.check(request, writes, for_applications=route.path.startswith(influence_routes.PREFIX))
+        if writes and not self._service.term and (leader := self._service.leader_url()):
+            location = leader + _path(request) + (f"?{request.query_string}" if request.query_string else "")
+            raise Problem(307, f"this controller is a standby: send changes to the leader, {leader}", Location=location)
+        term = self._service.leading() if writes else None
         result = route.handler(Call(self._service, self._metrics, request, arguments))
-        if writes and route.stores:
-            self._service.commit()  # What we acknowledge is stored.
+        if term and route.stores:
+            term.commit()  # What we acknowledge is stored, in the term that made the change.
         if isinstance(result, Response):
             return result
         if result is None:
@@ -66,9 +71,13 @@ class Api:
         return Response(json.dumps(body).encode(), status, content_type="application/json")
 
 
+def _path(request: Request) -> str:
+    """As it was sent, since a UE's name may hold an encoded slash."""
+    return str(request.environ.get("RAW_PATH_INFO") or request.path)
+
+
 def _find(request: Request) -> tuple[Route, tuple[str, ...]]:
-    """Matches the path as it was sent, since a UE's name may hold an encoded slash."""
-    path = request.environ.get("RAW_PATH_INFO") or request.path
+    path = _path(request)
     matches = [(route, found) for pattern, route in _PATTERNS if (found := pattern.fullmatch(path))]
     for route, found in matches:
         if route.method == ("GET" if request.method == "HEAD" else request.method):

@@ -31,13 +31,14 @@ class Call(NamedTuple):
 
     @property
     def wiring(self) -> Wiring:
-        return self.service.controller.wiring
+        return self.service.wiring
 
     def change(self) -> Controller:
         """The controller, for a change that must be stored. Call it after the body has arrived, which takes time."""
-        if self.service.store_error:
-            raise Problem(507, str(self.service.store_error))
-        return self.service.for_event()
+        term = self.service.leading()
+        if error := self.service.store_error:
+            raise type(error)(str(error))
+        return term.for_event()
 
     def parameter(self, name: str) -> str | None:
         """An empty one counts as absent."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import socket
 from typing import Any
 
 from anchor_core.errors import InputError
@@ -16,7 +18,8 @@ from ryu_apps.service import Service
 
 class _Shared:
     def __init__(self, service: Service, wsgi: Any) -> None:
-        api = Api(service, Guard(service.config.app, CONF.wsapi_host))
+        api, host = Api(service, Guard(service.config.app, CONF.wsapi_host)), CONF.wsapi_host
+        self.url = f"http://{f'[{host}]' if ':' in host else host}:{CONF.wsapi_port}"
 
         class AnchorRoutes:
             """Ryu makes one of these for each request, and calls the WSGI app that it returns."""
@@ -32,6 +35,11 @@ class _Shared:
 
     def serve(self) -> None:
         """Ryu does."""
+
+
+def reachable(url: str) -> str:
+    """With this machine's name in place of an address that stands for every interface."""
+    return re.sub(r"//(0\.0\.0\.0|\[::\]|):", f"//{socket.gethostname()}:", url)
 
 
 def own(service: Service) -> Server:

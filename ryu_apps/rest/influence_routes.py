@@ -56,7 +56,7 @@ def _put(call: Call, body: dict[str, Any], name: str) -> Subscription:
     af, request = influence_bodies.label(call.argument, "afId"), call.request
     scheme = "https" if call.service.config.app.api_cert else "http"
     url = f"{scheme}://{request.host}{PREFIX}/{quote(af, safe='')}/subscriptions/{name}"
-    subscription = influence_bodies.subscription(body, af, name, url, call.service.notifier.hosts)
+    subscription = influence_bodies.subscription(body, af, name, url, call.service.notify_hosts)
     try:
         call.change().subscribe(subscription)
     except Conflict as error:

@@ -48,20 +48,18 @@ def assignment(call: Call) -> Any:
 
 def find(call: Call) -> Any:
     text, limit = call.parameter("q"), int(call.number("limit", DEFAULT_MATCHES, 1, MAX_MATCHES))
-    return {"matches": search(call.queries, call.service.controller.topology.ids, text, limit) if text else []}
+    return {"matches": search(call.queries, call.service.topology.ids, text, limit) if text else []}
 
 
 def topology(call: Call) -> Any:
-    graph = call.service.controller.topology.to_node_link()
+    graph = call.service.topology.to_node_link()
     return {**graph, "links": graph["edges"]}  # NetworkX reads one key or the other, by its version.
 
 
-def status(call: Call) -> Any:
-    return {**call.queries.status(call.service.store_error), "last_event": str(call.service.events.last)}
-
-
 def ready(call: Call) -> Any:
-    report = status(call)
+    report = call.service.status()
+    if "controller" in report["errors"]:
+        raise Problem(503, "this controller cannot lead; /v1/status says why")
     if "store" in report["errors"]:
         raise Problem(503, "the state cannot be stored; /v1/status says why")
     if not report["ready"]:
@@ -99,7 +97,7 @@ def _provision(call: Call, given: list[RestSession], leaving: list[str]) -> bool
     wait = call.number("wait", 0.0, 0, MAX_WAIT)
     waiting, deadline = call.change().provision(given, leaving), time.monotonic() + wait
     if wait:  # Otherwise the commit that ends every write is the only one needed.
-        call.service.commit()
+        call.service.leading().commit()
     while wait and (waiting := call.queries.unconfirmed(waiting)):
         if time.monotonic() >= deadline:
             return False
@@ -108,8 +106,8 @@ def _provision(call: Call, given: list[RestSession], leaving: list[str]) -> bool
 
 
 def post_positions(call: Call) -> Any:
-    names, times, xy = read_positions(bodies.read(call.request), call.service.controller.topology.projection)
-    known = call.service.report_positions(names, times, xy)
+    names, times, xy = read_positions(bodies.read(call.request), call.service.topology.projection)
+    known = call.service.leading().now().report_positions(names, times, xy)  # They are not stored, and need no flush.
     return {"accepted": known, "unknown": len(names) - known}
 
 
@@ -200,7 +198,7 @@ ROUTES = (
     Route("GET", "/v1/cells", lambda call: call.queries.cells()),
     Route("GET", "/v1/slots", lambda call: {"slots": call.queries.slots()}),
     Route("GET", "/v1/topology", topology),
-    Route("GET", "/v1/status", status),
+    Route("GET", "/v1/status", lambda call: call.service.status()),
     Route("GET", "/v1/events", events),
     Route("POST", "/v1/ues", post_ues),
     Route("PUT", "/v1/ues/{ue}", put_ue),
@@ -215,6 +213,7 @@ ROUTES = (
     Route("GET", "/v1/settings", settings),
     Route("PATCH", "/v1/settings", change_settings),
     Route("POST", "/v1/preview", preview, stores=False),
+    Route("POST", "/v1/step-down", lambda call: {"successor": call.service.step_down()}, stores=False),
     Route("GET", "/metrics", lambda call: Response(call.metrics.text(), content_type=CONTENT_TYPE)),
     Route("GET", "/healthz", lambda call: {"alive": True}, public=True),
     Route("GET", "/readyz", ready, public=True),

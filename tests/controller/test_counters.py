@@ -18,7 +18,7 @@ datapath.ofproto, datapath.ofproto_parser = ofproto, parser
 switches = Switches(Wiring(inventory, topology.ids), lambda: controller)
 switches.connected(datapath)
 for _ in range(3):
-    switches.carry_out(types.SimpleNamespace(batches=[], flow_reads=[], counter_reads=[0]))
+    switches.carry_out(types.SimpleNamespace(batches=[], flow_reads=[], counter_reads=[0], frames=[]))
     error = struct.pack("!BBHIHH", 4, ofproto.OFPT_ERROR, 12, datapath.xid, ofproto.OFPET_BAD_REQUEST, 0)
     load("ofproto.ofproto_parser").msg(datapath, 4, ofproto.OFPT_ERROR, 12, datapath.xid, error)
 print(len(sent))

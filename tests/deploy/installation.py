@@ -15,12 +15,16 @@ import yaml
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos import gtpu
 from mininet_topos.hosts.ues import udp_packet
-from mininet_topos.layout import FIRST_SITE_PORT, PROBE_PORT
-from mininet_topos.namespaces import call, inside, udp_socket, waiting
+from mininet_topos.layout import DATA_SERVER, FIRST_SITE_PORT, PROBE_PORT
+from mininet_topos.namespaces import call, inside, ip, udp_socket, waiting
 from tests.controller.running import until
-from tests.deploy.machines import Machines, spawn
+from tests.deploy.machines import CONTROLLER, Machines, spawn
 
-_PATIENCE_SECONDS = 0.2  # For one exchange. A later one is tried wherever a packet must arrive in the end.
+
+def edit_inventory(folder, old, new):
+    path = folder / "inventory.yaml"
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
 
 
 def start_upf(folder, upf, n3_address):
@@ -38,28 +42,31 @@ def start_upf(folder, upf, n3_address):
 class Installation:
     """Only the gNBs of `cells` are plugged in. Keywords are options of [anchor]."""
 
-    def __init__(self, folder, cells, **options):
+    def __init__(self, folder, cells, kind=Machines, **options):
         options = {"state_dir": "state", "slot_seconds": 0.5, "predictor": "last", "weights": "1,0,0", **options}
         with (folder / "anchor.conf").open("a") as config:
             config.writelines(f"{key} = {value}\n" for key, value in options.items())
-        machines = self.machines = Machines(folder)
+            config.write(f"[DEFAULT]\nofp_listen_host = {CONTROLLER}\n")
+        machines = self.machines = kind(folder)
         self.folder, self.inventory, self.api = folder, machines.inventory, Client(DEFAULT_URL)
         self.gnbs, self.upfs, self.ues, self.controller = {}, {}, {}, None
-        self._radio, self._attached = {}, 0
+        self.radios, self._attached = {}, 0
         for gnb in (gnb for gnb in self.inventory.gnbs if gnb.name in cells):
             machine = self.gnbs[gnb.name] = machines.add()
             machines.plug_in(machine, gnb.plug, gnb.address)
             with inside(machine):
-                self._radio[gnb.name] = udp_socket("0.0.0.0", 2152)
+                self.radios[gnb.name] = udp_socket("0.0.0.0", 2152)
         machines.set_up()
         for number, (site, machine) in enumerate(machines.sites.items()):
             stamp = f"udp dport 2152 @th,72,8 255 udp sport set {FIRST_SITE_PORT + number}"  # As the lab's sites do.
             with inside(machine):
                 call("nft", f"table ip t {{ chain c {{ type filter hook output priority 0; {stamp}; }}; }}")
             self.start_upf(site)
-        with inside(machines.gateway):
-            self._server = udp_socket("0.0.0.0", PROBE_PORT)
-        self.server_address = self.inventory.gateway.address
+        self._servers, self.last_gateway = {}, None
+        for name, machine in machines.gateways.items():
+            with inside(machine):
+                ip([f"address add {DATA_SERVER[4]} dev lo"])
+                self._servers[name] = udp_socket(DATA_SERVER[4], PROBE_PORT)
         self.restart()
 
     def start_upf(self, site):
@@ -94,6 +101,9 @@ class Installation:
     def status(self):
         return self.api.get("/v1/status")
 
+    def shown(self, ue):
+        return self.api.get(f"/v1/assignments/{ue}")
+
     def anchor(self, site):
         return next(anchor for anchor in self.api.get("/v1/anchors")["anchors"] if anchor["site"] == site)
 
@@ -106,23 +116,25 @@ class Installation:
         status, said = self.machines.anchorctl("check", "--json")
         return {"status": status, **json.loads(said[said.index("{") :])}
 
-    def carriers(self, cell, names=None, size=32):
+    def carriers(self, cell, names=None, size=32, patience=0.2):
         """Each UE of the cell sends the server a packet, and is answered. Returns the sites that carried the answers.
 
         "lost" is among them if one did not come.
         """
         ues = [ue for name, ue in self.ues.items() if ue["cell"] == cell and name in (names or self.ues)]
-        radio, payload, found = self._radio[cell], os.urandom(size), []
+        radio, payload, found = self.radios[cell], os.urandom(size), []
         for ue in ues:
-            inner = udp_packet(socket.inet_aton(ue["ip"]), socket.inet_aton(self.server_address), payload)
+            inner = udp_packet(socket.inet_aton(ue["ip"]), socket.inet_aton(DATA_SERVER[4]), payload)
             with contextlib.suppress(OSError):
-                radio.sendto(struct.pack("!BBHI", 0x30, gtpu.G_PDU, len(inner), ue["teid"]) + inner, self._n3)
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+                radio.sendto(struct.pack("!BBHI", 0x30, gtpu.G_PDU, len(inner), ue["teid"]) + inner, self.n3)
+        deadline = time.monotonic() + patience
         while len(found) < len(ues) and time.monotonic() < deadline:
             time.sleep(0.002)
-            for data, sender in waiting(self._server):
-                with contextlib.suppress(OSError):
-                    self._server.sendto(data, sender)
+            for name, server in self._servers.items():
+                for data, sender in waiting(server):
+                    self.last_gateway = name
+                    with contextlib.suppress(OSError):
+                        server.sendto(data, sender)
             found += [port for data, (_, port) in waiting(radio) if data.endswith(payload)]
         sites = list(self.machines.sites)
         return {sites[port - FIRST_SITE_PORT] for port in found} | ({"lost"} if len(found) < len(ues) else set())
@@ -130,11 +142,13 @@ class Installation:
     def wait_until_served(self, homes, seconds=60):
         """Until the packets of every UE go through its cell's anchor in `homes`. Returns what was seen last."""
         deadline, wanted = time.monotonic() + seconds, {cell: {site} for cell, site in homes.items()}
-        while (seen := {cell: self.carriers(cell) for cell in homes}) != wanted or not self.status()["settled"]:
+        while (seen := {cell: self.carriers(cell, patience=1) for cell in homes}) != wanted or not self.status()[
+            "settled"
+        ]:
             assert time.monotonic() < deadline, seen
             time.sleep(0.02)
         return seen
 
     @property
-    def _n3(self):
+    def n3(self):
         return self.inventory.n3_address, 2152

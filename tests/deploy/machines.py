@@ -11,8 +11,7 @@ import subprocess
 
 from anchor_core.network.inventory_file import read_inventory
 from anchorctl import cli
-from mininet_topos.namespaces import call, inside, ip
-from tests.controller.running import until
+from mininet_topos.namespaces import call, inside, ip, new_namespace
 
 CONTROLLER = "172.22.0.1"
 
@@ -32,7 +31,7 @@ class Machines:
         self.upfs = (inventory.core, *inventory.upfs)
         self._ports = {name: [] for name in inventory.switches}
         ip(["link set lo up", f"address add {CONTROLLER} dev lo"])
-        for number, link in enumerate(inventory.links):
+        for number, link in enumerate(link for link in inventory.links if not link.vxlan):
             ip([f"link add a{number} type veth peer name b{number}"])
             self._ports[link.a].append(f"--port={link.a_port}=a{number}")
             self._ports[link.b].append(f"--port={link.b_port}=b{number}")
@@ -43,16 +42,17 @@ class Machines:
             if upf.n6 != upf.n3:
                 self.plug_in(site, upf.n6, device="eth1")
             self.join_n4(site, upf.pfcp[0])
-        self.gateway = self.add()
-        self.plug_in(self.gateway, inventory.gateway.plug, inventory.gateway.address)
-        self._start_open_vswitch()
+        self.gateways = {gateway.name: self.add() for gateway in inventory.gateways}
+        for gateway in inventory.gateways:
+            self.plug_in(self.gateways[gateway.name], gateway.plug, gateway.address)
+        self.gateway = self.gateways[inventory.gateway.name]
+        self.start_switches()
+
+    def start_switches(self):
+        start_open_vswitch(self.folder)
 
     def add(self):
-        machine = spawn(self.folder / "machine.log", "unshare", "--net", "sleep", "infinity").pid
-        until(lambda: os.readlink(f"/proc/{machine}/ns/net") != os.readlink("/proc/self/ns/net"))
-        with inside(machine):
-            ip(["link set lo up"])
-        return machine
+        return new_namespace()
 
     def plug_in(self, machine, plug, address=None, device="eth0", at_switch=None):
         """Cable the machine's `device` to its switch, where the cable's end is called `at_switch`."""
@@ -85,28 +85,39 @@ class Machines:
 
     def set_up(self, tagged_at_gnb=()):
         """Step 2 of docs/connect-your-core.md, but for the gNBs. `tagged_at_gnb` names switches."""
-        for name, flags in self._ports.items():
-            where = "gnb" if name in tagged_at_gnb else "switch"
-            self.apply("switch", name, f"--bridge={name}", f"--tag-at={where}", *flags)
+        for name in self._ports:
+            self.set_up_switch(name, f"--tag-at={'gnb' if name in tagged_at_gnb else 'switch'}")
         for site in self.sites:
             self.set_up_site(site)
         self.set_up_gateways()
+
+    def set_up_switch(self, name, *flags):
+        self.apply("switch", name, f"--bridge={name}", *flags, *self._ports[name])
+
+    def devices_of(self, switch):
+        return [flag.rpartition("=")[2] for flag in self._ports[switch]]
 
     def set_up_site(self, site):
         with inside(self.sites[site]):
             self.apply("site", site, "--device=eth0", "--n6-device=eth1")
 
     def set_up_gateways(self):
-        with inside(self.gateway):
-            self.apply("gateway", "--device=eth0")
+        for name, machine in self.gateways.items():
+            with inside(machine):
+                self.apply("gateway", name, "--device=eth0")
 
-    def _start_open_vswitch(self):
-        os.environ.update({f"OVS_{kind}DIR": str(self.folder) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
-        database = str(self.folder / "conf.db")
-        call("ovsdb-tool", "create", database)
-        spawn(self.folder / "ovsdb.log", "ovsdb-server", database, "--remote=punix:db.sock", "-vsyslog:off")
-        call("ovs-vsctl", "--no-wait", "--retry", "init")
-        spawn(self.folder / "ovs.log", "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
+
+def use_open_vswitch_in(folder):
+    os.environ.update({f"OVS_{kind}DIR": str(folder) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
+
+
+def start_open_vswitch(folder):
+    use_open_vswitch_in(folder)
+    database = str(folder / "conf.db")
+    call("ovsdb-tool", "create", database)
+    spawn(folder / "ovsdb.log", "ovsdb-server", database, "--remote=punix:db.sock", "-vsyslog:off")
+    call("ovs-vsctl", "--no-wait", "--retry", "init")
+    spawn(folder / "ovs.log", "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
 
 
 def device_octets(machine, device):

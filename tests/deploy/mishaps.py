@@ -3,26 +3,24 @@
 It must be the first process of new network, mount and process namespaces, as for `edge_network.py`.
 """
 
+import contextlib
 import json
 import resource
 import sys
 import time
 from pathlib import Path
 
+from anchor_core.errors import InputError
+from anchorctl.client import Client, Unreachable
 from mininet_topos.namespaces import inside, ip
 from tests.controller.running import until
-from tests.deploy.installation import Installation
+from tests.deploy.installation import Installation, edit_inventory
+from tests.deploy.machines import CONTROLLER, spawn
 
 FOLDER = Path(sys.argv[1])
 PROBE = 'probe: {address: 192.168.70.250, ues: [10.45.255.254, "2001:db8:cafe:ffff::1"]}\n'
 N6 = 'pfcp: 172.22.0.21, n6: {switch: west, port: 32, mac: "52:54:00:00:00:06"}'
 HOME = {"harbour": "market", "ring-road": "ring-road"}  # The anchor of the UEs in each cell.
-
-
-def edit_inventory(old, new):
-    path = FOLDER / "inventory.yaml"
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
 
 
 def lose_path(net, machine, break_it, mend):
@@ -93,13 +91,39 @@ def full_disk(net):
     return seen
 
 
+def second_controller(net):
+    """It has its own state, ports and N4 address, and every switch is told to call it too."""
+    ip(["address add 172.22.0.2 dev lo"])
+    own = ["--state-dir", str(FOLDER / "second"), "--wsapi-port=8081", "--pfcp-host=172.22.0.2"]
+    config = ["--config-file", str(FOLDER / "anchor.conf"), "--ofp-listen-host=172.22.0.2"]
+    second = spawn(FOLDER / "second.log", sys.executable, "-m", "anchorctl", "run", *config, *own)
+    for name in net.inventory.switches:
+        net.machines.set_up_switch(name, f"--controller={CONTROLLER},172.22.0.2")
+    net.wait_until_served(HOME)
+    api, carriers = Client("127.0.0.1:8081"), set()
+
+    def is_fenced():
+        carriers.update(net.carriers("harbour", patience=2))
+        with contextlib.suppress(Unreachable):
+            return "fenced off" in api.get("/v1/status")["errors"].get("controller", "")
+
+    until(is_fenced)
+    seen = {"carriers": carriers, "ready": [net.status()["ready"], api.get("/v1/status")["ready"]]}
+    try:
+        api.request("PUT", "/v1/pause")
+    except InputError as refusal:
+        seen["write"] = str(refusal)
+    second.kill()
+    return {**seen, "afterwards": net.wait_until_served(HOME), "log": (FOLDER / "second.log").read_text()}
+
+
 def gnb_with_a_new_address(net):
-    edit_inventory("192.168.70.11", "192.168.70.21")
+    edit_inventory(FOLDER, "192.168.70.11", "192.168.70.21")
     with inside(net.gnbs["harbour"]):
         ip(["address flush dev eth0", "address add 192.168.70.21/24 dev eth0"])
     for site in net.machines.sites:
         net.machines.set_up_site(site)
-    edit_inventory(PROBE, "")
+    edit_inventory(FOLDER, PROBE, "")
     net.restart()
     carriers = net.wait_until_served(HOME)
     until(lambda: all(upf["path"]["n3_proven"] for upf in net.check()["upfs"]))
@@ -107,8 +131,8 @@ def gnb_with_a_new_address(net):
 
 
 def main():
-    edit_inventory("pfcp: 172.22.0.21", N6)
-    edit_inventory("hosts:", PROBE + "hosts:")
+    edit_inventory(FOLDER, "pfcp: 172.22.0.21", N6)
+    edit_inventory(FOLDER, "hosts:", PROBE + "hosts:")
     net = Installation(FOLDER, HOME, avoid_seconds=1, heartbeat_seconds=0.25, heartbeat_misses=8)
     market = net.machines.sites["market"]
     report = {"another pool": site_routes_another_pool(net), "well": {"check": net.check(), "metrics": net.metrics()}}
@@ -118,6 +142,7 @@ def main():
     report["ports"] = ports_of_hosts(net)
     report["wrong state"] = wrong_state(net)
     report["full disk"] = full_disk(net)
+    report["second controller"] = second_controller(net)
     report["new address"] = gnb_with_a_new_address(net)
     print(json.dumps(report, default=sorted))
 

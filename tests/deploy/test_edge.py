@@ -1,15 +1,7 @@
-import json
-import shutil
-import subprocess
-import sys
-import tempfile
-
 import pytest
 
-from anchor_core.errors import InputError
 from anchorctl import cli
-from mininet_topos.lab.launch import UNSHARE, check_machine, environment
-from tests.deploy.conftest import ROOT
+from tests.deploy.scenarios import in_namespaces
 
 CROSSINGS = {
     "harbour to the gateway": ["market"],
@@ -18,21 +10,6 @@ CROSSINGS = {
     "the gateway to ring-road": ["ring-road"],
     "UE to UE": ["market", "ring-road"],
 }
-
-
-def in_namespaces(module, need):
-    """Run a module on a copy of the example, and return the JSON that it prints."""
-    try:
-        check_machine()
-    except InputError as lack:
-        need(False, str(lack))
-    with tempfile.TemporaryDirectory() as folder:  # A short path, for Open vSwitch's sockets.
-        shutil.copytree(ROOT / "examples" / "three-gnbs", folder, dirs_exist_ok=True)
-        command = [*UNSHARE, sys.executable, "-m", module, folder]
-        done = subprocess.run(command, cwd=ROOT, env=environment(), capture_output=True, text=True, timeout=280)
-        logs = subprocess.run("tail *.log", shell=True, cwd=folder, capture_output=True, text=True).stdout
-    assert done.returncode == 0, done.stderr + logs
-    return json.loads(done.stdout)
 
 
 @pytest.fixture(scope="module")
@@ -112,12 +89,12 @@ def test_a_name_cannot_become_a_command(example, edge):
 
 
 def test_the_switch_is_pointed_at_the_configured_port_with_tls_if_there_is_a_certificate(example, edge):
-    assert "'tcp:[fd00::1]:6653'" in edge("switch west --controller fd00::1")
+    assert '"tcp:[fd00::1]:6653"' in edge("switch west --controller fd00::1")
     with (example / "anchor.conf").open("a") as config:
         config.write(
             "[DEFAULT]\nofp_listen_host = 0.0.0.0\nofp_ssl_listen_port = 7000\nctl_cert = a\nctl_privkey = b\n"
         )
-    assert "'ssl:ctl.example:7000'" in edge("switch west --controller ctl.example")
+    assert '"ssl:ctl.example:7000"' in edge("switch west --controller ctl.example")
     assert "--controller" in edge("switch west", 2)
 
 

@@ -5,6 +5,7 @@ import importlib.util
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -140,6 +141,32 @@ def test_faults_inside_the_controller_cost_only_the_handovers_that_wait_for_a_fu
     assert report["probes_lost"] == report["faults"][-1]["forwarded_late"]
     assert [row["fault"] for row in report["faults"] if row[evidence[row["fault"]]]] == list(evidence)
     assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
+
+
+def test_a_standby_takes_over_whatever_befalls_the_leader(lab, need, anchorctl, tour):
+    need(shutil.which("etcd"), "needs etcd: `make test` installs it if there is a micromamba")
+    faults = ["controller-kill", "controller-freeze", "etcd-partition", "step-down", "etcd-kill"]
+    report = anchorctl("emulate", *tour, "--standby", "--fault", ",".join(faults), "--sessions", "pfcp", "--json")
+    assert (report["probes_misrouted"], report["audit"]["first_problems"]) == (0, [])
+    assert report["probes_lost"] == report["probes_forwarded_late"]
+    assert [row["taken_over"] for row in report["faults"][:4]] == [True] * 4
+    assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
+
+
+def test_across_routers_moves_lose_nothing_and_a_silent_cut_is_routed_round(lab, anchorctl, tour):
+    report = anchorctl("emulate", *tour, "--routers", 3, "--fault", "silent-cut", "--slots", 5, "--json")
+    (cut,) = report["faults"]
+    assert (report["probes_misrouted"], report["audit"]["first_problems"]) == (0, [])
+    assert report["probes_lost"] == cut["probes_lost"] > 0
+    assert cut["recovered_after"] < cut["repaired_after"]
+    assert report["relocations"] > 20
+
+
+def test_the_example_application_follows_its_vehicles(lab, anchorctl, tour):
+    report = anchorctl("emulate", *tour, "--application", ROOT / "examples/v2x", "--slots", 6, "--json")
+    seen = report["application"]
+    assert (seen["miscounted"], seen["connections_broken"], seen["unanswered"]) == (0, 0, 0)
+    assert seen["moves"] > 40 and seen["counted_locally"] > 0.8 * seen["beacons"]
 
 
 def test_a_loaded_anchor_sheds_ues(lab, anchorctl, tmp_path):

@@ -11,6 +11,9 @@ tests:
       - {series: 'anchor_links_down{instance="ill"}', values: 0x29 2x200}
       - {series: 'anchor_upf_path_broken{instance="ill", site="12"}', values: 0x29 1x20 0x180}
       - {series: 'anchor_ports_down{instance="ill", role="gnb"}', values: 0x29 1x200}
+      - {series: 'anchor_gateways_down{instance="ill"}', values: 0x29 1x200}
+      - {series: 'anchor_tunnels_too_small{instance="ill"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_controllers{instance="ill"}', values: 2x29 1x200}
       - {series: 'anchor_smfs_silent{instance="ill"}', values: 0x29 1x20 0x180}
       - {series: 'anchor_ues_cut_off{instance="ill"}', values: 0x29 3x20 0x180}
       - {series: 'anchor_sessions_set_aside{instance="ill"}', values: 0x29 1x20 0x180}
@@ -34,6 +37,7 @@ tests:
       - {series: 'anchor_upf_path_broken{instance="well", site="12"}', values: 0x230}
       - {series: 'anchor_ports_down{instance="well", role="gateway"}', values: 0x35 1 0x200}
       - {series: 'anchor_ports_down{instance="well", role="host"}', values: 1x230}
+      - {series: 'anchor_controllers{instance="well"}', values: 2x35 1x3 2x200}
       - {series: 'anchor_links_down{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_sessions_set_aside{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_pfcp_total{instance="well", trouble="orphans_ended"}', values: 3x230}
@@ -57,6 +61,8 @@ tests:
           - {value: 1, labels: '{instance="ill", alertname="AnchorCoreDown"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorPathBroken"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorPortDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorGatewayDown"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorTunnelTooSmall"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSmfSilent"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorUesCutOff"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSessionsSetAside"}'}
@@ -73,4 +79,5 @@ tests:
           - {value: 1, labels: '{instance="ill", alertname="AnchorSlotsSlow"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorRelocationsAbandoned"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorLeftPaused"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorNoStandby"}'}
       - {expr: 'count_over_time(ALERTS{alertstate="firing", instance="well"}[75m])', eval_time: 75m, exp_samples: []}

@@ -114,13 +114,14 @@ class DataPath:
         if self._controls_out == set() and self._association.misses <= 1:
             self._missed()
         self._controls_out = None
-        self.sessions.step(self._association.profile)
+        if has_switch := self._fabric.holds(self.rules):  # Until then the UPF may be another controller's.
+            self.sessions.step(self._association.profile)
         self._probe_fault = self.sessions.refusal or self._probe_fault
-        if self.rules and self.sessions.complete and self._fabric.holds(self.rules):
+        if self.rules and self.sessions.complete and has_switch:
             self._outbox.send_frames(self._probes.frames(self._site, self._gnb_number))
             self._controls_out = set(range(len(self._probes.switches(self._site))))
             self._sent_at, self._due, self._down_when_sent = now, now + options.probe_seconds, self._side_down()
-        elif awaited and self.sessions.complete:
+        elif awaited and (self.sessions.complete or not has_switch):
             self._due = now + _HURRIED_SECONDS
         else:
             self._due = now + max(options.probe_seconds, options.heartbeat_seconds)

@@ -19,7 +19,7 @@ class HostPorts:
         for plug in inventory.plugs():
             self._numbers[wiring.index[plug.switch]].add(plug.port)
         self._hosts = [("gnb", gnb) for gnb in inventory.gnbs] + [("host", host) for host in inventory.hosts]
-        self._hosts += [("gateway", inventory.gateway)] if inventory.gateway else []
+        self._hosts += [("gateway", gateway) for gateway in inventory.gateways]
         self._down: set[tuple[int, int]] = set()
 
     def change(self, switch: int, ports: Mapping[int, bool], complete: bool) -> bool:

@@ -1,4 +1,4 @@
-"""The quick way round a dead edge anchor: one rule per gNB, and one at the gateway, hand its frames to the core.
+"""The quick way round a dead edge anchor: one rule for each gNB and gateway hands its frames to the core.
 
 Its UEs' own rules are changed too, but a switch can take seconds over thousands of them.
 """
@@ -62,7 +62,7 @@ class Bypasses:
         for link_port in wiring.core_links:
             yield wiring.core_switch, (pipeline.BYPASS, link_port, dead.n3.mac), (core.n3.mac, core.n3.port)
         entries = [(wiring.hosts[address], dead.n3, core.n3) for address in wiring.gnb_address.values()]
-        for host, old, new in entries + ([(wiring.gateway, dead.n6, core.n6)] if wiring.gateway else []):
+        for host, old, new in entries + [(gateway, dead.n6, core.n6) for gateway in wiring.gateways]:
             onward = self._fabric.routes.port(host.switch, new.switch)
             port = new.port if host.switch == new.switch else pipeline.port(onward)
             if onward or host.switch == new.switch:

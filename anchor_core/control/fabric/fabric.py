@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.network.flow_table import Confirmation, FlowTable
 from anchor_core.network.inventory import Link
-from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.pipeline import DOWNLINK, DOWNLINK6, Action, Match
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import Wiring
 
@@ -37,11 +37,12 @@ class Fabric:
         self.repairs = self.refusals = 0
         self._links: dict[tuple[int, int], int] = {}
         for position, link in enumerate(wiring.inventory.links):
-            self._links[wiring.index[link.a], link.a_port] = self._links[wiring.index[link.b], link.b_port] = position
+            self._links.update(dict.fromkeys(wiring.ends(link), position))
         # Stored, or a restart would route over a dead link until both of its ends had connected.
         self._dead_ports = {(wiring.index.get(name, -1), port) for name, port in dead_ports} & self._links.keys()
         self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
         self.routes = Routes(wiring, self.down)
+        self._choose_awaited_gateways()
         self._touched: set[int] = set()
         self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
         self._prompt: set[int] = set()  # Switches whose rules do not wait for the rest of a plan's.
@@ -171,7 +172,19 @@ class Fabric:
         parts = self.routes.parts
         self.routes.reroute(self.down)
         self._routed_without, self._routes_due = self.down, True
+        self._choose_awaited_gateways()
         return parts != self.routes.parts
+
+    def _choose_awaited_gateways(self) -> None:
+        """One whose switch is cut off, as a dead switch is, holds no move up, so long as another is not."""
+        parts, switches = self.routes.parts, {gateway.switch for gateway in self._wiring.gateways}
+        self.awaited_gateways = {at for at in switches if parts[at] == parts[self._wiring.core_switch]} or switches
+        self._excused_gateways = switches - self.awaited_gateways
+
+    def excuse_gateways(self) -> Iterator[tuple[int, Confirmation]]:
+        """Their rules stay wanted, but count as confirmed."""
+        for switch in self._excused_gateways:
+            yield switch, Confirmation(self.tables[switch].excuse((DOWNLINK, DOWNLINK6)), [])
 
     def path_is_synced(self, start: int, end: int) -> bool:
         return not self.unsynced or self.unsynced.isdisjoint(

@@ -97,10 +97,10 @@ class Goals:
         return None
 
     def _paths_are_synced(self, session: Session, target: int) -> bool:
-        site, gateway = self._wiring.sites[target], self._wiring.gateway
+        site, awaited = self._wiring.sites[target], self._fabric.awaited_gateways
         switches = self._steering.switches_for(session, session.steered_to if target == CORE else target)
         paths = [(switch, site.n3.switch) for switch in switches | session.unconfirmed]
-        paths += [(gateway.switch, site.n6.switch)] if gateway else []
+        paths += [(switch, site.n6.switch) for switch in awaited]
         return all(self._fabric.path_is_synced(*path) for path in paths)
 
     def _reachable(self, session: Session, site: int) -> bool:

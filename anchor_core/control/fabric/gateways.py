@@ -1,0 +1,94 @@
+"""With several gateways: which are alive, and which one each site's traffic leaves by.
+
+A site always addresses the first gateway. Its switch hands the frame to the nearest that is alive, so a failover is one
+rule for each site, and nothing changes on the sites themselves.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+from ipaddress import ip_address
+
+from anchor_core.control.clock import Clock
+from anchor_core.control.commit import Outbox
+from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.network import pipeline
+from anchor_core.network.inventory import PROBE_MAC_OCTETS
+from anchor_core.network.path_probes import Frame
+from anchor_core.network.wiring import Rule, Wiring
+
+LOG = logging.getLogger(__name__)
+_ASK_SECONDS, _MISSES = 0.15, 3
+_ARP = b"\x08\x06\0\1\x08\0\6\4"
+
+
+class Gateways:
+    """Each is asked by an ARP probe (RFC 5227), which changes no cache. One that has never answered may not know it."""
+
+    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, fabric: Fabric) -> None:
+        self._clock, self._outbox, self._wiring, self._fabric = clock, outbox, wiring, fabric
+        self._all = wiring.gateways if len(wiring.gateways) > 1 else []
+        self._misses: dict[int, int] = {}  # By position in the inventory, as are the next two.
+        self._unplugged: set[int] = set()
+        self._down: set[int] = set()
+        self._ask_at = clock.now if self._all else math.inf
+        fabric.put(map(self._return_rule, range(len(self._all))))
+        self._steer()
+
+    def names_down(self) -> list[str]:
+        return [self._wiring.inventory.gateways[number].name for number in sorted(self._down)]
+
+    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
+        for number, gateway in enumerate(self._all):
+            port = int.from_bytes(gateway.port, "big")
+            if gateway.switch == switch and (complete or port in ports):
+                (self._unplugged.discard if ports.get(port) else self._unplugged.add)(number)
+
+    def frame_returned(self, frame: bytes) -> None:
+        for number, gateway in enumerate(self._all):
+            if frame[6:22] == gateway.mac + _ARP + b"\0\2":
+                self._misses[number] = 0
+
+    def tick(self) -> None:
+        if not self._all:
+            return
+        is_due, links_down = self._clock.now >= self._ask_at, self._fabric.down
+        silent = {number for number, misses in self._misses.items() if misses >= _MISSES + (not is_due)}
+        cut_off = {n for n, gateway in enumerate(self._all) if gateway.switch not in self._fabric.awaited_gateways}
+        down = self._unplugged | silent | cut_off
+        for number in down ^ self._down:
+            name, state = self._wiring.inventory.gateways[number].name, "down" if number in down else "up"
+            LOG.warning("the gateway %s is %s", name, state)
+        if (down, links_down) != (self._down, self._steered_without):
+            self._down = down
+            self._steer()
+        if is_due:
+            self._ask_at = self._clock.now + _ASK_SECONDS
+            self._ask()
+
+    def next_due(self) -> float:
+        return self._ask_at
+
+    def _ask(self) -> None:
+        for number, gateway in enumerate(self._all):
+            if self._fabric.holds([self._return_rule(number)]):
+                address = ip_address(self._wiring.inventory.gateways[number].address).packed
+                frame = gateway.mac + PROBE_MAC_OCTETS + _ARP + b"\0\1" + PROBE_MAC_OCTETS + bytes(10) + address
+                self._outbox.send_frames([Frame(gateway.switch, gateway.port, frame.ljust(60, b"\0"))])
+                if number in self._misses:
+                    self._misses[number] += 1
+
+    def _steer(self) -> None:
+        self._steered_without, distance = self._fabric.down, self._fabric.routes.distance
+        for site in self._wiring.sites.values() if self._all else ():
+            away = [distance[site.n6.switch, gateway.switch] for gateway in self._all]
+            best = min(range(len(away)), key=lambda n: (math.isinf(away[n]), n in self._down, away[n]))
+            match = pipeline.TO_GATEWAY, site.n6.port, self._all[0].mac
+            self._fabric.send_promptly(self._fabric.put([(site.n6.switch, match, (self._all[best].mac,))]))
+
+    def _return_rule(self, number: int) -> Rule:
+        gateway = self._all[number]
+        match = pipeline.FRAME_RETURN, gateway.port, PROBE_MAC_OCTETS
+        return gateway.switch, match, (pipeline.port(pipeline.CONTROLLER),)

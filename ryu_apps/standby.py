@@ -1,0 +1,212 @@
+"""One of several controllers on etcd. It follows the journal, and leads while it has the seat."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+import time
+from typing import Any
+from urllib.parse import urlsplit
+
+import eventlet
+import eventlet.semaphore
+import msgspec
+
+from anchor_core.control.queries import Queries
+from anchor_core.errors import Conflict, InputError
+from anchor_core.leadership import Seat
+from ryu_apps.etcd.client import Etcd
+from ryu_apps.etcd.group_commit import GroupCommit
+from ryu_apps.etcd.history import History
+from ryu_apps.etcd.journal import Journal
+from ryu_apps.etcd.members import Member, sign_in
+from ryu_apps.etcd.seat import SeatKeeper
+from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.service import Service
+from ryu_apps.store import StoreError, Unavailable, unpacked
+from ryu_apps.term import exit_if_it_fails
+
+LOG = logging.getLogger(__name__)
+_WATCH_SECONDS, _FOLLOW_SECONDS, _SIGN_IN_SECONDS = 0.01, 0.1, 1.0
+_ANSWER_SECONDS = 1.0  # Then the next node is tried.
+_CURRENT_SECONDS = 3.0  # A standby that has not read the journal for this long does not stand for the seat.
+_UNFIT_SECONDS = 5.0  # Nor, for this long, does one that could not take over.
+_VIEW_SHARE = 0.05  # Of the time, at most, for rebuilding what a standby's reads are answered from.
+
+
+class ElectedService(Service):
+    def _open(self) -> None:
+        app = self.config.app
+        self._keeper, self._etcd = SeatKeeper(self.config), Etcd(app, _ANSWER_SECONDS)
+        self._journal, self._journal_lock = Journal(self._etcd), eventlet.semaphore.Semaphore()
+        self._members: list[Member] = []
+        self._seat: Seat | None = None  # That of the present term.
+        self._url = self._trouble = ""
+        self._followed_at = self._unfit_until = self._view_due = -math.inf
+        self._view_of, self._started_at = -1, time.time()
+        # Only a leader has the port. This shows now whether we could have it.
+        trial = PfcpSocket("0.0.0.0" if app.n4_interface else app.pfcp_host, 0)
+        self.pfcp_port = app.pfcp_port or trial.port
+        trial.close()
+        self._shown = self._build({}, lambda _: None)
+
+    def _take_part(self, url: str) -> None:
+        self._url = self.config.app.api_url or url
+        self._keeper.start(self._url)
+        for loop in (self._watch_seat, self._follow, self._sign_in):
+            eventlet.spawn_n(exit_if_it_fails, loop)
+
+    # Reading.
+
+    @property
+    def queries(self) -> Queries:
+        if not self.term and self._view_of != self._journal.changes and time.monotonic() >= self._view_due:
+            self._renew_view()
+        return super().queries
+
+    def _renew_view(self) -> None:
+        began, self._view_of, self._view_due = time.monotonic(), self._journal.changes, math.inf
+        try:
+            view = self._build(unpacked(self._journal.records), lambda _: eventlet.sleep())
+            self._shown = self._shown if self.term else view
+        except InputError as error:  # A takeover would fail in the same way.
+            self._note_unfit(error)
+        finally:
+            self._view_due = began + (time.monotonic() - began) / _VIEW_SHARE
+
+    def status(self) -> dict[str, Any]:
+        status, leader = super().status(), self._url if self.term else self.leader_url()
+        status["controllers"] = [
+            {"name": urlsplit(one.url).netloc, "url": one.url, "role": "leader" if one.url == leader else "standby"}
+            for one in self._members
+        ]
+        if self._keeper.address_trouble:
+            status.update(ready=False, errors={**status["errors"], "controller": self._keeper.address_trouble})
+        if not self.term:
+            absent, total = self.roles.absent(), len(self.wiring.names)
+            status.update(role="standby", started_at=self._started_at, switches_down=absent, switches_unsynced=absent)
+            status["switches"] = {"total": total, "connected": total - len(absent), "synced": total - len(absent)}
+            status["ready"] = self._is_fit() and not absent and not status["errors"]
+        return status
+
+    @property
+    def store_error(self) -> StoreError | None:
+        if self.term:
+            return super().store_error
+        return None if self._is_fit() else Unavailable(self._trouble or "the state has not been read from etcd yet")
+
+    def leader_url(self) -> str | None:
+        seat = self._keeper.seen
+        return seat.url if seat and seat.holder and seat.url != self._url and not self._keeper.trouble else None
+
+    # Handing over.
+
+    def step_down(self) -> str:
+        own = self._own_entry()
+        fit = [one for one in self._members if one.url != own.url and one.following and one.switches >= own.switches]
+        if not fit:
+            raise Conflict("no standby has the state and as many switches as this controller: see each one's status")
+        self.leading().commit()
+        self._leave("it was asked to", fit[0].url)
+        return fit[0].url
+
+    def stop(self) -> None:
+        self._unfit_until = math.inf
+        self._keeper.eligible_until = -math.inf
+        with contextlib.suppress(StoreError):
+            self.leading().commit()
+        self._leave("it is stopping")
+        while self._keeper.is_resigning:
+            eventlet.sleep(_WATCH_SECONDS)
+
+    def _give_way(self) -> None:
+        self._leave("the switches obey another controller")
+
+    def _leave(self, why: str, successor: str = "") -> None:
+        seat, self._seat = self._seat, None
+        if seat:
+            LOG.warning("this controller stops leading, as %s", why)
+            self._keeper.resign(seat, successor)
+            self._end_term()
+            self.events.publish([("reset", {})])
+
+    # The green threads.
+
+    def _watch_seat(self) -> None:
+        keeper = self._keeper
+        while True:
+            keeper.loop_turned_at, held = time.monotonic(), keeper.held
+            if self._seat and (held != self._seat or self._commits.deposed):
+                self._leave("another has taken over")
+            elif held and not self._seat and not keeper.is_resigning:
+                self._take_over(held)
+            eventlet.sleep(_WATCH_SECONDS)
+
+    def _take_over(self, seat: Seat) -> None:
+        deadline, app = time.monotonic() + _UNFIT_SECONDS, self.config.app
+        while self._keeper.held == seat:
+            try:
+                with contextlib.ExitStack() as undo:
+                    pfcp = PfcpSocket(app.pfcp_host, self.pfcp_port)
+                    undo.callback(pfcp.close)
+                    with self._journal_lock:
+                        self._journal.catch_up()
+                        self._commits = GroupCommit(self._etcd, self._journal, self._keeper, seat)
+                        self._begin_term(self._commits, pfcp, unpacked(self._journal.records))
+                    undo.pop_all()
+            except InputError as error:  # The address may be about to come, or a node of etcd's to go.
+                if time.monotonic() > deadline:
+                    self._note_unfit(error)
+                    self._keeper.resign(seat)
+                    return
+                eventlet.sleep(_WATCH_SECONDS)
+            else:
+                LOG.info("this controller leads, in epoch %d", seat.epoch)
+                self._seat = seat
+                self.events.publish([("reset", {})])
+                self.leading().start()
+                self.roles.lead(str(self._shown.stamp), seat.epoch)
+                return
+
+    def _follow(self) -> None:
+        while True:
+            with self._journal_lock:
+                if not self.term:
+                    self._read_journal()
+            eventlet.sleep(_FOLLOW_SECONDS)
+
+    def _read_journal(self) -> None:
+        try:
+            self._journal.catch_up()
+        except StoreError as error:
+            if not self._is_fit():  # Else it may be only a moment's trouble.
+                if not self._trouble:
+                    LOG.error("this controller cannot take over: %s", error)
+                self._trouble = str(error)
+            return
+        self._followed_at = time.monotonic()
+        if self._is_fit():
+            self._trouble = ""
+            self._keeper.eligible_until = self._followed_at + _CURRENT_SECONDS
+
+    def _sign_in(self) -> None:
+        etcd = Etcd(self.config.app, _ANSWER_SECONDS)
+        history = History(etcd)
+        while True:
+            with contextlib.suppress(StoreError, msgspec.DecodeError):
+                self._members, revision = sign_in(etcd, self._own_entry())
+                if self.term:
+                    history.trim(revision, self._journal.octets_written)
+            eventlet.sleep(_SIGN_IN_SECONDS)
+
+    def _own_entry(self) -> Member:
+        return Member(self._url, self._is_fit(), len(self.wiring.names) - len(self.roles.absent()))
+
+    def _is_fit(self) -> bool:
+        return self._unfit_until <= time.monotonic() < self._followed_at + _CURRENT_SECONDS and not self.roles.fenced
+
+    def _note_unfit(self, error: InputError) -> None:
+        LOG.error("this controller cannot take over: %s", error)
+        self._trouble, self._unfit_until = str(error), time.monotonic() + _UNFIT_SECONDS
+        self._keeper.eligible_until = -math.inf

@@ -1,0 +1,232 @@
+"""One term of leading: gives the core events and the time, stores what it decides, and only then carries that out.
+
+A single controller has one term. One of several has a term each time that it wins the seat, built from the store.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import eventlet
+import eventlet.event
+import eventlet.queue
+import eventlet.semaphore
+import eventlet.tpool
+
+from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
+from anchor_core.control.planning.job import PlanJob
+from anchor_core.network.inventory import Endpoint, Upf
+from anchor_core.pfcp.numbers import Msg
+from ryu_apps.committing import Committer
+from ryu_apps.config import Config
+from ryu_apps.events import EventLog
+from ryu_apps.notifier import Notifier
+from ryu_apps.openflow.roles import Roles
+from ryu_apps.openflow.switches import Switches
+from ryu_apps.orchestrators import Orchestrator
+from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.predictions import Predictions
+from ryu_apps.store import Unavailable
+
+LOG = logging.getLogger(__name__)
+_CHORE_SECONDS, _WATCH_SECONDS = 1.0, 0.02
+_MOST_KEPT = 2000  # Datagrams that cannot be taken yet. The senders of any more will repeat them.
+_HEARTBEATS = (bytes([Msg.HEARTBEAT]), bytes([Msg.HEARTBEAT + 1]))
+_LONG_TURN_SECONDS = 0.004
+_TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
+
+
+class Equipment(NamedTuple):
+    """What belongs to the process, and outlasts a term."""
+
+    switches: Switches
+    roles: Roles
+    events: EventLog
+    predictions: Predictions
+    orchestrator: Orchestrator
+    upfs: dict[int, Upf]  # By site.
+
+
+class Term:
+    """`build(meanwhile)` makes the core from the stored state, as `Controller` takes `meanwhile`."""
+
+    def __init__(
+        self, config: Config, equipment: Equipment, store: Committer, pfcp: PfcpSocket, build: Callable[..., Controller]
+    ) -> None:
+        self._equipment, self._switches, self._store, self.pfcp = equipment, equipment.switches, store, pfcp
+        self._patience = config.control.smf_patience_seconds
+        self._kept: OrderedDict[tuple[bytes, Endpoint], float] = OrderedDict()  # With when each came.
+        self._notifier = Notifier(config.app.notify_hosts, self.for_event)
+        self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
+        self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
+        self._progress = eventlet.event.Event()
+        self._threads: list[Any] = []
+        self._number, self._has_complained, self._is_over = 0, False, False
+        self.controller = build(self._answer_heartbeats_while_loading)
+
+    def start(self) -> None:
+        self._flush(0)
+        eventlet.spawn_n(self._find_leftover_anchors)
+        loops = (self._flush_for_ever, lambda: self.pfcp.serve(self._datagram), lambda: self._store.run(self._release))
+        self._threads = [eventlet.spawn(exit_if_it_fails, loop) for loop in loops]
+
+    def end(self) -> None:
+        """Nothing leaves after this. What is still on its way back reaches a core that nobody flushes."""
+        self._is_over = True
+        for thread in self._threads:
+            thread.kill()
+        self.pfcp.close()
+
+    def for_event(self) -> Controller:
+        """The controller, to be given an event. It is flushed soon, and events that arrive together share a flush."""
+        if not self._flush_wanted.qsize():
+            self._flush_wanted.put_nowait(None)
+        return self.now()
+
+    def now(self) -> Controller:
+        return self.controller.at(time.monotonic())
+
+    def commit(self) -> None:
+        """When this returns, every event so far is stored. If it raises StoreError, they may yet be."""
+        while not self._flush(0):
+            self._wait_for_store()
+        number = self._number
+        while self._store.stored_up_to() < number:
+            self._wait_for_store()
+
+    def _wait_for_store(self) -> None:
+        if self._is_over:
+            raise Unavailable("this controller has stopped leading, and may not have stored the change: repeat it")
+        if error := self._store.error():
+            raise error
+        self._progress.wait(_WATCH_SECONDS)
+
+    def _flush(self, sessions: int) -> bool:
+        """Returns False if the store can take nothing now. It never switches to another green thread."""
+        if self._is_over or self._store.is_behind():
+            return False
+        self._catch_up()
+        commit = self.now().flush(sessions)
+        self._number = commit.number
+        self._store.save(commit, self.controller.queries.is_planning())
+        self._release()
+        return True
+
+    def _release(self) -> None:
+        if self._is_over or not self._store.may_act():
+            return
+        effects, equipment = self.controller.stored(self._store.stored_up_to()), self._equipment
+        self.pfcp.send(effects.datagrams)
+        self._switches.carry_out(effects)
+        for site in effects.stops:
+            eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.stop, Controller.anchor_stopped)
+        for site in effects.starts:
+            eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.start, Controller.anchor_started)
+        self._notifier.send(effects.notifications)
+        if effects.events:
+            equipment.events.publish(effects.events)
+        progress, self._progress = self._progress, eventlet.event.Event()
+        progress.send()
+
+    def _flush_for_ever(self) -> None:
+        chores_at, sessions = 0.0, SESSIONS_PER_FLUSH
+        while True:
+            if not self._store.is_behind() and (job := self.now().begin_slot()):
+                eventlet.spawn_n(exit_if_it_fails, lambda job=job: self._plan(job))
+            if not self._flush(sessions):
+                self._watch_without_store()
+                continue
+            now = time.monotonic()
+            if now >= chores_at:
+                chores_at = now + _CHORE_SECONDS
+                self._switches.drop_silent()
+            sessions = _give_way() * (2 if self.now().queries.is_behind() else 1)
+            with contextlib.suppress(eventlet.queue.Empty):
+                self._flush_wanted.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
+
+    def _watch_without_store(self) -> None:
+        """Keep traffic away from anchors that fail. A switch takes these rules only from its master."""
+        if not self._has_complained and (error := self._store.error()):
+            self._has_complained = True
+            LOG.error("%s. Traffic goes on and leaves failed anchors, but nothing else changes meanwhile", error)
+        heartbeats, rules = self.now().flush_without_store()
+        self.pfcp.send(heartbeats)
+        self._switches.send_unstored(rules)
+        eventlet.sleep(_WATCH_SECONDS)
+
+    def _catch_up(self) -> None:
+        """After loading, or after the store was behind."""
+        if self._has_complained:
+            self._has_complained = False
+            LOG.info("the state can be stored again")
+        self._switches.read_back_unstored()
+        while self._kept:
+            (datagram, peer), came_at = self._kept.popitem(last=False)
+            if not self._number or time.monotonic() < came_at + self._patience:
+                self.now().datagram_received(datagram, peer)
+
+    def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
+        if self._kept or self._store.is_behind():
+            self.pfcp.send(self.for_event().datagram_without_store(datagram, peer))
+            self._keep(datagram, peer)
+        else:
+            self.for_event().datagram_received(datagram, peer)
+
+    def _answer_heartbeats_while_loading(self, controller: Controller) -> None:
+        """A large state takes seconds to load, and a peer whose heartbeats go unanswered would end its sessions."""
+        for datagram, peer in self.pfcp.arrived():
+            self.pfcp.send(controller.heartbeat_responses(datagram, peer))
+            self._keep(datagram, peer)
+
+    def _keep(self, datagram: bytes, peer: Endpoint) -> None:
+        if datagram[1:2] not in _HEARTBEATS:
+            self._kept[datagram, peer] = time.monotonic()
+            if len(self._kept) > _MOST_KEPT:
+                self._kept.popitem(last=False)
+
+    def _plan(self, job: PlanJob) -> None:
+        self._equipment.predictions.make(job)
+        # A strategy may take long, and would stall every green thread.
+        eventlet.tpool.execute(job.plan, time.monotonic)
+        self.for_event().finish_slot(job)
+
+    def _find_leftover_anchors(self) -> None:
+        for upf in self._equipment.orchestrator.running():
+            self.for_event().anchor_found(self.controller.topology.index[upf.site])
+
+    def _orchestrate(self, site: int, act: Callable[[Upf], None], done: Callable[[Controller, int, Any], None]) -> None:
+        with self._site_locks[site]:
+            self._equipment.roles.cleared.wait()  # The anchors may be another controller's.
+            while not (self._is_over or self._store.may_act()):
+                eventlet.sleep(_WATCH_SECONDS)
+            if self._is_over:
+                return
+            try:
+                act(self._equipment.upfs[site])
+                error = None
+            except Exception as failure:
+                error = str(failure) or type(failure).__name__
+            done(self.for_event(), site, error)
+
+
+def _give_way() -> int:
+    """Let the other green threads run. Returns the next flush's size, which is larger if they have taken long."""
+    began = time.monotonic()
+    for _ in range(_TURNS_FOR_OTHERS):
+        eventlet.sleep()
+    return SESSIONS_PER_FLUSH * (2 if time.monotonic() - began > _LONG_TURN_SECONDS else 1)
+
+
+def exit_if_it_fails(work: Callable[[], None]) -> None:
+    """A controller that had lost this thread would look alive and do nothing. Its supervisor can restart it."""
+    try:
+        work()
+    except Exception:
+        LOG.critical("the controller has hit a bug, and exits; its stored state is whole", exc_info=True)
+        os._exit(70)

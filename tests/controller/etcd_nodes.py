@@ -1,0 +1,45 @@
+"""A real etcd cluster on free loopback ports."""
+
+import contextlib
+import subprocess
+
+from ryu_apps.config import AppOptions
+from ryu_apps.etcd.client import Etcd
+from ryu_apps.store import Unavailable
+from tests.controller.running import free_port, until
+
+
+class EtcdNodes:
+    def __init__(self, folder, size=1, scheme="http", flags=()):
+        self._folder, self._flags = folder, flags
+        self.urls = [f"{scheme}://127.0.0.1:{free_port()}" for _ in range(size)]
+        self._peers = [f"http://127.0.0.1:{free_port()}" for _ in range(size)]
+        self.processes = [self.start(number) for number in range(size)]
+
+    def start(self, number):
+        url, peer = self.urls[number], self._peers[number]
+        members = ",".join(f"e{n}={each}" for n, each in enumerate(self._peers))
+        words = [f"--name=e{number}", f"--data-dir={self._folder}/e{number}", f"--initial-cluster={members}"]
+        words += [f"--listen-client-urls={url}", f"--advertise-client-urls={url}", *self._flags]
+        words += [f"--listen-peer-urls={peer}", f"--initial-advertise-peer-urls={peer}"]
+        with (self._folder / f"etcd{number}.log").open("a") as log:
+            return subprocess.Popen(["etcd", *words], stdout=log, stderr=log)
+
+    def client(self, **options):
+        """Once the cluster answers."""
+        etcd = Etcd(AppOptions(etcd=tuple(self.urls), **options))
+
+        def answers():
+            with contextlib.suppress(Unavailable):
+                return not etcd.find_a_node()
+
+        until(answers)
+        return etcd
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            process.kill()
+            process.wait()
