@@ -1,6 +1,6 @@
 """The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
 
-    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20]
+    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20] [--no-react]
 
 Sessions, handovers and positions arrive over REST in real time, the state is stored, and REST is queried all the while.
 The first size is the baseline. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
@@ -50,10 +50,10 @@ class Feeder(Client):
         super().__init__(url)
         self.trace_time = multiprocessing.Value("d", lock=False)
 
-    def request(self, method, path, body=None):
+    def request(self, method, path, body=None, query=None):
         if path == "/v1/positions":
             self.trace_time.value = body["positions"][0]["time"]
-        return super().request(method, path, body)
+        return super().request(method, path, body, query)
 
 
 def drive(feeder, topology, path, copies):
@@ -108,10 +108,12 @@ def restart(controller):
     return seconds
 
 
-def measure(controller, feeder, skipped, slots):
+def measure(controller, feeder, driver, skipped, slots):
     """Every size is timed on the same stretch of the trace, unless it takes longer than that to place all vehicles."""
     client, pid, waits = Client(controller.url), controller.process.pid, []
     while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
+        if not driver.is_alive():
+            raise SystemExit("the feed has stopped before every vehicle was placed")
         time.sleep(0.2)
     filled = client.get("/v1/status")["slot"]
     first = max(filled, skipped) + 1
@@ -155,6 +157,7 @@ def main():
     parser.add_argument("--copies", default="1,10")
     parser.add_argument("--slots", type=int, default=20)
     parser.add_argument("--skip", type=int, default=20, help="slots to let pass first")
+    parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=True)
     args = parser.parse_args()
     print(f"pfcp_rate is raised to {OPTIONS['pfcp_rate']:,} for this run", file=sys.stderr)
     topology, rows = read_topology(args.topology), []
@@ -162,12 +165,12 @@ def main():
         with contextlib.ExitStack() as stack:
             stack.enter_context(contextlib.redirect_stdout(sys.stderr))
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            controller = stack.enter_context(Running(folder, topology, **OPTIONS))
+            controller = stack.enter_context(Running(folder, topology, **OPTIONS, react=args.react))
             feeder = Feeder(controller.url)
             driver = multiprocessing.Process(target=drive, args=(feeder, topology, args.trace, copies))
             driver.start()
             stack.callback(driver.kill)
-            rows.append(measure(controller, feeder, args.skip, args.slots))
+            rows.append(measure(controller, feeder, driver, args.skip, args.slots))
             driver.kill()
             rows[-1].update(restart(controller))
         ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}

@@ -41,10 +41,10 @@ def new_namespace() -> int:
     return holder.pid
 
 
-def open_tun(name: str) -> int:
-    """A new TUN device in this thread's namespace."""
-    descriptor = os.open("/dev/net/tun", os.O_RDWR)
-    fcntl.ioctl(descriptor, _TUNSETIFF, struct.pack("16sH", name.encode(), _TUN_WITHOUT_HEADER))
+def open_tun(name: str, flags: int = 0) -> int:
+    """A TUN device in this thread's namespace."""
+    descriptor = os.open("/dev/net/tun", os.O_RDWR | flags)
+    fcntl.ioctl(descriptor, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TUN_WITHOUT_HEADER))
     return descriptor
 
 

@@ -11,6 +11,7 @@ import os
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import eventlet
@@ -122,7 +123,8 @@ class Term:
         if self._is_over or not self._store.may_act():
             return
         effects, equipment = self.controller.stored(self._store.stored_up_to()), self._equipment
-        self.pfcp.send(effects.datagrams)
+        # No peer fences PFCP, so a freeze in the midst of this must let one stale datagram out at most.
+        self.pfcp.send(takewhile(lambda _: self._store.may_act(), effects.datagrams))
         self._switches.carry_out(effects)
         for site in effects.stops:
             eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.stop, Controller.anchor_stopped)

@@ -99,6 +99,7 @@ class Controller:
         links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
 
         paths = DataPaths(clock, outbox, options, wiring, links, fabric)
+        self._watches = (self._gateways, self._tunnels, paths.hosts)  # Each sends frames of its own now and then.
         anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric, paths)
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
@@ -198,7 +199,7 @@ class Controller:
         self._deliver()
 
     def probe_returned(self, frame: bytes) -> None:
-        for part in (self._gateways, self._tunnels, self._anchors):
+        for part in (*self._watches, self._anchors):
             part.frame_returned(frame)
         self._deliver()
 
@@ -320,8 +321,8 @@ class Controller:
         self._outages.tick()
         if self._fabric.reroute():
             self._sessions.review_all()
-        self._gateways.tick()
-        self._tunnels.tick()
+        for watch in self._watches:
+            watch.tick()
         self._anchors.tick()
         self._applications.end_overdue_waits()
         self._deliver()
@@ -337,7 +338,10 @@ class Controller:
         self._responses.tick()
         self._applications.deliveries.tick()
         self._slots.tick()
-        self._fabric.flush(self._slots.calm_at(), 0.0 if self._bypasses.any_open else self._slots.gather_seconds())
+        if self._bypasses.any_open:
+            self._fabric.flush(self._slots.calm_at(), gather_seconds=0.0)
+        else:
+            self._fabric.flush(self._slots.calm_at(), self._slots.gather_seconds(), self._slots.planner.settings.react)
         changed = self._sessions.queue.take_changed()
         if self._durable:
             self._records.store(changed)
@@ -351,8 +355,7 @@ class Controller:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
         links_due = self._links.next_due(self._anchors.in_service())
-        others = (self._applications, self._gateways, self._tunnels)
-        return min(links_due, *(owner.next_due() for owner in (*owners, *others)))
+        return min(links_due, *(owner.next_due() for owner in (*owners, self._applications, *self._watches)))
 
     # Messages between owners.
 

@@ -238,7 +238,7 @@ class Queries:
             "tunnels_too_small": self._tunnels_too_small(),
             "ports_down": [
                 {"role": role, "name": host.name, "switch": host.plug.switch, "port": host.plug.port}
-                for role, host in anchors.paths.ports.hosts_down()
+                for role, host in anchors.paths.ports.hosts_down(anchors.paths.hosts.silent)
             ],
             "paths_broken": [
                 {"site": self._name(site), "fault": fault}

@@ -46,13 +46,17 @@ class FlowTable:
     def unsent(self) -> int:
         return len(self._dirty)
 
-    def put(self, match: Match, action: Action | None) -> None:
+    def put(self, match: Match, action: Action | None, owner: int | None = None) -> None:
         if action is None:
             self.wanted.pop(match, None)
         else:
             self.wanted[match] = action
         if self.connected:  # Otherwise the read after connecting finds it.
             self._dirty.add(match)
+        if owner in self._waiting or owner in self._stuck:
+            self.watch(owner, (match,))
+        elif owner is not None:
+            self._waiting[owner] = {match}
 
     def watch(self, owner: int, matches: Iterable[Match]) -> None:
         self._waiting.setdefault(owner, set()).update(matches, self._stuck.pop(owner, ()))

@@ -23,6 +23,7 @@ from anchor_core.network.wiring import HostPort, Rule, Wiring, arp_rule
 
 _MAC = PROBE_MAC_OCTETS
 _IPV4, _IPV6, _EXPERIMENTAL = b"\x08\x00", b"\x86\xdd", b"\x88\xb5"
+_ARP = b"\x08\x06\0\1\x08\0\6\4"
 _ECHO_REQUEST, _ECHO_RESPONSE, _G_PDU = 1, 2, 255
 _DISCARD_V6 = ip_address("100::1").packed  # RFC 6666. The inventory has no IPv6 address for the gateway.
 _MARK = b"ryu-anchor probe"
@@ -108,6 +109,22 @@ class PathProbes:
         else:
             sound = kind == Kind.CONTROL and is_control(frame)
         return (anchor, (kind, i)) if sound and anchor in self._wiring.sites else None
+
+
+def return_rule(switch: int, port: bytes) -> Rule:
+    """What comes in at this port for the controller's MAC goes to the controller."""
+    return switch, (pipeline.FRAME_RETURN, port, _MAC), _TO_US
+
+
+def arp_probe(host: HostPort, address: str) -> Frame:
+    """RFC 5227. It names no sender's address, and so changes no cache."""
+    frame = host.mac + _MAC + _ARP + b"\0\1" + _MAC + bytes(10) + ip_address(address).packed
+    return Frame(host.switch, host.port, frame.ljust(60, b"\0"))
+
+
+def arp_answerer(frame: bytes) -> bytes | None:
+    """Its MAC, if the frame answers an ARP probe."""
+    return frame[6:12] if frame[12:22] == _ARP + b"\0\2" else None
 
 
 def is_control(frame: bytes) -> bool:

@@ -29,7 +29,10 @@ class Pools:
         self._warned: set[int] = set()
 
     def covers(self, address: bytes) -> bool:
-        return any(first <= address <= last for first, last in self._ranges[len(address)])
+        for first, last in self._ranges[len(address)]:  # noqa: SIM110 (a start asks this of every session)
+            if first <= address <= last:
+                return True
+        return False
 
     def objection(self, key: int | bytes) -> str | None:
         """Why no session may be given this TEID or address. One that is only doubtful gets a warning."""

@@ -56,10 +56,14 @@ class Channel:
         return any(tries > _STRUGGLING_TRIES for _, _, tries in self._flying.values())
 
     def answered(self, response: Message) -> Request | None:
-        flying = self._flying.get(response.sequence)
-        if flying is None or flying[0].kind + 1 != response.type:
-            return None
-        return self._flying.pop(response.sequence)[0]
+        """One that is still queued may have been sent before our restart, and a UPF may not answer it twice."""
+        if flying := self._flying.get(response.sequence):
+            return self._flying.pop(response.sequence)[0] if flying[0].kind + 1 == response.type else None
+        for queue in self._queues:
+            if (request := queue.get(response.sequence)) and request.kind + 1 == response.type:
+                self._queued -= 1
+                return queue.pop(response.sequence)
+        return None
 
     def due(self, now: float, first_wait: float = FIRST_WAIT_SECONDS) -> tuple[list[bytes], list[Request]]:
         """The datagrams to send now, and the requests that we give up on."""

@@ -15,14 +15,15 @@ _GROUPS = {
     Ie.CREATE_FAR: (Ie.FORWARDING_PARAMETERS,),
     Ie.UPDATE_FAR: (Ie.UPDATE_FORWARDING_PARAMETERS,),
 }
+_STANDARD_OCTETS = STANDARD.action_octets, STANDARD.trigger_octets
 _REFERRED_TO = (FAR, QER, URR)
 _RULES = frozenset(ie for kind in (PDR, *_REFERRED_TO) for ie in kind[:3])
 
 
 def translate(body: bytes, profile: Profile) -> list[bytes]:
     """The bodies to send, in order. There are several only if one would be too large, and the later ones modify."""
-    lengths = {Ie.APPLY_ACTION: profile.action_octets, Ie.REPORTING_TRIGGERS: profile.trigger_octets}
-    if profile.known_ies or tuple(lengths.values()) != (STANDARD.action_octets, STANDARD.trigger_octets):
+    if profile.known_ies or (profile.action_octets, profile.trigger_octets) != _STANDARD_OCTETS:
+        lengths = {Ie.APPLY_ACTION: profile.action_octets, Ie.REPORTING_TRIGGERS: profile.trigger_octets}
         body = _rewritten(body, 0, lengths, profile.known_ies)
     return [body] if len(body) <= profile.largest_body else _split(parse(body), profile.largest_body)
 

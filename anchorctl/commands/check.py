@@ -166,7 +166,7 @@ def _take_losses(report: Json, status: Json, cells_with_ues: set[str]) -> None:
     """A port that is down is a failure where it costs packets now. A gNB may just be switched off."""
     for port in status["ports_down"]:
         costs = port["role"] == "gateway" or (port["role"] == "gnb" and port["name"] in cells_with_ues)
-        text = "port {port} of switch {switch}, to {name} ({role}), is down".format_map(port)
+        text = "port {port} of switch {switch}, to {name} ({role}), is down or silent".format_map(port)
         report["problems" if costs else "warnings"].append(text)
     report["problems"] += [f"the gateway {name} is down" for name in status["gateways_down"]]
     for key, kind, text in (

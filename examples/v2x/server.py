@@ -12,11 +12,13 @@ import json
 import socketserver
 import sys
 import threading
-import urllib.request
 from collections import defaultdict
+from contextlib import closing
+from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 BEACON_PORT, FEED_PORT, SITE_PORT = 7000, 7001, 7002
 SETTINGS, HERE = json.loads(Path(sys.argv[1]).read_text()), sys.argv[2]
@@ -25,18 +27,19 @@ Json = dict[str, Any]
 states: dict[str, Json] = {}  # By the vehicle's address, as are the next two.
 handed_to: dict[str, str] = {}
 locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
-opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def post(url: str, body: Json) -> Json:
-    request = urllib.request.Request(url, json.dumps(body).encode(), {"Content-Type": "application/json"})
-    with opener.open(request, timeout=30) as response:
-        return dict(json.loads(response.read() or "{}"))
+def post(url: str, body: Json, source: str = "") -> Json:
+    parts = urlsplit(url)
+    with closing(HTTPConnection(parts.netloc, timeout=30, source_address=(source, 0))) as connection:
+        connection.request("POST", parts.path, json.dumps(body), {"Content-Type": "application/json"})
+        return dict(json.loads(connection.getresponse().read() or "{}"))
 
 
 def ask(site: str, request: Json) -> Json:
-    """Sites reach each other by their own addresses."""
-    return serve(request) if site == HERE else post(f"http://{SETTINGS['sites'][site]}:{SITE_PORT}", request)
+    """Sites reach each other from and to their own addresses. Every other one is shared."""
+    addresses = SETTINGS["sites"]
+    return serve(request) if site == HERE else post(f"http://{addresses[site]}:{SITE_PORT}/", request, addresses[HERE])
 
 
 def serve(request: Json) -> Json:

@@ -20,6 +20,7 @@ BEACON_PORT, FEED_PORT, BEACON_SECONDS, PATIENCE_SECONDS = 7000, 7001, 0.5, 10.0
 SETTINGS = json.loads(Path(sys.argv[1]).read_text())
 FAULTS = ("miscounted", "connections_broken", "unanswered")
 seen: list[str] = []
+ending = threading.Event()
 
 
 def beacon(radio: socket.socket, number: int) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def drive(address: str, gone: threading.Event) -> None:
                 news += ["counted_locally"] * (answer["counted_at"] == answer["heard_at"])
                 news += ["moves"] * (site not in (None, answer["heard_at"]))
             seen.extend(news if answer else ["unanswered"])
-            if not answer or set(news).intersection(FAULTS) or gone.wait(BEACON_SECONDS):
+            if not answer or set(news).intersection(FAULTS) or gone.wait(BEACON_SECONDS) or ending.is_set():
                 return
             site = answer["heard_at"]
 
@@ -66,9 +67,12 @@ def main() -> int:
         address = line[1:].strip()
         if line.startswith("+"):
             driving[address] = threading.Event()
-            threading.Thread(target=drive, args=(address, driving[address]), daemon=True).start()
+            threading.Thread(target=drive, args=(address, driving[address])).start()
         else:
             driving.pop(address).set()
+    ending.set()
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        thread.join()
     print(json.dumps({name: seen.count(name) for name in ("beacons", "counted_locally", "moves", *FAULTS)}))
     return int(any(map(seen.count, FAULTS)))
 

@@ -51,7 +51,10 @@ class Mishaps:
         self._world.crash(_RESTART_SECONDS)
         table = self._world.upfs[site][0]
         newest = [session for session in table.sessions.values() if self._fleet.owner(session)][-1]
-        table.handle(Message(Msg.DELETION, 0xFFFFFF, newest.seid, b"").encode(), CONTROLLER, self._world.clock.now)
+        deletion = Message(Msg.DELETION, 0xFFFFFF, newest.seid, b"").encode()
+        for answer, _ in table.handle(deletion, CONTROLLER, self._world.clock.now):
+            for tap in self._world.taps:  # Its usage goes to the other controller.
+                tap.upf_sent(site, answer)
         self._world.clock.run(_RESTART_SECONDS)
 
     def _expect_left(self, site: int, seconds: float) -> None:

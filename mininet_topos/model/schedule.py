@@ -161,9 +161,12 @@ class Schedule:
     def _given_up(self, site: int) -> None:
         """Lost heartbeats look like death. So a UPF that the controller gives up on is excused, if it was silent."""
         options, upf = self.world.options, self.world.upfs.get(site)
-        untestable = "unplugged" in self.judge.excused or self.world.rules_refused
+        probes_were_lost = (
+            self.world.inventory.probe and self.world.last_loss > self.clock.now - options.start_timeout_seconds
+        )
+        untestable = "unplugged" in self.judge.excused or self.world.rules_refused or probes_were_lost
         if untestable and upf and not any(map(self.fleet.owner, upf[0].sessions.values())):
-            return  # Its switch may have kept its data path from being proven, and it serves nobody.
+            return  # Its switch or N4 may have kept its data path from being proven, and it serves nobody.
         silence = self.clock.now - self.conduct.last_answer.get(site, 0.0)
         was_silent = silence >= (options.heartbeat_misses - 1) * options.heartbeat_seconds
         if not was_silent and ("anchor", site) not in self.judge.excused:

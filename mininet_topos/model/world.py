@@ -135,7 +135,7 @@ class World:
         self._deposed_for = frozen_for
 
     def _let_standby_in(self, old: Controller, unsent: list[tuple[bytes, Endpoint]]) -> None:
-        """On waking, the switches refuse its rules and the store its commits. Its datagrams still reach their peers."""
+        """On waking, the switches refuse its rules and the store its commits. The datagram in its hand still leaves."""
 
         def wake() -> None:
             self._carry_out(Effects(unsent + old.at(self.clock.now).flush_without_store()[0]), {}, share=1.0)
@@ -185,7 +185,9 @@ class World:
             if self._deposed_for and effects.datagrams and not dies:
                 sent = self.rng.randrange(len(effects.datagrams))
                 self._carry_out(Effects(effects.datagrams[:sent]), connections, share=1.0)
-                self._let_standby_in(controller, effects.datagrams[sent:])
+                self._let_standby_in(
+                    controller, [each for each in effects.datagrams[sent : sent + 1] if each[0][1] != Msg.REPORT]
+                )
                 return
             self._carry_out(effects, connections, share=self.rng.random() if dies else 1.0)
         if dies:

@@ -4,29 +4,20 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import fcntl
 import os
 import select
 import signal
 import socket
-import struct
 import time
 
 from anchor_core.network.inventory import GTPU_PORT, PFCP_PORT
 from mininet_topos import gtpu
-from mininet_topos.namespaces import udp_socket, waiting
+from mininet_topos.namespaces import open_tun, udp_socket, waiting
 from mininet_topos.upf.forwarding import Forwarder
 from mininet_topos.upf.habits import UPF_HABITS
 from mininet_topos.upf.sessions import Limits, SessionTable
 
-_TUNSETIFF, _IFF_TUN_NO_PI = 0x400454CA, 0x1001
 _TICK_SECONDS = 0.25
-
-
-def open_tun(name: str) -> int:
-    tun = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-    fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN_NO_PI))
-    return tun
 
 
 def serve(table: SessionTable, tun: int, n3: socket.socket, n4: socket.socket) -> None:
@@ -86,7 +77,7 @@ def main() -> None:
 
     signal.signal(signal.SIGUSR1, list_sessions)
     # PFCP comes last, so that whoever gets an answer may send packets.
-    serve(table, open_tun(args.tun), udp_socket(args.n3, GTPU_PORT), udp_socket(args.n4, args.port))
+    serve(table, open_tun(args.tun, os.O_NONBLOCK), udp_socket(args.n3, GTPU_PORT), udp_socket(args.n4, args.port))
 
 
 if __name__ == "__main__":

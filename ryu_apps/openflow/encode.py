@@ -63,10 +63,15 @@ def by_library(match: Match, action: Action | None, xid: int) -> bytes:
 
 
 def packet_out(port: bytes, frame: bytes, xid: int) -> bytes:
+    head = _packet_out_head(port)
+    return head[:2] + struct.pack("!HI", len(head) + len(frame), xid) + head[8:] + frame
+
+
+@cache
+def _packet_out_head(port: bytes) -> bytes:
     output = [parser.OFPActionOutput(int.from_bytes(port, "big"), ofproto.OFPCML_NO_BUFFER)]
-    return _serialized(
-        parser.OFPPacketOut(_DATAPATH, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, output, frame), xid
-    )
+    message = parser.OFPPacketOut(_DATAPATH, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, output, b"\0")
+    return _serialized(message, 0)[:-1]
 
 
 def barrier(xid: int) -> bytes:

@@ -32,7 +32,8 @@ def test_300_schedules_find_no_violation_and_meet_every_kind_of_trouble(anchorct
     assert totals["violations"] == 0
     faults = (
         "crashes upf_deaths link_failures partitions switches_emptied switches_refusing batches_half_applied "
-        "failed_starts smf_restarts long_outages requests_given_up n2_handovers pagings quotas_used_up queries"
+        "failed_starts smf_restarts long_outages requests_given_up n2_handovers pagings quotas_used_up queries "
+        "takeovers reactions upf_cables_pulled data_paths_broken copies_taken answers_lost answers_too_late"
     )
     assert [fault for fault in faults.split() if totals.get(fault, 0) < 10] == []
     assert totals["relocations"] > 1000 and totals["exact_bills"] > 1000 and totals["named_as_cut_off"] > 0
@@ -137,7 +138,7 @@ def name_nobody_as_cut_off(monkeypatch):
         (wait_for_no_switch, "does not hold its session"),
         (answer_before_the_upfs_do, "outdated tunnel|indirectly forwarded"),
         (forget_late_reports, "billed"),
-        (trust_a_reconnected_switch, "dropped|finds its session|would reach|rules"),
+        (trust_a_reconnected_switch, "dropped|finds its session|would reach|rules|given up"),
         (repeat_reports_early, "free5GC bills every copy"),
         (drop_unacknowledged_usage, "billed"),
         (give_each_copy_the_whole_quota, "quota"),

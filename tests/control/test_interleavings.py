@@ -178,7 +178,7 @@ def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_whi
     bench.run(1)
     bench.world.options = dataclasses.replace(bench.world.options, guard_every_handover=True)
     bench.world.crash(0.1)
-    bench.run(1)
+    bench.run(1.2)  # Until just after a slot's boundary, at which a session may be stored too.
 
     def record(self, session, original=SessionRecords.record):
         stages.append([procedure.state for procedure in session.procedures])
@@ -186,7 +186,7 @@ def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_whi
 
     monkeypatch.setattr(SessionRecords, "record", record)
     bench.fleet.hand_over(vehicle, D)
-    bench.run(0.7)
+    bench.run(0.5)
     assert stages == [[AT_STANDBYS], [AT_SERVING], []]
 
 

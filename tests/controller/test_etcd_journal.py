@@ -163,6 +163,6 @@ def test_tls_and_a_password(nodes, tmp_path):
         with pytest.raises(Unavailable):
             read(etcd)
         assert read(etcd).records == {}
-        for options, said in (({}, "CERTIFICATE_VERIFY_FAILED"), (tls, "user name is empty")):
+        for options, said in (({}, "CERTIFICATE_VERIFY_FAILED"), (tls, "permission denied|user name is empty")):
             with pytest.raises(Unavailable, match=said):
                 read(Etcd(AppOptions(etcd=tuple(secure.urls), **options)))

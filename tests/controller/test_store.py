@@ -24,7 +24,7 @@ def packed(records):
 @pytest.mark.parametrize(("hurried", "rows"), [(False, range(80)), (True, range(80, 105))])
 def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch, hurried, rows):
     monkeypatch.setattr(store_module, "_SLACK", 10)
-    monkeypatch.setattr(store_module, "_PER_ROW", 3)
+    monkeypatch.setattr(store_module, "PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):
         records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}

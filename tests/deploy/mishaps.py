@@ -15,7 +15,7 @@ from anchorctl.client import Client, Unreachable
 from mininet_topos.namespaces import inside, ip
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory
-from tests.deploy.machines import CONTROLLER, spawn
+from tests.deploy.machines import CONTROLLER, Machines, spawn
 
 FOLDER = Path(sys.argv[1])
 PROBE = 'probe: {address: 192.168.70.250, ues: [10.45.255.254, "2001:db8:cafe:ffff::1"]}\n'
@@ -31,7 +31,7 @@ def lose_path(net, machine, break_it, mend):
     until(lambda: net.carriers("harbour") == {"core"})
     seen = {"seconds": time.monotonic() - began, "metrics": net.metrics(), "check": net.check()}
     net.attach("harbour", "newcomer")
-    seen["newcomer"] = net.carriers("harbour", ["newcomer"])
+    seen["newcomer"] = net.carriers("harbour", ["newcomer"], patience=2)
     net.detach("newcomer")
     with inside(machine):
         ip(mend)
@@ -40,15 +40,19 @@ def lose_path(net, machine, break_it, mend):
     return seen
 
 
+class MisroutedMachines(Machines):
+    def set_up(self):
+        super().set_up()
+        with inside(self.sites["market"]):
+            ip(["route del 10.45.0.0/16", "route add 10.46.0.0/16 dev ogstun"])
+
+
 def site_routes_another_pool(net):
-    """It is so before the site is first wanted."""
-    with inside(net.machines.sites["market"]):
-        ip(["route del 10.45.0.0/16", "route add 10.46.0.0/16 dev ogstun"])
     for cell in HOME:
         for number in range(3):
             net.attach(cell, f"{cell}-{number}")
     carriers = set()
-    until(lambda: carriers.update(net.carriers("harbour")) or net.status()["paths_broken"])
+    until(lambda: carriers.update(net.carriers("harbour", patience=2)) or net.status()["paths_broken"])
     seen = {"carriers": carriers, "check": net.check(), "placed": net.anchor("market")["sessions"]}
     net.machines.set_up_site("market")
     net.wait_until_served(HOME)
@@ -84,7 +88,7 @@ def full_disk(net):
     until(lambda: "store" in net.status()["errors"])
     net.upfs["market"].kill()
     until(lambda: net.carriers("harbour") == {"core"})
-    seen = {"errors": list(net.status()["errors"]), "others": net.carriers("ring-road")}
+    seen = {"errors": list(net.status()["errors"]), "others": net.carriers("ring-road", patience=2)}
     resource.prlimit(net.controller.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     net.start_upf("market")
     net.wait_until_served(HOME)
@@ -133,7 +137,7 @@ def gnb_with_a_new_address(net):
 def main():
     edit_inventory(FOLDER, "pfcp: 172.22.0.21", N6)
     edit_inventory(FOLDER, "hosts:", PROBE + "hosts:")
-    net = Installation(FOLDER, HOME, avoid_seconds=1, heartbeat_seconds=0.25, heartbeat_misses=8)
+    net = Installation(FOLDER, HOME, MisroutedMachines, avoid_seconds=1, heartbeat_seconds=0.25, heartbeat_misses=8)
     market = net.machines.sites["market"]
     report = {"another pool": site_routes_another_pool(net), "well": {"check": net.check(), "metrics": net.metrics()}}
     for name, device in (("N3", "eth0"), ("N6", "eth1")):

@@ -18,26 +18,36 @@ from tests.deploy.machines import CONTROLLER, Machines, spawn
 
 KERNEL = (Path(__file__).parents[2] / ".tools/kernel").resolve()
 GUEST = """set -e
-export PATH=/usr/sbin:/usr/bin:/sbin:/bin OVS_RUNDIR=/run OVS_LOGDIR=/run OVS_DBDIR=/run OVS_SYSCONFDIR=/run
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 modprobe -d {kernel} -a crc32c_generic virtio_net veth openvswitch vport_vxlan sch_netem nf_tables nft_fwd_netdev
+cp {folder}/*.sh /run
+mount -t tmpfs x /tmp
+ip netns add far
 {cables}
-ip link set lo up
-ip address add 100.64.0.1 dev lo
-ip address add 100.64.0.2 dev lo
-ip link set eth0 up
-ip address add 172.22.0.30 peer {controller} dev eth0
+ip link add wan type veth peer name wan netns far
 tc qdisc add dev a0 root netem delay 5ms
-ovsdb-tool create /run/conf.db
-ovsdb-server /run/conf.db --remote=punix:db.sock --detach -vsyslog:off
-ovs-vsctl --no-wait init
-ovs-vswitchd --detach --pidfile -vsyslog:off -vconsole:err
-{switches}
+ip netns exec far sh /run/far.sh &
+sh /run/near.sh
+wait $!
 echo SWITCHES UP
 read line
-ovs-appctl dpctl/dump-flows --names
-ovs-appctl dpctl/dump-dps
+OVS_RUNDIR=/run/near ovs-appctl dpctl/dump-flows --names
+OVS_RUNDIR=/run/near ovs-appctl dpctl/dump-dps
 tc -s qdisc show dev a0
 echo ALL SAID
+sleep 1
+"""
+MACHINE = """set -e
+mkdir /run/{name}
+export OVS_RUNDIR=/run/{name} OVS_LOGDIR=/run/{name} OVS_DBDIR=/run/{name} OVS_SYSCONFDIR=/run/{name}
+ip link set {name} up
+ip address add 172.22.0.3{number} peer {controller} dev {name}
+ip link set wan up mtu 1594
+ip address add 100.64.0.{number}/24 dev wan
+ovsdb-tool create /run/{name}/conf.db
+ovsdb-server /run/{name}/conf.db --remote=punix:db.sock --detach -vsyslog:off
+ovs-vsctl --no-wait init
+ovs-vswitchd --detach --pidfile -vsyslog:off -vconsole:err
 """
 INIT = """#!/busybox sh
 /busybox mkdir /host
@@ -50,31 +60,36 @@ exec /busybox chroot /host /bin/sh {script}
 
 class GuestMachines(Machines):
     def start_switches(self):
-        self._scripts = []
+        self._scripts = {}
 
     def set_up_switch(self, name, *flags):
         status, script = self.anchorctl("edge", "switch", name, f"--bridge={name}", *flags, *self._ports[name])
         assert status == 0, script
-        self._scripts.append(script)
+        self._scripts[name] = script.replace("x=100", "x=3000")  # An emulated processor would miss BFD's 100 ms.
         if len(self._scripts) == len(self._ports):
             self._boot()
 
     def _boot(self):
         plugs = [device for name in self._ports for device in self.devices_of(name) if device.startswith("host")]
-        ip(["tuntap add guest mode tap", "link set guest up", "route add 172.22.0.30 dev guest"])
+        far = self._scripts.pop("datacentre")  # It has a namespace of its own, at the far end of a tunnel.
+        for number, (name, script) in enumerate({"near": "\n".join(self._scripts.values()), "far": far}.items(), 1):
+            ip([f"tuntap add t-{name} mode tap", f"link set t-{name} up", f"route add 172.22.0.3{number} dev t-{name}"])
+            start = MACHINE.format(name=name, number=number, controller=CONTROLLER)
+            (self.folder / f"{name}.sh").write_text(start + script)
         for name in plugs:
             bridge = f"master b-{name}"
             ip([f"link add name b-{name} up type bridge", f"tuntap add t-{name} mode tap"])
             ip([f"link set t-{name} up mtu 1600 {bridge}", f"link set {name} up mtu 1600 {bridge}"])
-        cables = [f"ip link set eth{number} name {name}" for number, name in enumerate(plugs, 1)]
+        cards = ["near", "far", *plugs]
+        cables = [f"ip link set eth{number} name {name}" for number, name in enumerate(cards)]
+        cables += [f"ip link set {name} netns far" for name in ("far", *self.devices_of("datacentre"))]
         cables += [f"ip link add a{n} type veth peer name b{n}" for n in range(len(self.inventory.links))]
-        parts = {"cables": "\n".join(cables), "switches": "\n".join(self._scripts)}
-        (self.folder / "guest.sh").write_text(GUEST.format(kernel=KERNEL, controller=CONTROLLER, **parts))
+        (self.folder / "guest.sh").write_text(GUEST.format(kernel=KERNEL, folder=self.folder, cables="\n".join(cables)))
         words = ["-accel", "tcg", "-m", "768", "-nographic", "-no-reboot", "-nic", "none"]
         words += ["-kernel", next(KERNEL.glob("boot/vmlinuz-*")), "-initrd", self._initial_disk()]
         words += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]
         words += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
-        for tap in ("guest", *(f"t-{name}" for name in plugs)):
+        for tap in (f"t-{name}" for name in cards):
             words += ["-netdev", f"tap,id={tap},ifname={tap},script=no,downscript=no"]
             words += ["-device", f"virtio-net-pci,netdev={tap},romfile="]
         with (self.folder / "guest.log").open("w") as log:

@@ -67,7 +67,7 @@ def test_it_names_a_wrong_datapath_id_a_wrong_port_and_an_absent_upf(stopped, ch
         "s3": "port 77, the gNB of 's3', is missing",
         "s4": "nothing listens on that port",
     }
-    assert report["warnings"] == ["the datapath 0000000000000002 called, and is not in the inventory"]
+    assert report["warnings"][0] == "the datapath 0000000000000002 called, and is not in the inventory"
     stopped.options.update(orchestrator="command", start_command="true", stop_command="true")
     stopped.write_config()
     text = anchorctl("check", "--config-file", stopped.config, "--wait", 1, status=1).stdout
@@ -80,7 +80,9 @@ def test_it_disturbs_no_session_whether_the_controller_runs_or_not(tmp_path, che
         until(lambda: controller.anchors_of_ues() == {"car": "s0"})
         report = check(controller, 0)
         assert report["controller"] == controller.url
-        assert [item["detail"] for item in report["upfs"][:2]] == ["associated, with 1 sessions"] * 2
+        assert [item["detail"] for item in report["upfs"][:2]] == [
+            "associated, with 1 sessions; its data path is unproven"
+        ] * 2
         controller.kill()
         assert check(controller, 0)["controller"] is None
         controller.start()

@@ -57,7 +57,7 @@ def read(tmp_path):
 def test_a_file_reads_the_same_however_it_was_saved(read, tmp_path, text, encoding):
     config = read(text, encoding)
     assert config.ryu == RyuOptions(wsapi_port=8181)
-    assert config.plan == PlanSettings(anchors=3)
+    assert config.plan == PlanSettings(anchors=3, react=True)
     assert config.control == ControlOptions(smf_peers=("10.0.0.7/32", "10.1.0.0/16"), read_counters=True)
     assert config.app == AppOptions(
         topology=str(tmp_path / "städte" / "net.json"),
@@ -138,7 +138,8 @@ def test_the_page_lists_every_option_with_its_default(read):
     } - {"pfcp_address"}
     ryus = [f"{key} = {written.pop(key)}" for key in list(written) if hasattr(RyuOptions, key)]
     config = read("\n".join(["[DEFAULT]", *ryus, "[anchor]", *(f"{key} = {text}" for key, text in written.items())]))
-    assert (config.ryu, config.app, config.control, config.plan) == tuple(kind() for kind in kinds)
+    assert (config.ryu, config.app, config.control) == tuple(kind() for kind in kinds[:3])
+    assert config.plan == PlanSettings(react=True)
 
 
 @pytest.mark.parametrize("page", ["configuration", "deploying", "connect-your-core"])

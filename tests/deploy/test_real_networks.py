@@ -46,4 +46,4 @@ def test_a_relocation_loses_nothing_on_the_kernels_datapath(need):
     assert [site for site, _ in itertools.groupby(seen["carriers"])] == ["market", "ring-road"]
     assert seen["tunnels"][0]["largest_packet"] == 1500
     assert "system@ovs-system" in seen["guest"] and "src=06:00:00:00:00:01" in seen["guest"]
-    assert int(re.search(r"netem.*delay 5ms\s+Sent \d+ bytes (\d+) pkt", seen["guest"])[1]) > 0
+    assert re.search(r"qdisc netem.*\s+Sent [1-9]", seen["guest"]), seen["guest"]

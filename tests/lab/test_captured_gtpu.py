@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from anchor_core.network.inventory_file import read_inventory
+from anchor_core.network.pipeline import PROBE_PORT
 from mininet_topos.lab.launch import UNSHARE, environment
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples/three-gnbs"
@@ -69,7 +70,9 @@ def cross(folder, uplink, downlink):
         sockets[source].sendto(
             bytes.fromhex(packet), (f"{source}-eth0", 0x0800, 0, 1, bytes.fromhex(mac.replace(":", "")))
         )
-        return sockets[target].recv(2048).hex()
+        while (arrived := sockets[target].recv(2048))[20:22] == PROBE_PORT.to_bytes(2, "big"):
+            pass  # The controller's own echo request.
+        return arrived.hex()
 
     lab.network.wait_for("the rules", lambda: lab.controller.status()["settled"], 30)
     return [

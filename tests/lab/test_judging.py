@@ -69,16 +69,18 @@ UPLINK = (
     "table=1, priority=200,ip,dl_src=06:00:00:00:12:{},nw_dst=10.200.0.1 actions=set_field:02:00:00:00:{}:02->eth_dst"
 )
 DOWNLINK = "table=1, priority=190,ip,in_port=4,nw_dst=10.64.0.2 actions=set_field:02:00:00:00:03:02->eth_dst"
-RIGHT = {"0": DOWNLINK, "1": UPLINK.format(34, "03")}
+AT_THE_CORE = UPLINK.format(34, "03")
+RIGHT = {"0": f"{DOWNLINK}\n{AT_THE_CORE}", "1": UPLINK.format(34, "03")}
 
 
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
         ({}, None),
-        ({"1": ""}, "its rules are {}"),
+        ({"1": ""}, "its rules are"),
+        ({"0": DOWNLINK}, "its rules are"),
         ({"2": UPLINK.format(34, "01")}, "its rules are"),
-        ({"0": ""}, "its N6 rules"),
+        ({"0": AT_THE_CORE}, "its N6 rules"),
         ({"2": UPLINK.format(35, "03")}, "stray rules for 4661"),
     ],
 )

@@ -16,6 +16,7 @@ FIX = {"ue": "west0", "x": 5, "y": 5}
 def everything(controller):
     status = controller.get("/v1/status")
     ues = [controller.get(f"/v1/assignments/{name}") for name in controller.anchors_of_ues()]
+    ues = [{**ue, "latencies": None} for ue in ues]  # That list grows with each slot.
     return ues, controller.get("/v1/settings"), controller.get("/v1/anchors"), status["rules"], status["sessions"]
 
 

@@ -16,7 +16,8 @@ def test_a_follower_that_resumes_gets_what_one_that_stayed_got(fresh):
         seen = list(takewhile(lambda event: event[2].get("stage") != "finished", stayed))
     assert [number for number, _, _ in seen] == list(range(last + 1, last + 1 + len(seen)))
     moves = [(data["stage"], data["moves"]) for _, name, data in seen if name == "relocations"]
-    assert moves == [(stage, [{"ue": "west0", "from": "s0", "to": "s4"}]) for stage in ("planned", "steered")]
+    move = {"ue": "west0", "from": "s0", "to": "s4"}
+    assert moves == [("planned", [{**move, "why": "reaction"}]), ("steered", [move])]
     pass_slots(fresh, 1)
     with Stream(fresh, last) as by_header, Stream(fresh, path=f"/v1/events?after={last}") as by_query:
         assert list(islice(by_header, len(seen))) == list(islice(by_query, len(seen))) == seen

@@ -94,7 +94,7 @@ def test_slots_and_ues_have_the_latency_that_there_really_was(fresh):
 
 def test_search_ranks_exact_matches_first(fresh):
     add(fresh, dict.fromkeys(["S4", "as4", "s40", "Straße"], "s0"), first=20)
-    fresh.call("PUT", "/v1/ues/six", {**session(30, "s0"), "ip": "2001:db8:0:7::1"})
+    fresh.call("PUT", "/v1/ues/six", {**session(30, "s0"), "ip": "fd00:64:0:7::1"})
 
     def found(text, limit=10):
         return [match["name"] for match in fresh.get(f"/v1/search?q={quote(text)}&limit={limit}")["matches"]]
@@ -104,7 +104,7 @@ def test_search_ranks_exact_matches_first(fresh):
     assert found("ST1") == ["east1", "west1"]
     assert found("STRASSE") == ["Straße"]
     assert found("10.64.0.2") == ["west1"]
-    assert found("2001:db8:0:7::99") == ["six"]
+    assert found("fd00:64:0:7::99") == ["six"]
     assert found("10.64.9.9") == found("") == []
     assert fresh.get("/v1/search?q=s3")["matches"] == [{"kind": "station", "name": "s3"}]
 

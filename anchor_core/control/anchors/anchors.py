@@ -18,7 +18,6 @@ from anchor_core.control.life import Life
 from anchor_core.control.messages import AnchorChanged, CopyMissing, Post, ProbeAnswered, UpfAsked
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
-from anchor_core.network.path_probes import PathProbes
 from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
@@ -72,7 +71,6 @@ class Anchor:
     state: AnchorState = STOPPED
     deadline: float = math.inf  # For becoming ready, or for asking the orchestrator to stop it.
     stop_retry_seconds: float = _STOP_RETRY_SECONDS
-    avoid_until: float = -math.inf
     failed: bool = False
     restoration: bool = False  # It takes our TEIDs only with the restoration flag.
     last_refusal: str = ""
@@ -103,6 +101,7 @@ class Anchors:
             audit = CopyAudit(clock, links, site, copies, options.pfcp_rate)
             self.at[site] = Anchor(site, name, copies, association, DataPath(paths, site, association), audit)
         self._running: dict[int, Anchor] = {}
+        self._avoid_until: dict[int, float] = {}
         self.ready: set[int] = set()
         self.serving: set[int] = set()
         self.wanted: frozenset[int] = frozenset()
@@ -133,7 +132,7 @@ class Anchors:
     def probe_by_echo(self, ue: str) -> None:
         """A stored session has what is set aside for the probes. It came first, and ours would take its packets."""
         LOG.error("%s has an address or TEID of the inventory's `probe`: N6 is unproven until you change that", ue)
-        self.paths.probes = PathProbes(self._wiring, by_session=False)
+        self.paths.give_up_sessions()
         for anchor in self.at.values():
             old, anchor.path = anchor.path, DataPath(self.paths, anchor.site, anchor.association)
             anchor.path.restore(*old.record())
@@ -156,8 +155,8 @@ class Anchors:
         return all(self.at[site].association.state is PROVEN for site in self.ready)
 
     def avoided(self) -> list[int]:
-        broken = self.ready - self.serving - {CORE}
-        return [site for site, anchor in self.at.items() if anchor.avoid_until > self._clock.now or site in broken]
+        resting = [site for site, until in self._avoid_until.items() if until > self._clock.now]
+        return sorted((self.ready - self.serving - {CORE}).union(resting))
 
     def is_starting(self, site: int) -> bool:
         return self.at[site].state in (STARTING, JOINING) and not self.at[site].failed
@@ -311,7 +310,7 @@ class Anchors:
     def tick(self) -> None:
         now = self._clock.now
         for site in self.wanted - self._running.keys():
-            if self.at[site].avoid_until <= now:
+            if self._avoid_until.get(site, now) <= now:
                 self.started += 1
                 self._begin_new_life(self.at[site])
                 self._go(self.at[site], STARTING)
@@ -321,7 +320,7 @@ class Anchors:
             elif now >= anchor.deadline:
                 why = f"was not ready within {self._options.start_timeout_seconds:g} s"
                 if anchor.state is JOINING and anchor.association.state is PROVEN:
-                    why += f": {anchor.path.fault() or 'its switch has not let its data path be tested'}"
+                    why += f": {anchor.path.fault() or 'its data path could not be tested'}"
                 self._fail(anchor, why)
             elif anchor.state is READY or anchor.state is JOINING:
                 if anchor.site != CORE and anchor.site not in self.wanted and not anchor.copies:
@@ -375,7 +374,7 @@ class Anchors:
             self.failures += anchor.failed
             (self.serving.discard if fault else self.serving.add)(site)
             if fault and site != CORE:
-                anchor.avoid_until = self._clock.now + self._options.avoid_seconds
+                self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
             self._publish(anchor)
             self._post(AnchorChanged(site, lost_copies=False, lost_path=anchor.failed))
 
@@ -387,7 +386,7 @@ class Anchors:
             anchor.association.doubt()
             self._go(anchor, JOINING)
         else:
-            anchor.avoid_until = self._clock.now + self._options.avoid_seconds
+            self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
             # If only N4 is cut it still forwards, so it is left running until its UEs have been steered away.
             self._go(anchor, STOPPING, grace=_GRACE_SECONDS if anchor.copies else 0.0)
         self._post(AnchorChanged(anchor.site, lost_copies=anchor.site != CORE))

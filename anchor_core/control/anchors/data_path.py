@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from anchor_core.control.anchors.association import Association
 from anchor_core.control.anchors.host_ports import HostPorts
 from anchor_core.control.anchors.probe_sessions import ProbeSessions
+from anchor_core.control.anchors.silent_hosts import SilentHosts
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import ProbeAnswered
@@ -42,8 +43,12 @@ class DataPaths:
         self.clock, self.outbox, self.options, self.wiring = clock, outbox, options, wiring
         self.links, self.fabric = links, fabric
         self.ports = HostPorts(wiring)
+        self.hosts = SilentHosts(clock, outbox, wiring, fabric, options.probe_seconds)
         self.probes = PathProbes(wiring, by_session=options.probe_seconds > 0)
         self.echoing: set[str] = set()  # The profiles of the UPFs that have answered an echo.
+
+    def give_up_sessions(self) -> None:
+        self.probes = PathProbes(self.wiring, by_session=False)
 
 
 class DataPath:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from anchor_core.network.inventory import Host, Plug
 from anchor_core.network.wiring import HostPort, Wiring
@@ -37,9 +37,11 @@ class HostPorts:
     def is_down(self, host: HostPort) -> bool:
         return (host.switch, int.from_bytes(host.port, "big")) in self._down
 
-    def hosts_down(self) -> Iterator[tuple[str, Host]]:
+    def hosts_down(self, silent: Collection[Host]) -> Iterator[tuple[str, Host]]:
         """With the role of each. UPFs are left out: one that starts on demand may have no port until then."""
-        return ((role, host) for role, host in self._hosts if self._end(host.plug) in self._down)
+        for role, host in self._hosts if silent or self._down else ():
+            if host in silent or self._end(host.plug) in self._down:
+                yield role, host
 
     def _end(self, plug: Plug) -> tuple[int, int]:
         return self._wiring.index[plug.switch], plug.port

@@ -23,6 +23,8 @@ _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so unde
 # Open vSwitch reads this many messages from a connection in a pass over all its bridges, which can take 0.1 s. So the
 # gateway's rules start early, in batches that fill whole passes with their barrier.
 _PER_PASS = 50
+# One Open vSwitch may serve many bridges, and a reaction would wait for its whole pass over a plan's batches.
+_MOST_UNDER_WAY, _UNDER_WAY_SECONDS = 32, 0.5
 
 
 class Fabric:
@@ -46,6 +48,7 @@ class Fabric:
         self._touched: set[int] = set()
         self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
         self._prompt: set[int] = set()  # Switches whose rules do not wait for the rest of a plan's.
+        self._under_way: dict[int, float] = {}  # When each switch was sent its batch, oldest first.
         self._routes_due = self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
@@ -58,10 +61,8 @@ class Fabric:
         """Want these rules, or with no action their absence. `owner` hears from each switch of the set returned."""
         switches = set()
         for switch, match, action in rules:
-            self.tables[switch].put(match, action)
+            self.tables[switch].put(match, action, owner)
             switches.add(switch)
-            if owner is not None:
-                self.tables[switch].watch(owner, (match,))
         self._touched |= switches
         return switches
 
@@ -133,6 +134,7 @@ class Fabric:
     def confirmed(self, switch: int, refused_at: list[int]) -> Confirmation:
         outcome = self.tables[switch].confirm(refused_at)
         self.unsynced.discard(switch)
+        self._under_way.pop(switch, None)
         self._touched.add(switch)
         if refused_at:
             self.refusals += len(refused_at)
@@ -191,8 +193,8 @@ class Fabric:
             self.routes.path(start, end) + self.routes.path(end, start)
         )
 
-    def flush(self, calm_at: float, gather_seconds: float) -> None:
-        """Rules wait `gather_seconds` for others to share their batch.
+    def flush(self, calm_at: float, gather_seconds: float, leave_room: bool = False) -> None:
+        """Rules wait `gather_seconds` for others to share their batch. With `leave_room`, few switches are kept busy.
 
         No audit begins before `calm_at`, because a switch takes no batch while it lists its rules.
         """
@@ -216,6 +218,8 @@ class Fabric:
         self._waiting_since = min(self._waiting_since, now)
         self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
         due = self._touched if now >= self._send_at else self._touched & self._overdue
+        if leave_room and now >= self._send_at and not (self.unsynced or self.routes.changing):
+            due = self._as_many_as_have_room(due)
         if self._prompt and now >= self._paced_until:
             due, self._prompt = due | (self._touched & self._prompt), set()
         self._touched = self._touched - due
@@ -230,6 +234,16 @@ class Fabric:
             self._waiting_since = math.inf
         self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * batches)
 
+    def _as_many_as_have_room(self, due: set[int]) -> set[int]:
+        """The fullest go first: those are the ones that every move waits for."""
+        now, tables = self._clock.now, self.tables
+        self._under_way = {switch: at for switch, at in self._under_way.items() if now < at + _UNDER_WAY_SECONDS}
+        waiting = [switch for switch in due - self._overdue if tables[switch].unsent and not tables[switch].busy]
+        held = sorted(waiting, key=lambda at: -tables[at].unsent)[max(_MOST_UNDER_WAY - len(self._under_way), 0) :]
+        if held:
+            self._send_at = next(iter(self._under_way.values()), now) + _UNDER_WAY_SECONDS
+        return due.difference(held)
+
     def _send(self, switch: int, most: int | None = None) -> bool:
         """Returns whether it sent a batch."""
         table = self.tables[switch]
@@ -237,6 +251,7 @@ class Fabric:
             self._outbox.read_flows(switch)
         elif (changes := table.next_batch(most)) is not None:
             self._outbox.send_batch(switch, changes)
+            self._under_way[switch] = self._clock.now
             return True
         return False
 

@@ -9,23 +9,20 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping
-from ipaddress import ip_address
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.fabric.fabric import Fabric
 from anchor_core.network import pipeline
-from anchor_core.network.inventory import PROBE_MAC_OCTETS
-from anchor_core.network.path_probes import Frame
-from anchor_core.network.wiring import Rule, Wiring
+from anchor_core.network.path_probes import arp_answerer, arp_probe, return_rule
+from anchor_core.network.wiring import Wiring
 
 LOG = logging.getLogger(__name__)
 _ASK_SECONDS, _MISSES = 0.15, 3
-_ARP = b"\x08\x06\0\1\x08\0\6\4"
 
 
 class Gateways:
-    """Each is asked by an ARP probe (RFC 5227), which changes no cache. One that has never answered may not know it."""
+    """Each is asked by an ARP probe. One that has never answered may not know those, and counts as alive."""
 
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, fabric: Fabric) -> None:
         self._clock, self._outbox, self._wiring, self._fabric = clock, outbox, wiring, fabric
@@ -34,7 +31,7 @@ class Gateways:
         self._unplugged: set[int] = set()
         self._down: set[int] = set()
         self._ask_at = clock.now if self._all else math.inf
-        fabric.put(map(self._return_rule, range(len(self._all))))
+        fabric.put(return_rule(gateway.switch, gateway.port) for gateway in self._all)
         self._steer()
 
     def names_down(self) -> list[str]:
@@ -48,7 +45,7 @@ class Gateways:
 
     def frame_returned(self, frame: bytes) -> None:
         for number, gateway in enumerate(self._all):
-            if frame[6:22] == gateway.mac + _ARP + b"\0\2":
+            if arp_answerer(frame) == gateway.mac:
                 self._misses[number] = 0
 
     def tick(self) -> None:
@@ -73,10 +70,8 @@ class Gateways:
 
     def _ask(self) -> None:
         for number, gateway in enumerate(self._all):
-            if self._fabric.holds([self._return_rule(number)]):
-                address = ip_address(self._wiring.inventory.gateways[number].address).packed
-                frame = gateway.mac + PROBE_MAC_OCTETS + _ARP + b"\0\1" + PROBE_MAC_OCTETS + bytes(10) + address
-                self._outbox.send_frames([Frame(gateway.switch, gateway.port, frame.ljust(60, b"\0"))])
+            if self._fabric.holds([return_rule(gateway.switch, gateway.port)]):
+                self._outbox.send_frames([arp_probe(gateway, self._wiring.inventory.gateways[number].address)])
                 if number in self._misses:
                     self._misses[number] += 1
 
@@ -87,8 +82,3 @@ class Gateways:
             best = min(range(len(away)), key=lambda n: (math.isinf(away[n]), n in self._down, away[n]))
             match = pipeline.TO_GATEWAY, site.n6.port, self._all[0].mac
             self._fabric.send_promptly(self._fabric.put([(site.n6.switch, match, (self._all[best].mac,))]))
-
-    def _return_rule(self, number: int) -> Rule:
-        gateway = self._all[number]
-        match = pipeline.FRAME_RETURN, gateway.port, PROBE_MAC_OCTETS
-        return gateway.switch, match, (pipeline.port(pipeline.CONTROLLER),)

@@ -8,13 +8,14 @@ from __future__ import annotations
 import logging
 import math
 import struct
+from dataclasses import dataclass, field
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.fabric.fabric import Fabric
 from anchor_core.network import pipeline
 from anchor_core.network.inventory import PROBE_MAC_OCTETS, Link
-from anchor_core.network.path_probes import Frame
+from anchor_core.network.path_probes import Frame, return_rule
 from anchor_core.network.wiring import Rule, Wiring
 
 LOG = logging.getLogger(__name__)
@@ -25,12 +26,14 @@ _HEAD = PROBE_MAC_OCTETS * 2 + b"\x88\xb5ryu-anchor size"
 _TOKEN = struct.Struct("!IBH")  # The link's position, the end that sent it, and the size.
 
 
+@dataclass
 class _Tunnel:
-    def __init__(self, link: Link, rules: list[Rule], now: float) -> None:
-        self.link, self.rules, self.due = link, rules, now
-        self.arrived = [0, 0]  # The largest of this round, from each end.
-        self.rounds: list[int] = []
-        self.largest: int | None = None
+    link: Link
+    rules: list[Rule]
+    due: float
+    arrived: list[int] = field(default_factory=lambda: [0, 0])  # The largest of this round, from each end.
+    rounds: list[int] = field(default_factory=list)
+    largest: int | None = None
 
 
 class TunnelSizes:
@@ -39,10 +42,7 @@ class TunnelSizes:
         self._tunnels: dict[int, _Tunnel] = {}
         for position, link in enumerate(wiring.inventory.links):
             if link.vxlan:
-                ends, to_us = wiring.ends(link), (pipeline.port(pipeline.CONTROLLER),)
-                rules: list[Rule] = [
-                    (at, (pipeline.FRAME_RETURN, pipeline.port(n), PROBE_MAC_OCTETS), to_us) for at, n in ends
-                ]
+                rules = [return_rule(switch, pipeline.port(number)) for switch, number in wiring.ends(link)]
                 self._tunnels[position] = _Tunnel(link, rules, clock.now)
                 fabric.put(rules)
 

@@ -159,6 +159,7 @@ class Slots:
         self.react()
         moving = (plan.target != ues.anchor) & ~ues.idle
         self._hand_out(moving, plan.target != old_targets, plan.predicted != old_predictions)
+        self._sessions.forget_previous_cells()  # Now, since a batch costs far more than a rule in it.
         self._planned_at = self._anchors_up_at = self._clock.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._report = {
@@ -216,7 +217,6 @@ class Slots:
     def tick(self) -> None:
         if self._clock.now >= self._chores_at:
             self._chores_at = math.inf
-            self._sessions.forget_previous_cells()
             if self._watch_until is not None and self._clock.now >= self._watch_until:
                 self._watch_until = None
                 self._sessions.end_watch()

@@ -41,6 +41,8 @@ from anchor_core.pfcp.usage import Meter
 
 FORMAT_VERSION = 2
 _SESSIONS_AT_ONCE = 500
+_COPY_STATES = {state.value: state for state in CopyState}  # Several times faster than calling the enum.
+_SESSION_STATES = {state.value: state for state in SessionState}
 _copy_fields = attrgetter("state", "version", "serving", "seid", "carrying", "paged", "requests")
 _copy_usage_fields = attrgetter("limits", "wants_reading", "unread", "timer_armed")
 _procedure_fields = attrgetter(
@@ -138,7 +140,7 @@ class SessionRecords:
             ue,
             rules,
             msgspec.convert(summary, SessionSummary),
-            SessionState(state),
+            _SESSION_STATES[state],
             smf_name,
             smf_seid,
             tuple((name, teid) for name, teid in choose_ids),
@@ -185,7 +187,7 @@ def _copy(state: str, version: int, serving: bool, seid: int | None, carrying: b
     """The fields about usage are there only if the session has any."""
     pending = tuple(starmap(PendingRequest, rest[0]))
     usage: tuple[Any, ...] = (rest[1], rest[2], tuple(rest[3]), rest[4]) if rest[1:] else ()
-    return Copy(version, CopyState(state), serving, seid, carrying, paged, pending, None, *usage)
+    return Copy(version, _COPY_STATES[state], serving, seid, carrying, paged, pending, None, *usage)
 
 
 def _usage(meters: Mapping[int, Any], rules: bytes, procedures: Sequence[Any]) -> Usage:

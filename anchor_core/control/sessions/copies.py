@@ -283,4 +283,6 @@ def _priority(session: Session, copy: Copy, pending: PendingRequest) -> int:
         return channel.SMF_MODIFICATION if session.procedures[0].kind == Msg.MODIFICATION else channel.AWAITED
     if pending.kind == Msg.MODIFICATION and (copy.serving or copy.limits):
         return channel.AWAITED
-    return channel.CARRYING if copy.carrying else channel.BULK
+    # A timer that was set for a reading reports every second, so putting one back goes before setting more.
+    puts_back = pending.kind == Msg.MODIFICATION and pending.version == OWN_CHANGE
+    return channel.CARRYING if copy.carrying or puts_back else channel.BULK

@@ -156,15 +156,19 @@ class Relocations:
             self._readings.step(session, session.usage)
 
     def _steer(self, session: Session, goal: int, forced: bool) -> None:
-        relocation = session.relocation
         if goal != session.steered_to and self._may_steer(session, goal, forced):
             session.steered_to = goal
             if goal in session.copies:
                 self._copies.start_carrying(session.copies[goal])
+        self._steering.update(session)
+        has_arrived = session.anchor != session.steered_to and not session.unconfirmed
+        if has_arrived and not (session.relocation and session.relocation.destination == session.steered_to):
+            self._announce(session, session.steered_to, forced=True)  # A move that was given up has come about anyway.
+            self._queue.add(session.seid)
+        relocation = session.relocation
         if relocation and relocation.state is COPYING and session.steered_to == relocation.destination:
             self._enter(session, relocation, STEERING)
-        self._steering.update(session)
-        if session.anchor != session.steered_to and not session.unconfirmed:
+        if has_arrived:
             session.anchor = session.steered_to
             self._ues.follow_lead(session.row)
         if relocation and relocation.state is STEERING and session.anchor == relocation.destination:
@@ -179,7 +183,7 @@ class Relocations:
             return goal == CORE or copy.carrying or not copy.requests
         if copy.requests or (session.relocation and session.relocation.state is ANNOUNCED):
             return False
-        # The core must hold a session before it leaves, because every packet that finds no rule goes there.
+        # The core must hold a session before it leaves, because a failed anchor's sessions fall back there.
         return rules_are_final(session) and session.copies[session.steered_to].seid is not None
 
     def _release(self, session: Session, goal: int) -> None:

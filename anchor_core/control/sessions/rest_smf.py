@@ -16,7 +16,7 @@ from anchor_core.control.sessions.session import CLOSING, Procedure, Session
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
-from anchor_core.errors import Conflict, InputError
+from anchor_core.errors import Conflict
 from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp import templates
 from anchor_core.pfcp.numbers import Msg
@@ -83,7 +83,7 @@ class RestSmf:
                 if rival is not None:
                     raise Conflict(f"{field}: {item.ue} cannot have the {field} that {rival} has")
                 if not (holder and holder.ue == item.ue) and (objection := self._wiring.pools.objection(key)):
-                    raise InputError(f"{field}: {item.ue} cannot have it: {objection}")
+                    raise Conflict(f"{field}: {item.ue} cannot have it: {objection}")
                 taken[key] = item.ue
         arriving = sum(item.ue not in ues.row for item in given)
         if arriving and len(self._table.by_seid) + arriving > most:

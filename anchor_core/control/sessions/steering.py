@@ -66,6 +66,8 @@ class Steering:
                 for match, action in self._wiring.uplink_rules(summary.uplink_teids, session.steered_to)
                 for switch in before[0] ^ wanted[0]
             ]
+        elif not before:
+            changed = [(switch, match, action) for (switch, match), action in self._rules_of(wanted).items()]
         else:
             old, new = self._rules_of(before), self._rules_of(wanted)
             changed = [(*rule, new.get(rule)) for rule in old.keys() | new.keys() if old.get(rule) != new.get(rule)]
