@@ -1,4 +1,7 @@
-"""Establishments a second through the controller, with its store on, against talking to the lab's UPF directly."""
+"""Establishments a second through the controller, with its store on, against talking to the lab's UPF directly.
+
+With --etcd, also on three etcd nodes, against SQLite. `pfcp_rate` is raised from its default to 50,000.
+"""
 
 import contextlib
 import socket
@@ -12,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
+from tests.controller.etcd_nodes import EtcdNodes
 from tests.controller.running import Running
 
 SESSIONS, IN_FLIGHT = 20_000, 64
@@ -46,15 +50,26 @@ def rate(endpoint):
         return SESSIONS / (time.perf_counter() - began)
 
 
+def measure(way):
+    with contextlib.ExitStack() as stack:
+        folder, store = Path(stack.enter_context(tempfile.TemporaryDirectory())), {}
+        stack.enter_context(contextlib.redirect_stdout(None))
+        if way == "etcd":
+            nodes = stack.enter_context(EtcdNodes(folder, 3))
+            nodes.client()
+            store = {"state_dir": "", "etcd": ",".join(nodes.urls)}
+        running = Running(folder, pfcp_rate=50_000, strategy="centralized", slot_seconds=5, **store)
+        controller = stack.enter_context(running)
+        upf = controller.network.inventory.upfs[0].pfcp
+        return rate(upf if way == "direct" else ("127.0.0.1", controller.pfcp_port))
+
+
 def main():
-    rates = {}
-    for way in ("direct", "proxied"):
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(None):  # noqa: SIM117
-            with Running(Path(folder), pfcp_rate=50_000, strategy="centralized", slot_seconds=5) as controller:
-                upf = controller.network.inventory.upfs[0].pfcp
-                rates[way] = rate(upf if way == "direct" else ("127.0.0.1", controller.pfcp_port))
-    direct, proxied = rates.values()
+    direct, proxied = measure("direct"), measure("sqlite")
     print(f"direct {direct:.0f}/s, through the controller {proxied:.0f}/s: {proxied / direct:.2f} of direct")
+    if "--etcd" in sys.argv:
+        on_etcd = measure("etcd")
+        print(f"on etcd {on_etcd:.0f}/s: {on_etcd / proxied:.2f} of SQLite")
 
 
 if __name__ == "__main__":

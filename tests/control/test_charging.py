@@ -167,7 +167,12 @@ def test_placing_many_sessions_sets_few_of_the_cores_reading_timers_at_once():
     """Each reports every second until it is put back, so thousands at once would bury an Open5GS UPF."""
     bench = Bench(pfcp_rate=20, smf_patience_seconds=60)
     bench.tell(lambda controller: controller.pause(True))
-    bench.fleet._urr = lambda _: [URR, (Ie.MEASUREMENT_METHOD, b"\2"), (Ie.REPORTING_TRIGGERS, b"\2\0\0"), octets(31, 10**6)]
+    bench.fleet._urr = lambda _: [
+        URR,
+        (Ie.MEASUREMENT_METHOD, b"\2"),
+        (Ie.REPORTING_TRIGGERS, b"\2\0\0"),
+        octets(31, 10**6),
+    ]
     for _ in range(60):
         bench.vehicle(C, seconds=0.1)
     bench.tell(lambda controller: controller.pause(False))

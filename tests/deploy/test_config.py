@@ -155,3 +155,20 @@ def test_only_equipped_stations_are_cells_and_sites(example):
     topology, _ = read_network(read_config([str(example / "anchor.conf")]))
     assert [name for name, is_site in zip(topology.ids, topology.is_site) if is_site] == ["market", "ring-road"]
     assert topology.is_cell.tolist() == [True, True, True, False]
+
+
+def test_etcd_takes_the_place_of_the_state_folder(read, tmp_path):
+    assert read("[anchor]\netcd = 10.0.0.1:2379, https://b:2379/\n").app.etcd == (
+        "http://10.0.0.1:2379",
+        "https://b:2379",
+    )
+    for text, said in (
+        ("etcd = a:1\nstate_dir = s", "only one of them"),
+        ("n4_interface = eth0", "needs `etcd`"),
+        ("etcd = http://user:secret@a:1", "no password"),
+        ("etcd = a:port", "etcd is"),
+    ):
+        with pytest.raises(InputError, match=said):
+            read(f"[anchor]\n{text}\n")
+    (tmp_path / "one.conf").write_text("[anchor]\nstate_dir = s\n")
+    assert read_config([str(tmp_path / "one.conf")], {"etcd": "a:1"}).app.state_dir == ""

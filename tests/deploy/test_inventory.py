@@ -143,3 +143,42 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(read, at, cut, nois
 def test_the_pages_inventory_is_valid(read):
     (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs" / "configuration.md").read_text(), re.DOTALL)
     assert [upf.site for upf in read(text).upfs] == ["market"]
+
+
+ROUTED = {
+    "b_port: 52, latency: 3}": "b_port: 52, latency: 3, vxlan: {a: 100.64.1.2, b: 100.64.2.2, vni: 7}}",
+    "pfcp: 172.22.0.21": "pfcp: 172.22.0.21, server: 192.168.80.1",
+    "gateway: {": "ue_mtu: 1400\ngateways:\n"
+    '  - {name: a, switch: west, port: 34, mac: "52:54:00:00:00:09", address: 1.2.3.4}\n  - {name: b, ',
+}
+
+
+def routed(example, old="", new=""):
+    path = example / "inventory.yaml"
+    text = path.read_text()
+    for before, after in ROUTED.items():
+        text = text.replace(before, after)
+    path.write_text(text.replace(old, new))
+    return read_inventory(path)
+
+
+def test_tunnels_gateways_and_servers_are_read_and_written_again(example):
+    inventory = routed(example)
+    assert (inventory.links[3].vxlan.vni, inventory.ue_mtu, list(inventory.servers())) == (7, 1400, ["192.168.80.1"])
+    assert [gateway.name for gateway in inventory.gateways] == ["a", "b"]
+    (example / "again.json").write_text(json.dumps(inventory_document(inventory)))
+    assert read_inventory(example / "again.json") == inventory
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("vni: 7", "vni: 0", "a VNI is"),
+        ("name: b", "name: a", "the gateway a is given twice"),
+        ("192.168.80.1", "10.45.0.9", "outside `ue_pools`"),
+        ("192.168.80.1", "192.168.70.11", "given twice"),
+    ],
+)
+def test_their_mistakes_are_named(example, old, new, said):
+    with pytest.raises(InputError, match=said):
+        routed(example, old, new)

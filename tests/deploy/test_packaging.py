@@ -17,6 +17,7 @@ from tests.controller.running import until
 from tests.deploy.conftest import ROOT
 
 DOCKER = ROOT / "docker"
+CORE = ["-f", "compose.core.yaml"]
 PACKAGES = {path.parent.name for path in ROOT.glob("*/__init__.py")}
 
 
@@ -24,7 +25,9 @@ def parsed(words):
     return cli.build_parser(words[0]).parse_args(words)
 
 
-@pytest.mark.parametrize(("files", "command"), [([], "demo"), (["-f", "compose.core.yaml"], "run")])
+@pytest.mark.parametrize(
+    ("files", "command"), [([], "demo"), (CORE, "run"), ([*CORE, "-f", "compose.pair.yaml"], "run")]
+)
 def test_compose_accepts_its_files_and_every_mount_and_secret_is_there(need, files, command):
     need(shutil.which("docker-compose"), "needs docker-compose: `make test` installs it if there is a micromamba")
     words = ["docker-compose", "-f", "compose.yaml", *files, "config", "--format=json"]
@@ -50,19 +53,21 @@ def test_the_images_copy_every_package_and_their_commands_parse():
     assert {f"!{name}" for name in PACKAGES} <= set((DOCKER / "Dockerfile.dockerignore").read_text().split())
 
 
-def test_kubernetes_accepts_the_manifests_and_makes_the_controllers_pod(cluster):
-    cluster.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "manifests"}}, "")
-    for name in ("rbac.yaml", "controller.yaml"):
+@pytest.mark.parametrize(("file", "replicas"), [("controller", 1), ("controller-pair", 2)])
+def test_kubernetes_accepts_the_manifests_and_makes_the_controllers_pods(cluster, file, replicas):
+    cluster.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": file}}, "")
+    for name in ("rbac.yaml", f"{file}.yaml"):
         for manifest in yaml.safe_load_all((DOCKER / "kubernetes" / name).read_text()):
-            cluster.apply(manifest, "manifests")
-    (pod,) = until(lambda: cluster.pods("manifests"))
-    assert parsed(pod["spec"]["containers"][0]["args"]).command == "run"
+            cluster.apply(manifest, file)
+    until(lambda: len(cluster.pods(file)) == replicas)
+    assert parsed(cluster.pods(file)[0]["spec"]["containers"][0]["args"]).command == "run"
 
 
-def test_systemd_accepts_the_unit(need, tmp_path):
+@pytest.mark.parametrize("files", [["ryu-anchor.service"], ["ryu-anchor.service", "ryu-anchor-pair.conf"]])
+def test_systemd_accepts_the_unit(need, tmp_path, files):
     need(shutil.which("systemd-analyze"), "needs systemd-analyze: apt install systemd")
-    text = (DOCKER / "ryu-anchor.service").read_text()
-    program, *words = shlex.split(re.search("ExecStart=(.*)", text)[1])
+    text = "".join((DOCKER / name).read_text() for name in files)
+    program, *words = shlex.split(re.findall("ExecStart=(.*)", text)[-1])
     assert parsed(words).command == "run"
     (tmp_path / "ryu-anchor.service").write_text(text.replace(program, sys.executable))
     done = subprocess.run(

@@ -22,16 +22,26 @@ pytestmark = pytest.mark.skipif("ANCHOR_3GPP_OPENAPI" not in os.environ, reason=
 
 
 @functools.cache
-def document(uri):
-    return yaml.load((FOLDER / uri.rpartition("/")[2]).read_text(), yaml.CSafeLoader)
+def document(file):
+    return yaml.load((FOLDER / file).read_text(), yaml.CSafeLoader)
+
+
+def inlined(schema, file):
+    if isinstance(schema, list):
+        return [inlined(item, file) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    if "$ref" not in schema:
+        return {key: inlined(value, file) for key, value in schema.items()}
+    other, _, place = schema["$ref"].partition("#")
+    return inlined(document(other or file)["components"]["schemas"][place.rpartition("/")[2]], other or file)
 
 
 def check(body, name, file=FILE):
     """3GPP's schemas allow keys that they do not name, so a misspelt one is looked for apart."""
     schemas = document(file)["components"]["schemas"]
     assert body.keys() <= schemas[name]["properties"].keys()
-    schema = {"$ref": f"file:///{file}#/components/schemas/{name}"}
-    jsonschema_rs.Draft4Validator(schema, retriever=document).validate(body)
+    jsonschema_rs.Draft4Validator(inlined(schemas[name], file)).validate(body)
 
 
 def test_that_check_sees_a_wrong_notification():
