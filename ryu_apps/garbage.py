@@ -16,7 +16,7 @@ from ryu_apps import patches
 
 _STEP_SECONDS = 0.1
 _LEAST_SECONDS_BETWEEN_FULL = 5.0
-_SHARE_OF_FULL = 0.0005  # Of all time, so that the longer a full collection takes, the rarer it is.
+_SHARE_OF_FULL = 0.0005  # The share of the run time for full collections: the longer one takes, the rarer it is.
 
 
 def collect_in_steps(busy: Callable[[], bool]) -> None:

@@ -105,7 +105,7 @@ class FlowTable:
         return True
 
     def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
-        """Take the switch's word for what it holds, a part at a time. Returns how many were not as we believed."""
+        """Record one part of the switch's listing of its rules. Returns how many differ from what we expected."""
         installed, wanted, unlisted, wrong = self.installed, self.wanted, self._unlisted, 0
         for match, action in rules:
             unlisted.discard(match)
@@ -170,7 +170,7 @@ class FlowTable:
         outcome = Confirmation([], [])
         for owner, matches in waiting.items():
             failed = matches & refused
-            if owner in self._waiting:  # It has changed its mind since.
+            if owner in self._waiting:  # It has asked for other rules since, so it is answered with those.
                 self._waiting[owner] |= failed
                 continue
             if failed:

@@ -5,10 +5,9 @@ from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import re
-from collections.abc import Callable, Container, Hashable, Iterable
+from collections.abc import Callable, Container
 from dataclasses import asdict
 from ipaddress import IPv4Address, ip_address, ip_network
 from pathlib import Path
@@ -17,11 +16,9 @@ from typing import TYPE_CHECKING, Any, Optional, TypeVar
 import msgspec
 
 from anchor_core.errors import InputError
+from anchor_core.network import inventory_values as scalars
 from anchor_core.network.inventory import (
     CORE,
-    PFCP_PORT,
-    PROBE_MAC,
-    Endpoint,
     Host,
     Inventory,
     Link,
@@ -30,7 +27,7 @@ from anchor_core.network.inventory import (
     Upf,
     Vxlan,
 )
-from anchor_core.network.teid_tag import TAG_PREFIX
+from anchor_core.network.inventory_checks import check_inventory, require_unique
 from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.pfcp.values import address_text
 from anchor_core.shapes import Mismatch, mismatch
@@ -40,8 +37,6 @@ if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
 VERSION = 1
-_MAX_PORT = 0xFFFFFF00
-_MOST_PROBE_UES = 16
 _KINDS = {"array": "a list", "object": "a mapping of keys to values"}
 T = TypeVar("T")
 
@@ -217,7 +212,7 @@ def _load_yaml(data: bytes) -> Any:
 
 
 def _json_mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    _unique("the key", (key for key, _ in pairs))
+    require_unique("the key", (key for key, _ in pairs))
     return _given(dict(pairs))
 
 
@@ -235,7 +230,7 @@ def _checked(document: Any, topology: Topology | None) -> Inventory:
     except msgspec.ValidationError as error:
         raise InputError(_explained(mismatch(error), document)) from None
     inventory = _inventory(written, topology)
-    _check(inventory)
+    check_inventory(inventory)
     return inventory
 
 
@@ -273,7 +268,7 @@ def _among(names: Container[str] | None, cure: str) -> Callable[[str], str]:
 
 
 def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
-    switches = {name.strip(): _read(name, dpid, _dpid) for name, dpid in file.switches.items()}
+    switches = {name.strip(): _read(name, dpid, scalars.dpid) for name, dpid in file.switches.items()}
     latencies = {frozenset((topology.ids[a], topology.ids[b])): ms for a, b, ms in topology.links} if topology else {}
     switch = _among(switches, "list it under `switches`")
     station = _among(
@@ -285,32 +280,40 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
 
     def plug(entry: _Plug) -> Plug:
         return Plug(
-            _read("switch", entry.switch, switch), _read("port", entry.port, _port), _read("mac", entry.mac, _mac)
+            _read("switch", entry.switch, switch),
+            _read("port", entry.port, scalars.port),
+            _read("mac", entry.mac, scalars.mac),
         )
 
     def link(entry: _Link) -> Link:
         a, b = _read("a", entry.a, switch), _read("b", entry.b, switch)
         if a == b:
             raise InputError(f"a link joins the switch {a} to itself: name the other end")
-        latency = _read("latency", entry.latency, _latency) if entry.latency else latencies.get(frozenset((a, b)), 1.0)
-        ports = _read("a_port", entry.a_port, _port), _read("b_port", entry.b_port, _port)
+        latency = (
+            _read("latency", entry.latency, scalars.latency) if entry.latency else latencies.get(frozenset((a, b)), 1.0)
+        )
+        ports = _read("a_port", entry.a_port, scalars.port), _read("b_port", entry.b_port, scalars.port)
         return Link(a, ports[0], b, ports[1], latency, vxlan(entry.vxlan) if entry.vxlan else None)
 
     def vxlan(entry: _Vxlan) -> Vxlan:
-        return Vxlan(_read("a", entry.a, _ipv4), _read("b", entry.b, _ipv4), _read("vni", entry.vni, _vni))
+        return Vxlan(
+            _read("a", entry.a, scalars.ipv4), _read("b", entry.b, scalars.ipv4), _read("vni", entry.vni, scalars.vni)
+        )
 
     def host(entry: _Addressed, name: str) -> Host:
-        return Host(name.strip(), plug(entry), _read("address", entry.address, _ipv4))
+        return Host(name.strip(), plug(entry), _read("address", entry.address, scalars.ipv4))
 
     def upf(entry: _CoreUpf, site: str) -> Upf:
         profile = _read("profile", entry.profile, known_profile) if entry.profile else None
         server = _read("server", entry.server, unpooled) if entry.server else None
-        return Upf(site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, _endpoint), profile, server)
+        return Upf(
+            site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, scalars.endpoint), profile, server
+        )
 
     def unpooled(text: str) -> str:
         if not gateways or any(IPv4Address(text) in ip_network(pool) for pool in pools):
             raise ValueError("a server's address needs a `gateway`, and must lie outside `ue_pools`")
-        return _ipv4(text)
+        return scalars.ipv4(text)
 
     def pooled(text: str) -> str:
         if not any(ip_address(text) in ip_network(pool) for pool in pools):
@@ -318,22 +321,21 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         return str(ip_address(text))
 
     def probe(entry: _Probe) -> Probe:
-        if not gateways or not 0 < len(entry.ues) <= _MOST_PROBE_UES:
-            raise InputError(
-                f"{_at(entry.address)}`probe` needs a `gateway`, and 1 to {_MOST_PROBE_UES} addresses under `ues`"
-            )
+        if not gateways or not 0 < len(entry.ues) <= scalars.MOST_PROBE_UES:
+            needs = f"a `gateway`, and 1 to {scalars.MOST_PROBE_UES} addresses under `ues`"
+            raise InputError(f"{_at(entry.address)}`probe` needs {needs}")
         ues = tuple(_read("ues", ue, pooled) for ue in entry.ues)
-        _unique("the probe's UE address or /64", (address_text(ip_address(ue).packed[:8]) for ue in ues))
-        return Probe(_read("address", entry.address, _ipv4), ues, _read("teid", entry.teid, _teid))
+        require_unique("the probe's UE address or /64", (address_text(ip_address(ue).packed[:8]) for ue in ues))
+        return Probe(_read("address", entry.address, scalars.ipv4), ues, _read("teid", entry.teid, scalars.teid))
 
-    pools = tuple(_read("ue_pools", pool, _pool) for pool in file.ue_pools)
+    pools = tuple(_read("ue_pools", pool, scalars.pool) for pool in file.ue_pools)
     if file.gateway and file.gateways:
         raise InputError(f"{_at(file.gateway.address)}there are `gateways` too: list this one first among them")
     gateways = [host(entry, entry.name) for entry in file.gateways]
     gateways += [host(file.gateway, file.gateway.name)] if file.gateway else []
     return Inventory(
-        n3_address=_read("n3_address", file.n3_address, _ipv4),
-        n6_address=_read("n6_address", file.n6_address, _ipv4) if file.n6_address else None,
+        n3_address=_read("n3_address", file.n3_address, scalars.ipv4),
+        n6_address=_read("n6_address", file.n6_address, scalars.ipv4) if file.n6_address else None,
         ue_pools=pools,
         switches=switches,
         links=tuple(map(link, file.links)),
@@ -342,112 +344,8 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         core=upf(file.core, CORE),
         gateway=next(iter(gateways), None),
         other_gateways=tuple(gateways[1:]),
-        ue_mtu=_read("ue_mtu", file.ue_mtu, _mtu),
+        ue_mtu=_read("ue_mtu", file.ue_mtu, scalars.mtu),
         hosts=tuple(host(entry, entry.name) for entry in file.hosts),
         probe=probe(file.probe) if file.probe else None,
         refuses_outside_pools=_read("outside_pools", file.outside_pools, known_answer) == "refuse",
     )
-
-
-def _dpid(text: str) -> int:
-    """Sixteen digits, with or without colons, are hexadecimal, as Open vSwitch prints them."""
-    digits = text.replace(":", "")
-    hexadecimal = len(digits) == 16 or digits.lower().startswith("0x")
-    if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,16}" if hexadecimal else r"[1-9][0-9]{0,14}", digits):
-        raise ValueError("write a datapath id as 0x1a2b, or as all 16 hexadecimal digits")
-    return int(digits, 16 if hexadecimal else 10)
-
-
-def _port(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= _MAX_PORT:
-        raise ValueError("an OpenFlow port number is needed, as `ovs-ofctl show` lists them")
-    return int(text)
-
-
-def _vni(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) < 2**24:
-        raise ValueError("a VNI is a whole number from 1 to 16777215")
-    return int(text)
-
-
-def _mtu(text: str) -> int:
-    if not text.isdecimal() or not 576 <= int(text) <= 9000:
-        raise ValueError("give the UEs' largest packet, from 576 to 9000 octets")
-    return int(text)
-
-
-def _teid(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= 2**32 - _MOST_PROBE_UES:
-        raise ValueError(f"a TEID is a whole number from 1 to {2**32 - _MOST_PROBE_UES}")
-    return int(text)
-
-
-def _mac(text: str) -> str:
-    if not re.fullmatch(r"[0-9a-fA-F]{2}([:-][0-9a-fA-F]{2}){5}", text):
-        raise ValueError("write a MAC address as 52:54:00:12:34:56")
-    mac = bytes.fromhex(re.sub("[:-]", "", text))
-    if mac[0] & 1 or mac.startswith(TAG_PREFIX):
-        raise ValueError("a host's MAC must be unicast, and not start with 06:00, which marks a TEID")
-    return mac.hex(":")
-
-
-def _ipv4(text: str) -> str:
-    return str(IPv4Address(text))
-
-
-def _latency(text: str) -> float:
-    if not 0 <= float(text) < math.inf:
-        raise ValueError("a latency is a finite number, at least 0")
-    return float(text)
-
-
-def _pool(text: str) -> str:
-    if ip_network(text).prefixlen == 0:
-        raise ValueError("a pool cannot be the whole address space")
-    return str(ip_network(text))
-
-
-def _endpoint(text: str) -> Endpoint:
-    parts = re.fullmatch(r"\[(.*)\]:(\d+)", text) or re.fullmatch(r"([^:]*):(\d+)", text)
-    address, port = (parts[1], int(parts[2])) if parts else (text, PFCP_PORT)
-    if not 0 < port < 65536:
-        raise ValueError("a UDP port is 1 to 65535")
-    if ip_address(address).is_unspecified:
-        raise ValueError("give the address at which the controller reaches this UPF")
-    return str(ip_address(address)), port
-
-
-def _unique(what: str, items: Iterable[Hashable]) -> None:
-    seen = set()
-    for item in items:
-        if item in seen:
-            raise InputError(f"{what} {item} is given twice: each must be unique")
-        seen.add(item)
-
-
-def _check(inventory: Inventory) -> None:
-    plugs = set(inventory.plugs())
-    if not inventory.gnbs:
-        raise InputError("there is no gNB: list them under `gnbs`")
-    _unique("the datapath id", (f"{dpid:#x}" for dpid in inventory.switches.values()))
-    _unique("the MAC address", [PROBE_MAC, *(plug.mac for plug in plugs)])
-    anycast = {inventory.n3_address, inventory.n6_address}
-    probe = [inventory.probe.address, *inventory.probe.ues] if inventory.probe else []
-    servers = [upf.server for upf in (inventory.core, *inventory.upfs) if upf.server]
-    _unique("the address", [*anycast, *probe, *servers, *(host.address for host in inventory.named_hosts())])
-    _unique("the gateway", (gateway.name for gateway in inventory.gateways))
-    tunnels = [link.vxlan for link in inventory.links if link.vxlan]
-    _unique("the tunnel", (f"{' to '.join(sorted((one.a, one.b)))} with VNI {one.vni}" for one in tunnels))
-    _unique("the PFCP endpoint", ("{}:{}".format(*upf.pfcp) for upf in (inventory.core, *inventory.upfs)))
-    _unique("the cell", (gnb.name for gnb in inventory.gnbs))
-    _unique("the site", (upf.site for upf in (inventory.core, *inventory.upfs)))
-    ends = [end for link in inventory.links for end in ((link.a, link.a_port), (link.b, link.b_port))]
-    _unique("the port", (f"{n} of switch {name}" for name, n in [*ends, *{(p.switch, p.port) for p in plugs}]))
-    reached = {inventory.core.n3.switch}
-    while more := {
-        end for link in inventory.links if (link.a in reached) != (link.b in reached) for end in (link.a, link.b)
-    }:
-        reached |= more
-    for name in inventory.switches:
-        if name not in reached:
-            raise InputError(f"no path of `links` joins the switch {name} to the core's: add the missing link")

@@ -54,7 +54,8 @@ class Routes:
             shortest = weight[a, b] + self.distance[b] <= self.distance[a] + _PER_HOP * least / 2
             self._next[a, shortest & np.isfinite(self.distance[a])] = b
         self._port = ports[self._own, self._next]
-        self.parts: list[int] = np.isfinite(self.distance).argmax(axis=1).tolist()  # Equal where connected.
+        # Two switches have the same entry here if a path joins them.
+        self.parts: list[int] = np.isfinite(self.distance).argmax(axis=1).tolist()
         self.changing = True
 
     def all_rules(self) -> Iterator[tuple[int, Match, Action | None]]:

@@ -13,11 +13,11 @@ from anchor_core.network.pipeline import Action, Match, port
 from anchor_core.network.pools import Pools
 from anchor_core.network.teid_tag import tag
 
-CORE = -1  # An anchor is its site's station index, or this.
+CORE = -1  # Stands for the core's anchor. An edge anchor is known by its site's station index.
 _PREFIX_64 = bytes(8) + b"\xff" * 8 + bytes(8)  # Completes a /64's eight octets to an address and its mask.
 _BROADCAST = b"\xff" * 6
 
-Rule = tuple[int, Match, Action]  # On which switch, too.
+Rule = tuple[int, Match, Action]  # The first item is the switch's number.
 
 
 class HostPort(NamedTuple):

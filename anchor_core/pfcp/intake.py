@@ -131,7 +131,7 @@ class Intake:
         part = Ie.FORWARDING_PARAMETERS if creating else Ie.UPDATE_FORWARDING_PARAMETERS
         forwarding = parse(find(fields, part) or b"")
         if not forwarding and creating and name in self._fars_from_gnbs and action and action[0] & Action.FORWARD:
-            forwarding = [(Ie.DESTINATION_INTERFACE, bytes([Interface.CORE]))]  # free5GC leaves it unsaid.
+            forwarding = [(Ie.DESTINATION_INTERFACE, bytes([Interface.CORE]))]  # free5GC omits an uplink FAR's.
         if not forwarding:
             return fields
         if creating or find(forwarding, Ie.DESTINATION_INTERFACE) is not None:

@@ -1,7 +1,12 @@
 """How each kind of UPF departs from TS 29.244. This table is the only place that knows one kind from another.
 
-To add a kind, add a row. To add a habit, add a field, and read it where the habit matters: `dialect.py` for what a
-request may contain, `control/anchors/association.py` for associations, and `control/sessions/charging.py` for usage.
+To add a kind, add a row. To add a habit, add a field, and read it where the habit matters:
+
+- `dialect.py`, for what a request may contain;
+- `control/n4/upf_links.py`, for how a request is sent and repeated;
+- `control/anchors/association.py`, for associations;
+- `control/sessions/copies.py`, for making, changing and deleting a session's copy;
+- `control/sessions/charging.py`, for usage.
 """
 
 from __future__ import annotations

@@ -77,6 +77,7 @@ class ApplicationJudge:
         self._planned: dict[tuple[str, str], float] = {}  # By UE and destination.
         self._verdicts: dict[tuple[str, str], bool] = {}  # The same, since it was planned.
         self._allowed: dict[Vehicle, list[str]] = {}  # Where it was last let go, and before that.
+        self._last_seen_at: dict[Vehicle, str] = {}
         self._events_seen = self._answers_seen = 0
         self._version = -1
 
@@ -121,7 +122,8 @@ class ApplicationJudge:
 
     def _check_arrival(self, vehicle: Vehicle, site: str) -> None:
         allowed, now = self._allowed.setdefault(vehicle, [site]), self._world.clock.now
-        if site == allowed[-1] or self._is_a_fallback(vehicle, site, allowed):
+        before, self._last_seen_at[vehicle] = self._last_seen_at.get(vehicle), site
+        if site in (allowed[-1], before) or self._is_a_fallback(vehicle, site, allowed):
             return
         planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
         if verdict is False:

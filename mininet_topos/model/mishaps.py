@@ -36,7 +36,7 @@ class Mishaps:
     def _break_a_path(self, site: int) -> None:
         """With its port up."""
         options, path = self._world.options, self._path(site)
-        if not path["n3_proven"]:
+        if path is None or not path["n3_proven"]:
             return
         self._counts["data paths broken"] += 1
         self._judge.excused.add(("anchor", site))
@@ -60,17 +60,24 @@ class Mishaps:
     def _expect_left(self, site: int, seconds: float) -> None:
         clock = self._world.clock
         deadline = clock.now + seconds
-        while site in self._sites_in_use():
-            if clock.now >= deadline:
-                raise Violation(f"{seconds:g} s after its data path broke, packets still go to the anchor at {site}")
+        # A plan may take the last UE away before the fault is noticed, so both are waited for.
+        while clock.now < deadline and (site in self._sites_in_use() or self._seems_whole(site)):
             clock.run(0.1)
-        expect(f"the anchor at {site} is shown as broken", bool(self._path(site)["fault"]), True)
+        if site in self._sites_in_use():
+            raise Violation(f"{seconds:g} s after its data path broke, packets still go to the anchor at {site}")
+        expect(f"the anchor at {site} is shown as whole", self._seems_whole(site), False)
+
+    def _seems_whole(self, site: int) -> bool:
+        path = self._path(site)
+        return path is not None and not path["fault"]
 
     def _sites_in_use(self) -> set[int]:
         served = (self._judge.serving(vehicle) for vehicle in self._fleet.vehicles if vehicle.live)
         return {found[0] for found in served if found}
 
-    def _path(self, site: int) -> adapter.Json:
+    def _path(self, site: int) -> adapter.Json | None:
+        """None if the anchor has been stopped."""
         assert self._world.controller is not None
         shown = {anchor["site"]: anchor for anchor in adapter.anchors(self._world.controller)["anchors"]}
-        return dict(shown[self._world.topology.ids[site]]["path"])
+        anchor = shown.get(self._world.topology.ids[site])
+        return None if anchor is None else dict(anchor["path"])

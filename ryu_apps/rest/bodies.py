@@ -79,7 +79,7 @@ def read(request: Request) -> bytes:
 
 
 def _check_nesting(data: bytes) -> None:
-    """Before parsing, which would recurse that deep."""
+    """Refuses JSON that is nested too deeply. It runs before the parser, which would recurse that deep."""
     marks = np.frombuffer(data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE), np.uint8)
     is_quote = marks == ord('"')
     brackets = marks[~is_quote & ~np.logical_xor.accumulate(is_quote)]

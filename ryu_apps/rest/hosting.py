@@ -34,7 +34,7 @@ class _Shared:
             wsgi.mapper.connect(path.replace("}", ":.+}"), controller=AnchorRoutes)
 
     def serve(self) -> None:
-        """Ryu does."""
+        """Nothing to do: Ryu runs its own web server."""
 
 
 def reachable(url: str) -> str:

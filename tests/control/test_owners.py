@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import anchor_core.control
-from anchor_core.control.anchors.anchors import ANCHOR_LIFE
+from anchor_core.control.anchors.anchor import ANCHOR_LIFE
 from anchor_core.control.anchors.association import ASSOCIATION_LIFE
 from anchor_core.control.life import IllegalTransition
 from anchor_core.control.messages import RestSession

@@ -1,20 +1,28 @@
-"""The life of each anchor."""
+"""Starts, proves, fails and stops the anchors, each along the life in `anchor.py`."""
 
 from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from enum import Enum
 from typing import Any
 
+from anchor_core.control.anchors.anchor import (
+    ANCHOR_LIFE,
+    JOINING,
+    READY,
+    STARTING,
+    STOP_RETRY_SECONDS,
+    STOPPED,
+    STOPPING,
+    Anchor,
+    AnchorState,
+)
 from anchor_core.control.anchors.association import NONE, PROVEN, UNPROVEN, Association, Finding
 from anchor_core.control.anchors.copy_audit import CopyAudit
 from anchor_core.control.anchors.data_path import DataPath, DataPaths
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.life import Life
 from anchor_core.control.messages import AnchorChanged, CopyMissing, Post, ProbeAnswered, UpfAsked
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
@@ -27,54 +35,9 @@ from anchor_core.pfcp.wire import Refusal
 LOG = logging.getLogger(__name__)
 
 
-class AnchorState(str, Enum):
-    STOPPED = "stopped"
-    STARTING = "starting"
-    JOINING = "joining"
-    READY = "ready"
-    STOPPING = "stopping"
-
-
-STOPPED, STARTING, JOINING, READY, STOPPING = AnchorState
-# Invariants: only a READY anchor is given copies, and one that holds a copy is stopped only if it has failed.
-# A READY anchor whose data path breaks stays READY, so that its copies are deleted in order and their usage is kept.
-# The core is never started or stopped. If it falls silent it keeps its copies, because only N4 may be cut.
-ANCHOR_LIFE = Life(
-    "anchor",
-    {
-        (STOPPED, STARTING): "its site is wanted",
-        (STOPPED, STOPPING): "an earlier run has left it",
-        (STARTING, JOINING): "the orchestrator has started it",
-        (STARTING, STOPPING): "it does not start",
-        (JOINING, READY): "its association and data path are proven",
-        (JOINING, JOINING): "it restarts",
-        (JOINING, STOPPING): "not wanted, or not ready in time",
-        (READY, JOINING): "it restarts, or the core falls silent",
-        (READY, STOPPING): "not wanted and empty, or silent",
-        (STOPPING, STOPPING): "the orchestrator is asked again",
-        (STOPPING, STOPPED): "the orchestrator has stopped it",
-    },
-)
 _QUIET_SECONDS = 0.5  # Requests to a UPF's last life must die out before we talk to its next.
-_STOP_RETRY_SECONDS, _LONGEST_STOP_RETRY_SECONDS = 5.0, 300.0
+_LONGEST_STOP_RETRY_SECONDS = 300.0
 _GRACE_SECONDS = 2.0
-
-
-@dataclass(eq=False)
-class Anchor:
-    site: int
-    name: str
-    copies: dict[int, int | None]  # Our SEID to the UPF's, or to None while the copy is not sound.
-    association: Association
-    path: DataPath
-    audit: CopyAudit
-    state: AnchorState = STOPPED
-    deadline: float = math.inf  # For becoming ready, or for asking the orchestrator to stop it.
-    stop_retry_seconds: float = _STOP_RETRY_SECONDS
-    failed: bool = False
-    restoration: bool = False  # It takes our TEIDs only with the restoration flag.
-    last_refusal: str = ""
-    logged_fault: str = ""  # Of its data path.
 
 
 class Anchors:
@@ -261,7 +224,7 @@ class Anchors:
                 min(2 * wait, _LONGEST_STOP_RETRY_SECONDS),
             )
         elif anchor.state is STOPPING:
-            self.stopped, anchor.stop_retry_seconds = self.stopped + 1, _STOP_RETRY_SECONDS
+            self.stopped, anchor.stop_retry_seconds = self.stopped + 1, STOP_RETRY_SECONDS
             self._go(anchor, STOPPED)
 
     def outage_ended(self) -> None:
