@@ -96,7 +96,7 @@ class Controller:
         )
         self._outages = Outages(clock, outbox, post, options, meta)
         endpoints = {site: upf.pfcp for site, upf in wiring.sites.items()}
-        links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
+        links = self._links = UpfLinks(clock, outbox, post, sequence, responses, endpoints, options.pfcp_rate)
 
         paths = DataPaths(clock, outbox, options, wiring, links, fabric)
         self._watches = (self._gateways, self._tunnels, paths.hosts)  # Each sends frames of its own now and then.

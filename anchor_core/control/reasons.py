@@ -18,7 +18,7 @@ HOLDS = {
     Hold.TARGET_STARTING: "its target is still starting",
     Hold.TARGET_UNAVAILABLE: "its target is out of service or out of reach",
     Hold.STILL_DRAINING: "its last relocation is still draining",
-    Hold.SWITCH_AWAY: "a switch that it needs is not connected",
+    Hold.SWITCH_AWAY: "a switch that it needs is not connected, or refuses a route",
     Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
     Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
 }

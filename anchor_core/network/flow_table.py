@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from anchor_core.network.pipeline import TURN_BACK, Action, Match
+from anchor_core.network.pipeline import TO_BLOCK, TO_HOST, TURN_BACK, Action, Match
 
 Changes = list[tuple[Match, "Action | None"]]  # None removes the rule.
 
@@ -32,6 +32,7 @@ class FlowTable:
         self._waiting: dict[int, set[Match]] = {}
         self._batch: tuple[Changes, dict[int, set[Match]]] | None = None
         self._refused: set[Match] = set()
+        self._refused_routes: set[Match] = set()  # Ever, since `_refused` is empty during a retry.
         self._stuck: dict[int, set[Match]] = {}  # Owners whose outdated rule the switch refuses to change.
 
     @property
@@ -41,6 +42,10 @@ class FlowTable:
     @property
     def refusing(self) -> bool:
         return bool(self._refused)
+
+    @property
+    def lacks_a_route(self) -> bool:
+        return any(self.installed.get(match) != self.wanted.get(match) for match in self._refused_routes)
 
     @property
     def unsent(self) -> int:
@@ -167,6 +172,7 @@ class FlowTable:
                 self.installed[match] = action
         self._batch, self.synced = None, True
         self._refused |= refused
+        self._refused_routes.update(match for match in refused if match[0] in (TO_HOST, TO_BLOCK))
         outcome = Confirmation([], [])
         for owner, matches in waiting.items():
             failed = matches & refused

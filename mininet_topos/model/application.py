@@ -128,6 +128,8 @@ class ApplicationJudge:
         planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
         if verdict is False:
             raise Violation(f"{vehicle.name} is moved to {site}, which the application has refused")
+        if planned is None and self._world.crashed:  # The move was stored, but its event was lost in the crash.
+            planned = 0.0
         if planned is None or not (verdict or now >= planned + self._world.options.ack_seconds - _SLACK_SECONDS):
             raise Violation(f"{vehicle.name} is moved to {site} before the application has answered")
         allowed[:] = allowed[-1], site

@@ -32,6 +32,7 @@ TAKEOVER_SECONDS = 0.55
 _BATCH_SECONDS = 0.005
 
 Event = Callable[[Controller], Any]
+_NEVER_LATE = (Msg.REPORT, Msg.ASSOCIATION_SETUP)  # No controller could undo what one of these does when it is late.
 
 
 class World:
@@ -185,9 +186,8 @@ class World:
             if self._deposed_for and effects.datagrams and not dies:
                 sent = self.rng.randrange(len(effects.datagrams))
                 self._carry_out(Effects(effects.datagrams[:sent]), connections, share=1.0)
-                self._let_standby_in(
-                    controller, [each for each in effects.datagrams[sent : sent + 1] if each[0][1] != Msg.REPORT]
-                )
+                in_hand = effects.datagrams[sent : sent + 1]
+                self._let_standby_in(controller, [each for each in in_hand if each[0][1] not in _NEVER_LATE])
                 return
             self._carry_out(effects, connections, share=self.rng.random() if dies else 1.0)
         if dies:

@@ -8,7 +8,7 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
-from anchor_core.pfcp.wire import pack
+from anchor_core.pfcp.wire import Message, pack
 from mininet_topos.model.schedule import ring
 from mininet_topos.model.vehicles import THRESHOLD
 from mininet_topos.model.world import CONTROLLER
@@ -192,3 +192,23 @@ def test_a_query_of_all_of_1600_urrs_is_answered_in_several_messages():
     assert cause(bench.ask(Msg.MODIFICATION, seid, [(Ie.SMREQ_FLAGS, b"\4")])) == 1
     reported = [value[4:8] for message in bench.heard for ie, value in message.ies() if ie in (78, 80)]
     assert len(set(reported)) == len(reported) == 1600 and ONE in reported
+
+
+def test_a_restarted_upf_s_report_is_no_repeat_of_one_that_had_its_number_before():
+    bench = Bench(smf="open5gs")
+    vehicle = bench.vehicle(C)
+    bench.pin(vehicle.name, C)
+    downlink_data = [(Ie.REPORT_TYPE, b"\1"), (Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, b"\0\2")]))]
+    report = Message(Msg.REPORT, 0xABCD, bench.sessions[0].seid, pack(downlink_data)).encode()
+    for life in (1, 2):
+        bench.fleet.go_idle(vehicle)
+        bench.run(0.2)
+        bench.world.to_controller(report, bench.world.wiring.sites[C].pfcp)
+        bench.run(0.2)
+        assert vehicle.paged == life
+        bench.fleet.hand_over(vehicle, C)
+        bench.judge.excused.add(("anchor", C))
+        bench.world.kill_upf(C)
+        bench.world.start_upf(C)
+        bench.run(10)
+        assert bench.shown(vehicle.name)["anchor"] == "c"

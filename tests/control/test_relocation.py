@@ -290,3 +290,19 @@ def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not(
     queue.add_at(1.0, 1, urgent=False)
     queue.add_at(1.0, 2)
     assert [seid for _ in range(3) for seid in queue.take_due(1.0, most=4)] == [2, *range(10, 20), 1]
+
+
+def test_no_move_begins_through_a_switch_that_refuses_the_route_to_its_target():
+    bench = Bench(audit_seconds=0.4)
+    vehicle = bench.vehicle(A)
+    bench.world.refusing.add(B)
+    for match in bench.world.wiring.destinations()[C]:
+        bench.world.plane.apply(B, match, None)
+    bench.run(2)
+    bench.pin(vehicle.name, C)
+    bench.run(5)
+    assert bench.shown(vehicle.name)["anchor"] == "a"
+    assert "refuses a route" in bench.shown(vehicle.name)["reason"]
+    bench.world.refusing.clear()
+    bench.run(4)
+    assert bench.shown(vehicle.name)["anchor"] == "c"

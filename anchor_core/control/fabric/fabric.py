@@ -35,6 +35,7 @@ class Fabric:
         self._counters: dict[int, Mapping[Match, int]] = {}  # Each switch's last reading.
         self.tables = [FlowTable() for _ in wiring.names]
         self.unsynced = set(range(len(self.tables)))
+        self._refusers: set[int] = set()  # Switches that have refused a rule, which may be a route.
         self.expected_until = clock.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
         self.repairs = self.refusals = 0
         self._links: dict[tuple[int, int], int] = {}
@@ -138,6 +139,7 @@ class Fabric:
         self._touched.add(switch)
         if refused_at:
             self.refusals += len(refused_at)
+            self._refusers.add(switch)
             self._retry_at = min(self._retry_at, self._clock.now + _RETRY_SECONDS)
         if _ROUTES in outcome.done:
             self.routes.confirmed(switch)
@@ -188,10 +190,16 @@ class Fabric:
         for switch in self._excused_gateways:
             yield switch, Confirmation(self.tables[switch].excuse((DOWNLINK, DOWNLINK6)), [])
 
+    def unreliable(self) -> set[int]:
+        """The switches that may not forward as we think: those out of sync, and those that refuse a route."""
+        if not self._refusers:
+            return self.unsynced
+        self._refusers = {switch for switch in self._refusers if self.tables[switch].lacks_a_route}
+        return self.unsynced | self._refusers
+
     def path_is_synced(self, start: int, end: int) -> bool:
-        return not self.unsynced or self.unsynced.isdisjoint(
-            self.routes.path(start, end) + self.routes.path(end, start)
-        )
+        unreliable = self.unreliable()
+        return not unreliable or unreliable.isdisjoint(self.routes.path(start, end) + self.routes.path(end, start))
 
     def flush(self, calm_at: float, gather_seconds: float, leave_room: bool = False) -> None:
         """Rules wait `gather_seconds` for others to share their batch. With `leave_room`, few switches are kept busy.

@@ -75,12 +75,13 @@ class Responses:
                 "refused PFCP message %d from %s with %s (%d so far)", request_kind, requester.peer[0], why, count
             )
 
-    def forget(self, address: str) -> None:
-        """A peer that has restarted numbers its requests from the start."""
-        for key in [key for key in self._kept if key.startswith(f"{address} ")]:
+    def forget(self, address: str, *kinds: int) -> None:
+        """A peer that has restarted numbers its requests from the start. `kinds` spares another peer at its address."""
+        starts = tuple(f"{address} {kind} " for kind in kinds) or f"{address} "
+        for key in [key for key in self._kept if key.startswith(starts)]:
             del self._kept[key]
             self._outbox.store("answer", key, None)
-        self._promised = {key for key in self._promised if not key.startswith(f"{address} ")}
+        self._promised = {key for key in self._promised if not key.startswith(starts)}
 
     def tick(self) -> None:
         kept = self._kept

@@ -92,7 +92,7 @@ class Goals:
             return Hold.TARGET_STARTING if anchors.is_starting(target) else Hold.TARGET_UNAVAILABLE
         if relocation and relocation.state in (STEERING, DRAINING):
             return Hold.STILL_DRAINING
-        if self._fabric.unsynced and not self._paths_are_synced(session, target):
+        if self._fabric.unreliable() and not self._paths_are_synced(session, target):
             return Hold.SWITCH_AWAY
         return None
 

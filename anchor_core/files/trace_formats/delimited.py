@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -143,7 +144,8 @@ class _Text:
                 yield batch if scale == [1, 1] or batch.xy is None else batch._replace(xy=batch.xy * scale)
 
     def _line_of(self, first: int, block: bytes, row: int) -> str:
-        return f"{self.table.source.name}, line {list(self.table.rows(first, block))[row][0]}"
+        line, _ = next(itertools.islice(self.table.rows(first, block), row, None))
+        return f"{self.table.source.name}, line {line}"
 
     def _plain_block(self, block: bytes, place: Callable[[int], str]) -> Batch | None:
         """The fast parsers, for a block with nothing unusual in it. Anything doubtful is left to `_any_block`."""
