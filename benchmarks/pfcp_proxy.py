@@ -43,7 +43,9 @@ def rate(endpoint):
         for _ in range(IN_FLIGHT):
             smf.send(waiting.pop())
         for _ in range(SESSIONS):
-            if values.read_cause(decode(smf.recv(2048))[0].ies()) != 1:
+            while (response := decode(smf.recv(2048))[0]).type != Msg.ESTABLISHMENT + 1:
+                pass  # The controller's heartbeat.
+            if values.read_cause(response.ies()) != 1:
                 raise SystemExit("a session was refused")
             if waiting:
                 smf.send(waiting.pop())

@@ -61,7 +61,10 @@ class Network:
         for number, host in enumerate(HOSTS if standby else ["127.0.0.1"]):
             self.mininet.addController(f"c{number}", RemoteController, ip=host, port=OPENFLOW_PORT)
         self._wire_n4()
-        self._delay([link.latency * link_delay for link in links])
+        self._delays = [link.latency * link_delay for link in links]
+        if self.delayed_by == "delay line" and links:
+            with inside(self.pid(DELAY_HOST)):
+                self.serve("delay-line", _module("delay_line", DELAY_HOST, *map(str, self._delays)))
         sites = [str(self.pid(name)) for name in layout.sites.values()]
         self.serve("edge-servers", _module("edge_servers", ",".join(map(str, layout.pools)), *sites))
 
@@ -78,6 +81,10 @@ class Network:
         self.mininet.start()
         if self.router:
             self.router.connect()
+        if self.delayed_by == "netem":  # Only now, since Open vSwitch removes the qdisc of a port that it takes.
+            for link, delay in zip(self._plain_links, self._delays):
+                for end in self.ends(link):
+                    call("tc", "qdisc", "replace", "dev", end, "root", "netem", "delay", f"{delay * 1e6:.0f}us")
 
     def pid(self, host: str) -> int:
         return int(self.mininet[host].pid)
@@ -133,15 +140,6 @@ class Network:
         for name, address in hosts:
             with inside(self.pid(name)):
                 ip(["link set n4 up", f"address add {address} peer {CONTROLLER_ADDRESS} dev n4"])
-
-    def _delay(self, seconds: list[float]) -> None:
-        if self.delayed_by == "netem":
-            for link, delay in zip(self._plain_links, seconds):
-                for end in self.ends(link):
-                    call("tc", "qdisc", "add", "dev", end, "root", "netem", "delay", f"{delay * 1e6:.0f}us")
-        elif self.delayed_by and seconds:
-            with inside(self.pid(DELAY_HOST)):
-                self.serve("delay-line", _module("delay_line", DELAY_HOST, *map(str, seconds)))
 
 
 def last_words(log: Path) -> str:

@@ -26,7 +26,7 @@ def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: s
         low, median, high = np.array([np.percentile(milliseconds[second == s], (10, 50, 90)) for s in seconds]).T
         over_time.fill_between(seconds + 0.5, low, high, color=colour, alpha=0.2, linewidth=0)
         over_time.plot(seconds + 0.5, median, color=colour, label=name)
-        label = "{}\n90 % within {:.0f} ms, 99 % within {:.0f} ms".format(name, *np.percentile(milliseconds, (90, 99)))
+        label = "{}\n90 %: {:.0f} ms, 99 %: {:.0f} ms".format(name, *np.percentile(milliseconds, (90, 99)))
         shares.plot(np.sort(milliseconds), np.linspace(100, 0, len(sent), endpoint=False), color=colour, label=label)
         top = max(top, 1.15 * float(np.percentile(milliseconds, 99)))
     over_time.set(xlabel="time (s)", ylabel="round trip (ms): median, 10 to 90 %", ylim=(0, top), xmargin=0)

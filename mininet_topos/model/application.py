@@ -77,6 +77,8 @@ class ApplicationJudge:
         self._planned: dict[tuple[str, str], float] = {}  # By UE and destination.
         self._verdicts: dict[tuple[str, str], bool] = {}  # The same, since it was planned.
         self._allowed: dict[Vehicle, list[str]] = {}  # Where it was last let go, and before that.
+        self._abandoned: dict[str, str] = {}  # The destination of each UE's last abandoned move.
+        self._late: set[tuple[str, str]] = set()  # Approved and abandoned: their rules may be on their way still.
         self._last_seen_at: dict[Vehicle, str] = {}
         self._events_seen = self._answers_seen = 0
         self._version = -1
@@ -90,6 +92,8 @@ class ApplicationJudge:
         for name, data in world.events[self._events_seen :]:
             if name == "relocations" and data["stage"] == "planned":
                 self._note_planned(data["moves"])
+            elif name == "relocations" and data["stage"] == "abandoned":
+                self._abandoned.update((move["ue"], move["to"]) for move in data["moves"])
         self._events_seen = len(world.events)
         if world.plane.version != self._version:
             self._version = world.plane.version
@@ -116,7 +120,8 @@ class ApplicationJudge:
     def _note_planned(self, moves: list[dict[str, Any]]) -> None:
         for move in moves:
             self._planned[move["ue"], move["to"]] = self._world.clock.now
-            self._verdicts.pop((move["ue"], move["to"]), None)
+            if self._verdicts.pop((move["ue"], move["to"]), None) and self._abandoned.get(move["ue"]) == move["to"]:
+                self._late.add((move["ue"], move["to"]))
             if not any(vehicle.live and vehicle.name == move["ue"] for vehicle in self._fleet.vehicles):
                 self._verdicts[move["ue"], move["to"]] = True  # A session that is still being set up is not held.
 
@@ -124,6 +129,9 @@ class ApplicationJudge:
         allowed, now = self._allowed.setdefault(vehicle, [site]), self._world.clock.now
         before, self._last_seen_at[vehicle] = self._last_seen_at.get(vehicle), site
         if site in (allowed[-1], before) or self._is_a_fallback(vehicle, site, allowed):
+            return
+        if (vehicle.name, site) in self._late:
+            self._late.remove((vehicle.name, site))
             return
         planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
         if verdict is False:

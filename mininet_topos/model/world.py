@@ -32,7 +32,8 @@ TAKEOVER_SECONDS = 0.55
 _BATCH_SECONDS = 0.005
 
 Event = Callable[[Controller], Any]
-_NEVER_LATE = (Msg.REPORT, Msg.ASSOCIATION_SETUP)  # No controller could undo what one of these does when it is late.
+# PFCP has no fencing, so no controller could undo what one of these does when a deposed leader sends it late.
+_NEVER_LATE = (Msg.REPORT, Msg.ASSOCIATION_SETUP, Msg.DELETION)
 
 
 class World:

@@ -80,7 +80,7 @@ def test_arp_between_gnbs_is_answered_and_a_storm_of_it_is_shed(network):
         "from ryu_apps.openflow import switches; switches.time = types.SimpleNamespace(monotonic=lambda: 1);"
         "from anchorctl.cli import main; main(sys.argv[1:])"
     )
-    controller, ovs = network([sys.executable, "-c", within_one_second, "run"])
+    controller, ovs = network([sys.executable, "-c", within_one_second, "run"], probe_seconds=0)  # No ARP of ours.
     connected(controller, ovs)
     request = "ffffffffffff 020000000101 0806 0001 0800 06 04 0001 020000000101 0ac80100 000000000000 0ac80103"
 

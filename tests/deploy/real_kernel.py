@@ -25,10 +25,10 @@ mount -t tmpfs x /tmp
 ip netns add far
 {cables}
 ip link add wan type veth peer name wan netns far
-tc qdisc add dev a0 root netem delay 5ms
 ip netns exec far sh /run/far.sh &
 sh /run/near.sh
 wait $!
+tc qdisc replace dev a0 root netem delay 5ms
 echo SWITCHES UP
 read line
 OVS_RUNDIR=/run/near ovs-appctl dpctl/dump-flows --names

@@ -30,12 +30,13 @@ def shell(script, folder, **variables):
     return done.stdout
 
 
-def test_the_readmes_two_commands_run_the_demo_and_this_suite(need):
+def test_the_readmes_first_commands_run_the_demo_and_this_suite(need):
     need((ROOT / ".venv/.base").exists(), "needs the install that `make test` makes")
-    demo, test = (line.partition("#")[0].strip() for line in blocks("README.md")[0].splitlines())
+    demo, quick, test = (line.partition("#")[0].strip() for line in blocks("README.md")[0].splitlines())
     shown = shell(f"{demo} ARGS='--slots 2 --wsapi-port 0 {OTHER_PORTS}'", ROOT, MAKEFLAGS="")
     assert re.search(r"slot +2: \d+ UEs.* 10 anchors", shown)
-    assert "-m pytest" in shell(f"{test} --dry-run", ROOT, MAKEFLAGS="")
+    for command in (quick, test):
+        assert "-m pytest" in shell(f"{command} --dry-run", ROOT, MAKEFLAGS="")
     assert test in (ROOT / ".ci/run").read_text()
 
 

@@ -3,12 +3,14 @@ import shutil
 import pytest
 
 from tests.controller.running import Running
-from tests.rest.talking import FLEET, QUICK, add, settle
+from tests.rest.talking import FLEET, QUICK, add, pass_slots, settle
 
 
 def serving_fleet(folder, **options):
     with Running(folder, **QUICK, **options) as controller:
         add(controller, FLEET)
+        settle(controller, FLEET)
+        pass_slots(controller, 3)  # The rules at the cells that the UEs have left go with a later plan.
         settle(controller, FLEET)
         yield controller
 

@@ -49,6 +49,7 @@ from anchor_core.pfcp.wire import Ies, Refusal, pack, parse
 
 LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_NOT_FOUND = pack([values.cause(Cause.SESSION_NOT_FOUND)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _CARRYING = attrgetter("carrying")
 _STANDBYS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
@@ -147,6 +148,11 @@ class Procedures:
         if session.state is not CLOSING:
             LOG.warning("ending a session of %s that its SMF has forgotten: %s", session.ue, evidence)
             self.orphans += 1
+            if session.procedures and session.procedures[0].kind == Msg.ESTABLISHMENT:
+                self._refuse_establishment(session, _FAILED)
+            for procedure in session.procedures:  # As a request that came a moment later would be answered.
+                if procedure.requester:
+                    self._responses.respond(procedure.requester, procedure.kind, 0, _NOT_FOUND)
             self.disown(session)
 
     def answer_deletion(self, session: Session, complete: bool) -> None:

@@ -18,7 +18,7 @@ const byId = (id) => document.getElementById(id);
 
 const map = new LiveMap(byId("map"), byId("tip"), (choice) => (location.hash = choice ? addressOf(choice) : ""));
 let topologyText, geometry, view, lastSeen, hurry;
-let connected = false, slots = [];
+let connected = false, newToken = false, slots = [];
 let pastEvents = 0; // Events up to this id happened while nobody watched. They are news, but are not animated.
 
 async function refresh() {
@@ -29,7 +29,8 @@ async function refresh() {
   // A restart can pass unseen while the tab is hidden, and may bring another topology and other tokens.
   const restarted = view !== undefined && status.started_at !== view.status.started_at;
   const newRole = view !== undefined && status.role !== view.status.role;
-  const anew = restarted || newRole || !connected;
+  const anew = restarted || newRole || !connected || newToken;
+  newToken = false;
   if (anew) await Promise.all([readTopology(), checkAccess(status)]);
   if (anew || status.last_slot?.slot !== slots.at(-1)?.slot) slots = (await get("slots")).slots.slice(-SLOTS_SHOWN);
   if (newRole) addNews(Date.now() / 1000, `This controller is now ${status.role === "leader" ? "the leader" : "a standby"}`);
@@ -95,7 +96,7 @@ async function askForToken(refused) {
   if (!dialog.open) dialog.showModal();
   await new Promise((closed) => dialog.addEventListener("close", closed, { once: true }));
   if (input.value && input.validity.valid) useToken(input.value.trim());
-  connected = false;
+  newToken = true; // Not `connected = false`, which a refresh that is under way would undo.
   hurry();
 }
 
