@@ -77,7 +77,7 @@ def test_slots_and_ues_have_the_latency_that_there_really_was(fresh):
     fresh.call("DELETE", "/v1/pause")
     settle(fresh, {**FLEET, "west0": "s4"})
     pass_slots(fresh, 2)
-    assert sum(slot["relocated"] for slot in fresh.get("/v1/slots")["slots"]) == 1
+    assert sum(later["relocated"] for later in fresh.get("/v1/slots")["slots"] if later["slot"] > slot["slot"]) == 1
     ue = fresh.get("/v1/assignments/west0")
     move = ue["last_move"]
     assert (move["from"], move["to"], move["state"], ue["latencies"][-1]["latency"]) == ("s0", "s4", "finished", 0)

@@ -74,7 +74,9 @@ export function overview({ status, settings, troubles, anchors: { anchors, core,
     el("h3", {}, "Controller"),
     facts({
       Role: status.role,
-      Controllers: status.controllers?.map((one) => el("p", {}, controllerLink(one), " ", badge(one.role))),
+      Controllers: status.controllers?.length
+        ? status.controllers.map((one) => el("p", {}, controllerLink(one), " ", badge(one.role)))
+        : null,
       Started: time(status.started_at),
       SMFs: status.smfs.length ? status.smfs.map(smf) : "none associated",
       Sessions: `${figure(status.sessions)}, ${figure(status.sessions_set_aside)} set aside`,
