@@ -1,6 +1,8 @@
-"""Time `anchor_core.plan` against a dense NumPy greedy, on one thread. Target: 4 times faster, with the same answer.
+"""Time `anchor_core.plan` against a dense NumPy greedy, on one thread. It must be 4 times faster, with the same answer.
 
-python benchmarks/greedy_speed.py koln_bs.txt warm-30.json [--anchors 30]
+    python benchmarks/greedy_speed.py koln_bs.txt warm-30.json [--anchors 30]
+
+Raise `MALLOC_MMAP_THRESHOLD_` and `MALLOC_TRIM_THRESHOLD_` to 1000000000, or page faults slow the yardstick.
 """
 
 import argparse

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import weakref
 from fractions import Fraction
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +52,15 @@ class Costs:
         # The last row is for anchor -1: a first placement is free.
         self.move = np.zeros((len(self.near) + 1, len(self.near)), dtype)
         np.multiply(topology.hops, per_hop, out=self.move[:-1], dtype=dtype)
+
+    @cached_property
+    def narrow(self) -> Costs:
+        """The same in single octets, if every cost fits: for comparing, which is then several times as fast."""
+        if not self.whole or self.largest > 255:
+            return self
+        narrow = copy.copy(self)
+        narrow.near, narrow.move = self.near.astype(np.uint8), self.move.astype(np.uint8)
+        return narrow
 
     def table(self, cell: np.ndarray, anchor: np.ndarray, stations: np.ndarray | None = None) -> np.ndarray:
         """(groups, stations), over all stations by default."""
@@ -112,5 +123,5 @@ def cheapest(problem: Problem, sites: np.ndarray, weights: Weights) -> Assignmen
     """Each group on its cheapest of `sites` (ascending)."""
     slot, costs = problem.slot, costs_for(problem.topology, weights)
     anchors, stations = options(problem.topology, problem.settings, sites)
-    table = costs.table(slot.cell, slot.anchor, stations)
+    table = costs.narrow.table(slot.cell, slot.anchor, stations)
     return Assignment.whole(slot, anchors[least(table, anchors, slot.anchor, costs.tie)])

@@ -40,62 +40,60 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
     block = max(1, _BLOCK_BYTES // row_bytes)
     exact = costs.whole and min(ues, block * int(slot.count.max(initial=0))) * costs.largest < FLOAT32_WHOLE
     count = slot.count.astype(np.float32 if exact else np.float64)
-    table = costs.table(cell, anchor) if len(cell) * row_bytes <= _TABLE_BYTES else None
+    narrow = costs.narrow
+    table = narrow.table(cell, anchor) if len(cell) * row_bytes <= _TABLE_BYTES else None
     per_unit = (ues or 1) / costs.unit
     tie = TIE * sum(weights) * per_unit
-    # Apart from the opening costs, which are not whole numbers, so that `total` stays exact.
     opening = opening_costs(problem, weights) * per_unit
-    total = np.zeros(stations)
-
-    def rows(groups: np.ndarray) -> np.ndarray:
-        return costs.table(cell[groups], anchor[groups]) if table is None else table.take(groups, axis=0)
 
     def column(site: int) -> np.ndarray:
-        return costs.near[:, site][cell] + costs.move[:, site][anchor] if table is None else table[:, site]
+        return narrow.near[:, site][cell] + narrow.move[:, site][anchor] if table is None else table[:, site].copy()
 
-    def pick() -> int:
-        value = total + opening
-        site = int((value <= value[value.argmin()] + tie).argmax())
-        opening[site] = np.inf
-        return site
+    def clipped_sum(groups: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> np.ndarray:
+        """(stations,) what these groups cost there, with each one's cost held between its `low` and its `high`."""
+        if len(groups) > block:
+            parts = (groups[start : start + block] for start in range(0, len(groups), block))
+            return sum((clipped_sum(part, low, high) for part in parts), np.zeros(stations))
+        rows = narrow.table(cell[groups], anchor[groups]) if table is None else table.take(groups, 0)
+        _clip_rows(rows, None if low is None else low[groups], high[groups])
+        return count[groups].dot(rows)
+
+    def pick(total: np.ndarray) -> int:
+        return int((total <= total.item(total.argmin()) + tie).argmax())
 
     remaining = len(problem.candidates)
     if problem.settings.use_core:
         first = problem.topology.core_index
     else:
-        if table is not None and ues * costs.largest < FLOAT32_WHOLE:
-            total += count @ table
-        else:
-            total += np.bincount(cell, slot.count, stations) @ costs.near
-            total += np.bincount(anchor % (stations + 1), slot.count, stations + 1) @ costs.move
-        first, remaining = pick(), remaining - 1
+        kind = np.float32 if costs.whole and ues * costs.largest < FLOAT32_WHOLE else np.float64
+        in_cell = np.bincount(cell, slot.count, stations).astype(kind)
+        on_anchor = np.bincount(anchor % (stations + 1), slot.count, stations + 1).astype(kind)
+        first, remaining = pick(opening + in_cell.dot(costs.near) + on_anchor.dot(costs.move)), remaining - 1
+        opening[first] = np.inf
         yield first
-    best = column(first).copy()
-    total[:] = 0
-    for start in range(0, len(cell), block):
-        groups = np.arange(start, min(start + block, len(cell)))
-        total += count[groups] @ _clip_rows(rows(groups), None, best[groups])
+    best = column(first)
+    total = opening + clipped_sum(np.arange(len(cell)), None, best)
 
     for _ in range(remaining):
-        site = pick()
+        site = pick(total)
+        total[site] = np.inf
         yield site
         offer = column(site)
-        improved = (offer < best).nonzero()[0]
-        for start in range(0, len(improved), block):
-            groups = improved[start : start + block]
-            total -= count[groups] @ _clip_rows(rows(groups), offer[groups], best[groups])
+        total -= clipped_sum((offer < best).nonzero()[0], offer, best)
         np.minimum(best, offer, out=best)
 
 
-def _clip_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> np.ndarray:
+def _clip_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> None:
     """In place, hold each row of `costs` (groups, stations) between its `low` and `high` (groups,)."""
     if costs.shape[1] < _LONG_ROW:
         np.minimum(costs, high[:, None], out=costs)
-        return costs if low is None else np.maximum(costs, low[:, None], out=costs)
+        if low is not None:
+            np.maximum(costs, low[:, None], out=costs)
+        return
     # NumPy copies the bounds out to fill its buffer. With one no longer than a row it takes them as two numbers,
     # which is three times faster. The setting is the thread's own.
     usual = np.setbufsize(_LONG_ROW)
     try:
-        return costs.clip(0 if low is None else low[:, None], high[:, None], out=costs)
+        costs.clip(0 if low is None else low[:, None], high[:, None], out=costs)
     finally:
         np.setbufsize(usual)
