@@ -22,7 +22,9 @@ class Confirmation(NamedTuple):
 class FlowTable:
     def __init__(self) -> None:
         self.wanted: dict[Match, Action] = {}
-        self.installed: dict[Match, Action] = {}
+        # What is installed, or None, where it may not be what is wanted. A second table would double the memory.
+        self._outdated: dict[Match, Action | None] = {}
+        self._was_read = False  # Until then nothing counts as installed.
         self.connected = False
         self.synced = False  # A full comparison has been confirmed since it connected.
         self.reading = False
@@ -45,13 +47,22 @@ class FlowTable:
 
     @property
     def lacks_a_route(self) -> bool:
-        return any(self.installed.get(match) != self.wanted.get(match) for match in self._refused_routes)
+        return any(self.installed(match) != self.wanted.get(match) for match in self._refused_routes)
+
+    @property
+    def awaits_a_read(self) -> bool:
+        return self._must_read and not self.busy
 
     @property
     def unsent(self) -> int:
         return len(self._dirty)
 
+    def installed(self, match: Match) -> Action | None:
+        return self._outdated.get(match, self.wanted.get(match)) if self._was_read else None
+
     def put(self, match: Match, action: Action | None, owner: int | None = None) -> None:
+        if self._was_read:
+            self._outdated.setdefault(match, self.wanted.get(match))
         if action is None:
             self.wanted.pop(match, None)
         else:
@@ -104,28 +115,37 @@ class FlowTable:
 
     def start_read(self) -> bool:
         """Whether to ask for the switch's rules now. Batches wait for the answer, so it cannot be out of date."""
-        if not self._must_read or self.busy:
+        if not self.awaits_a_read:
             return False
-        self._must_read, self.reading, self._unlisted = False, True, set(self.installed)
+        if not self._was_read:
+            self._was_read, self._outdated = True, dict.fromkeys(self.wanted)
+        self._must_read, self.reading, self._unlisted = False, True, set(self.wanted)
+        for match, action in self._outdated.items():
+            (self._unlisted.discard if action is None else self._unlisted.add)(match)
         return True
 
     def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
         """Record one part of the switch's listing of its rules. Returns how many differ from what we expected."""
-        installed, wanted, unlisted, wrong = self.installed, self.wanted, self._unlisted, 0
+        outdated, wanted, unlisted, wrong = self._outdated, self.wanted, self._unlisted, 0
         for match, action in rules:
             unlisted.discard(match)
-            if installed.get(match) != action:
-                installed[match], wrong = action, wrong + 1
-            elif self.synced:
-                continue
-            if wanted.get(match) != action:
-                self._dirty.add(match)
+            if outdated.get(match, wanted.get(match)) != action:
+                self._note_installed(match, action)
+                wrong += 1
+                if match in outdated:
+                    self._dirty.add(match)
         if last:
             for match in unlisted:
-                del installed[match]
-            self._dirty |= unlisted if self.synced else wanted.keys() - installed.keys()
+                self._note_installed(match, None)
+            self._dirty.update(unlisted if self.synced else outdated)
             self.reading, self._unlisted, wrong = False, set(), wrong + len(unlisted)
         return wrong if self.synced else 0
+
+    def _note_installed(self, match: Match, action: Action | None) -> None:
+        if self.wanted.get(match) == action:
+            self._outdated.pop(match, None)
+        else:
+            self._outdated[match] = action
 
     def next_batch(self, most: int | None = None) -> Changes | None:
         """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message.
@@ -141,10 +161,16 @@ class FlowTable:
         else:
             waiting, candidates = self._waiting, self._dirty.union(*self._waiting.values())
             self._dirty, self._waiting = set(), {}
-        wanted, installed = self.wanted, self.installed
-        changes: Changes = [(m, wanted[m]) for m in candidates if m in wanted and installed.get(m) != wanted[m]]
+        changes: Changes = []
+        removals: Changes = []
+        for match in candidates:
+            action = self.wanted.get(match)
+            if self._outdated.get(match, action) == action:
+                self._outdated.pop(match, None)
+            else:
+                (removals if action is None else changes).append((match, action))
         changes.sort(key=lambda change: change[0][0] != TURN_BACK)  # Before the route that needs it.
-        changes += [(m, None) for m in candidates if m not in wanted and m in installed]
+        changes += removals
         self._refused -= candidates
         self._batch = changes, waiting
         return changes
@@ -164,12 +190,10 @@ class FlowTable:
         changes, waiting = self._batch
         refused = {changes[position][0] for position in refused_at}
         for match, action in changes:
-            if match in refused:
-                continue
-            if action is None:
-                del self.installed[match]
-            else:
-                self.installed[match] = action
+            if match not in refused:
+                self._note_installed(match, action)
+        if not self.synced:
+            self._outdated = dict(self._outdated)  # A dict keeps the room that it has once needed.
         self._batch, self.synced = None, True
         self._refused |= refused
         self._refused_routes.update(match for match in refused if match[0] in (TO_HOST, TO_BLOCK))
@@ -182,7 +206,7 @@ class FlowTable:
             if failed:
                 outcome.refused.append(owner)
             # A missing rule only sends the packet to the core. An outdated one may send it anywhere.
-            if any(match in self.installed for match in failed):
+            if any(self.installed(match) is not None for match in failed):
                 self._stuck[owner] = failed
             else:
                 outcome.done.append(owner)

@@ -27,8 +27,9 @@ class Routes:
         for site in wiring.sites.values():
             self._anchors_at.setdefault(site.n3.switch, []).append(site.n3.mac)
         size = len(wiring.names)
-        self._own = np.repeat(np.arange(size)[:, None], size, axis=1)
-        self._given = np.zeros((size, size), np.int64)
+        self._own = np.broadcast_to(np.arange(size, dtype=np.min_scalar_type(size))[:, None], (size, size))
+        highest_port = max((max(link.a_port, link.b_port) for link in wiring.inventory.links), default=0)
+        self._given = np.zeros((size, size), np.min_scalar_type(highest_port))
         self._unconfirmed = np.zeros((size, size), bool)
         self._actions: dict[int, Action] = {}
         self.reroute(())
@@ -40,14 +41,14 @@ class Routes:
         """Aim for the shortest paths without the links at these positions of the inventory."""
         index, links = self._wiring.index, self._wiring.inventory.links
         size = len(index)
-        weight, ports = np.zeros((size, size)), np.zeros((size, size), np.int64)
+        weight, ports = np.zeros((size, size)), np.zeros_like(self._given)
         least = min((link.latency for link in links if link.latency > 0), default=1.0)
         for position, link in sorted(enumerate(links), key=lambda item: -item[1].latency):
             if position not in down:
                 a, b = index[link.a], index[link.b]
                 weight[a, b] = weight[b, a] = link.latency + _PER_HOP * least
                 ports[a, b], ports[b, a] = link.a_port, link.b_port
-        self.distance = distances(size, ends := np.nonzero(np.triu(weight)), weight[ends])
+        self.distance = distances(size, ends := np.nonzero(np.triu(weight > 0)), weight[ends])
         # Ties go to the earliest neighbour, as the planner assumes. A restart thus finds the routes that it would make.
         self._next = self._own.copy()
         for a, b in np.argwhere(weight)[::-1].tolist():
@@ -95,13 +96,14 @@ class Routes:
 
     def _give(self, chosen: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
         yield from self._turns_back(chosen[self._wiring.core_switch])
-        self._given[chosen] = self._port[chosen]
-        switches, destinations = np.nonzero(chosen)
-        for switch, destination, number in zip(switches.tolist(), destinations.tolist(), self._port[chosen].tolist()):
-            if number not in self._actions:
-                self._actions[number] = (port(number),)
-            for match in self._destinations.get(destination, ()):
-                yield switch, match, self._actions[number] if number else None
+        np.copyto(self._given, self._port, where=chosen)
+        for switch in np.flatnonzero(chosen.any(axis=1)).tolist():
+            destinations = np.flatnonzero(chosen[switch])
+            for destination, number in zip(destinations.tolist(), self._port[switch, destinations].tolist()):
+                if number not in self._actions:
+                    self._actions[number] = (port(number),)
+                for match in self._destinations.get(destination, ()):
+                    yield switch, match, self._actions[number] if number else None
 
     def _turns_back(self, destinations: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
         """OpenFlow sends a frame out of the port by which it came only when told so. Only one switch does: no loop."""

@@ -30,6 +30,7 @@ SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disco
 PACKET_INS_PER_SECOND = 200  # For each switch. The rest are dropped.
 _PROBES_FACTOR = 10  # One switch may have many sites, and each round of probes many frames.
 _MOST_QUEUED = 8  # The library blocks the sender at 16.
+_LARGE_BATCH = 200  # The library keeps what it last sent to each switch, so such a batch's barrier goes by itself.
 
 
 @dataclass(eq=False)
@@ -115,7 +116,9 @@ class Switches:
             connection = self._connections[switch]
             first = connection.xids(len(changes) + 1)
             connection.batch, connection.asked_at = range(first, first + len(changes)), now
-            self._send(connection, encode.flow_mods(changes, first) + encode.barrier(connection.batch.stop))
+            parts = encode.flow_mods(changes, first), encode.barrier(connection.batch.stop)
+            for data in parts if len(changes) > _LARGE_BATCH else (b"".join(parts),):
+                self._send(connection, data)
         for connection in map(self._connections.__getitem__, effects.flow_reads):
             connection.read_xid, connection.asked_at = connection.xids(1), now
             self._send(connection, encode.flow_request(None, connection.read_xid))

@@ -4,11 +4,13 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from anchor_core.control.fabric import fabric
 from anchor_core.distances import distances
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import Wiring
 from mininet_topos.model.data_plane import DataPlane
+from tests.control.bench import Bench, C
 
 
 @pytest.mark.parametrize("size", [1, 30, 401])
@@ -64,3 +66,25 @@ def test_the_controller_answers_arp_for_known_addresses_only():
     assert wiring.arp_reply(request + bytes([10, 200, 1, 1])) == reply.ljust(60, b"\0")
     for unanswered in (bytes([192, 0, 2, 1]), asker[6:], b""):
         assert wiring.arp_reply(request + unanswered) is None
+
+
+def test_switches_take_turns_to_sync_when_they_have_many_rules_and_one_that_leaves_holds_nobody_up(monkeypatch):
+    monkeypatch.setattr(fabric, "_MOST_RULES_SYNCING", 1)
+    bench, busy = Bench(), set()
+    bench.vehicle(C)
+    bench.world.crash(0.5)
+    send = fabric.Fabric._send
+
+    def counting(self, switch, most=None):
+        sent = send(self, switch, most)
+        syncing = [at for at in self.unsynced if self.tables[at].busy]
+        if syncing and not busy - {0}:
+            bench.world.clock.later(0, bench.world.disconnect, syncing[0])
+            bench.world.clock.later(1, bench.world.connect, syncing[0])
+        busy.add(len(syncing))
+        return sent
+
+    monkeypatch.setattr(fabric.Fabric, "_send", counting)
+    bench.run(4)
+    assert max(busy) == 1 and bench.status()["settled"]
+    bench.judge.check_tidy()

@@ -25,6 +25,7 @@ _SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so unde
 _PER_PASS = 50
 # One Open vSwitch may serve many bridges, and a reaction would wait for its whole pass over a plan's batches.
 _MOST_UNDER_WAY, _UNDER_WAY_SECONDS = 32, 0.5
+_MOST_RULES_SYNCING = 200_000  # Comparing a switch's rules with ours takes several times the memory of keeping them.
 
 
 class Fabric:
@@ -50,6 +51,8 @@ class Fabric:
         self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
         self._prompt: set[int] = set()  # Switches whose rules do not wait for the rest of a plan's.
         self._under_way: dict[int, float] = {}  # When each switch was sent its batch, oldest first.
+        self._syncing: dict[int, int] = {}  # Switches between their first read and its batch, with their rule counts.
+        self._yet_to_sync: set[int] = set()
         self._routes_due = self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
@@ -88,7 +91,7 @@ class Fabric:
     def holds(self, rules: Iterable[tuple[int, Match, Action]]) -> bool:
         """Whether each rule's switch is in sync, and has confirmed it."""
         tables = self.tables
-        return all(tables[at].synced and tables[at].installed.get(match) == action for at, match, action in rules)
+        return all(tables[at].synced and tables[at].installed(match) == action for at, match, action in rules)
 
     def is_connected(self, switch: int) -> bool:
         return self.tables[switch].connected
@@ -115,6 +118,7 @@ class Fabric:
     def connected(self, switch: int) -> None:
         self._outbox.drop_effects_for(switch)
         self.tables[switch].connect()
+        self._end_sync(switch)
         self.unsynced.add(switch)
         self._touched.add(switch)
         self._outbox.event("switch", switch=self._wiring.names[switch], state="up")
@@ -122,6 +126,7 @@ class Fabric:
     def disconnected(self, switch: int) -> None:
         self._outbox.drop_effects_for(switch)
         self.tables[switch].disconnect()
+        self._end_sync(switch)
         self.unsynced.add(switch)
         LOG.warning("switch %s has disconnected; it forwards on the rules that it has", self._wiring.names[switch])
         self._outbox.event("switch", switch=self._wiring.names[switch], state="down")
@@ -135,6 +140,7 @@ class Fabric:
     def confirmed(self, switch: int, refused_at: list[int]) -> Confirmation:
         outcome = self.tables[switch].confirm(refused_at)
         self.unsynced.discard(switch)
+        self._end_sync(switch)
         self._under_way.pop(switch, None)
         self._touched.add(switch)
         if refused_at:
@@ -164,7 +170,9 @@ class Fabric:
 
     @property
     def quiet(self) -> bool:
-        return not self._touched and not self.routes.changing and not any(table.busy for table in self.tables)
+        return not (self._touched or self._yet_to_sync or self.routes.changing) and not any(
+            table.busy for table in self.tables
+        )
 
     def links_down(self) -> list[Link]:
         return [self._wiring.inventory.links[position] for position in sorted(self.down)]
@@ -255,6 +263,11 @@ class Fabric:
     def _send(self, switch: int, most: int | None = None) -> bool:
         """Returns whether it sent a batch."""
         table = self.tables[switch]
+        if table.awaits_a_read and not table.synced and switch not in self._syncing:
+            if sum(self._syncing.values()) >= _MOST_RULES_SYNCING:
+                self._yet_to_sync.add(switch)
+                return False
+            self._syncing[switch] = len(table.wanted)
         if table.start_read():
             self._outbox.read_flows(switch)
         elif (changes := table.next_batch(most)) is not None:
@@ -262,6 +275,11 @@ class Fabric:
             self._under_way[switch] = self._clock.now
             return True
         return False
+
+    def _end_sync(self, switch: int) -> None:
+        if self._syncing.pop(switch, None) is not None and sum(self._syncing.values()) < _MOST_RULES_SYNCING / 2:
+            self._touched |= self._yet_to_sync
+            self._yet_to_sync.clear()
 
     def next_due(self) -> float:
         send_at = math.inf if not self._touched else self._paced_until if self._prompt else self._send_at
