@@ -1,7 +1,7 @@
 """The controller's records on etcd: the same journal as in SQLite, with a key for each row.
 
     PREFIX/head          the versions, the first and the last row that count, and the epoch that wrote them
-    PREFIX/journal/N     up to 200 records, in MessagePack
+    PREFIX/journal/N     up to 200 records, in MessagePack and zlib: etcd's JSON gateway is slow over many octets
 
 A commit may need several transactions, and the last moves the head. So rows beyond the head are leftovers, which the
 next commit writes over. Each transaction compares the head too, so one that arrives twice or late does nothing.
@@ -9,6 +9,7 @@ next commit writes over. Each transaction compares the head too, so one that arr
 
 from __future__ import annotations
 
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
@@ -73,8 +74,8 @@ class Journal:
                 if row.key != self._row_key(self._last + 1):
                     raise self._damaged(f"row {self._last + 1} is missing")
                 try:
-                    self._note(unpack_entries(row.value))
-                except msgspec.DecodeError:
+                    self._note(unpack_entries(zlib.decompress(row.value)))
+                except (zlib.error, msgspec.DecodeError):
                     raise self._damaged(f"row {self._last + 1} cannot be read") from None
             if self._last == head.last:
                 self._settle(heads[0].value if heads else None, head.first)
@@ -87,7 +88,7 @@ class Journal:
         first, rewritten = self._oldest(2 * len(records))
         entries = [*(entry for entry in rewritten if entry[0] not in records), *records.items()]
         rows = list(_parts(entries, PER_ROW, lambda entry: len(entry[1] or b"")))
-        packed = [(number, pack_record(row)) for number, row in enumerate(rows, self._last + 1)]
+        packed = [(number, zlib.compress(pack_record(row), 1)) for number, row in enumerate(rows, self._last + 1)]
         head = msgspec.json.encode(_Head(first=first, last=self._last + len(rows), epoch=epoch))
         writes = [[put(self._row_key(n), row) for n, row in part] for part in _parts(packed, _ROWS_PER_WRITE, _length)]
         writes[-1].append(put(self._head_key, head))
