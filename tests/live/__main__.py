@@ -4,13 +4,14 @@ import json
 import sys
 from pathlib import Path
 
-from tests.live import outages, relocations, suites
+from tests.live import outages, relocations, suites, takeover
 
 SCENARIOS = {
     "directly": suites.directly,
     "through": suites.through_the_controller,
     "relocations": relocations.run,
     "outage": outages.run,
+    "takeover": takeover.run,
 }
 
 if __name__ == "__main__":

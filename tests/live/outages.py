@@ -35,7 +35,7 @@ def run(folder, seconds):
     network.start_controller()
 
     first.switch_on()
-    report = {"first attach": _first_attach(first)}
+    report = {"first attach": first_attach(first)}
     with ThreadPoolExecutor() as pool:
         report["wake"], report["page"] = pool.map(lambda ue: _fate(network, ue, data_network), (waking, called))
     for flow in (pings, wakes):
@@ -49,7 +49,7 @@ def run(folder, seconds):
     return report
 
 
-def _first_attach(ue):
+def first_attach(ue):
     """Whether the UE's very first request for a session gave it one that carries traffic."""
     until(lambda: ue.has_session() or ue.said("Establishment Reject|not forwarded|T3580|Retransmitting"), 60)
     if not ue.has_session():

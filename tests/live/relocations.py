@@ -19,7 +19,7 @@ def run(folder, count, relocations):
     ues = radio.start(network, int(count))
     for ue in ues:
         ue.attach()
-    _move_all(network)
+    move_all(network)
     report = _move_under_traffic(network, ues, data_network, int(relocations))
     report["paging"] = _page(network, ues, data_network)
     time.sleep(1)
@@ -35,7 +35,7 @@ def run(folder, count, relocations):
     return report
 
 
-def _move_all(network):
+def move_all(network):
     """Move every UE to the other edge anchor, and wait until its old copy has gone."""
     targets = {name: network.move_on(assignment) for name, assignment in network.assignments().items()}
 
@@ -54,7 +54,7 @@ def _move_under_traffic(network, ues, data_network, relocations):
     moved = 0
     while moved < relocations or (transfer.is_alive() and transfer.octets < 1.1 * THRESHOLD):
         time.sleep(status["next_slot_in"])
-        _move_all(network)
+        move_all(network)
         status = network.status()
         moved = status["relocations"]["moved"] - before
     transfer.finish()
@@ -71,7 +71,7 @@ def _page(network, ues, data_network):
     """Each UE idles at each edge anchor. Returns, by anchor, how many got the one datagram that was to wake them."""
     woken = Counter()
     for _ in EDGE_SITES:
-        _move_all(network)
+        move_all(network)
         radio.send_to_idle(network, ues)
         assignments, deadline = network.assignments(), time.monotonic() + 20
         for ue, sock in [(ue, data_network.call(ue)) for ue in ues]:

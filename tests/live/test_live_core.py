@@ -105,3 +105,12 @@ def test_the_core_carries_on_after_an_outage(scenario, seconds):
     assert max(after["association requests"].values()) <= 3
     assert {after["wake"], after["page"]} <= {"recovered", "named as cut off"}
     assert after["left behind"] == {}
+
+
+@needs_ueransim
+def test_no_peer_notices_that_a_standby_takes_over(scenario):
+    after = scenario("takeover", 20)
+    assert after["first attach"]
+    assert (after["moves finished"], after["paged"]) == (20, 21)
+    assert after["pings"]["lost"] == after["association requests"] == after["left behind"] == {}
+    assert after["billed"] == after["carried"]
