@@ -96,7 +96,7 @@ class Controller:
         )
         self._outages = Outages(clock, outbox, post, options, meta)
         endpoints = {site: upf.pfcp for site, upf in wiring.sites.items()}
-        links = self._links = UpfLinks(clock, outbox, post, sequence, responses, endpoints, options.pfcp_rate)
+        links = self._links = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
 
         paths = DataPaths(clock, outbox, options, wiring, links, fabric)
         self._watches = (self._gateways, self._tunnels, paths.hosts)  # Each sends frames of its own now and then.
@@ -319,6 +319,7 @@ class Controller:
         then want goes to the UPFs, the SMFs and the switches.
         """
         self._outages.tick()
+        self._deliver()
         if self._fabric.reroute():
             self._sessions.review_all()
         for watch in self._watches:

@@ -136,6 +136,9 @@ class World:
         """It freezes part-way through sending, a standby takes over, and it wakes believing that it leads."""
         self._deposed_for = frozen_for
 
+    def _may_be_late(self, datagram: bytes, peer: Endpoint) -> bool:
+        return datagram[1] not in _NEVER_LATE and not self._keeps_order(peer)
+
     def _let_standby_in(self, old: Controller, unsent: list[tuple[bytes, Endpoint]]) -> None:
         """On waking, the switches refuse its rules and the store its commits. The datagram in its hand still leaves."""
 
@@ -188,7 +191,7 @@ class World:
                 sent = self.rng.randrange(len(effects.datagrams))
                 self._carry_out(Effects(effects.datagrams[:sent]), connections, share=1.0)
                 in_hand = effects.datagrams[sent : sent + 1]
-                self._let_standby_in(controller, [each for each in in_hand if each[0][1] not in _NEVER_LATE])
+                self._let_standby_in(controller, [each for each in in_hand if self._may_be_late(*each)])
                 return
             self._carry_out(effects, connections, share=self.rng.random() if dies else 1.0)
         if dies:
@@ -254,18 +257,21 @@ class World:
         self._transmit(arrive, datagram, source)
 
     def _transmit(self, receive: Callable[[bytes], Any], datagram: bytes, far_end: Endpoint) -> None:
+        for _ in range(1 + (self.rng.random() < self.repeats)):
+            if self.rng.random() < self.loss:
+                self.last_loss = self.clock.now
+            elif self._keeps_order(far_end):
+                self._queue(far_end, receive, datagram)
+            else:
+                self.clock.later(self._lag(), receive, datagram)
+
+    def _keeps_order(self, far_end: Endpoint) -> bool:
         """Datagrams overtake each other, except on the way to and from a UPF that remembers no response.
 
         Such a UPF runs a late repeat of an old request again, and no controller could prevent that.
         """
         upf = self.upfs.get(self.site_at.get(far_end, CORE - 1))
-        for _ in range(1 + (self.rng.random() < self.repeats)):
-            if self.rng.random() < self.loss:
-                self.last_loss = self.clock.now
-            elif upf and not upf[0].habits.response_seconds:
-                self._queue(far_end, receive, datagram)
-            else:
-                self.clock.later(self._lag(), receive, datagram)
+        return upf is not None and not upf[0].habits.response_seconds
 
     def _at_upf(self, datagram: bytes, endpoint: Endpoint) -> None:
         site = self.site_at.get(endpoint)

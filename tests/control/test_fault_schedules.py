@@ -103,7 +103,8 @@ def forget_late_reports(monkeypatch):
 
 def trust_a_reconnected_switch(monkeypatch):
     def read(self, rules, last, original=FlowTable.read):
-        return original(self, [*rules, *self.installed.items()], last)
+        believed = [(match, self.installed(match)) for match in {*self.wanted, *self._outdated}]
+        return original(self, [*rules, *(rule for rule in believed if rule[1] is not None)], last)
 
     monkeypatch.setattr(FlowTable, "read", read)
 

@@ -161,6 +161,16 @@ def test_a_session_ends_when_its_smf_gives_its_address_teid_or_seid_to_a_newer_o
     assert bench.status()["sessions"] == 1
 
 
+@pytest.mark.parametrize(("late", "newer", "teid"), [(700, 701, 77), (2**24 - 1, 3, 77), (5, 900_000, 5)])
+def test_an_establishment_that_was_overtaken_does_not_end_the_newer_session(bench, late, newer, teid):
+    send(bench, Msg.ESTABLISHMENT, 0, request(), newer)
+    bench.run(0.5)
+    send(bench, Msg.ESTABLISHMENT, 0, request(teid=5, seid=2), late)
+    bench.run(0.5)
+    (held,) = bench.world.upfs[CORE][0].sessions.values()
+    assert held.teids == (teid,)  # Numbers that are far apart say nothing about order.
+
+
 def test_a_modification_may_take_the_teid_of_a_forgotten_session_too(bench):
     establish(bench)
     seid = establish(bench, address=OTHER_UE, teid=5, seid=2)

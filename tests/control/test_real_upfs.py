@@ -212,3 +212,54 @@ def test_a_restarted_upf_s_report_is_no_repeat_of_one_that_had_its_number_before
         bench.world.start_upf(C)
         bench.run(10)
         assert bench.shown(vehicle.name)["anchor"] == "c"
+
+
+def test_an_idle_ue_is_paged_when_it_falls_back_to_a_standby_that_has_reported_already():
+    bench = Bench()
+    vehicle = bench.vehicle(C)
+    bench.fleet.go_idle(vehicle)
+    bench.run(0.1)
+    bench.downlink(CORE, vehicle.address)
+    bench.run(0.1)
+    assert vehicle.paged == 0
+    bench.judge.excused.add(("anchor", C))
+    bench.world.kill_upf(C)
+    bench.run(5)
+    assert vehicle.paged == 1
+
+
+def freeze_for_two_minutes(bench):
+    bench.world.freeze(120)
+    bench.run(125)
+
+
+def lose_the_oldest_session(bench):
+    """It looks like a restart."""
+    bench.judge.excused.add(("anchor", C))
+    upf = bench.world.upfs[C][0]
+    upf.handle(Message(Msg.DELETION, 0xBEEF, next(iter(upf.sessions)), b"").encode(), CONTROLLER, bench.world.clock.now)
+    bench.run(15)
+
+
+@pytest.mark.parametrize("mishap", [freeze_for_two_minutes, lose_the_oldest_session])
+def test_a_usage_report_that_is_repeated_after_a_mishap_is_billed_once(mishap):
+    bench = Bench(habits="standard")
+    vehicle = bench.vehicle(C)
+    usage = [(Ie.URR_ID, ONE), (Ie.UR_SEQN, bytes(4)), (Ie.VOLUME_MEASUREMENT, values.volumes([300, 300, 0]))]
+    ies = [(Ie.REPORT_TYPE, b"\2"), (Ie.USAGE_IN_REPORT, pack([*usage, (Ie.USAGE_REPORT_TRIGGER, b"\2\0\0")]))]
+    report = Message(Msg.REPORT, 0xABCD, bench.sessions[0].seid, pack(ies)).encode()
+    for then in (mishap, lambda _: bench.fleet.leave(vehicle)):
+        bench.world.to_controller(report, bench.world.wiring.sites[C].pfcp)
+        bench.run(0.2)
+        then(bench)
+    bench.run(10)
+    assert (vehicle.deleted, vehicle.billed) == (True, 300)
+
+
+def test_the_time_of_an_outage_does_not_count_against_an_anchor_that_is_starting():
+    bench = Bench(plan={"strategy": "centralized"}, start_timeout_seconds=3)
+    vehicle = bench.vehicle(C)
+    bench.pin(vehicle.name, B)
+    bench.world.freeze(8)
+    bench.run(10)
+    assert bench.shown(vehicle.name)["anchor"] == "b"

@@ -230,6 +230,9 @@ class Anchors:
     def outage_ended(self) -> None:
         for site in self.ready:
             self.at[site].association.doubt()
+        for anchor in self._running.values():  # The time that we were away does not count against one that starts.
+            if anchor.state in (STARTING, JOINING) and anchor.site != CORE:
+                anchor.deadline = self._clock.now + self._options.start_timeout_seconds
         self.audit_copies()
 
     def upf_asked(self, message: UpfAsked) -> None:

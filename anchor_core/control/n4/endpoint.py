@@ -112,7 +112,7 @@ class PfcpEndpoint:
             self._post(UpfAsked(site, message.type))
         elif message.type not in (Msg.REPORT, Msg.NODE_REPORT):
             raise Refusal(Cause.NOT_SUPPORTED, "a UPF does not send this")
-        elif self._responses.is_repeat(requester := requester_of(message, peer)):
+        elif self._responses.is_repeat(requester := requester_of(message, peer, self._life_of(site, message))):
             pass
         elif message.type == Msg.REPORT:
             self._post(CopyReported(site, requester, message))
@@ -120,6 +120,14 @@ class PfcpEndpoint:
             LOG.warning("the UPF at %s has sent a node report, which is passed on to the SMFs", peer[0])
             self._smfs.ask_all(Msg.NODE_REPORT, pack([self._node_id, *without(message.ies(), Ie.NODE_ID)]))
             self._responses.respond(requester, message.type, None, pack([self._node_id, _ACCEPTED]))
+
+    def _life_of(self, site: int, report: Message) -> int | None:
+        """A UPF that has restarted numbers its reports from the start, and may send the same bytes again.
+
+        Usage has times in it, so there the same bytes are a repeat, even if we only thought that the UPF had restarted.
+        """
+        has_usage = find(report.ies(), Ie.USAGE_IN_REPORT) is not None
+        return None if has_usage else self._anchors.our_stamp(site)
 
     def _from_smf(self, message: Message, peer: Endpoint) -> None:
         respond, smf = self._responses.respond_once, self._smfs.heard_from(peer)

@@ -19,17 +19,21 @@ from anchor_core.pfcp.wire import Ies, Message, Refusal, pack
 LOG = logging.getLogger(__name__)
 KEPT_SECONDS = 30.0
 _MOST_KEPT = 200_000
+_LONGEST_TICK_SECONDS = 1.0
 
 
-def requester_of(request: Message, peer: Endpoint) -> Requester:
+def requester_of(request: Message, peer: Endpoint, life: int | None = None) -> Requester:
+    """With `life`, the same request from another life of the peer's is no repeat."""
     key = f"{peer[0]} {request.type} {request.sequence} {request.seid} {zlib.crc32(request.body)}"
-    return Requester(peer, request.sequence, key)
+    return Requester(peer, request.sequence, key if life is None else f"{key} {life}")
 
 
 class Responses:
     def __init__(self, clock: Clock, outbox: Outbox, node_id: tuple[int, bytes], stored: Mapping[str, bytes]) -> None:
         self._clock, self._outbox, self._node_id = clock, outbox, node_id
-        self._kept = OrderedDict((key, (clock.now + KEPT_SECONDS, datagram)) for key, datagram in stored.items())
+        # Responses age only while we run: the repeats that came during a freeze are still in the socket.
+        self._run_time, self._ticked_at = 0.0, clock.now
+        self._kept = OrderedDict((key, (KEPT_SECONDS, datagram)) for key, datagram in stored.items())
         self._promised: set[str] = set()
         self._logged_at: dict[int, float] = {}
         self.refusals: Counter[int] = Counter()  # By cause.
@@ -49,7 +53,7 @@ class Responses:
         datagram = Message(request_kind + 1, requester.sequence, seid, body).encode()
         self._outbox.send(datagram, requester.peer)
         self._promised.discard(requester.key)
-        self._kept[requester.key] = self._clock.now + KEPT_SECONDS, datagram
+        self._kept[requester.key] = self._run_time + KEPT_SECONDS, datagram
         self._outbox.store("answer", requester.key, datagram)
 
     def respond_once(self, request: Message, peer: Endpoint, ies: Ies) -> None:
@@ -75,15 +79,16 @@ class Responses:
                 "refused PFCP message %d from %s with %s (%d so far)", request_kind, requester.peer[0], why, count
             )
 
-    def forget(self, address: str, *kinds: int) -> None:
-        """A peer that has restarted numbers its requests from the start. `kinds` spares another peer at its address."""
-        starts = tuple(f"{address} {kind} " for kind in kinds) or f"{address} "
-        for key in [key for key in self._kept if key.startswith(starts)]:
+    def forget(self, address: str) -> None:
+        """An SMF that has restarted numbers its requests from the start."""
+        start = f"{address} "
+        for key in [key for key in self._kept if key.startswith(start)]:
             del self._kept[key]
             self._outbox.store("answer", key, None)
-        self._promised = {key for key in self._promised if not key.startswith(starts)}
+        self._promised = {key for key in self._promised if not key.startswith(start)}
 
     def tick(self) -> None:
-        kept = self._kept
-        while kept and (len(kept) > _MOST_KEPT or next(iter(kept.values()))[0] <= self._clock.now):
+        kept, now = self._kept, self._clock.now
+        self._run_time, self._ticked_at = self._run_time + min(now - self._ticked_at, _LONGEST_TICK_SECONDS), now
+        while kept and (len(kept) > _MOST_KEPT or next(iter(kept.values()))[0] <= self._run_time):
             self._outbox.store("answer", kept.popitem(last=False)[0], None)

@@ -8,11 +8,9 @@ from collections.abc import Iterable, Mapping
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
-from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
-from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, pack
 
@@ -27,12 +25,11 @@ class UpfLinks:
         outbox: Outbox,
         post: Post,
         sequence: SequenceNumbers,
-        responses: Responses,
         endpoints: Mapping[int, Endpoint],
         rate: float,
     ) -> None:
         self._clock, self._outbox, self._post, self._sequence, self._rate = clock, outbox, post, sequence, rate
-        self._responses, self.endpoints = responses, endpoints
+        self.endpoints = endpoints
         self.site_at = {endpoint: site for site, endpoint in endpoints.items()}
         self._channels = {site: Channel(rate) for site in endpoints}
         # For each site, the sequence numbers of its unanswered probes, and the session that each asks about.
@@ -56,9 +53,8 @@ class UpfLinks:
         return sequence
 
     def reset(self, site: int) -> None:
-        """The UPF begins a new life, so nothing that was asked of its last one, or by it, counts any more."""
+        """The UPF begins a new life, so nothing that was asked of its last one counts any more."""
         self._channels[site], self._probes[site] = Channel(self._rate), {}
-        self._responses.forget(self.endpoints[site][0], Msg.REPORT, Msg.NODE_REPORT)
 
     def is_struggling(self, site: int) -> bool:
         return self._channels[site].struggling

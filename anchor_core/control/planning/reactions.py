@@ -157,7 +157,7 @@ class Reactions:
         return ues.rows((ues.cell != NO_CELL) & ~ues.idle & (self._plan.pin == UNPINNED))
 
     def _usable(self) -> frozenset[int]:
-        return self._plan.deployed.intersection(self._anchors.ready) - self._plan.drained
+        return self._plan.deployed.intersection(self._anchors.serving) - self._plan.drained
 
     def _among(self, anchors: set[int]) -> np.ndarray:
         """A flag for each station, and a last one that CORE indexes."""

@@ -22,10 +22,9 @@ from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network import pipeline
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import Wiring, session_key
-from anchor_core.pfcp.numbers import Ie, ReportType
-from anchor_core.pfcp.rules import downlink_pdr, tunnels_of
+from anchor_core.pfcp.rules import tunnels_of
 from anchor_core.pfcp.tunnels import Role
-from anchor_core.pfcp.wire import pack, parse
+from anchor_core.pfcp.wire import parse
 
 LOG = logging.getLogger(__name__)
 _TIDY_SECONDS = 1.0
@@ -118,10 +117,9 @@ class CutOffWatch:
         return self._wiring.hosts[gnb].switch if gnb in self._wiring.hosts else None
 
     def _page(self, session: Session, _: Lost) -> None:
-        if pdr := downlink_pdr(parse(session.rules)):
+        if self._reports.page(session):
             LOG.info("%s has downlink data that its UPF has not reported, so it is paged", session.ue)
             self._copies.set_paged(session.copies[session.steered_to], True)
-            self._reports.send(session, ReportType.DOWNLINK_DATA, [(Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, pdr)]))])
             self._queue.add(session.seid)
 
     def _name(self, session: Session, lost: Lost) -> None:

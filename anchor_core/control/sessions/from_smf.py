@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
+
 from anchor_core.control.clock import Clock
 from anchor_core.control.messages import ReportAnswered, SessionRequested, SmfGone
 from anchor_core.control.options import ControlOptions
@@ -23,6 +25,8 @@ from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 _MOST_QUEUED = 16
 _BACKLOG_SHARE = 1 / 3  # Of the SMF's patience: establishments are taken while the core can clear them in this time.
 _SMALL_BACKLOG = 16  # So few are no overload, however slow they are.
+# SMFs count their requests up, though the standard does not ask it. So a number dates a request only among near ones.
+_SEQUENCE_NUMBERS, _NEARBY_NUMBERS, _REORDER_SECONDS = 1 << 24, 1 << 16, 5.0
 
 
 class FromSmf:
@@ -44,6 +48,7 @@ class FromSmf:
         self._clock, self._options, self._wiring = clock, options, wiring
         self._table, self._queue, self._ues, self._procedures = table, queue, ues, procedures
         self._charging, self._reports, self._orphans, self._responses = charging, reports, orphans, responses
+        self._recent: OrderedDict[int, tuple[int, float]] = OrderedDict()  # By SEID: its request's number, and when.
 
     def requested(self, message: SessionRequested) -> None:
         request = message.request
@@ -103,17 +108,36 @@ class FromSmf:
         admitted = admit_establishment(table, self._wiring, message.smf, request)
         summary, supi = admitted.summary, values.read_supi(find(request, Ie.USER_ID) or b"")
         name = supi or values.address_text(min(summary.addresses, key=len))
+        rivals = [*filter(None, (*admitted.rivals, table.by_smf_seid(message.smf, smf_seid)))]
+        objection = None
         if name in ues.row and not ues.lead(ues.row[name]).smf:
+            objection = f"{name} has a session that was given over REST"
+        elif any(self._has_overtaken(rival, message.request.sequence) for rival in rivals):
+            objection = f"a later request has given {name}'s SEID, TEID or address to another session"
+        if objection:
             for teid in set(summary.teids) - table.holders.keys():
                 table.free_teid(teid)
-            raise Refusal(Cause.REJECTED, f"{name} has a session that was given over REST")
-        for rival in filter(None, (*admitted.rivals, table.by_smf_seid(message.smf, smf_seid))):
+            raise Refusal(Cause.REJECTED, objection)
+        for rival in rivals:
             self._procedures.end_orphan(rival, "it gives its SEID, TEID or address to a new session")
         seid = table.new_seid()
         session = Session(seid, name, admitted.rules, summary, OPENING, message.smf, smf_seid, admitted.choose_ids)
         self._procedures.open(session, admitted.changes or [])
         procedure = Procedure(Msg.ESTABLISHMENT, b"", message.requester, AT_SERVING, reply=admitted.reply)
         self._procedures.enqueue(session, procedure)
+        self._forget_old_establishments()
+        self._recent[seid] = message.request.sequence, self._clock.now
+
+    def _has_overtaken(self, rival: Session, sequence: int) -> bool:
+        """Whether the SMF asked for `rival` after the request with this number, which it has then given up."""
+        self._forget_old_establishments()
+        if rival.seid not in self._recent or rival.state is CLOSING:
+            return False
+        return 0 < (self._recent[rival.seid][0] - sequence) % _SEQUENCE_NUMBERS < _NEARBY_NUMBERS
+
+    def _forget_old_establishments(self) -> None:
+        while self._recent and next(iter(self._recent.values()))[1] + _REORDER_SECONDS < self._clock.now:
+            self._recent.popitem(last=False)
 
     def _refuse_if_overloaded(self) -> None:
         """By the backlog's size at our pace, or by its age, which shows a UPF that is slower than that."""

@@ -153,11 +153,12 @@ class FromUpf:
         if session.state is CLOSING:
             return
         # Once the SMF has asked for the buffering to end, the UE is awake, and a report could only wake it again.
-        if kinds & ReportType.DOWNLINK_DATA and copy and copy.carrying and session.summary.buffering:
+        if kinds & ReportType.DOWNLINK_DATA and copy and session.summary.buffering:
             self._copies.set_paged(copy, True)
-            paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT]
-            may_end_buffering = any(procedure.state is QUEUED for procedure in session.procedures)
-            self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
+            if copy.carrying:  # Otherwise the UE is paged if it comes to be steered there.
+                paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT]
+                may_end_buffering = any(procedure.state is QUEUED for procedure in session.procedures)
+                self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
         kinds &= ~(ReportType.USAGE | ReportType.DOWNLINK_DATA | (0 if serves else ReportType.INACTIVITY))
         if kinds:
             rest = without(ies, Ie.REPORT_TYPE, Ie.USAGE_IN_REPORT, Ie.DOWNLINK_DATA_REPORT)

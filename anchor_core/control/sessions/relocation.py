@@ -17,6 +17,7 @@ from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.procedures import rules_are_final
 from anchor_core.control.sessions.readings import Readings
+from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import (
     ABANDONED,
     ANNOUNCED,
@@ -55,12 +56,13 @@ class Relocations:
         steering: Steering,
         consent: Consent,
         readings: Readings,
+        reports: Reports,
         plan: PlanPort,
         anchors: AnchorsPort,
     ) -> None:
         self._clock, self._outbox, self._name, self._notice_seconds = clock, outbox, anchor_name, notice_seconds
         self._queue, self._ues, self._goals, self._copies, self._steering = queue, ues, goals, copies, steering
-        self._readings, self._plan, self._anchors = readings, plan, anchors
+        self._readings, self._reports, self._plan, self._anchors = readings, reports, plan, anchors
         self._consent, self._subscribed = consent, consent.subscribed
         self.outcomes: Counter[str] = Counter()
 
@@ -158,8 +160,11 @@ class Relocations:
     def _steer(self, session: Session, goal: int, forced: bool) -> None:
         if goal != session.steered_to and self._may_steer(session, goal, forced):
             session.steered_to = goal
-            if goal in session.copies:
-                self._copies.start_carrying(session.copies[goal])
+            if copy := session.copies.get(goal):
+                # A UPF reports only the first packet that it buffers, and that report was not passed on.
+                if copy.paged and not copy.carrying and session.summary.buffering and session.summary.pages:
+                    self._reports.page(session)
+                self._copies.start_carrying(copy)
         self._steering.update(session)
         has_arrived = session.anchor != session.steered_to and not session.unconfirmed
         if has_arrived and not (session.relocation and session.relocation.destination == session.steered_to):

@@ -9,6 +9,7 @@ from anchor_core.control.sessions.session import Report, Session
 from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import Request
 from anchor_core.pfcp.numbers import Ie, Msg, ReportType
+from anchor_core.pfcp.rules import downlink_pdr
 from anchor_core.pfcp.wire import MAX_BODY, Ies, find_all, pack, parse
 
 LOG = logging.getLogger(__name__)
@@ -37,6 +38,14 @@ class Reports:
             session.reports += (report,)
             if not held:
                 self._submit(session, report)
+
+    def page(self, session: Session) -> bool:
+        """Report downlink data in place of a UPF that will not. Returns False if no PDR is for the downlink."""
+        pdr = downlink_pdr(parse(session.rules))
+        if pdr:
+            report = [(Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, pdr)]))]
+            self.send(session, ReportType.DOWNLINK_DATA, report, after_response=bool(session.procedures))
+        return bool(pdr)
 
     def send_usage(self, session: Session, usage: list[bytes], after_response: bool = False) -> None:
         """Usage that the SMF never acknowledged goes along, as it was, so that its UR-SEQN shows it to be a repeat."""

@@ -99,6 +99,7 @@ class Sessions:
             steering=steering,
             consent=Consent(wiring.anchor_name, plan, applications),
             readings=Readings(clock, queue, copies, charging, anchors),
+            reports=reports,
             plan=plan,
             anchors=anchors,
         )
