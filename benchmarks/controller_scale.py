@@ -1,8 +1,9 @@
 """The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
 
     python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20] [--no-react]
+        [--sessions pfcp]
 
-Sessions, handovers and positions arrive over REST in real time, the state is stored, and REST is queried all the while.
+Sessions, handovers and positions arrive in real time, the state is stored, and REST is queried all the while.
 The first size is the baseline. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
 measures the controller, and not the pace at which it feeds real UPFs.
 `drain_seconds` is 0.5, and `heartbeat_misses` 30.
@@ -24,6 +25,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import numpy as np
+import smf_feed
 
 from anchor_core import read_topology
 from anchor_core.files.traces import read_trace
@@ -39,8 +41,11 @@ OPTIONS = {"anchors": 10, "slot_seconds": 5, "drain_seconds": 0.5, "predictor": 
 
 
 class Names:
+    def __init__(self, name):
+        self._name = name
+
     def __getitem__(self, code):
-        return f"car{code}"
+        return self._name(code)
 
 
 class Feeder(Client):
@@ -48,16 +53,22 @@ class Feeder(Client):
 
     def __init__(self, url):
         super().__init__(url)
-        self.trace_time = multiprocessing.Value("d", lock=False)
+        self.trace_time, self.failures = (multiprocessing.Value("d", lock=False) for _ in range(2))
+        self.smf = None
 
     def request(self, method, path, body=None, query=None):
         if path == "/v1/positions":
             self.trace_time.value = body["positions"][0]["time"]
+        if path == "/v1/ues" and self.smf:
+            return self.smf.apply(**body)
         return super().request(method, path, body, query)
 
 
-def drive(feeder, topology, path, copies):
+def drive(controller, feeder, path, copies, over_pfcp):
     """Each copy of the traffic is shifted by its own few metres, so that copies do not hand over together."""
+    topology, names = controller.topology, Names(smf_feed.supi if over_pfcp else "car{}".format)
+    if over_pfcp:
+        feeder.smf = smf_feed.Smf(controller, feeder.failures)
     shifts = np.random.default_rng(0).normal(0, 30, (copies, 2)) * (np.arange(copies) > 0)[:, None]
 
     def multiplied():
@@ -65,7 +76,7 @@ def drive(feeder, topology, path, copies):
             ues = (rows.ue[:, None] * copies + np.arange(copies)).ravel()
             yield Rows(rows.time.repeat(copies), ues, (rows.xy[:, None] + shifts).reshape(-1, 2))
 
-    feed(feeder, topology, Trace(multiplied, Names()), seed=0)
+    feed(feeder, topology, Trace(multiplied, names), seed=0)
 
 
 def with_children(pid):
@@ -120,6 +131,7 @@ def measure(controller, feeder, driver, skipped, slots):
     while client.get("/v1/status")["slot"] < first:
         time.sleep(0.05)
     cpu, stolen, fed, loops = cpu_seconds(pid), stolen_seconds(), feeder.trace_time.value, []
+    failures = feeder.failures.value
     for path in itertools.cycle(QUERIES):
         began = time.perf_counter()
         answer = client.get(path)
@@ -143,6 +155,7 @@ def measure(controller, feeder, driver, skipped, slots):
         "stolen s a slot": (stolen_seconds() - stolen) / slots,
         "peak MB": peak_octets(pid) / 1e6,
         "trace s a slot": (feeder.trace_time.value - fed) / slots,
+        "SMF requests failed": feeder.failures.value - failures,
         "fixed loop ms, mean": np.mean(loops) * 1000,
         "fixed loop ms, least": min(loops) * 1000,
         "REST queries": len(waits),
@@ -158,6 +171,7 @@ def main():
     parser.add_argument("--slots", type=int, default=20)
     parser.add_argument("--skip", type=int, default=20, help="slots to let pass first")
     parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--sessions", choices=("rest", "pfcp"), default="rest")
     args = parser.parse_args()
     print(f"pfcp_rate is raised to {OPTIONS['pfcp_rate']:,} for this run", file=sys.stderr)
     topology, rows = read_topology(args.topology), []
@@ -167,7 +181,8 @@ def main():
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             controller = stack.enter_context(Running(folder, topology, **OPTIONS, react=args.react))
             feeder = Feeder(controller.url)
-            driver = multiprocessing.Process(target=drive, args=(feeder, topology, args.trace, copies))
+            order = controller, feeder, args.trace, copies, args.sessions == "pfcp"
+            driver = multiprocessing.Process(target=drive, args=order)
             driver.start()
             stack.callback(driver.kill)
             rows.append(measure(controller, feeder, driver, args.skip, args.slots))
