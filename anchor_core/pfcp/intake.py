@@ -5,16 +5,19 @@ unsupported refused. It is the form that Open5GS's UPF needs, and `dialect.py` m
 from __future__ import annotations
 
 from collections.abc import Callable, Container
+from functools import lru_cache
+from operator import itemgetter
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, Action, Cause, Ie, Interface
 from anchor_core.pfcp.rules import FAR, KINDS, PDR, Kind, by_id, failed_rule, rule_id
-from anchor_core.pfcp.tunnels import Role, destination_of, role_of
+from anchor_core.pfcp.tunnels import destination_of
 from anchor_core.pfcp.urr import read_urr
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
 
 _FQ_CSID = 65
 _HOP_BY_HOP = (Ie.NODE_ID, Ie.F_SEID, Ie.RECOVERY_TIME_STAMP, Ie.SEREQ_FLAGS, _FQ_CSID)
+_PDR_CHANGES, _FAR_CHANGES = (Ie.CREATE_PDR, Ie.UPDATE_PDR), (Ie.CREATE_FAR, Ie.UPDATE_FAR)
 _UNSUPPORTED = {
     Ie.CREATE_TRAFFIC_ENDPOINT: "traffic endpoints",
     Ie.CREATE_MAR: "multi-access sessions",
@@ -53,10 +56,10 @@ class Intake:
         if pdn_type is not None and (not pdn_type or pdn_type[0] & 7 not in (1, 2, 3)):
             raise Refusal(Cause.NOT_SUPPORTED, "only IP sessions are supported", Ie.PDN_TYPE)
         changes, self._request = [], request
-        for ie, value in sorted(without(request, *_HOP_BY_HOP), key=lambda ie: ie[0]):  # PDRs before their FARs.
-            if ie in (Ie.CREATE_PDR, Ie.UPDATE_PDR):
+        for ie, value in sorted(without(request, *_HOP_BY_HOP), key=itemgetter(0)):  # PDRs before their FARs.
+            if ie in _PDR_CHANGES:
                 value = pack(self._pdr(parse(value), creating=ie == Ie.CREATE_PDR))
-            elif ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR):
+            elif ie in _FAR_CHANGES:
                 value = pack(self._far(parse(value), creating=ie == Ie.CREATE_FAR))
             elif ie in (Ie.CREATE_URR, Ie.UPDATE_URR, Ie.QUERY_URR):
                 value = _urr(value)
@@ -73,14 +76,19 @@ class Intake:
 
     def _destination(self, far_id: bytes | None) -> int | None:
         """The Destination Interface that this FAR will have after the request."""
-        fars = (parse(value) for ie, value in (*self._request, *self._rules) if ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR))
-        said = (destination_of(far) for far in fars if find(far, Ie.FAR_ID) == far_id)
-        return next((interface for interface in said if interface is not None), None)
+        for ie, value in self._request + self._rules:
+            if ie in _FAR_CHANGES and find(far := parse(value), Ie.FAR_ID) == far_id:
+                interface = destination_of(far)
+                if interface is not None:
+                    return interface
+        return None
 
     def _takes_from_a_gnb(self, far_id: bytes) -> bool:
+        if far_id in self._fars_from_gnbs or not self._rules:
+            return far_id in self._fars_from_gnbs
         pdis = (find(pdr, Ie.PDI) for pdr in by_id(self._rules, PDR).values() if find(pdr, Ie.FAR_ID) == far_id)
         sources = (values.flags(parse(pdi or b""), Ie.SOURCE_INTERFACE) & 15 for pdi in pdis)
-        return far_id in self._fars_from_gnbs or Interface.ACCESS in sources
+        return Interface.ACCESS in sources
 
     def _pdr(self, fields: Ies, creating: bool) -> Ies:
         name = rule_id(PDR, fields)
@@ -95,7 +103,7 @@ class Intake:
         if source == Interface.ACCESS:
             self._fars_from_gnbs.add(far_id)
         # On a PDR of type N3, Open5GS drops what does not come from the UE's address, as forwarded downlink does not.
-        if _lacks_type(pdi, source) and role_of(source, self._destination(far_id)) is not Role.INDIRECT_FORWARDING:
+        if _lacks_type(pdi, source) and not (source == Interface.ACCESS == self._destination(far_id)):
             pdi.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[source]])))
         tunnel = find(pdi, Ie.F_TEID)
         if tunnel is not None:
@@ -170,6 +178,7 @@ def _lacks_type(fields: Ies, interface: int) -> bool:
     return interface in INTERFACE_TYPES and find(fields, Ie.INTERFACE_TYPE) is None
 
 
+@lru_cache(maxsize=1024)  # Most sessions have the same few URRs.
 def _urr(group: bytes) -> bytes:
     """OAI's SMF sends the two octets of Reporting Triggers that Release 15 had, and Open5GS reads three."""
     read_urr(group)  # Refuses what is malformed.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import NamedTuple, Optional
 
 from msgspec import Struct
@@ -69,27 +71,30 @@ def failed_rule(kind: Kind, name: bytes, reason: str) -> Refusal:
 
 
 def by_id(rules: Ies, kind: Kind) -> dict[bytes, Ies]:
-    return {rule_id(kind, fields): fields for fields in map(parse, find_all(rules, kind.create))}
+    return {rule_id(kind, fields := parse(group)): fields for ie, group in rules if ie == kind.create}
 
 
 def merge(rules: Ies, changes: Ies) -> Ies:
     """`rules` after a modification. Removals apply first, then creations, then updates. One-shot IEs are dropped."""
-    touched = {KINDS[ie] for ie, _ in changes if ie in KINDS}
+    groups: defaultdict[int, list[bytes]] = defaultdict(list)
+    for ie, value in changes:
+        groups[ie].append(value)
+    touched = {KINDS[ie] for ie in groups if ie in KINDS}
     others = [ie for ie in changes if ie[0] not in KINDS and ie[0] not in _ONE_SHOT]
     merged = replaced(without(rules, *(kind.create for kind in touched)), others)
     for kind in touched:
-        known = by_id(rules, kind)
-        for fields in map(parse, find_all(changes, kind.remove)):
-            known.pop(rule_id(kind, fields), None)
-        for fields in map(parse, find_all(changes, kind.create)):
-            known[rule_id(kind, fields)] = fields  # free5GC creates a rule again to replace it.
-        for fields in map(parse, find_all(changes, kind.update)):
+        known = {rule_id(kind, parse(group)): group for group in find_all(rules, kind.create)} if rules else {}
+        for group in groups[kind.remove]:
+            known.pop(rule_id(kind, parse(group)), None)
+        for group in groups[kind.create]:
+            known[rule_id(kind, parse(group))] = group  # free5GC creates a rule again to replace it.
+        for fields in map(parse, groups[kind.update]):
             name = rule_id(kind, fields)
             if name not in known:
                 raise failed_rule(kind, name, "there is no such rule to update")
-            known[name] = _updated(known[name], fields)
-        merged += [(kind.create, pack(fields)) for fields in known.values()]
-    return sorted(merged, key=lambda ie: ie[0])
+            known[name] = pack(_updated(parse(known[name]), fields))
+        merged += [(kind.create, group) for group in known.values()]
+    return sorted(merged, key=itemgetter(0))
 
 
 def _updated(fields: Ies, changes: Ies) -> Ies:

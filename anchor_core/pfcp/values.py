@@ -147,15 +147,17 @@ def read_ue_addresses(value: bytes) -> list[bytes]:
 
 def address_text(address: bytes) -> str:
     """Of an IPv4 address, or of the eight octets of an IPv6 /64."""
-    return str(ip_address(address if len(address) == 4 else address + bytes(8)))
+    return ".".join(map(str, address)) if len(address) == 4 else str(ip_address(address + bytes(8)))
 
 
 def read_supi(value: bytes) -> str | None:
     """The SUPI in a User ID IE, as `imsi-<digits>` or `nai-<text>`."""
+    if not value:
+        return None
     fields = {}
     at = 1
     for bit, name in enumerate(("imsi", "imei", "msisdn", "nai", "supi")):
-        if value and value[0] >> bit & 1 and at < len(value):
+        if value[0] >> bit & 1 and at < len(value):
             fields[name] = value[at + 1 : at + 1 + value[at]]
             at += 1 + value[at]
     if fields.get("imsi"):

@@ -16,6 +16,7 @@ Ies = list[tuple[int, bytes]]
 
 MAX_BODY = 65_000  # What fits a UDP datagram, with room for the IEs that the controller adds.
 _TLV = struct.Struct("!HH")
+_read_tlv, _write_tlv = _TLV.unpack_from, _TLV.pack
 _NODE_HEADER = struct.Struct("!BBHI")
 _SESSION_HEADER = struct.Struct("!BBHQI")
 
@@ -70,20 +71,20 @@ def decode(datagram: bytes) -> list[Message]:
 def parse(data: bytes) -> Ies:
     ies = []
     at, size = 0, len(data)
-    while at + 4 <= size:
-        kind, length = _TLV.unpack_from(data, at)
-        at += 4 + length
-        if at > size:
-            raise Refusal(Cause.INVALID_LENGTH, f"IE {kind} runs past its container", kind)
-        ies.append((kind, data[at - length : at]))
-    if at != size:
+    while (start := at + 4) <= size:
+        kind, length = _read_tlv(data, at)
+        at = start + length
+        ies.append((kind, data[start:at]))
+    if at > size:
+        raise Refusal(Cause.INVALID_LENGTH, f"IE {kind} runs past its container", kind)
+    if at < size:
         raise Refusal(Cause.INVALID_LENGTH, "stray octets follow the last IE")
     return ies
 
 
 def pack(ies: Iterable[tuple[int, bytes]]) -> bytes:
     try:
-        return b"".join([_TLV.pack(kind, len(value)) + value for kind, value in ies])
+        return b"".join([_write_tlv(kind, len(value)) + value for kind, value in ies])
     except struct.error:
         raise Refusal(Cause.NO_RESOURCES, "a grouped IE has grown beyond 65,535 octets") from None
 
@@ -100,12 +101,12 @@ def find_all(ies: Ies, kind: int) -> list[bytes]:
 
 
 def require(ies: Ies, kind: int, octets: int = 1) -> bytes:
-    value = find(ies, kind)
-    if value is None:
-        raise Refusal(Cause.MANDATORY_IE_MISSING, f"IE {kind} is missing", kind)
-    if len(value) < octets:
-        raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"IE {kind} is shorter than {octets} octets", kind)
-    return value
+    for found, value in ies:
+        if found == kind:
+            if len(value) < octets:
+                raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"IE {kind} is shorter than {octets} octets", kind)
+            return value
+    raise Refusal(Cause.MANDATORY_IE_MISSING, f"IE {kind} is missing", kind)
 
 
 def without(ies: Ies, *kinds: int) -> Ies:
@@ -114,5 +115,5 @@ def without(ies: Ies, *kinds: int) -> Ies:
 
 def replaced(ies: Ies, changes: Ies) -> Ies:
     """`ies` with each type that occurs in `changes` taken from there."""
-    kinds = {kind for kind, _ in changes}
+    kinds = dict(changes)
     return [ie for ie in ies if ie[0] not in kinds] + changes

@@ -45,9 +45,9 @@ class Charging:
         now = self._clock.unix_time
         usage.urrs = {**usage.urrs, **urrs_of(session.rules)}  # A removed URR stays until its last report is made.
         for ie, value in changes:
-            if ie in (Ie.CREATE_URR, Ie.UPDATE_URR) and (urr := _id_of(fields := parse(value))) in usage.urrs:
+            if ie in (Ie.CREATE_URR, Ie.UPDATE_URR) and (urr := read_urr(value).id) in usage.urrs:
                 if urr in usage.meters:
-                    usage.meters[urr].update(fields, now)
+                    usage.meters[urr].update(parse(value), now)
                 else:
                     usage.meters[urr] = Meter.begin(usage.urrs[urr], now)
         usage.revision += 1
