@@ -60,7 +60,8 @@ def test_followers_that_lag_by_any_amount_see_what_was_written_and_the_journal_s
 
 
 def test_a_commit_of_several_transactions_counts_whole_or_not_at_all(etcd):
-    large, sent = {("session", str(n)): bytes(1000) for n in range(3000)}, []
+    noise = random.Random(0).randbytes  # Rows are compressed, so zeros would fit one transaction.
+    large, sent = {("session", str(n)): noise(1000) for n in range(3000)}, []
 
     def dies_after_two(*transaction):
         if len(sent) == 2:
