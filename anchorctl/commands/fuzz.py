@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 import gc
 import logging
+import multiprocessing
 import os
 import traceback
 from collections import Counter
@@ -31,7 +32,9 @@ def run(args: argparse.Namespace) -> int:
     seeds = range(args.seed, args.seed + args.schedules)
     totals: Counter[str] = Counter()
     failures = {}
-    pool = ProcessPoolExecutor(args.jobs, initializer=_prepare_worker)
+    # A batch's rules come in a set's order, so a seed repeats only in a process whose hashes do.
+    os.environ["PYTHONHASHSEED"] = "0"
+    pool = ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn"), _prepare_worker)
     try:
         outcomes = pool.map(_attempt, seeds, chunksize=_PER_TASK)
         with bar(total=len(seeds), unit=" schedules") as progress:

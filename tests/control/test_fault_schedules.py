@@ -1,4 +1,7 @@
 import logging
+import os
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -57,6 +60,15 @@ def test_a_cut_link_excuses_no_packet_that_does_not_cross_it():
 
 def test_a_seed_repeats_exactly():
     assert schedule.run_schedule(7) == schedule.run_schedule(7) != Counter()
+
+
+@pytest.mark.slow
+def test_seeds_repeat_in_another_process():
+    def totals(hash_seed):
+        command = [sys.executable, "-m", "anchorctl", "fuzz", "--schedules=40", "--seed=6000", "--json"]
+        return subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": hash_seed})
+
+    assert totals("1") == totals("2")
 
 
 def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
