@@ -11,7 +11,7 @@ from operator import itemgetter
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, Action, Cause, Ie, Interface
 from anchor_core.pfcp.rules import FAR, KINDS, PDR, Kind, by_id, failed_rule, rule_id
-from anchor_core.pfcp.tunnels import destination_of
+from anchor_core.pfcp.tunnels import Role, destination_of, role_of
 from anchor_core.pfcp.urr import read_urr
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, replaced, require, without
 
@@ -84,8 +84,8 @@ class Intake:
         return None
 
     def _takes_from_a_gnb(self, far_id: bytes) -> bool:
-        if far_id in self._fars_from_gnbs or not self._rules:
-            return far_id in self._fars_from_gnbs
+        if far_id in self._fars_from_gnbs:
+            return True
         pdis = (find(pdr, Ie.PDI) for pdr in by_id(self._rules, PDR).values() if find(pdr, Ie.FAR_ID) == far_id)
         sources = (values.flags(parse(pdi or b""), Ie.SOURCE_INTERFACE) & 15 for pdi in pdis)
         return Interface.ACCESS in sources
@@ -102,8 +102,9 @@ class Intake:
         far_id = find(fields, Ie.FAR_ID) or find(by_id(self._rules, PDR).get(name, []), Ie.FAR_ID)
         if source == Interface.ACCESS:
             self._fars_from_gnbs.add(far_id)
+        destination = self._destination(far_id) if source == Interface.ACCESS and _lacks_type(pdi, source) else None
         # On a PDR of type N3, Open5GS drops what does not come from the UE's address, as forwarded downlink does not.
-        if _lacks_type(pdi, source) and not (source == Interface.ACCESS == self._destination(far_id)):
+        if _lacks_type(pdi, source) and role_of(source, destination) is not Role.INDIRECT_FORWARDING:
             pdi.append((Ie.INTERFACE_TYPE, bytes([INTERFACE_TYPES[source]])))
         tunnel = find(pdi, Ie.F_TEID)
         if tunnel is not None:
@@ -155,7 +156,7 @@ class Intake:
             if tunnel is None or destination == Interface.CORE:
                 raise Refusal(Cause.NOT_SUPPORTED, "only N3 tunnels over IPv4 are supported", Ie.OUTER_HEADER_CREATION)
             if destination == Interface.ACCESS and tunnel[1] not in self._reachable:
-                raise failed_rule(FAR, name, f"the gNB {'.'.join(map(str, tunnel[1]))} is not in the inventory")
+                raise failed_rule(FAR, name, f"the gNB {values.address_text(tunnel[1])} is not in the inventory")
         return replaced(fields, [(part, pack(forwarding))])
 
 

@@ -83,7 +83,7 @@ def merge(rules: Ies, changes: Ies) -> Ies:
     others = [ie for ie in changes if ie[0] not in KINDS and ie[0] not in _ONE_SHOT]
     merged = replaced(without(rules, *(kind.create for kind in touched)), others)
     for kind in touched:
-        known = {rule_id(kind, parse(group)): group for group in find_all(rules, kind.create)} if rules else {}
+        known = {rule_id(kind, parse(group)): group for group in find_all(rules, kind.create)}
         for group in groups[kind.remove]:
             known.pop(rule_id(kind, parse(group)), None)
         for group in groups[kind.create]:

@@ -101,12 +101,12 @@ def find_all(ies: Ies, kind: int) -> list[bytes]:
 
 
 def require(ies: Ies, kind: int, octets: int = 1) -> bytes:
-    for found, value in ies:
-        if found == kind:
-            if len(value) < octets:
-                raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"IE {kind} is shorter than {octets} octets", kind)
-            return value
-    raise Refusal(Cause.MANDATORY_IE_MISSING, f"IE {kind} is missing", kind)
+    value = find(ies, kind)
+    if value is None:
+        raise Refusal(Cause.MANDATORY_IE_MISSING, f"IE {kind} is missing", kind)
+    if len(value) < octets:
+        raise Refusal(Cause.MANDATORY_IE_INCORRECT, f"IE {kind} is shorter than {octets} octets", kind)
+    return value
 
 
 def without(ies: Ies, *kinds: int) -> Ies:
