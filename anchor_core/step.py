@@ -12,7 +12,8 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.mobility.attachment import Attachment
-from anchor_core.mobility.lstm import Model, reach
+from anchor_core.mobility.borders import exact_cells, likely_cells
+from anchor_core.mobility.lstm import Model
 from anchor_core.mobility.predictors import Predictor, load_predictor
 from anchor_core.placement.plan import decide
 from anchor_core.placement.problem import Outcome
@@ -65,8 +66,11 @@ class Planner:
         twin.settings, twin._memory = settings, copy.deepcopy(self._memory)
         return twin
 
-    def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
-        """Each UE's cell one slot ahead. A UE with no position stays in its cell."""
+    def predict(self, topology: Topology, fleet: Fleet, sparing: bool = False) -> np.ndarray:
+        """Each UE's cell one slot ahead. A UE with no position stays in its cell.
+
+        With `sparing`, the LSTM is not asked about UEs whose cell it is unlikely to change.
+        """
         if fleet.predicted is not None:
             return np.asarray(fleet.predicted, dtype=np.int64)
         if self.predictor is None:
@@ -75,14 +79,10 @@ class Planner:
         if fleet.history is None or topology.xy is None or not fleet.history.known.any():
             return cells
         attachment, history, horizon = self._attachment_on(topology), fleet.history, self.settings.slot_seconds
-        placed = history.known
         if isinstance(self.predictor, Model):
-            # Most UEs are too deep inside their cells for any answer of the LSTM's to matter.
-            placed = placed & ~attachment.keeps(*reach(history, horizon), cells)
-            xy = self.predictor(history, horizon, placed)
-        else:
-            xy = self.predictor(history, horizon)
-        placed = placed & np.isfinite(xy[:, 0] + xy[:, 1])
+            return (likely_cells if sparing else exact_cells)(self.predictor, attachment, history, horizon, cells)
+        xy = self.predictor(history, horizon)
+        placed = history.known & np.isfinite(xy[:, 0] + xy[:, 1])
         rows = slice(None) if placed.all() else placed
         cells[rows] = attachment.attach(xy[rows], cells[rows])
         return cells

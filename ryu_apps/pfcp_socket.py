@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import eventlet
 import eventlet.hubs
@@ -24,23 +24,25 @@ class PfcpSocket:
         self._socket = getattr(self._green, "fd", self._green)
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
+        self._buffer = memoryview(bytearray(65536))
         self._unreachable: set[Endpoint] = set()
 
     def close(self) -> None:
         self._green.close()
 
-    def serve(self, receive: Callable[[bytes, Endpoint], None]) -> None:
+    def serve(self, receive: Callable[[list[tuple[bytes, Endpoint]]], None]) -> None:
         while True:
             eventlet.hubs.trampoline(self._socket.fileno(), read=True)
-            for datagram, peer in self.arrived():
-                receive(datagram, peer)
+            receive(self.arrived())
 
-    def arrived(self) -> Iterator[tuple[bytes, Endpoint]]:
+    def arrived(self) -> list[tuple[bytes, Endpoint]]:
         """Never waits."""
+        datagrams = []
         with contextlib.suppress(OSError):
             for _ in range(_PER_TURN):
-                datagram, peer = self._socket.recvfrom(65536)
-                yield datagram, peer[:2]
+                size, peer = self._socket.recvfrom_into(self._buffer)
+                datagrams.append((self._buffer[:size].tobytes(), peer[:2]))
+        return datagrams
 
     def send(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         """A datagram that cannot be sent counts as lost, and is repeated like one."""

@@ -27,7 +27,6 @@ from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
-from ryu_apps.predictions import Predictions
 from ryu_apps.store import Store, StoreError, Unavailable
 from ryu_apps.term import Equipment, Term, exit_if_it_fails
 
@@ -51,7 +50,7 @@ class Service:
         self.roles = Roles(self.wiring, self.switches, config.app.switch_roles, self._may_claim, self._give_way)
         upfs = {topology.index[upf.site]: upf for upf in inventory.upfs}
         orchestrator = create_orchestrator(config, inventory)
-        self._equipment = Equipment(self.switches, self.roles, self.events, Predictions(), orchestrator, upfs)
+        self._equipment = Equipment(self.switches, self.roles, self.events, orchestrator, upfs)
         self._overrides: live_settings.Overrides = {}
         self._preview_lock = eventlet.semaphore.Semaphore()
         self._open()

@@ -32,7 +32,7 @@ from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import Orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
-from ryu_apps.predictions import Predictions
+from ryu_apps.predictions import predict
 from ryu_apps.store import Unavailable
 
 LOG = logging.getLogger(__name__)
@@ -49,7 +49,6 @@ class Equipment(NamedTuple):
     switches: Switches
     roles: Roles
     events: EventLog
-    predictions: Predictions
     orchestrator: Orchestrator
     upfs: dict[int, Upf]  # By site.
 
@@ -74,7 +73,7 @@ class Term:
     def start(self) -> None:
         self._flush(0)
         eventlet.spawn_n(self._find_leftover_anchors)
-        loops = (self._flush_for_ever, lambda: self.pfcp.serve(self._datagram), lambda: self._store.run(self._release))
+        loops = (self._flush_for_ever, lambda: self.pfcp.serve(self._receive), lambda: self._store.run(self._release))
         self._threads = [eventlet.spawn(exit_if_it_fails, loop) for loop in loops]
 
     def end(self) -> None:
@@ -173,12 +172,14 @@ class Term:
             if not self._number or time.monotonic() < came_at + self._patience:
                 self.now().datagram_received(datagram, peer)
 
-    def _datagram(self, datagram: bytes, peer: Endpoint) -> None:
-        if self._kept or self._store.is_behind():
-            self.pfcp.send(self.for_event().datagram_without_store(datagram, peer))
-            self._keep(datagram, peer)
-        else:
-            self.for_event().datagram_received(datagram, peer)
+    def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:
+        controller, must_wait = self.for_event(), bool(self._kept) or self._store.is_behind()
+        for datagram, peer in datagrams:
+            if must_wait:
+                self.pfcp.send(controller.datagram_without_store(datagram, peer))
+                self._keep(datagram, peer)
+            else:
+                controller.datagram_received(datagram, peer)
 
     def _answer_heartbeats_while_loading(self, controller: Controller) -> None:
         """A large state takes seconds to load, and a peer whose heartbeats go unanswered would end its sessions."""
@@ -193,7 +194,7 @@ class Term:
                 self._kept.popitem(last=False)
 
     def _plan(self, job: PlanJob) -> None:
-        self._equipment.predictions.make(job)
+        predict(job)
         # A strategy may take long, and would stall every green thread.
         eventlet.tpool.execute(job.plan, time.monotonic)
         self.for_event().finish_slot(job)

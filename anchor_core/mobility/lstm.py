@@ -44,10 +44,9 @@ class Model:
         self.places = known_places
         self._layers = [self._fuse(layer) for layer in (0, 1)]
 
-    def __call__(self, history: History, horizon: float, chosen: np.ndarray | bool = True) -> np.ndarray:
-        """UEs that are not `chosen` (m,) cost nothing, and stay where they are."""
+    def __call__(self, history: History, horizon: float) -> np.ndarray:
         xy = history.last_xy.copy()
-        moved = np.flatnonzero(chosen & (history.count > 1) & ~motion.has_jumped(history))
+        moved = np.flatnonzero((history.count > 1) & ~motion.has_jumped(history))
         for start in range(0, len(moved), _BLOCK):
             ues = moved[start : start + _BLOCK]
             position = self._predict(history[ues], horizon)

@@ -13,11 +13,15 @@ _SHORTEST_BASE_SECONDS = 0.5  # Over less, the error of a fix outweighs the dist
 
 
 class History:
-    """Recent fixes of `m` UEs. It shares nothing with the `Tracks` that made it."""
+    """Recent fixes of `m` UEs."""
 
-    def __init__(self, ring: np.ndarray, written: np.ndarray) -> None:
-        """`ring` (m, depth, 3) holds time, x and y; a UE's fix number `k` of `written` (m,) is at `k % depth`."""
-        self._ring = ring
+    def __init__(self, ring: np.ndarray, written: np.ndarray, rows: np.ndarray | None = None) -> None:
+        """`ring` (m, depth, 3) holds time, x and y; a UE's fix number `k` of `written` (m,) is at `k % depth`.
+
+        With `rows` (m,), the ring holds other UEs too, and these are ours.
+        """
+        self._ring = np.ascontiguousarray(ring)
+        self._rows = np.arange(len(written)) if rows is None else rows
         self._written = written
         self.count: np.ndarray = np.minimum(written, ring.shape[1])
         self.known: np.ndarray = written > 0
@@ -29,12 +33,13 @@ class History:
         return len(self._written)
 
     def __getitem__(self, ues: slice | np.ndarray) -> History:
-        return History(self._ring[ues], self._written[ues])
+        return History(self._ring, self._written[ues], self._rows[ues])
 
     def fix(self, back: int) -> np.ndarray:
         """(m, 3) time, x and y of the fix `back` before the last, or of the oldest. NaN for a UE with none."""
-        column = (self._written - 1 - np.minimum(back, self.count - 1)) % self._ring.shape[1]
-        fixes = self._ring[np.arange(len(self)), column]
+        depth = self._ring.shape[1]
+        column = (self._written - 1 - np.minimum(back, self.count - 1)) % depth
+        fixes = self._ring.reshape(-1, 3).take(depth * self._rows + column, axis=0)
         fixes[~self.known] = np.nan
         return fixes
 
@@ -43,7 +48,7 @@ class History:
         """(m, depth, 3) time, x and y, oldest first. A short history repeats its oldest fix at the front."""
         depth = self._ring.shape[1]
         back = np.minimum(np.arange(depth - 1, -1, -1), self.count[:, None] - 1)
-        cells = (self._written[:, None] - 1 - back) % depth + depth * np.arange(len(self))[:, None]
+        cells = (self._written[:, None] - 1 - back) % depth + depth * self._rows[:, None]
         fixes = self._ring.reshape(-1, 3).take(cells, axis=0)
         fixes[~self.known] = np.nan
         return fixes
@@ -63,7 +68,7 @@ class Tracks:
     """Fixes by a row number that the caller chooses, and may use again after `forget`."""
 
     def __init__(self) -> None:
-        self._ring = self._lent = np.zeros((0, DEPTH, 3))
+        self._ring = np.zeros((0, DEPTH, 3))
         self._written = np.zeros(0, np.int64)
         self._latest = np.zeros(0)
         self._late_reports = np.zeros(0, np.int8)
@@ -102,13 +107,12 @@ class Tracks:
         self._late_reports[rows] = 0
 
     def take(self, rows: np.ndarray, lend: bool = False) -> History:
-        """A lent history lasts only until the next is lent. Fresh memory would cost several times the copy."""
+        """A lent history copies nothing, and so lasts only until the next fix is added."""
         rows = np.asarray(rows, np.intp)
         self._grow(int(rows.max(initial=-1)) + 1)
-        if lend and len(self._lent) < len(rows):
-            self._lent = np.empty((max(len(rows), len(self._ring)), DEPTH, 3))
-        ring = self._ring.take(rows, axis=0, out=self._lent[: len(rows)] if lend else None, mode="clip")
-        return History(ring, self._written[rows])
+        if lend:
+            return History(self._ring, self._written[rows], rows)
+        return History(self._ring.take(rows, axis=0), self._written[rows])
 
     def _notice_clock_jumps(self, rows: np.ndarray, newest: np.ndarray) -> None:
         behind = np.where(self._written[rows] > 0, self._latest[rows] - newest, 0.0)
@@ -129,7 +133,7 @@ class Tracks:
         if added.max() > DEPTH:
             recent = number >= self._written[rows] - DEPTH
             rows, number, fixes = rows[recent], number[recent], fixes[recent]
-        self._ring[rows, number % DEPTH] = fixes
+        self._ring.reshape(-1, 3)[DEPTH * rows + number % DEPTH] = fixes
 
     def _grow(self, size: int) -> None:
         held = len(self._written)

@@ -211,3 +211,30 @@ def test_skipping_the_lstm_deep_inside_a_cell_changes_no_predicted_cell(seed, mo
     monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
     assert planner.predict(topology, Fleet(serving, serving, history)).tolist() == expected.tolist()
     assert 0 < sum(asked) < 0.95 * (history.count > 1).sum()
+
+
+@pytest.mark.parametrize("trust", [1, 3])
+def test_sparing_the_lstm_changes_few_predicted_handovers_however_bold_the_model(trust, monkeypatch):
+    city, tracks = City(ues=6000), Tracks()
+    for second in city.trace(12):
+        tracks.add(second.ue, second.time, second.xy)
+    serving = Attachment(city.topology).nearest(second.xy)
+    fleet, planner = Fleet(serving, serving, tracks.take(second.ue, lend=True)), Planner(PlanSettings(1))
+    planner.predictor = LSTM.hedged(trust)
+    asked, forward = [], planner.predictor.forward
+    monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
+    exact, asked_exactly = planner.predict(city.topology, fleet), sum(asked)
+    likely = planner.predict(city.topology, fleet, sparing=True)
+    handovers = (exact != serving).sum()
+    assert handovers > 100 and (likely != exact).sum() <= 0.02 * handovers
+    assert sum(asked) - asked_exactly < 0.8 * asked_exactly
+
+
+def test_sparing_the_lstm_leaves_ues_with_no_fix_or_a_glitch_where_the_model_would():
+    rng, topology = np.random.default_rng(0), City().topology
+    history = erratic(rng, 3000)
+    serving = Attachment(topology).nearest(np.nan_to_num(history.last_xy) + rng.normal(0, 60, (3000, 2)))
+    fleet, planner = Fleet(serving, serving, history), Planner(PlanSettings(1))
+    unmoved = (history.count < 2) | motion.has_jumped(history)
+    exact, likely = (planner.predict(topology, fleet, sparing)[unmoved] for sparing in (False, True))
+    assert unmoved.sum() > 100 and exact.tolist() == likely.tolist()

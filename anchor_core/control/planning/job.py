@@ -14,6 +14,7 @@ import numpy as np
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.ports import FabricPort, UesPort
+from anchor_core.mobility.lstm import Model
 from anchor_core.mobility.tracks import Tracks
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import CORE, Wiring
@@ -54,6 +55,7 @@ class PlanJob:
     def predict(self, clock: Callable[[], float], ask: Callable[[Fleet], np.ndarray], most: int = sys.maxsize) -> None:
         """Call it from the controller's thread. `ask` predicts `most` UEs at a time, and may let events in.
 
+        With the LSTM it may do so only when it has finished, as the histories are then not copied.
         Never raises: without a prediction UEs are planned where they are.
         """
         began = clock()
@@ -66,7 +68,7 @@ class PlanJob:
         try:
             for start in range(0, len(predicted), most):
                 piece = slice(start, start + most)
-                history = self.tracks.take(rows[piece], lend=True)
+                history = self.tracks.take(rows[piece], lend=isinstance(self.planner.predictor, Model))
                 predicted[piece] = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history))
         except Exception as error:
             self.errors["predictor"], predicted = error, fleet.cell
