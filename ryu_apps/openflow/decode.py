@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
 from typing import Any, Optional
+
+import numpy as np
 
 from anchor_core.network.pipeline import CONTROLLER, COOKIE, COOKIE_MASK, SHAPES, Action, Match, port
 from ryu_apps.openflow.fields import FIELDS, STRAY
 
-_ENTRY = struct.Struct("!HBx8xHHH6xQ8xQ")  # Length, table, priority, two timeouts, cookie, octets.
+_ENTRY = struct.Struct("!40xQ")  # An entry's header, which ends in its octets.
+_KIND = struct.Struct("!HBx8xHI6xQ")  # Its length, table, priority, both timeouts and cookie.
 _PAIR = struct.Struct("!HH")
 _REPLY_HEADER = 16
 _GOTO_TABLE, _APPLY_ACTIONS, _OUTPUT, _SET_FIELD = 1, 4, 0, 25
@@ -19,29 +24,40 @@ _ALTERED: Action = (b"altered",)  # Equals no action that we want, so the rule i
 _MOST_LAYOUTS = 256
 
 _Head = tuple[int, int, int]  # Shape, table and priority.
-_Layout = Callable[[bytes], Optional[tuple[Match, Action]]]
-_layouts: dict[tuple[_Head, int], _Layout | None] = {}
+_Entry = tuple[Match, Action, int]
+_Layout = Callable[[list[bytes]], Optional[Iterable[_Entry]]]
+_layouts: dict[tuple[Any, ...], _Layout | None] = {}  # By what `_KIND` reads.
 
 
-def flow_entries(reply: bytes) -> Iterator[tuple[Match, Action, int]]:
+def flow_entries(reply: bytes) -> list[_Entry]:
     """Each rule with our cookie, and the octets that it has matched."""
-    at = _REPLY_HEADER
-    while at < len(reply):
-        length, table, priority, idle, hard, cookie, octets = _ENTRY.unpack_from(reply, at)
-        if length < _ENTRY.size + 8:
+    kinds: dict[tuple[Any, ...], list[bytes]] = defaultdict(list)
+    at, size, kind_at = _REPLY_HEADER, len(reply), _KIND.unpack_from
+    while at < size:
+        kind = kind_at(reply, at)
+        if kind[0] < _ENTRY.size + 8:
             raise ValueError("a flow entry is shorter than its header")
-        if cookie & COOKIE_MASK == COOKIE:
-            head, rest = (cookie & ~COOKIE_MASK, table, priority), reply[at + _ENTRY.size : at + length]
-            if (head, length) not in _layouts and len(_layouts) < _MOST_LAYOUTS:
-                _layouts[head, length] = _learn(head, rest)
-            layout = _layouts.get((head, length))
-            match, action = (layout and layout(rest)) or _rule(*head, rest)
-            yield match, _ALTERED if idle or hard else action, octets
-        at += length
+        kinds[kind].append(reply[at : (at := at + kind[0])])
+    entries: list[_Entry] = []
+    for kind, alike in kinds.items():
+        _, table, priority, timeouts, cookie = kind
+        if cookie & COOKIE_MASK != COOKIE:
+            continue
+        head = cookie & ~COOKIE_MASK, table, priority
+        if kind not in _layouts and len(_layouts) < _MOST_LAYOUTS and not timeouts:
+            _layouts[kind] = _learn(head, alike[0][_ENTRY.size :])
+        layout = _layouts.get(kind)
+        entries += (layout and layout(alike)) or (_entry(head, timeouts, one) for one in alike)
+    return entries
+
+
+def _entry(head: _Head, timeouts: int, data: bytes) -> _Entry:
+    match, action = _rule(*head, data[_ENTRY.size :])
+    return match, _ALTERED if timeouts else action, _ENTRY.unpack_from(data)[0]
 
 
 def _learn(head: _Head, sample: bytes) -> _Layout | None:
-    """A quick reader for entries that differ from `sample` only in their values.
+    """A quick reader for many entries at once, if all differ from `sample` only in their values.
 
     Each switch orders fields in its own way, so their places are found by changing a byte at a time.
     """
@@ -57,17 +73,26 @@ def _learn(head: _Head, sample: bytes) -> _Layout | None:
                     starts[i] = at
     if len(starts) < len(values):
         return None
-    order = sorted(starts, key=starts.__getitem__)
-    edges = [0, *(edge for i in order for edge in (starts[i], starts[i] + len(values[i]))), len(sample)]
-    split = struct.Struct("".join(f"{end - start}s" for start, end in zip(edges, edges[1:]))).unpack
-    constant, places, fields = split(sample)[::2], [2 * order.index(i) + 1 for i in range(len(values))], len(match)
+    places = [slice(starts[i], starts[i] + len(value)) for i, value in enumerate(values)]
+    is_constant, fields = np.ones(len(sample), bool), len(match) - 1
+    for place in places:
+        is_constant[place] = False
+    constant = np.frombuffer(sample, np.uint8)[is_constant]
 
-    def read(rest: bytes) -> tuple[Match, Action] | None:
-        pieces = split(rest)
-        found: tuple[Any, ...] = (head[0], *map(pieces.__getitem__, places))
-        return (found[:fields], found[fields:]) if pieces[::2] == constant else None
+    def read(alike: list[bytes]) -> Iterable[_Entry] | None:
+        whole = np.frombuffer(b"".join(alike), np.uint8).reshape(len(alike), _ENTRY.size + len(sample))
+        rest, octets = whole[:, _ENTRY.size :], _column(whole[:, _ENTRY.size - 8 : _ENTRY.size], ">u8")
+        if (rest[:, is_constant] != constant).any():
+            return None
+        columns = [_column(rest[:, place], f"V{place.stop - place.start}") for place in places]
+        actions = zip(*columns[fields:]) if action else repeat(())
+        return zip(zip(repeat(head[0]), *columns[:fields]), actions, octets)
 
     return read
+
+
+def _column(octets: np.ndarray, kind: str) -> list[Any]:
+    return octets.copy().view(kind).ravel().tolist()
 
 
 def _rule(number: int, table: int, priority: int, rest: bytes) -> tuple[Match, Action]:
