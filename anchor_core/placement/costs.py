@@ -106,9 +106,9 @@ def options(topology: Topology, settings: PlanSettings, sites: np.ndarray) -> tu
 
 def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: float) -> np.ndarray:
     """Each row's cheapest column of `table` (groups, anchors). Among equals: its `current` site, or the first."""
-    rows = np.arange(len(table))
+    starts, flat = np.arange(len(table)) * table.shape[1], table.ravel()  # Quicker to index than pairs.
     column = table.argmin(axis=1)
-    limit = table[rows, column]
+    limit = flat[starts + column]
     if tie:
         limit = limit + tie
         column = (table <= limit[:, None]).argmax(axis=1)
@@ -116,7 +116,7 @@ def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: floa
     place[anchors] = np.arange(len(anchors))
     place[CORE] = -1
     own = place[current]
-    return np.where((own >= 0) & (table[rows, own] <= limit), own, column)
+    return np.where((own >= 0) & (flat[starts + own] <= limit), own, column)
 
 
 def cheapest(problem: Problem, sites: np.ndarray, weights: Weights) -> Assignment:

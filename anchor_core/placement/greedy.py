@@ -85,10 +85,11 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
 
 def _clip_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> None:
     """In place, hold each row of `costs` (groups, stations) between its `low` and `high` (groups,)."""
-    if costs.shape[1] < _LONG_ROW:
-        np.minimum(costs, high[:, None], out=costs)
+    if (stations := costs.shape[1]) < _LONG_ROW:  # Repeating the bounds is faster than broadcasting them.
+        flat = costs.ravel()
+        np.minimum(flat, high.repeat(stations), out=flat)
         if low is not None:
-            np.maximum(costs, low[:, None], out=costs)
+            np.maximum(flat, low.repeat(stations), out=flat)
         return
     # NumPy copies the bounds out to fill its buffer. With one no longer than a row it takes them as two numbers,
     # which is three times faster. The setting is the thread's own.
