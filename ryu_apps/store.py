@@ -12,12 +12,15 @@ import fcntl
 import os
 import sqlite3
 import zlib
+from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from msgspec import Struct
+
 from anchor_core.control.commit import Records
-from anchor_core.control.packing import Entry, pack_record, unpack_entries, unpack_record
+from anchor_core.control.packing import Entry, pack_into, unpack_entries, unpack_record
 from anchor_core.control.records.sessions import FORMAT_VERSION
 from anchor_core.errors import InputError
 
@@ -40,14 +43,22 @@ def is_bloated(entries: int, records: int, per_record: int = 3) -> bool:
     return entries > per_record * records + _SLACK
 
 
+class _Current(Struct, gc=False):
+    """Kept in memory, so that compacting reads nothing back and spends nothing on outdated entries."""
+
+    row: int
+    value: bytes
+
+
 class Store:
     """A commit has reached the kernel, so it survives our death. A power cut may lose the last ones, and no more."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder, FILE_NAME)
-        self._row_of: dict[tuple[str, str], int] = {}  # Where each record's current value is.
+        self._current: OrderedDict[tuple[str, str], _Current] = OrderedDict()  # Oldest first.
+        self._sizes: OrderedDict[int, int] = OrderedDict()  # The entries in each row.
         self._entries = self._last_row = 0
-        self._found: dict[tuple[str, str], bytes | None] = {}  # On opening, so that `load` need not read it again.
+        self._row = bytearray()
         self._lock = _lock(Path(folder))
         try:
             if not self.path.exists():
@@ -60,55 +71,61 @@ class Store:
                 self._version = self._db.execute("PRAGMA user_version").fetchone()[0]
                 for number, entries in _rows(self._db, self.path):
                     self._note(number, entries)
-                    self._found.update(entries)
         except BaseException:
             self._lock.close()
             raise
 
     def load(self) -> dict[str, dict[str, Any]]:
-        found, self._found = self._found, {}
-        with _explained(self.path):
-            return unpacked(found or _packed(self._db, self.path))
+        return unpacked(self.records())
 
     def records(self) -> Records:
-        with _explained(self.path):
-            return {name: value for name, value in _packed(self._db, self.path).items() if value is not None}
+        return {name: current.value for name, current in self._current.items()}
 
     def commit(self, records: Records, hurried: bool = False) -> None:
         """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
+        dropped = self._rows_to_drop(2 * len(records), 4 if hurried else 3)
+        entries = [entry for entry in self._current_up_to(dropped) if entry[0] not in records]
+        entries += records.items()
+        parts = (entries[start : start + PER_ROW] for start in range(0, len(entries), PER_ROW))
+        rows = list(enumerate(parts, self._last_row + 1))
         with _explained(self.path), self._db:
-            dropped, current = self._drop_oldest(2 * len(records), 4 if hurried else 3)
-            entries = [entry for entry in current if entry[0] not in records]
-            entries += records.items()
-            parts = (entries[start : start + PER_ROW] for start in range(0, len(entries), PER_ROW))
-            rows = list(enumerate(parts, self._last_row + 1))
+            if dropped:
+                self._db.execute("DELETE FROM journal WHERE number <= ?", (dropped,))
             for number, part in rows:
-                packed = pack_record(part)
-                self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (number, packed, zlib.crc32(packed)))
+                pack_into(part, self._row)
+                self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (number, self._row, zlib.crc32(self._row)))
             if self._version != FORMAT_VERSION:  # With the first new record, which an earlier release could not read.
                 self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        self._entries, self._found, self._version = self._entries - dropped, {}, FORMAT_VERSION
+        self._version = FORMAT_VERSION
+        while self._sizes and next(iter(self._sizes)) <= dropped:
+            self._entries -= self._sizes.popitem(last=False)[1]
         for number, part in rows:
             self._note(number, part)
 
-    def _drop_oldest(self, least: int, per_record: int) -> tuple[int, list[Entry]]:
-        """Returns how many entries have gone, and those of them that must be written again."""
-        dropped, current, number = 0, [], 0
-        if is_bloated(self._entries, len(self._row_of), per_record):
-            for number, entries in _rows(self._db, self.path):
-                current += [entry for entry in entries if self._row_of.get(entry[0]) == number]
-                dropped += len(entries)
-                if dropped >= least:
+    def _rows_to_drop(self, least: int, per_record: int) -> int:
+        """The number of the last, or 0. They hold at least `least` entries."""
+        last = 0
+        if is_bloated(self._entries, len(self._current), per_record):
+            for last in self._sizes:
+                if (least := least - self._sizes[last]) <= 0:
                     break
-            self._db.execute("DELETE FROM journal WHERE number <= ?", (number,))
-        return dropped, current
+        return last
+
+    def _current_up_to(self, last: int) -> Iterator[Entry]:
+        for name, current in self._current.items():
+            if current.row > last:
+                return
+            yield name, current.value
 
     def _note(self, number: int, entries: list[Entry]) -> None:
+        current = self._current
         for name, value in entries:
             if value is None:
-                self._row_of.pop(name, None)
+                current.pop(name, None)
             else:
-                self._row_of[name] = number
+                current[name] = _Current(number, value)
+                current.move_to_end(name)
+        self._sizes[number] = len(entries)
         self._entries, self._last_row = self._entries + len(entries), number
 
     def close(self) -> None:

@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any, NamedTuple, Optional
 
 from anchor_core.control.influence import Notification, Subscription
-from anchor_core.control.packing import pack_record
+from anchor_core.control.packing import pack_into
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
 from anchor_core.network.path_probes import Frame
@@ -43,15 +44,22 @@ class Outbox:
     def __init__(self) -> None:
         self._records: Records = {}
         self._effects = Effects()
-        self._number = 0
+        self._number, self._buffer = 0, bytearray()
         self._unacknowledged: deque[tuple[int, Effects]] = deque()
 
     def store(self, kind: str, key: str, value: Any) -> None:
         """A value of None deletes the record."""
-        self._records[kind, key] = None if value is None else pack_record(value)
+        if value is None:
+            self._records[kind, key] = None
+        else:
+            pack_into(value, self._buffer)
+            self._records[kind, key] = bytes(self._buffer)
 
     def send(self, datagram: bytes, peer: Endpoint) -> None:
         self._effects.datagrams.append((datagram, peer))
+
+    def send_all(self, datagrams: Iterable[bytes], peer: Endpoint) -> None:
+        self._effects.datagrams += zip(datagrams, repeat(peer))
 
     def send_batch(self, switch: int, changes: Changes) -> None:
         self._effects.batches.append((switch, changes))
