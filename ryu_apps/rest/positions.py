@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import re
 import time
+from array import array
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 import msgspec
@@ -18,6 +20,9 @@ from ryu_apps.rest.pacing import paced
 
 _LARGEST = 1e12  # Metres or seconds.
 _AT_ONCE = 4 * bodies.READ_AT_ONCE
+_PIECE = 3000  # Octets.
+_SPACE = b" \t\r\n"
+_HEAD = re.compile(rb' *\{ *"positions" *: *\['.replace(b" ", b"[%b]" % _SPACE))
 _WANTED = {
     "ue": "must be text",
     "time": f"must be a finite number of seconds, at most {_LARGEST:g}",
@@ -39,20 +44,16 @@ class _Position(msgspec.Struct, gc=False):
     lon: Annotated[float, msgspec.Meta(ge=-180, le=180)] = math.nan
 
 
-class _Body(msgspec.Struct, forbid_unknown_fields=True):
-    positions: list[_Position]
-
-
-_decode = msgspec.json.Decoder(_Body).decode
+_decode = msgspec.json.Decoder(list[_Position]).decode
 
 
 def read_positions(data: bytes, projection: Projection | None) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Names, (m,) times and (m, 2) metres. Other keys of a position, such as a feed's `speed`, are ignored."""
-    items = _positions(data)
-    times = np.array([item.time for item in items])
-    xy = np.column_stack([[item.x for item in items], [item.y for item in items]])
-    in_degrees = np.flatnonzero(np.isnan(xy).all(axis=1)).tolist()
-    degrees = np.array([(items[i].lat, items[i].lon) for i in in_degrees]).reshape(-1, 2)
+    try:
+        names, times, xy, degrees = _columns(_plain_pieces(data))
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        names, times, xy, degrees = _columns([_checked(data)])
+    in_degrees = np.flatnonzero(np.isnan(xy[:, 0]) & np.isnan(xy[:, 1])).tolist()
     xy[in_degrees] = degrees
     if np.isnan(xy).any():
         row, axis = np.argwhere(np.isnan(xy))[0]
@@ -64,15 +65,44 @@ def read_positions(data: bytes, projection: Projection | None) -> tuple[list[str
                 f"positions[{in_degrees[0]}].lat", "cannot be placed, as the topology is not in degrees; send x, y", 409
             )
         xy[in_degrees] = projection.to_metres(*degrees.T)
-    return [item.ue for item in items], np.where(np.isnan(times), time.time(), times), xy
+    return names, np.where(np.isnan(times), time.time(), times), xy
 
 
-def _positions(data: bytes) -> list[_Position]:
-    """A small, flat, correct body is decoded in one call. Any other is read in pieces, within the API's limits."""
-    with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
-        items = _decode(data.decode("utf-8-sig")).positions if len(data) <= _AT_ONCE else []
-        if items and data.count(b"{") + data.count(b"[") <= len(items) + 2:
-            return items
+def _columns(pieces: Iterable[list[_Position]]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+    """Names, times, metres, and the degrees of those positions that have neither x nor y."""
+    names: list[str] = []
+    times, x, y, degrees = (array("d") for _ in range(4))
+    for items in pieces:
+        names += [item.ue for item in items]
+        times.fromlist([item.time for item in items])
+        x.fromlist([item.x for item in items])
+        y.fromlist([item.y for item in items])
+        degrees.fromlist([v for item in items if item.x != item.x and item.y != item.y for v in (item.lat, item.lon)])
+    return names, np.array(times), np.column_stack([x, y]), np.reshape(degrees, (-1, 2))
+
+
+def _plain_pieces(data: bytes) -> Iterator[list[_Position]]:
+    """Of a small, flat, correct body, a few dozen at a time. For any other it raises.
+
+    Beside a large fleet, that is twice as fast as all at once: new objects fill gaps all over the heap, and few at a
+    time fill the same ones, which stay in the cache. A cut inside a string leaves a piece that is not JSON.
+    """
+    head = _HEAD.match(data)
+    end = data.rfind(b"]")
+    if not head or len(data) > _AT_ONCE or data[end + 1 :].strip(_SPACE) != b"}":
+        raise ValueError
+    at = head.end()
+    while at <= end:
+        cut = data.find(b"},", at + _PIECE, end) + 1 or end
+        piece, at = data[at:cut], cut + 1
+        items = _decode(f"[{piece.decode()}]")
+        if piece.count(b"{") != len(items) or b"[" in piece or not items:
+            raise ValueError
+        yield items
+
+
+def _checked(data: bytes) -> list[_Position]:
+    """Any body, within the API's limits. Other green threads get their turns meanwhile."""
     body = bodies.parse_json(data)
     bodies.only(body, ("positions",), required=("positions",))
     items = []

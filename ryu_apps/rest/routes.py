@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import eventlet
+import msgspec
 from webob import Response
 
 from anchor_core.control.messages import RestSession
@@ -33,12 +34,12 @@ def assignments(call: Call) -> Response:
     pieces = []
     while True:
         page = call.queries.assignments(anchor, cell, after, min(left, PIECE))
-        pieces.append(json.dumps(page.pop("assignments"))[1:-1].encode())
+        pieces.append(msgspec.json.encode(page.pop("assignments"))[1:-1])
         left, after = left - PIECE, page["next"]
         if left <= 0 or after is None:
             break
         eventlet.sleep()
-    body = b'%s, "assignments": [%s]}' % (json.dumps(page)[:-1].encode(), b", ".join(filter(None, pieces)))
+    body = b'%s, "assignments": [%s]}' % (json.dumps(page)[:-1].encode(), b",".join(filter(None, pieces)))
     return Response(body, content_type="application/json")
 
 

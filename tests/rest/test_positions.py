@@ -3,9 +3,12 @@
 import itertools
 import json
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from anchor_core.projection import Projection
 from ryu_apps.rest import positions
@@ -44,6 +47,33 @@ def test_a_body_gives_the_same_at_once_and_in_pieces(read, keys):
             assert np.isfinite(answer[1]).all() and np.isfinite(answer[2]).all()
             taken += 1
     assert taken > 100
+
+
+TRICKY = st.text('a},{]["\\ :', max_size=5)
+
+
+@given(st.lists(TRICKY, max_size=6), st.integers(1, 60), st.sampled_from([None, 1]), st.integers(0, 10**4), TRICKY)
+def test_wherever_a_body_is_cut_or_damaged_it_gives_the_same_as_when_read_whole(names, piece, indent, at, stray):
+    items = [{"ue": name, "x": i, "y": -i, "time": 1} for i, name in enumerate(names)]
+    text = json.dumps({"positions": items}, indent=indent)
+    at %= len(text) + 1
+
+    def outcome(body, **settings):
+        with mock.patch.multiple(positions, time=mock.Mock(time=lambda: NOW), **settings):
+            try:
+                return positions.read_positions(body.encode(), None)
+            except Problem as refusal:
+                return refusal.args
+
+    assert outcome(text, _PIECE=piece)[0] == names
+    for body in (text, text[:at] + stray + text[at:], text[:at] + text[at + 1 :]):
+        np.testing.assert_equal(outcome(body, _PIECE=piece), outcome(body, _AT_ONCE=0))
+
+
+def test_a_plain_body_takes_the_quick_way():
+    data = json.dumps({"positions": [{"ue": f"car{i}", "x": i, "y": 0} for i in range(1000)]}).encode()
+    sizes = [len(items) for items in positions._plain_pieces(data)]
+    assert sum(sizes) == 1000 and max(sizes) < 100
 
 
 def test_metres_and_degrees_may_share_a_body(read):
