@@ -1,10 +1,11 @@
 """The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
 
-    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 20] [--no-react]
-        [--sessions pfcp]
+    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 6] [--no-react]
+        [--sessions pfcp] [--against CHECKOUT --runs 5]
 
 Sessions, handovers and positions arrive in real time, the state is stored, and REST is queried all the while.
-The first size is the baseline. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
+The first size is the baseline, or else the controller of another checkout, which takes turns with ours and keeps its
+own default for `react`. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
 measures the controller, and not the pace at which it feeds real UPFs.
 `drain_seconds` is 0.5, and `heartbeat_misses` 30.
 """
@@ -49,7 +50,7 @@ class Names:
 
 
 class Feeder(Client):
-    """Shows how far the trace has got. A controller that held the feed back would have less to do in a slot."""
+    """Holds the trace at its start until every vehicle is placed, and then shows how far it has got."""
 
     def __init__(self, url):
         super().__init__(url)
@@ -58,10 +59,19 @@ class Feeder(Client):
 
     def request(self, method, path, body=None, query=None):
         if path == "/v1/positions":
+            if not self.trace_time.value:
+                wait_until_placed(self)
             self.trace_time.value = body["positions"][0]["time"]
         if path == "/v1/ues" and self.smf:
             return self.smf.apply(**body)
         return super().request(method, path, body, query)
+
+
+def wait_until_placed(client, is_fed=lambda: True):
+    while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
+        if not is_fed():
+            raise SystemExit("the feed has stopped before every vehicle was placed")
+        time.sleep(0.2)
 
 
 def drive(controller, feeder, path, copies, over_pfcp):
@@ -120,14 +130,10 @@ def restart(controller):
 
 
 def measure(controller, feeder, driver, skipped, slots):
-    """Every size is timed on the same stretch of the trace, unless it takes longer than that to place all vehicles."""
     client, pid, waits = Client(controller.url), controller.process.pid, []
-    while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
-        if not driver.is_alive():
-            raise SystemExit("the feed has stopped before every vehicle was placed")
-        time.sleep(0.2)
+    wait_until_placed(client, driver.is_alive)
     filled = client.get("/v1/status")["slot"]
-    first = max(filled, skipped) + 1
+    first = filled + skipped
     while client.get("/v1/status")["slot"] < first:
         time.sleep(0.05)
     cpu, stolen, fed, loops = cpu_seconds(pid), stolen_seconds(), feeder.trace_time.value, []
@@ -163,33 +169,48 @@ def measure(controller, feeder, driver, skipped, slots):
     }
 
 
+def run(args, topology, copies, **options):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        controller = stack.enter_context(Running(folder, topology, **OPTIONS, **options))
+        feeder = Feeder(controller.url)
+        order = controller, feeder, args.trace, copies, args.sessions == "pfcp"
+        driver = multiprocessing.Process(target=drive, args=order)
+        driver.start()
+        stack.callback(driver.kill)
+        row = measure(controller, feeder, driver, args.skip, args.slots)
+        driver.kill()
+        return {**row, **restart(controller)}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topology")
     parser.add_argument("trace")
     parser.add_argument("--copies", default="1,10")
     parser.add_argument("--slots", type=int, default=20)
-    parser.add_argument("--skip", type=int, default=20, help="slots to let pass first")
+    parser.add_argument("--skip", type=int, default=6, help="slots to let pass once every vehicle is placed")
     parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--sessions", choices=("rest", "pfcp"), default="rest")
+    parser.add_argument("--against", metavar="CHECKOUT", help="the baseline")
+    parser.add_argument("--runs", type=int, default=1)
     args = parser.parse_args()
     print(f"pfcp_rate is raised to {OPTIONS['pfcp_rate']:,} for this run", file=sys.stderr)
-    topology, rows = read_topology(args.topology), []
-    for copies in map(int, args.copies.split(",")):
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(contextlib.redirect_stdout(sys.stderr))
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            controller = stack.enter_context(Running(folder, topology, **OPTIONS, react=args.react))
-            feeder = Feeder(controller.url)
-            order = controller, feeder, args.trace, copies, args.sessions == "pfcp"
-            driver = multiprocessing.Process(target=drive, args=order)
-            driver.start()
-            stack.callback(driver.kill)
-            rows.append(measure(controller, feeder, driver, args.skip, args.slots))
-            driver.kill()
-            rows[-1].update(restart(controller))
-        ratios = {f"{key}, ratio": rows[-1][key] / rows[0][key] for key in ("work, median s", "CPU s a slot")}
-        print(json.dumps({key: round(float(value), 3) for key, value in {**rows[-1], **ratios}.items()}), flush=True)
+    topology, baseline = read_topology(args.topology), None
+    other = ["env", f"--chdir={args.against}", "PYTHONPATH=.", sys.executable, "-m", "anchorctl", "run"]
+    for copies, _ in itertools.product(map(int, args.copies.split(",")), range(args.runs)):
+        if args.against:
+            baseline = run(args, topology, copies, command=other)
+            print(json.dumps({"checkout": args.against, **rounded(baseline)}), flush=True)
+        row = run(args, topology, copies, react=args.react)
+        baseline = baseline or row
+        ratios = {f"{key}, ratio": row[key] / baseline[key] for key in ("work, median s", "CPU s a slot")}
+        print(json.dumps(rounded({**row, **ratios})), flush=True)
+
+
+def rounded(row):
+    return {key: round(float(value), 3) for key, value in row.items()}
 
 
 if __name__ == "__main__":
