@@ -22,6 +22,11 @@ class Why(IntEnum):
     PIN = 4
 
 
+def by_cell(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`rows` in the order of the column `cells`."""
+    return rows[cells[rows].argsort(kind="stable")]
+
+
 class Columns:
     """`BLANK` names the columns, each with the value of a free row."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from anchor_core.control import messages
 from anchor_core.control.anchors.anchors import Anchors
 from anchor_core.control.anchors.data_path import DataPaths
+from anchor_core.control.anchors.health import Health
 from anchor_core.control.applications.applications import Applications
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Commit, Effects, Outbox
@@ -101,6 +102,7 @@ class Controller:
         paths = DataPaths(clock, outbox, options, wiring, links, fabric)
         self._watches = (self._gateways, self._tunnels, paths.hosts)  # Each sends frames of its own now and then.
         anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric, paths)
+        health = self._health = Health(clock, post, anchors)
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
         applications = self._applications = Applications(clock, outbox, post, options, stored)
@@ -159,8 +161,8 @@ class Controller:
             messages.SmfGone: sessions.from_smf.gone,
             messages.CopyAnswered: self._copy_answered,
             messages.CopyReported: sessions.from_upf.reported,
-            messages.ProbeAnswered: anchors.probe_answered,
-            messages.UpfAsked: anchors.upf_asked,
+            messages.ProbeAnswered: health.probe_answered,
+            messages.UpfAsked: health.upf_asked,
             messages.SmfMayHaveForgotten: lambda message: sessions.orphans.check_all([message.smf]),
             messages.OutageEnded: self._outage_ended,
             messages.AnchorChanged: self._anchor_changed,
@@ -172,7 +174,7 @@ class Controller:
         sessions.follow_inventory()
         if taken := [sessions.table.holders[key].ue for key in wiring.pools.reserved if key in sessions.table.holders]:
             anchors.probe_by_echo(taken[0])
-        anchors.audit_copies()
+        health.audit_copies()
         self._slots.want_anchors()
 
     def at(self, now: float) -> Controller:
@@ -194,12 +196,12 @@ class Controller:
         self._ports_changed(switch, {port: up}, complete=False)
 
     def _ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
-        for part in (self._fabric, self._gateways, self._anchors):
+        for part in (self._fabric, self._gateways, self._health):
             part.ports_changed(switch, ports, complete)
         self._deliver()
 
     def probe_returned(self, frame: bytes) -> None:
-        for part in (*self._watches, self._anchors):
+        for part in (*self._watches, self._health):
             part.frame_returned(frame)
         self._deliver()
 
@@ -254,7 +256,7 @@ class Controller:
 
         No other step may precede its commit. This one is harmless after a crash, as the core holds every session.
         """
-        heartbeats = self._outbox.divert(self._anchors.tick_without_store)
+        heartbeats = self._outbox.divert(self._health.tick_without_store)
         self._deliver()
         return heartbeats, self._bypasses.hold_open(self._clock.now)
 
@@ -309,6 +311,8 @@ class Controller:
 
     def finish_slot(self, job: PlanJob) -> None:
         self._slots.finish(job)
+        if self._durable:
+            self._records.store_predictions()
         if not self._plan.paused:
             self._applications.plan_applied()
 
@@ -325,6 +329,7 @@ class Controller:
         for watch in self._watches:
             watch.tick()
         self._anchors.tick()
+        self._health.tick()
         self._applications.end_overdue_waits()
         self._deliver()
         self._slots.react()
@@ -356,7 +361,9 @@ class Controller:
         """When to call `begin_slot` and `flush` again if no event comes first."""
         owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
         links_due = self._links.next_due(self._anchors.in_service())
-        return min(links_due, *(owner.next_due() for owner in (*owners, self._applications, *self._watches)))
+        return min(
+            links_due, *(owner.next_due() for owner in (*owners, self._health, self._applications, *self._watches))
+        )
 
     # Messages between owners.
 
@@ -371,7 +378,7 @@ class Controller:
                 self._sessions.note_failure(message.seid, error)
 
     def _outage_ended(self, _: messages.OutageEnded) -> None:
-        self._anchors.outage_ended()
+        self._health.outage_ended()
         self._endpoint.renew_smf_associations()
         self._sessions.orphans.check_all(self._smfs.names())
         if self._smfs.names():

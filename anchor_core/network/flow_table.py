@@ -167,9 +167,12 @@ class FlowTable:
             action = self.wanted.get(match)
             if self._outdated.get(match, action) == action:
                 self._outdated.pop(match, None)
+            elif action is None:
+                removals.append((match, None))
+            elif match[0] == TURN_BACK:  # Before the route that needs it.
+                changes.insert(0, (match, action))
             else:
-                (removals if action is None else changes).append((match, action))
-        changes.sort(key=lambda change: change[0][0] != TURN_BACK)  # Before the route that needs it.
+                changes.append((match, action))
         changes += removals
         self._refused -= candidates
         self._batch = changes, waiting
@@ -190,7 +193,7 @@ class FlowTable:
         changes, waiting = self._batch
         refused = {changes[position][0] for position in refused_at}
         for match, action in changes:
-            if match not in refused:
+            if not refused or match not in refused:
                 self._note_installed(match, action)
         if not self.synced:
             self._outdated = dict(self._outdated)  # A dict keeps the room that it has once needed.
@@ -206,7 +209,7 @@ class FlowTable:
             if failed:
                 outcome.refused.append(owner)
             # A missing rule only sends the packet to the core. An outdated one may send it anywhere.
-            if any(self.installed(match) is not None for match in failed):
+            if failed and any(self.installed(match) is not None for match in failed):
                 self._stuck[owner] = failed
             else:
                 outcome.done.append(owner)

@@ -7,7 +7,7 @@ from collections import OrderedDict
 
 from msgspec import Struct
 
-from anchor_core.pfcp.wire import Message
+from anchor_core.pfcp.wire import Message, session_message
 
 # Priorities. A modification of the SMF's is a handover, a wake or a grant, for which traffic waits.
 SMF_MODIFICATION, AWAITED, CARRYING, BULK = range(4)
@@ -94,4 +94,4 @@ class Channel:
     def _send(self, request: Request, repeat_at: float, tries: int) -> bytes:
         self._tokens -= 1
         self._flying[request.sequence] = request, repeat_at, tries + 1
-        return Message(request.kind, request.sequence, request.seid, request.body).encode()
+        return session_message(request.kind, request.sequence, request.seid, request.body)

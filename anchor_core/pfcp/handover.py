@@ -8,7 +8,8 @@ A test holds the result to that of the long way.
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.intake import Intake
@@ -21,7 +22,7 @@ _HEADER = pack([values.outer_header(0, bytes(4))])[:-8]  # An Outer Header Creat
 _OLD, _NEW = _HEADER + b"old-end!", _HEADER + b"new-end!"
 
 
-class Handover(NamedTuple):
+class Handover(Struct, frozen=True, gc=False):
     rules: bytes  # The session's, afterwards.
     changes: bytes  # For the serving copy.
     quiet_changes: bytes  # For the others, without the end marker.
@@ -35,7 +36,11 @@ def as_handover(rules: bytes, teid: int, gnb: bytes, request: bytes) -> Handover
     if at < 0 or rules.count(old) != 1:
         return None
     new = request[at : at + len(_NEW)]
-    far = next((value for ie, value in parse(rules) if ie == Ie.CREATE_FAR and old in value), b"")
+    for ie, far in parse(rules):
+        if ie == Ie.CREATE_FAR and old in far:
+            break
+    else:
+        return None
     shapes = _shapes(far.replace(old, _OLD), request.replace(new, _NEW, 1)) if len(new) == len(_NEW) else None
     if shapes is None:
         return None

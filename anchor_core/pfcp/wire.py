@@ -41,12 +41,16 @@ class Message(NamedTuple):
     def encode(self) -> bytes:
         if self.seid is None:
             return _NODE_HEADER.pack(0x20, self.type, len(self.body) + 4, self.sequence << 8) + self.body
-        return _SESSION_HEADER.pack(0x21, self.type, len(self.body) + 12, self.seid, self.sequence << 8) + self.body
+        return session_message(self.type, self.sequence, self.seid, self.body)
 
     def ies(self) -> Ies:
         if self.truncated:
             raise Refusal(Cause.INVALID_LENGTH, "the header's length does not fit the datagram")
         return parse(self.body)
+
+
+def session_message(kind: int, sequence: int, seid: int, body: bytes) -> bytes:
+    return _SESSION_HEADER.pack(0x21, kind, len(body) + 12, seid, sequence << 8) + body
 
 
 def decode(datagram: bytes) -> list[Message]:
@@ -57,11 +61,10 @@ def decode(datagram: bytes) -> list[Message]:
         header = _SESSION_HEADER if flags & 1 else _NODE_HEADER
         if len(datagram) < header.size:
             break
-        _, kind, length, *seid, sequence = header.unpack_from(datagram)
-        end = length + 4
+        fields = header.unpack_from(datagram)
+        end, seid = fields[2] + 4, fields[3] if flags & 1 else None
         truncated = not header.size <= end <= len(datagram)
-        body = datagram[header.size : end]
-        messages.append(Message(kind, sequence >> 8, seid[0] if seid else None, body, flags >> 5, truncated))
+        messages.append(Message(fields[1], fields[-1] >> 8, seid, datagram[header.size : end], flags >> 5, truncated))
         if truncated or not flags & 4:  # The follow-on flag.
             break
         datagram = datagram[end:]

@@ -1,4 +1,4 @@
-"""One anchor, and its life. Only `anchors.py` changes it."""
+"""One anchor, and its life. Only `anchors.py` changes it, but for `logged_fault`, which is `health.py`'s."""
 
 from __future__ import annotations
 

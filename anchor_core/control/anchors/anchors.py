@@ -1,10 +1,10 @@
-"""Starts, proves, fails and stops the anchors, each along the life in `anchor.py`."""
+"""Starts, fails and stops the anchors, each along the life in `anchor.py`. `health.py` watches those that run."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from anchor_core.control.anchors.anchor import (
@@ -18,19 +18,16 @@ from anchor_core.control.anchors.anchor import (
     Anchor,
     AnchorState,
 )
-from anchor_core.control.anchors.association import NONE, PROVEN, UNPROVEN, Association, Finding
+from anchor_core.control.anchors.association import NONE, PROVEN, UNPROVEN, Association
 from anchor_core.control.anchors.copy_audit import CopyAudit
 from anchor_core.control.anchors.data_path import DataPath, DataPaths
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.messages import AnchorChanged, CopyMissing, Post, ProbeAnswered, UpfAsked
+from anchor_core.control.messages import AnchorChanged, Post
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
 from anchor_core.network.wiring import CORE, Rule, Wiring
-from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.profiles import OPEN5GS, PROFILES, STANDARD, Profile
-from anchor_core.pfcp.wire import Refusal
 
 LOG = logging.getLogger(__name__)
 
@@ -87,11 +84,6 @@ class Anchors:
                 LOG.warning("the site %s has left the inventory: stop its anchor by hand", name)
                 self._outbox.store("anchor", name, None)
 
-    def audit_copies(self) -> None:
-        """Call it once the sessions are restored."""
-        for anchor in self._running.values():
-            anchor.audit.begin()
-
     def probe_by_echo(self, ue: str) -> None:
         """A stored session has what is set aside for the probes. It came first, and ours would take its packets."""
         LOG.error("%s has an address or TEID of the inventory's `probe`: N6 is unproven until you change that", ue)
@@ -107,7 +99,7 @@ class Anchors:
     def want(self, sites: Iterable[int]) -> None:
         self.wanted = frozenset(sites)
 
-    def running(self) -> Iterable[int]:
+    def running(self) -> Collection[int]:
         return self._running.keys()
 
     def in_service(self) -> Iterator[int]:
@@ -185,25 +177,12 @@ class Anchors:
         has_answered = anchor.state is READY or (anchor.state is JOINING and anchor.association.state is PROVEN)
         return anchor.path.fault() if has_answered or anchor.failed or site == CORE else ""
 
-    # Events.
-
-    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
-        if self.paths.ports.change(switch, ports, complete):
-            for anchor in list(self._running.values()):
-                self._follow_path(anchor)
-
-    def frame_returned(self, frame: bytes) -> None:
-        if (found := self.paths.probes.recognise(frame)) and (anchor := self._running.get(found[0])):
-            before = anchor.path.record()
-            anchor.path.returned(found[1])
-            if anchor.path.record() != before:
-                self._store(anchor)
-            self._follow_path(anchor)
+    # The orchestrator, and time.
 
     def start_finished(self, site: int, error: str | None) -> None:
         anchor = self.at[site]
         if anchor.state is STARTING and error:
-            self._fail(anchor, f"did not start: {error}")
+            self.fail(anchor, f"did not start: {error}")
         elif anchor.state is STARTING:
             anchor.association.begin(NONE)
             self._go(anchor, JOINING)
@@ -227,51 +206,11 @@ class Anchors:
             self.stopped, anchor.stop_retry_seconds = self.stopped + 1, STOP_RETRY_SECONDS
             self._go(anchor, STOPPED)
 
-    def outage_ended(self) -> None:
-        for site in self.ready:
-            self.at[site].association.doubt()
-        for anchor in self._running.values():  # The time that we were away does not count against one that starts.
+    def restart_deadlines(self) -> None:
+        """The time that we were away does not count against an anchor that starts."""
+        for anchor in self._running.values():
             if anchor.state in (STARTING, JOINING) and anchor.site != CORE:
                 anchor.deadline = self._clock.now + self._options.start_timeout_seconds
-        self.audit_copies()
-
-    def upf_asked(self, message: UpfAsked) -> None:
-        association = self.at[message.site].association
-        if message.kind == Msg.HEARTBEAT:
-            association.note_its_heartbeat()
-        else:  # It asks to associate, or changes the association: it may have restarted.
-            association.check_soon()
-
-    def probe_answered(self, message: ProbeAnswered) -> None:
-        anchor = self.at[message.site]
-        if anchor.state not in (JOINING, READY):
-            return
-        try:
-            finding = self._take_answer(anchor, message)
-        except Refusal as malformed:
-            self.note_refusal(anchor.site, f"to give a well-formed response: {malformed}")
-            return
-        if finding is Finding.REFUSAL:
-            cause = values.read_cause(message.response.ies())
-            self.note_refusal(anchor.site, f"the association, with {values.cause_text(cause)}")
-        elif finding is Finding.SESSIONS_LOST:
-            self._restarted(anchor)
-        elif finding is Finding.PROOF and anchor.state is JOINING:
-            self._follow_path(anchor)
-        elif finding is Finding.PROOF:
-            self._publish(anchor)
-
-    def _take_answer(self, anchor: Anchor, message: ProbeAnswered) -> Finding:
-        if anchor.path.sessions.awaits(message):
-            before = anchor.path.record()
-            anchor.path.session_answered(message)
-            if anchor.path.record() != before:
-                self._store(anchor)
-        elif not anchor.audit.awaits(message):
-            return anchor.association.answered(message)
-        elif anchor.audit.answered(message):
-            self._post(CopyMissing(anchor.site, message.seid))
-        return Finding.NOTHING
 
     def tick(self) -> None:
         now = self._clock.now
@@ -287,64 +226,30 @@ class Anchors:
                 why = f"was not ready within {self._options.start_timeout_seconds:g} s"
                 if anchor.state is JOINING and anchor.association.state is PROVEN:
                     why += f": {anchor.path.fault() or 'its data path could not be tested'}"
-                self._fail(anchor, why)
-            elif anchor.state is READY or anchor.state is JOINING:
-                if anchor.site != CORE and anchor.site not in self.wanted and not anchor.copies:
-                    self._go(anchor, STOPPING)
-                elif now >= _next_check(anchor):
-                    self._watch(anchor)
-
-    def tick_without_store(self) -> None:
-        """While nothing can be stored, edge anchors still get their heartbeats, and are given up if they are silent."""
-        for anchor in [self.at[site] for site in self.ready - {CORE}]:
-            if anchor.association.is_dead():
-                self._fail(anchor, f"missed {anchor.association.misses} heartbeats")
-            else:
-                anchor.association.only_heartbeat()
+                self.fail(anchor, why)
+            elif not anchor.copies and anchor.state in (READY, JOINING) and anchor.site not in (CORE, *self.wanted):
+                self._go(anchor, STOPPING)
 
     def next_due(self) -> float:
-        due = math.inf
-        for anchor in self._running.values():
-            watched = anchor.state is READY or anchor.state is JOINING
-            due = min(due, anchor.deadline, _next_check(anchor) if watched else math.inf)
-        return due
+        return min(anchor.deadline for anchor in self._running.values())
 
-    def _watch(self, anchor: Anchor) -> None:
-        association, now = anchor.association, self._clock.now
-        if anchor.state is READY and association.is_dead():
-            self._fail(anchor, f"missed {association.misses} heartbeats")
-            return
-        association.tick()
-        if association.state is PROVEN and now >= anchor.audit.next_due():
-            anchor.audit.tick()
-        if association.state is PROVEN and now >= anchor.path.next_due():
-            anchor.path.tick(awaited=anchor.state is JOINING)
-            self._follow_path(anchor)
+    # What `health.py` finds.
 
-    def _follow_path(self, anchor: Anchor) -> None:
-        """An edge anchor waits for its data path before it takes a UE. The core cannot: it must hold every session."""
-        site, path, fault = anchor.site, anchor.path, self.shown_fault(anchor.site)
-        if fault != anchor.logged_fault and anchor.state in (JOINING, READY):
-            anchor.logged_fault = fault
-            if fault:
-                LOG.error("the anchor at %s carries no packets: %s", anchor.name, fault)
-            else:
-                LOG.info("the data path of the anchor at %s is mended", anchor.name)
-        associated = anchor.state is JOINING and anchor.association.state is PROVEN
-        if associated and (site == CORE or (not fault and (path.passed or not path.must_pass))):
-            anchor.failed = False
-            self._go(anchor, READY)
-            self._post(AnchorChanged(site, lost_copies=False))
-        if anchor.state is READY and bool(fault) == (site in self.serving):
-            anchor.failed = bool(fault)
-            self.failures += anchor.failed
-            (self.serving.discard if fault else self.serving.add)(site)
-            if fault and site != CORE:
-                self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
-            self._publish(anchor)
-            self._post(AnchorChanged(site, lost_copies=False, lost_path=anchor.failed))
+    def admit(self, anchor: Anchor) -> None:
+        anchor.failed = False
+        self._go(anchor, READY)
+        self._post(AnchorChanged(anchor.site, lost_copies=False))
 
-    def _fail(self, anchor: Anchor, why: str) -> None:
+    def path_changed(self, anchor: Anchor, broken: bool) -> None:
+        anchor.failed = broken
+        self.failures += broken
+        (self.serving.discard if broken else self.serving.add)(anchor.site)
+        if broken and anchor.site != CORE:
+            self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
+        self.publish(anchor)
+        self._post(AnchorChanged(anchor.site, lost_copies=False, lost_path=broken))
+
+    def fail(self, anchor: Anchor, why: str) -> None:
         LOG.error("the anchor at %s %s", anchor.name, why)
         self.failures += 1
         anchor.failed = True
@@ -357,7 +262,7 @@ class Anchors:
             self._go(anchor, STOPPING, grace=_GRACE_SECONDS if anchor.copies else 0.0)
         self._post(AnchorChanged(anchor.site, lost_copies=anchor.site != CORE))
 
-    def _restarted(self, anchor: Anchor) -> None:
+    def restarted(self, anchor: Anchor) -> None:
         LOG.error("the UPF at %s has lost its sessions, as in a restart", anchor.name)
         self.failures += not anchor.failed
         self._begin_new_life(anchor, _QUIET_SECONDS)
@@ -390,23 +295,18 @@ class Anchors:
         elif site not in self._running:
             self._running[site] = anchor
             self._fabric.put(self._rules(anchor))
-        self._store(anchor)
-        self._publish(anchor)
+        self.store(anchor)
+        self.publish(anchor)
 
     def _rules(self, anchor: Anchor) -> list[Rule]:
         return [*self._wiring.arp_rules(anchor.site), *anchor.path.rules]
 
-    def _store(self, anchor: Anchor) -> None:
+    def store(self, anchor: Anchor) -> None:
         association = anchor.association
         record = {"state": anchor.state.value, "profile": association.profile.name, "path": anchor.path.record()}
         stamps = {"our_stamp": association.our_stamp, "its_stamp": association.its_stamp}
         self._outbox.store("anchor", anchor.name, {**record, **stamps})
 
-    def _publish(self, anchor: Anchor) -> None:
+    def publish(self, anchor: Anchor) -> None:
         shown = STOPPED.value if anchor.state is STOPPED else self.shown_state(anchor.site)
         self._outbox.event("anchor", site=anchor.name, state=shown)
-
-
-def _next_check(anchor: Anchor) -> float:
-    due = anchor.association.next_due()
-    return min(due, anchor.path.next_due(), anchor.audit.next_due()) if anchor.association.state is PROVEN else due

@@ -77,8 +77,7 @@ class UpfLinks:
             datagrams, abandoned = channel.due(
                 self._clock.now, FIRST_WAIT_SECONDS if profile.remembers_responses else _WARY_WAIT_SECONDS
             )
-            for datagram in datagrams:
-                self._outbox.send(datagram, self.endpoints[site])
+            self._outbox.send_all(datagrams, self.endpoints[site])
             for request in abandoned:
                 self._post(CopyAnswered(site, request, None))
 

@@ -6,13 +6,12 @@ import logging
 import math
 from collections import Counter, deque
 from collections.abc import Collection, Mapping, Sequence
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from anchor_core.control.clock import Clock
-from anchor_core.control.columns import UNPINNED
+from anchor_core.control.columns import UNPINNED, by_cell
 from anchor_core.control.commit import Outbox
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.planning.job import PlanJob, snapshot
@@ -206,7 +205,7 @@ class Slots:
         self._plan.give_up_target(rows, np.where(anchor == site, CORE, anchor))
 
     def add_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
-        rows = np.fromiter(map(self._ues.row.get, names, repeat(-1)), np.intp, len(names))
+        rows = self._ues.rows_named(names)
         known = rows >= 0
         self._plan.add_positions(rows[known], times[known], xy[known])
         return int(known.sum())
@@ -259,14 +258,17 @@ class Slots:
         return min(self.next_at, self._chores_at, self._reactions.next_due())
 
     def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, new_prediction: np.ndarray) -> None:
-        """Give the sessions their work. Each argument has one flag for each row."""
+        """Give the sessions their work. Each argument has one flag for each row.
+
+        They go cell by cell, so that a switch gets its rules in few batches.
+        """
         ues = self._ues
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(self._anchors.wanted))
         replanned = new_target | moving | stranded
         unchanged = ues.seids(ues.rows(replanned & ~new_target & ~new_prediction))
         self._sessions.carry_out(
-            replanned=ues.seids(ues.rows(replanned)),
-            new_cells=ues.seids(ues.rows(new_prediction & ~replanned)),
+            replanned=ues.seids(by_cell(ues.rows(replanned), ues.cell)),
+            new_cells=ues.seids(by_cell(ues.rows(new_prediction & ~replanned), self._plan.predicted)),
             under_way=self._sessions.relocating.intersection(unchanged),
         )
 

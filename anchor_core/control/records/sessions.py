@@ -6,9 +6,8 @@ up to date. Timers are not stored: each starts again in full after a restart, wh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import starmap
-from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -19,6 +18,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.records import version_1
+from anchor_core.control.records.predictions import PredictionRecord, predicted_cells
 from anchor_core.control.sessions.charging import urrs_of
 from anchor_core.control.sessions.session import (
     Copy,
@@ -43,41 +43,42 @@ FORMAT_VERSION = 2
 _SESSIONS_AT_ONCE = 500
 _COPY_STATES = {state.value: state for state in CopyState}  # Several times faster than calling the enum.
 _SESSION_STATES = {state.value: state for state in SessionState}
-_copy_fields = attrgetter("state", "version", "serving", "seid", "carrying", "paged", "requests")
-_copy_usage_fields = attrgetter("limits", "wants_reading", "unread", "timer_armed")
-_procedure_fields = attrgetter(
-    "state", "kind", "body", "requester", "before", "reply", "refusal", "reported", "freed_keys", "is_handover"
-)
 
 
 class SessionRecords:
-    """A record is a list, as are most of its parts, because each relocation writes it several times."""
+    """A record is a list, as are most of its parts, because each relocation writes it several times.
+
+    States go as their `_value_`, since packing an enum costs as much as all the rest.
+    """
 
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
+        self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
 
-    def store(self, seids: set[int]) -> None:
+    def store(self, seids: Iterable[int]) -> None:
+        by_seid, store = self._sessions.table.by_seid, self._outbox.store
         for seid in seids:
-            session = self._sessions.table.by_seid.get(seid)
+            session = by_seid.get(seid)
             try:
-                self._outbox.store("session", str(seid), self.record(session) if session else None)
+                store("session", str(seid), self.record(session) if session else None)
             except Exception as error:
                 assert session is not None
                 self._sessions.set_aside.note(session, error)
 
+    def store_predictions(self) -> None:
+        self.store(self._predictions.store())
+
     def record(self, session: Session) -> tuple[Any, ...]:
         name, move, usage, switches = self._wiring.anchor_name, session.relocation, session.usage, session.unconfirmed
         if session.wanted_rules:
-            switches = switches | session.wanted_rules[0] if switches else session.wanted_rules[0]
-        copies, procedures = {}, []
+            switches = switches | session.wanted_rules.switches if switches else session.wanted_rules.switches
+        copies = {}
         for site, copy in session.copies.items():
-            copies[name(site)] = _copy_fields(copy) + _copy_usage_fields(copy) if usage else _copy_fields(copy)
-        for procedure in session.procedures:
-            procedures.append((name(procedure.serving_site), *_procedure_fields(procedure)))
+            copies[name(site)] = _copy_record(copy, usage is not None)
         return (
             FORMAT_VERSION,
             session.ue,
-            session.state,
+            session.state._value_,
             session.rules,
             session.summary,
             session.version,
@@ -88,11 +89,15 @@ class SessionRecords:
             copies,
             None if session.row < 0 else self._ue_record(session.row),
             session.smf and (session.smf, session.smf_seid, session.choose_ids, session.reports, session.unbilled),
-            procedures,
+            [*map(self._procedure_record, session.procedures)],
             session.relocations,
-            move and (name(move.origin), name(move.destination), move.state),
+            move and (name(move.origin), name(move.destination), move.state._value_),
             usage and usage.meters,
         )
+
+    def _procedure_record(self, one: Procedure) -> tuple[Any, ...]:
+        request = self._wiring.anchor_name(one.serving_site), one.state._value_, one.kind, one.body, one.requester
+        return (*request, one.before, one.reply, one.refusal, one.reported, one.freed_keys, one.is_handover)
 
     def _ue_record(self, row: int) -> tuple[Any, ...]:
         ues, plan, name = self._sessions.ues, self._plan, self._wiring.anchor_name
@@ -119,15 +124,17 @@ class SessionRecords:
             )
         self._outbox.store("meta", "n3", self._wiring.n3)
         live = {name: site for name, site in self._wiring.site_named.items() if may_hold_copies(site)}
+        foreseen = predicted_cells(stored.get("meta", {}))
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
             try:
-                self._restore_session(seid, stored["session"][str(seid)], live)
+                self._restore_session(seid, stored["session"][str(seid)], live, foreseen.get(seid, ""))
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
+        self.store_predictions()
 
-    def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int]) -> None:
+    def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:
         if record[0] != FORMAT_VERSION:
             record = version_1.upgrade_session(record, self._clock.unix_time)
         ue, state, rules, summary, version, far_ends, anchor, steered_to, switches = record[1:10]
@@ -157,12 +164,16 @@ class SessionRecords:
         )
         held = {live[name]: _copy(*copy) for name, copy in copies.items() if name in live}
         self._sessions.adopt(session)
+        with_rules = {index[name] for name in switches if name in index}
         if at is not None:
             *cells, target, pin, has_feed = at
             cell, predicted, previous = (self._wiring.station.get(name, NO_CELL) for name in cells)
+            if (ahead := self._wiring.station.get(foreseen, NO_CELL)) in self._wiring.cell_switch:
+                predicted = ahead
+                with_rules.add(self._wiring.cell_switch[ahead])
             self._sessions.ues.restore_row(session.row, cell, previous, self._clock.now)
             self._plan.restore_row(session.row, predicted, sites.get(target, CORE), sites.get(pin, UNPINNED), has_feed)
-        self._sessions.resume(session, held, {index[name] for name in switches if name in index})
+        self._sessions.resume(session, held, with_rules)
 
     def _procedure(self, record: Sequence[Any]) -> Procedure:
         site, state, kind, body, requester, before, reply, refusal, reported, freed_keys, is_handover = record
@@ -181,6 +192,11 @@ class SessionRecords:
             patient_until=self._clock.now,
             needs_guard=is_handover,
         )
+
+
+def _copy_record(copy: Copy, has_usage: bool) -> tuple[Any, ...]:
+    record = copy.state._value_, copy.version, copy.serving, copy.seid, copy.carrying, copy.paged, copy.requests
+    return (*record, copy.limits, copy.wants_reading, copy.unread, copy.timer_armed) if has_usage else record
 
 
 def _copy(state: str, version: int, serving: bool, seid: int | None, carrying: bool, paged: bool, *rest: Any) -> Copy:

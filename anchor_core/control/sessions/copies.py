@@ -237,7 +237,7 @@ class Copies:
 
     def forget_deleted(self, session: Session) -> None:
         """A deleted copy is remembered, and keeps its anchor running, while a lost usage report may yet be repeated."""
-        for site, copy in session.copies.copy().items():
+        for site, copy in [*session.copies.items()]:
             if copy.state is not DELETED:
                 continue
             can_be_billed = session.row >= 0 or session.procedures

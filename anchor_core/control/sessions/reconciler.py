@@ -44,6 +44,7 @@ class Reconciler:
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
+        self._only_rules_outstanding: set[int] = set()  # Unsettled by nothing but a change of cells.
 
     def run(self, most: int) -> None:
         """Give up to `most` sessions their turn."""
@@ -56,7 +57,7 @@ class Reconciler:
             if self._set_aside.failures and self._set_aside.must_wait(session):
                 continue
             try:
-                before = self._progress_of_waiting_handover(session)
+                before = self._progress_of_waiting_handover(session) if session.procedures else None
                 self._turn(session)
                 # Skip the write: while a handover only waits, nothing was sent, so a crash loses nothing.
                 if before is None or before != self._progress_of_waiting_handover(session):
@@ -85,9 +86,15 @@ class Reconciler:
     def rules_confirmed(self, switch: int, outcome: Confirmation) -> None:
         for session in filter(None, map(self._by_seid.get, outcome.done)):
             self._steering.confirmed(session, switch)
-            if not session.unconfirmed and _only_rules_can_be_due(session):
+            if session.unconfirmed:
+                if session.state is CLOSING:
+                    self._queue.add_unchanged(session.seid)
+            elif session.seid in self._only_rules_outstanding and _has_no_turn_due(session):
+                for seids in (self._only_rules_outstanding, self.unsettled, self.plan_work):
+                    seids.discard(session.seid)
+            elif _only_rules_can_be_due(session):
                 self._take_stock(session)
-            elif not session.unconfirmed or session.state is CLOSING:
+            else:
                 self._queue.add_unchanged(session.seid)
         for session in filter(None, map(self._by_seid.get, outcome.refused)):
             self._relocations.note_rule_refused(session)
@@ -141,21 +148,26 @@ class Reconciler:
             self._queue.add_bulk(session.successors)
 
     def _follow_cells(self, most: int) -> None:
-        """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work."""
+        """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work.
+
+        That needs no write: `records/predictions.py` names the new switches, and it does no harm to name an old one.
+        """
         for session in filter(None, map(self._by_seid.get, self._queue.take_new_cells(most))):
-            if not _only_rules_can_be_due(session):
-                self._queue.add(session.seid)
+            seid = session.seid
+            is_at_rest = seid not in self.unsettled or seid in self._only_rules_outstanding
+            if not (_has_no_turn_due(session) and (is_at_rest or _only_rules_can_be_due(session))):
+                self._queue.add(seid)
                 continue
-            before = session.wanted_rules
             try:
                 self._steering.update(session)
             except Exception as error:
                 self.set_aside(session, error)
                 continue
-            # The store must know every switch that may hold a rule. It does no harm if it names more.
-            if session.wanted_rules and not (before and session.wanted_rules[0] <= before[0]):
-                self._queue.mark_changed(session.seid)
-            self._take_stock(session)
+            if is_at_rest and session.unconfirmed:
+                self.unsettled.add(seid)
+                self._only_rules_outstanding.add(seid)
+            else:
+                self._take_stock(session)
 
     def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
         """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""
@@ -175,8 +187,11 @@ class Reconciler:
         seid, relocation, exists = session.seid, session.relocation, session.state is not CLOSED
         if self._bypasses.any_open:
             self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
+        self._only_rules_outstanding.discard(seid)
         (self.unsettled.add if exists and not _is_settled(session) else self.unsettled.discard)(seid)
         (self.relocating.add if exists and relocation else self.relocating.discard)(seid)
+        if seid not in self.plan_work:
+            return
         # A plan that waited for an application would make everyone else's rules and the audits wait too.
         moving = relocation and relocation.state is not DRAINING and session.hold is not Hold.AWAITS_APPLICATION
         steering = session.unconfirmed or moving
@@ -184,14 +199,18 @@ class Reconciler:
             self.plan_work.discard(seid)
 
 
-def _only_rules_can_be_due(session: Session) -> bool:
-    """Whether a turn would do nothing but update the session's rules, so that it needs none."""
+def _has_no_turn_due(session: Session) -> bool:
+    """As far as can be told without looking at its copies."""
     if session.relocation or session.procedures or session.state is CLOSING or session.hold or session.predecessors:
         return False
-    for site, copy in session.copies.items():
-        if copy.carrying and site != session.steered_to:
-            return False
     return session.anchor == session.steered_to
+
+
+def _only_rules_can_be_due(session: Session) -> bool:
+    """Whether a turn would do nothing but update the session's rules, so that it needs none."""
+    return _has_no_turn_due(session) and not any(
+        copy.carrying and site != session.steered_to for site, copy in session.copies.items()
+    )
 
 
 def _is_left_only_at_the_core(session: Session) -> bool:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from enum import Enum
+from operator import attrgetter
 
 from msgspec import Struct, field
 
@@ -201,6 +202,9 @@ class Report(Struct, frozen=True, array_like=True, gc=False):
     held: bool = False  # It is sent after the response to the procedure under way.
 
 
+_HAS_TIMER, _HAS_QUOTA = attrgetter("has_timer"), attrgetter("has_quota")
+
+
 class Usage(Struct, gc=False):
     """A session's URRs and their meters, by id. Written by `charging.py`."""
 
@@ -214,18 +218,22 @@ class Usage(Struct, gc=False):
 
     @property
     def has_timers(self) -> bool:
-        return any(urr.has_timer for urr in self.urrs.values())
+        return any(map(_HAS_TIMER, self.urrs.values()))
 
     @property
     def has_quotas(self) -> bool:
-        return any(urr.has_quota for urr in self.urrs.values())
+        return any(map(_HAS_QUOTA, self.urrs.values()))
 
     @property
     def has_limits(self) -> bool:
         return any(urr.has_quota or urr.volume_threshold for urr in self.urrs.values())
 
 
-WantedRules = tuple[frozenset[int], int, tuple[int, ...], tuple[bytes, ...]]  # Switches, anchor, TEIDs and addresses.
+class WantedRules(Struct, frozen=True, gc=False):
+    switches: frozenset[int]  # Those with its uplink rules.
+    anchor: int
+    teids: tuple[int, ...]
+    addresses: tuple[bytes, ...]
 
 
 class Session(Struct, eq=False, gc=False):

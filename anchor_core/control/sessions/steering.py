@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import lru_cache
 
+from msgspec.structs import astuple, replace
+
 from anchor_core.control.columns import Why
 from anchor_core.control.ports import FabricPort, PlanPort
 from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
+
+_NO_SWITCHES: frozenset[int] = frozenset()
 
 
 @lru_cache(maxsize=16_384)
@@ -22,6 +26,7 @@ def _shared_set(*switches: int | None) -> frozenset[int]:
 class Steering:
     def __init__(self, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
         self._wiring, self._ues, self._plan, self._fabric = wiring, ues, plan, fabric
+        self._switch_at = wiring.cell_switch.get
         # By SEID: a switch at which its uplink has found no rule, and the session's count of far ends then.
         self._sightings: dict[int, tuple[int, int]] = {}
 
@@ -29,10 +34,13 @@ class Steering:
         """Those of its current, predicted and previous cells, so that a handover finds its rule waiting, and the
         core's, for a handover that does not. On the core a session has a rule only to be counted, once.
         """
-        ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
-        switches: tuple[int | None, ...] = (at(ues.cell.item(row)),)
-        if anchor != CORE:
-            switches += at(self._plan.predicted.item(row)), at(ues.previous.item(row)), self._wiring.core_switch
+        ues, row, at = self._ues, session.row, self._switch_at
+        switches: tuple[int | None, ...]
+        if anchor == CORE:
+            switches = (at(ues.cell.item(row)),)
+        else:
+            cell, predicted, previous = ues.cell.item(row), self._plan.predicted.item(row), ues.previous.item(row)
+            switches = at(cell), at(predicted), at(previous), self._wiring.core_switch
         if self._sightings and (seen := self._sightings.get(session.seid)) and seen[1] == session.far_ends:
             switches += (seen[0],)
         return _shared_set(*switches)
@@ -53,24 +61,23 @@ class Steering:
 
         The core is every switch's default and needs no rule, unless the rule's counter is wanted.
         """
-        summary, before, wanted = session.summary, session.wanted_rules, None
-        if session.state is not CLOSING and (session.steered_to != CORE or self._plan.metering):
-            anchor = session.steered_to
-            wanted = self.switches_for(session, anchor), anchor, summary.uplink_teids, summary.addresses
+        summary, anchor, before, wanted = session.summary, session.steered_to, session.wanted_rules, None
+        if session.state is not CLOSING and (anchor != CORE or self._plan.metering):
+            wanted = WantedRules(self.switches_for(session, anchor), anchor, summary.uplink_teids, summary.addresses)
         if wanted == before:
             return
         session.wanted_rules = wanted
-        if before and wanted and before[1:] == wanted[1:]:  # Only its cells have changed, as they mostly do.
-            changed = [
-                (switch, match, action if switch in wanted[0] else None)
-                for match, action in self._wiring.uplink_rules(summary.uplink_teids, session.steered_to)
-                for switch in before[0] ^ wanted[0]
-            ]
+        changed: list[tuple[int, Match, Action | None]] = []
+        if before and wanted and replace(wanted, switches=before.switches) == before:  # Mostly only cells change.
+            for match, action in self._wiring.uplink_rules(wanted.teids, anchor):
+                for switch in before.switches ^ wanted.switches:
+                    changed.append((switch, match, action if switch in wanted.switches else None))
         elif not before:
             changed = [(switch, match, action) for (switch, match), action in self._rules_of(wanted).items()]
         else:
             old, new = self._rules_of(before), self._rules_of(wanted)
-            changed = [(*rule, new.get(rule)) for rule in old.keys() | new.keys() if old.get(rule) != new.get(rule)]
+            changed = [(*rule, action) for rule, action in new.items() if old.pop(rule, None) != action]
+            changed += [(*rule, None) for rule in old]
         if changed:
             session.unconfirmed |= self._fabric.put(changed, session.seid)
             if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
@@ -87,9 +94,7 @@ class Steering:
                 session.unconfirmed |= {switch}
 
     def confirmed(self, session: Session, switch: int) -> None:
-        session.unconfirmed -= {switch}
-        if not session.unconfirmed:
-            session.unconfirmed = _shared_set()
+        session.unconfirmed = session.unconfirmed - {switch} or _NO_SWITCHES
 
     def awaits_a_connected_switch(self, session: Session) -> bool:
         return any(map(self._fabric.is_connected, session.unconfirmed))
@@ -99,4 +104,4 @@ class Steering:
             self._fabric.unwatch(switch, session.seid)
 
     def _rules_of(self, wanted: WantedRules | None) -> dict[tuple[int, Match], Action]:
-        return self._wiring.session_rules(*wanted) if wanted else {}
+        return self._wiring.session_rules(*astuple(wanted)) if wanted else {}

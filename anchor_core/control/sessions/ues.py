@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from anchor_core.control.columns import NO_CELL, Columns
+from anchor_core.control.columns import NO_CELL, Columns, by_cell
 from anchor_core.control.ports import PlanPort
 from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
+_PLACES_PER_ROW = 8
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
 
 class Ues(Columns):
     BLANK: ClassVar = {
         "serial": 0,
+        "name_hash": -1,
         "cell": NO_CELL,
         "previous": NO_CELL,
         "handed_over_at": 0.0,
@@ -27,6 +30,7 @@ class Ues(Columns):
         "idle": False,
     }
     serial: np.ndarray  # Unlike its row, a UE's serial number is never used again. 0 marks a free row.
+    name_hash: np.ndarray  # Python gives nothing the hash -1.
     cell: np.ndarray
     previous: np.ndarray  # The cell before the last handover, for as long as that keeps its rule.
     handed_over_at: np.ndarray
@@ -37,6 +41,7 @@ class Ues(Columns):
         super().__init__()
         self._plan = plan
         self.row: dict[str, int] = {}  # By name.
+        self._row_by_hash = np.zeros(1, np.int32)  # A cache, which `name_hash` confirms.
         self.in_order: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
         self.moves: list[tuple[tuple[int, int, int], ...]] = []  # The slot, origin and destination of the last few.
@@ -54,6 +59,18 @@ class Ues(Columns):
         """The rows that are in use, and for which `chosen` is true."""
         return np.flatnonzero((self.serial > 0) & chosen)
 
+    def rows_named(self, names: Sequence[str]) -> np.ndarray:
+        """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
+        hashes = np.fromiter(map(hash, names), np.int64, len(names))
+        if not self.row:
+            return np.full(len(names), -1)
+        places = hashes % len(self._row_by_hash)
+        rows = self._row_by_hash[places]
+        missed = np.flatnonzero(self.name_hash[rows] != hashes)
+        rows[missed] = [self.row.get(names[i], -1) for i in missed.tolist()]
+        self._row_by_hash[places[missed]] = rows[missed].clip(0)
+        return rows
+
     def seids(self, rows: np.ndarray) -> list[int]:
         return [session.seid for row in rows.tolist() for session in self.sessions[row]]
 
@@ -63,6 +80,7 @@ class Ues(Columns):
                 self._grow()
             row = self.row[session.ue] = self._free.pop()
             self.serial[row] = self.last_serial = self.last_serial + 1
+            self.name_hash[row] = hash(session.ue)
             bisect.insort(self.in_order, session.ue)
         session.row = self.row[session.ue]
         self.sessions[session.row] += (session,)
@@ -90,8 +108,9 @@ class Ues(Columns):
             self._plan.note_new_cell(row)
 
     def forget_previous_cells(self, handed_over_before: float) -> np.ndarray:
-        """Returns the rows that had one."""
+        """Returns the rows that had one, cell by cell."""
         rows = self.rows((self.previous != NO_CELL) & (self.handed_over_at < handed_over_before))
+        rows = by_cell(rows, self.previous)
         self.previous[rows] = NO_CELL
         return rows
 
@@ -134,4 +153,5 @@ class Ues(Columns):
         self.sessions += [()] * more
         self.moves += [()] * more
         self._last_move = np.pad(self._last_move, ((0, more), (0, 0)), constant_values=np.nan)
+        self._row_by_hash = np.zeros(_PLACES_PER_ROW * (size + more), np.int32)
         self._free = list(range(size + more - 1, size - 1, -1))

@@ -1,0 +1,72 @@
+"""Positions, the rules at the cells that they predict, and what of those is stored."""
+
+import random
+
+import numpy as np
+import pytest
+
+from anchor_core.control.messages import RestSession
+from anchor_core.network import pipeline
+from tests.control.bench import B, Bench, C, D
+
+
+def head_for(bench, vehicle, cell):
+    when, xy = np.array([bench.world.clock.now]), bench.world.topology.xy[[cell]]
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], when, xy))
+    bench.run(1.2)
+
+
+def has_uplink_rule(bench, switch):
+    return any(match[0] == pipeline.UPLINK for match in bench.world.plane.flows[switch])
+
+
+def pinned_vehicle():
+    bench = Bench()
+    vehicle = bench.vehicle(C, by_rest=True)
+    bench.pin(vehicle.name, C)
+    bench.run(2)
+    return bench, vehicle
+
+
+def test_a_new_prediction_gets_its_rule_without_a_write_of_the_session_and_outlasts_a_crash():
+    bench, vehicle = pinned_vehicle()
+    before = dict(bench.world.stored["session"])
+    head_for(bench, vehicle, D)
+    assert has_uplink_rule(bench, D) and bench.world.stored["session"] == before
+    bench.world.crash(0.1)
+    bench.run(0.6)
+    assert bench.shown(vehicle.name)["predicted_cell"] == "d" and has_uplink_rule(bench, D)
+    assert bench.status()["settled"]
+
+
+@pytest.mark.parametrize("dropped", [False, True])
+def test_after_a_crash_a_move_waits_for_an_absent_switch_that_has_the_rule_of_a_prediction(dropped):
+    bench, vehicle = pinned_vehicle()
+    head_for(bench, vehicle, D)
+    bench.world.unplugged.add(D)
+    bench.world.disconnect(D)
+    if dropped:
+        head_for(bench, vehicle, C)
+    bench.world.crash(0.1)
+    bench.run(0.3)
+    bench.pin(vehicle.name, B)
+    bench.run(3)
+    assert has_uplink_rule(bench, D) and bench.copy(C, vehicle.teid)
+    bench.world.unplugged.clear()
+    bench.world.connect(D)
+    bench.run(3)
+    assert bench.shown(vehicle.name)["anchor"] == "b" and not bench.copy(C, vehicle.teid)
+    bench.judge.check_tidy()
+
+
+def test_names_find_their_rows_while_ues_come_and_go():
+    rng, controller = random.Random(0), Bench().world.controller
+    ues, names = controller._sessions.ues, [f"car{number}" for number in range(900)]
+    for step in range(30):
+        assert ues.rows_named(names).tolist() == [ues.row.get(name, -1) for name in names]
+        numbers = rng.sample(range(900), 200)
+        arriving = [
+            RestSession(names[n], bytes([10, 64, n // 250, n % 250 + 1]), n + 1, 1, C) for n in numbers[: step * 5]
+        ]
+        controller.provision(arriving, [names[n] for n in numbers[150:]])
+    assert 256 < len(ues) < 900
