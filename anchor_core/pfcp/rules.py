@@ -76,6 +76,8 @@ def by_id(rules: Ies, kind: Kind) -> dict[bytes, Ies]:
 
 def merge(rules: Ies, changes: Ies) -> Ies:
     """`rules` after a modification. Removals apply first, then creations, then updates. One-shot IEs are dropped."""
+    if not rules and all(ie == KINDS[ie].create for ie, _ in changes if ie in KINDS):
+        return _created(changes)
     groups: defaultdict[int, list[bytes]] = defaultdict(list)
     for ie, value in changes:
         groups[ie].append(value)
@@ -95,6 +97,15 @@ def merge(rules: Ies, changes: Ies) -> Ies:
             known[name] = pack(_updated(parse(known[name]), fields))
         merged += [(kind.create, group) for group in known.values()]
     return sorted(merged, key=itemgetter(0))
+
+
+def _created(changes: Ies) -> Ies:
+    """`merge` for an establishment, which has nothing to remove or update."""
+    found: dict[object, tuple[int, bytes]] = {}
+    for place, (ie, value) in enumerate(changes):
+        if ie not in _ONE_SHOT:
+            found[(ie, rule_id(KINDS[ie], parse(value))) if ie in KINDS else place] = ie, value
+    return sorted(found.values(), key=itemgetter(0))
 
 
 def _updated(fields: Ies, changes: Ies) -> Ies:
