@@ -12,7 +12,7 @@ from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.placement.resources import limits_anything
 
-HOLDS = {
+HOLDS = {  # Each completes "It is not at its target, because".
     Hold.ANCHOR_LOST: "its anchor has failed or is out of reach",
     Hold.IDLE: "it is idle or buffering",
     Hold.TARGET_STARTING: "its target is still starting",

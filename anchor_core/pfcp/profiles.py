@@ -1,8 +1,11 @@
-"""How each kind of UPF departs from TS 29.244. This table is the only place that knows one kind from another.
+"""How each kind of UPF departs from TS 29.244. Nothing else in the controller knows one kind from another.
 
-To add a kind, add a row. To add a habit, add a field, and read it where the habit matters:
+To add a kind, add a row. Without `features` or `vendor_text` it is never learned, and must be named in the inventory.
+The lab's UPFs have a table of their own, `mininet_topos/upf/habits.py`, which needs a row only to emulate it.
 
-- `dialect.py`, for what a request may contain;
+To add a habit, add a field, and read it where the habit matters:
+
+- `pfcp/dialect.py`, for what a request may contain;
 - `control/n4/upf_links.py`, for how a request is sent and repeated;
 - `control/anchors/association.py`, for associations;
 - `control/sessions/copies.py`, for making, changing and deleting a session's copy;

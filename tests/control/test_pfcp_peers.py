@@ -14,6 +14,7 @@ from anchor_core.network.inventory import Host
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.rules import FAR, PDR, QER, merge
 from anchor_core.pfcp.wire import Message, Refusal, decode, find, pack, parse
 from mininet_topos import gtpu
 from mininet_topos.model.schedule import ring
@@ -197,3 +198,18 @@ def test_no_damaged_datagram_crashes_the_controller_or_hurts_another_session(see
     causes = {values.read_cause(m.ies()) for m in bench.heard if m.type in (51, 53)}
     assert causes >= {1, 66, 68, 69, 73}
     assert bench.shown(bystander.name)["state"] in ("active", "moving")
+
+
+CREATIONS = st.builds(
+    lambda kind, number, more: (kind.create, pack([(kind.id, number.to_bytes(kind.id_octets, "big")), (999, more)])),
+    st.sampled_from([PDR, FAR, QER]),
+    st.integers(1, 3),
+    st.binary(max_size=1),
+)
+OTHER_IES = st.tuples(st.sampled_from([Ie.PDN_TYPE, Ie.SMREQ_FLAGS, 999]), st.binary(max_size=1))
+
+
+@given(st.lists(CREATIONS | OTHER_IES, max_size=10))
+def test_merging_into_nothing_gives_what_merging_into_something_does(changes):
+    unknown = (40_000, b"")
+    assert [*merge([], changes), unknown] == merge([unknown], changes)

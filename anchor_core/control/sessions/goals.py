@@ -13,7 +13,7 @@ from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.topology import Topology
 
-# A slot's plan is not reported as carried out while a session has one of these holds, which end by themselves.
+# A plan waits for sessions with these holds, and others' rules and the audits wait with it. So they must end soon.
 BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING)
 
 
@@ -83,7 +83,9 @@ class Goals:
     def _hold(self, session: Session, target: int) -> Hold | None:
         """Why a session that is served where it is may not move to `target` yet.
 
-        It is asked again at each of the session's turns, and each slot gives a held session a turn.
+        The first that applies wins. It is asked again at each turn, and each slot gives a held session a turn.
+        A hold makes the present anchor the goal, so it abandons a relocation that has not been steered yet. To stop
+        only new moves, let one pass that already leads to `target`. A new session that is held starts on the core.
         """
         anchors, relocation = self._anchors, session.relocation
         if target not in anchors.ready and target in anchors.wanted and not anchors.has_failed(target):

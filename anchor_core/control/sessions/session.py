@@ -112,7 +112,7 @@ PROCEDURE_LIFE = Life(
 class Hold(Enum):
     """Why a session is not on its way to its UE's target. `reasons.py` has the sentences.
 
-    `goals.py` decides, except for the last two, which are `consent.py`'s.
+    `goals.py` decides, except for AWAITS_APPLICATION and REFUSED, which are `consent.py`'s. Holds are not stored.
     """
 
     ANCHOR_LOST = 1
