@@ -147,12 +147,16 @@ def measure(controller, feeder, driver, skipped, slots):
         loops.append(loop_seconds())
         time.sleep(0.05)
     steady = [slot for slot in client.get("/v1/slots")["slots"] if first <= slot["slot"] < first + slots]
+    for slot in steady:
+        if not slot["complete"]:
+            print("late:", slot, file=sys.stderr)
     work = [slot["seconds"]["work"] for slot in steady]
     return {
         "slots to fill": filled - 2,
         "first slot": first,
         "ues": np.mean([slot["ues"] for slot in steady]),
         "moves a slot": np.mean([slot["relocations"] + slot["placements"] for slot in steady]),
+        "moves a slot, most": max(slot["relocations"] + slot["placements"] for slot in steady),
         "slots late": slots - sum(slot["complete"] for slot in steady),
         "predict, median s": np.median([slot["seconds"]["predict"] for slot in steady]),
         "work, median s": np.median(work),

@@ -61,7 +61,8 @@ class Forwarder:
             self._send(rule.tunnel, packet, rule.mark_qfi)
         elif rule.action & (Action.BUFFER | Action.FORWARD):
             habits = self._table.habits
-            if habits.pages and (rule.action & Action.NOTIFY or habits.pages_unasked) and not session.buffered:
+            if habits.pages and (rule.action & Action.NOTIFY or habits.pages_unasked) and not session.paged:
+                session.paged = True  # As in OAI and free5GC, a packet that was buffered unreported does not count.
                 paging = [
                     (Ie.REPORT_TYPE, bytes([ReportType.DOWNLINK_DATA])),
                     (Ie.DOWNLINK_DATA_REPORT, pack([(Ie.PDR_ID, rule.pdr_id)])),
@@ -93,7 +94,7 @@ class Forwarder:
         if rule and rule.tunnel and rule.action & Action.FORWARD:
             for packet in session.buffered:
                 self._send(rule.tunnel, packet, rule.mark_qfi)
-            session.buffered = ()
+            session.buffered, session.paged = (), False
 
 
 def _downlink_rule(session: Session) -> Detection | None:

@@ -52,6 +52,7 @@ class Session:
         "buffered",
         "cp_seid",
         "meters",
+        "paged",
         "peer",
         "rules",
         "seid",
@@ -66,6 +67,7 @@ class Session:
         self.addresses: tuple[bytes, ...] = ()
         self.typed = False  # Without a PDN type Open5GS accepts the session, and gives it no address.
         self.buffered: tuple[bytes, ...] = ()
+        self.paged = False
         self.meters: dict[bytes, Meter] = {}  # By URR ID.
         self._detections: list[Detection] | None = None
 

@@ -235,6 +235,22 @@ def test_a_buffering_session_stays_is_paged_once_and_gets_its_packets():
     assert bench.shown(vehicle.name)["anchor"] == "b"
 
 
+@pytest.mark.parametrize("habits", ["oai", "free5gc"])
+def test_a_core_that_has_buffered_unreported_as_a_standby_pages_once_it_serves(habits):
+    bench = Bench(habits=habits)
+    vehicle = bench.vehicle(C)
+    bench.fleet.go_idle(vehicle)
+    bench.run(0.1)
+    bench.downlink(CORE, vehicle.address)
+    bench.judge.excused.add(("anchor", C))
+    bench.world.kill_upf(C)
+    bench.run(5)
+    assert (vehicle.paged, bench.shown(vehicle.name)["anchor"]) == (0, "core")
+    bench.downlink(CORE, vehicle.address)
+    bench.run(0.1)
+    assert vehicle.paged == 1
+
+
 def test_the_inactivity_timer_runs_only_where_the_ue_is_served():
     bench = Bench()
     bench.vehicle(C)
