@@ -31,6 +31,7 @@ SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disco
 PACKET_INS_PER_SECOND = 200  # For each switch. The rest are dropped.
 _PROBES_FACTOR = 10  # One switch may have many sites, and each round of probes many frames.
 _MOST_QUEUED = 8  # The library blocks the sender at 16.
+_PARTS_PER_TURN = 16  # Of a listing: about 10,000 rules.
 _LARGE_BATCH = 200  # The library keeps what it last sent to each switch, so such a batch's barrier goes by itself.
 
 
@@ -43,6 +44,7 @@ class _Connection:
     read_xid: int | None = None
     counter_xid: int | None = None
     counters: dict[Match, int] = field(default_factory=dict)
+    parts_read: int = 0  # Of listings, since one was last asked for.
     asked_at: float = 0.0
     counted_at: float = 0.0  # When its counters were last asked for.
     second: int = 0  # The one in which `packet_ins` were counted.
@@ -121,11 +123,12 @@ class Switches:
             for data in parts if len(changes) > _LARGE_BATCH else (b"".join(parts),):
                 self._send(connection, data)
         for connection in map(self._connections.__getitem__, effects.flow_reads):
-            connection.read_xid, connection.asked_at = connection.xids(1), now
+            connection.read_xid, connection.asked_at, connection.parts_read = connection.xids(1), now, 0
             self._send(connection, encode.flow_request(None, connection.read_xid))
         for connection in map(self._connections.__getitem__, effects.counter_reads):
             if connection.counter_xid is None or now - connection.counted_at > SILENCE_SECONDS:
                 connection.counter_xid, connection.counters, connection.counted_at = connection.xids(1), {}, now
+                connection.parts_read = 0
                 self._send(connection, encode.flow_request(STEER, connection.counter_xid))
         if effects.frames:
             self._send_frames(effects.frames)
@@ -199,7 +202,9 @@ class Switches:
             return None
         if connection and kind == ofproto.OFPT_MULTIPART_REPLY and xid in (connection.read_xid, connection.counter_xid):
             self._flow_reply(connection, xid, bytes(data))
-            eventlet.sleep()
+            connection.parts_read += 1
+            if _gives_way_after(connection.parts_read):
+                eventlet.sleep()
             return None
         message = library(datapath, version, kind, length, xid, data)
         if connection and kind == ofproto.OFPT_ERROR:
@@ -235,6 +240,11 @@ class Switches:
             if last:
                 counters, connection.counters, connection.counter_xid = connection.counters, {}, None
                 self._for_event().counters_read(connection.switch, counters)
+
+
+def _gives_way_after(parts: int) -> bool:
+    """A long listing gets several parts a turn. It is the gateway's, which takes no batch meanwhile, so no UE moves."""
+    return parts < _PARTS_PER_TURN or not parts % _PARTS_PER_TURN
 
 
 def _is_congested(datapath: Any) -> bool:
