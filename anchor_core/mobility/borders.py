@@ -29,7 +29,7 @@ def likely_cells(model: Model, attachment: Attachment, history: History, horizon
     within that distance is given that cell, and the model is not asked.
     """
     centre, _ = reach(history, horizon)
-    moving = np.flatnonzero((history.count > 1) & ~motion.has_jumped(history))
+    moving = motion.predictable(history)
     if len(moving) < 2 * _SAMPLE:
         return exact_cells(model, attachment, history, horizon, now)
     sample = moving[:: len(moving) // _SAMPLE]

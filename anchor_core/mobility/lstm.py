@@ -46,7 +46,7 @@ class Model:
 
     def __call__(self, history: History, horizon: float) -> np.ndarray:
         xy = history.last_xy.copy()
-        moved = np.flatnonzero((history.count > 1) & ~motion.has_jumped(history))
+        moved = motion.predictable(history)
         for start in range(0, len(moved), _BLOCK):
             ues = moved[start : start + _BLOCK]
             position = self._predict(history[ues], horizon)

@@ -44,6 +44,11 @@ def has_jumped(history: History) -> np.ndarray:
     return jumped
 
 
+def predictable(history: History) -> np.ndarray:
+    """The indices of the UEs with a velocity to go on. The others are predicted to stay where they are."""
+    return np.flatnonzero((history.count > 1) & ~has_jumped(history))
+
+
 def describe(history: History, horizon: float) -> Motion:
     """Every UE of `history` must have a fix."""
     ues, tick = len(history), horizon / TICKS

@@ -32,7 +32,6 @@ from anchor_core.control.sessions.session import (
     Relocation,
     RelocationState,
     Session,
-    Usage,
 )
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.ues import Ues
@@ -82,12 +81,10 @@ class Relocations:
         if self._subscribed and not forced and self._consent.is_awaited(session):
             waits, session.hold = True, Hold.AWAITS_APPLICATION
         self._copy(session, goal)
-        if session.usage:  # A new copy gets what is left of a quota before it gets traffic.
-            self._step_readings(session, session.usage)
+        self._step_readings(session)  # A new copy gets what is left of a quota before it gets traffic.
         self._steer(session, session.steered_to if waits else goal, forced)
         self._release(session, goal)
-        if session.usage:
-            self._step_readings(session, session.usage)
+        self._step_readings(session)
 
     def give_notice(self, session: Session) -> None:
         """An announced relocation waits this long, also when a restart finds it waiting."""
@@ -156,9 +153,9 @@ class Relocations:
         if core and core.sound and core.serving != (core.carrying or goal == CORE):
             copies.set_core_role(session, not core.serving)
 
-    def _step_readings(self, session: Session, usage: Usage) -> None:
-        if not session.procedures:
-            self._readings.step(session, usage)
+    def _step_readings(self, session: Session) -> None:
+        if session.usage and not session.procedures:
+            self._readings.step(session, session.usage)
 
     def _steer(self, session: Session, goal: int, forced: bool) -> None:
         if goal != session.steered_to and self._may_steer(session, goal, forced):

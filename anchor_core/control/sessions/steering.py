@@ -14,8 +14,6 @@ from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Wiring
 
-_NO_SWITCHES: frozenset[int] = frozenset()
-
 
 @lru_cache(maxsize=16_384)
 def _shared_set(*switches: int | None) -> frozenset[int]:
@@ -94,7 +92,7 @@ class Steering:
                 session.unconfirmed |= {switch}
 
     def confirmed(self, session: Session, switch: int) -> None:
-        session.unconfirmed = session.unconfirmed - {switch} or _NO_SWITCHES
+        session.unconfirmed = session.unconfirmed - {switch} or _shared_set()
 
     def awaits_a_connected_switch(self, session: Session) -> bool:
         return any(map(self._fabric.is_connected, session.unconfirmed))

@@ -61,9 +61,9 @@ class Ues(Columns):
 
     def rows_named(self, names: Sequence[str]) -> np.ndarray:
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
-        hashes = np.fromiter(map(hash, names), np.int64, len(names))
         if not self.row:
             return np.full(len(names), -1)
+        hashes = np.fromiter(map(hash, names), np.int64, len(names))
         places = hashes % len(self._row_by_hash)
         rows = self._row_by_hash[places]
         missed = np.flatnonzero(self.name_hash[rows] != hashes)
