@@ -2,6 +2,9 @@
 
 A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. An owner, such as a session,
 is told when the switch has confirmed its change.
+
+An audit first only adds up the hashes of the rules that the switch lists, which is several times as quick as looking each
+up. If the sum is not the expected one, the switch is read again, rule by rule.
 """
 
 from __future__ import annotations
@@ -19,6 +22,10 @@ class Confirmation(NamedTuple):
     refused: list[int]  # Owners with a rule that the switch would not take.
 
 
+def _sum(rules: Iterable[tuple[Match, Action | None]]) -> int:
+    return sum(map(hash, rules))
+
+
 class FlowTable:
     def __init__(self) -> None:
         self.wanted: dict[Match, Action] = {}
@@ -29,6 +36,8 @@ class FlowTable:
         self.synced = False  # A full comparison has been confirmed since it connected.
         self.reading = False
         self._must_read = False
+        self._must_compare = False  # The next read goes rule by rule.
+        self._unlisted_sum: int | None = None  # During a read that only adds up: of the rules that it has yet to see.
         self._unlisted: set[Match] = set()  # Believed to be installed, and not yet seen by the read in progress.
         self._dirty: set[Match] = set()
         self._waiting: dict[int, set[Match]] = {}
@@ -119,13 +128,28 @@ class FlowTable:
             return False
         if not self._was_read:
             self._was_read, self._outdated = True, dict.fromkeys(self.wanted)
-        self._must_read, self.reading, self._unlisted = False, True, set(self.wanted)
-        for match, action in self._outdated.items():
-            (self._unlisted.discard if action is None else self._unlisted.add)(match)
+        if self.synced and not self._must_compare:
+            unsure = [match for match in self._outdated if match in self.wanted]
+            self._unlisted_sum = (
+                _sum(self.wanted.items())
+                - _sum(zip(unsure, map(self.wanted.__getitem__, unsure)))
+                + _sum(rule for rule in self._outdated.items() if rule[1] is not None)
+            )
+        else:
+            self._unlisted_sum, self._unlisted = None, set(self.wanted)
+            for match, action in self._outdated.items():
+                (self._unlisted.discard if action is None else self._unlisted.add)(match)
+        self._must_read, self._must_compare, self.reading = False, False, True
         return True
 
     def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
         """Record one part of the switch's listing of its rules. Returns how many differ from what we expected."""
+        if self._unlisted_sum is not None:
+            self._unlisted_sum -= _sum(rules)
+            if last and self._unlisted_sum:
+                self._must_read = self._must_compare = True
+            self.reading = not last
+            return 0
         outdated, wanted, unlisted, wrong = self._outdated, self.wanted, self._unlisted, 0
         for match, action in rules:
             unlisted.discard(match)
@@ -174,7 +198,8 @@ class FlowTable:
             else:
                 changes.append((match, action))
         changes += removals
-        self._refused -= candidates
+        if self._refused:
+            self._refused -= candidates
         self._batch = changes, waiting
         return changes
 
@@ -192,12 +217,13 @@ class FlowTable:
         assert self._batch is not None
         changes, waiting = self._batch
         refused = {changes[position][0] for position in refused_at}
-        for match, action in changes:
-            if not refused or match not in refused:
-                self._note_installed(match, action)
+        for match, action in [change for change in changes if change[0] not in refused] if refused else changes:
+            self._note_installed(match, action)
         if not self.synced:
             self._outdated = dict(self._outdated)  # A dict keeps the room that it has once needed.
         self._batch, self.synced = None, True
+        if not refused:
+            return Confirmation([owner for owner in waiting if owner not in self._waiting], [])
         self._refused |= refused
         self._refused_routes.update(match for match in refused if match[0] in (TO_HOST, TO_BLOCK))
         outcome = Confirmation([], [])

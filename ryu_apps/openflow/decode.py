@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import struct
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any, Optional
 
 import numpy as np
@@ -14,8 +13,9 @@ import numpy as np
 from anchor_core.network.pipeline import CONTROLLER, COOKIE, COOKIE_MASK, SHAPES, Action, Match, port
 from ryu_apps.openflow.fields import FIELDS, STRAY
 
-_ENTRY = struct.Struct("!40xQ")  # An entry's header, which ends in its octets.
+_HEADER_WORDS = 6  # An entry's header, whose last word is its octets.
 _KIND = struct.Struct("!HBx8xHI6xQ")  # Its length, table, priority, both timeouts and cookie.
+_KIND_MASKS = np.frombuffer(_KIND.pack(2**16 - 1, 2**8 - 1, 2**16 - 1, 2**32 - 1, 2**64 - 1), np.uint64)
 _PAIR = struct.Struct("!HH")
 _REPLY_HEADER = 16
 _GOTO_TABLE, _APPLY_ACTIONS, _OUTPUT, _SET_FIELD = 1, 4, 0, 25
@@ -24,36 +24,44 @@ _ALTERED: Action = (b"altered",)  # Equals no action that we want, so the rule i
 _MOST_LAYOUTS = 256
 
 _Head = tuple[int, int, int]  # Shape, table and priority.
-_Entry = tuple[Match, Action, int]
-_Layout = Callable[[list[bytes]], Optional[Iterable[_Entry]]]
+_Rule = tuple[Match, Action]
+_Layout = Callable[[np.ndarray], Optional[Iterable[_Rule]]]
 _layouts: dict[tuple[Any, ...], _Layout | None] = {}  # By what `_KIND` reads.
 
 
-def flow_entries(reply: bytes) -> list[_Entry]:
-    """Each rule with our cookie, and the octets that it has matched."""
-    kinds: dict[tuple[Any, ...], list[bytes]] = defaultdict(list)
-    at, size, kind_at = _REPLY_HEADER, len(reply), _KIND.unpack_from
-    while at < size:
-        kind = kind_at(reply, at)
-        if kind[0] < _ENTRY.size + 8:
-            raise ValueError("a flow entry is shorter than its header")
-        kinds[kind].append(reply[at : (at := at + kind[0])])
-    entries: list[_Entry] = []
-    for kind, alike in kinds.items():
-        _, table, priority, timeouts, cookie = kind
+def flow_entries(reply: bytes) -> tuple[Iterator[_Rule], np.ndarray]:
+    """The rules with our cookie, and the octets that each has matched. A malformed reply raises at once."""
+    rules: list[Iterable[_Rule]] = []
+    counters = [np.empty(0, np.uint64)]
+    for alike in _by_kind(reply):
+        _, table, priority, timeouts, cookie = kind = _KIND.unpack_from(alike[0].tobytes())
         if cookie & COOKIE_MASK != COOKIE:
             continue
-        head = cookie & ~COOKIE_MASK, table, priority
+        head, bodies = (cookie & ~COOKIE_MASK, table, priority), alike.view(np.uint8)[:, 8 * _HEADER_WORDS :]
         if kind not in _layouts and len(_layouts) < _MOST_LAYOUTS and not timeouts:
-            _layouts[kind] = _learn(head, alike[0][_ENTRY.size :])
+            _layouts[kind] = _learn(head, bodies[0].tobytes())
         layout = _layouts.get(kind)
-        entries += (layout and layout(alike)) or (_entry(head, timeouts, one) for one in alike)
-    return entries
+        rules.append((layout and layout(bodies)) or [_rule(*head, body.tobytes(), timeouts) for body in bodies])
+        counters.append(alike[:, _HEADER_WORDS - 1].view(">u8"))
+    return chain.from_iterable(rules), np.concatenate(counters)
 
 
-def _entry(head: _Head, timeouts: int, data: bytes) -> _Entry:
-    match, action = _rule(*head, data[_ENTRY.size :])
-    return match, _ALTERED if timeouts else action, _ENTRY.unpack_from(data)[0]
+def _by_kind(reply: bytes) -> Iterator[np.ndarray]:
+    """The entries as rows of 64-bit words, in groups for which `_KIND` reads the same."""
+    words = np.frombuffer(reply, np.uint64, offset=_REPLY_HEADER)
+    steps, starts, at, size = (words.view(">u2")[::4] // 8).data, [], 0, len(words)
+    while at < size and (step := steps[at]) > _HEADER_WORDS:
+        starts.append(at)
+        at += step
+    if at != size:
+        raise ValueError("a flow entry is shorter than its header, or runs past the end")
+    left = np.array(starts)
+    while len(left):
+        same = np.ones(len(left), bool)
+        for word, mask in enumerate(_KIND_MASKS):
+            same &= ((words[left + word] ^ words[left[0] + word]) & mask) == 0
+        yield words[left[same, None] + np.arange(steps[left[0]])]
+        left = left[~same]
 
 
 def _learn(head: _Head, sample: bytes) -> _Layout | None:
@@ -74,28 +82,28 @@ def _learn(head: _Head, sample: bytes) -> _Layout | None:
     if len(starts) < len(values):
         return None
     places = [slice(starts[i], starts[i] + len(value)) for i, value in enumerate(values)]
-    is_constant, fields = np.ones(len(sample), bool), len(match) - 1
+    mask, fields = np.full(len(sample), 0xFF, np.uint8), len(match) - 1
     for place in places:
-        is_constant[place] = False
-    constant = np.frombuffer(sample, np.uint8)[is_constant]
+        mask[place] = 0
+    constant = np.frombuffer(sample, np.uint8) & mask
 
-    def read(alike: list[bytes]) -> Iterable[_Entry] | None:
-        whole = np.frombuffer(b"".join(alike), np.uint8).reshape(len(alike), _ENTRY.size + len(sample))
-        rest, octets = whole[:, _ENTRY.size :], _column(whole[:, _ENTRY.size - 8 : _ENTRY.size], ">u8")
-        if (rest[:, is_constant] != constant).any():
+    def read(bodies: np.ndarray) -> Iterable[_Rule] | None:
+        if ((bodies & mask) != constant).any():
             return None
-        columns = [_column(rest[:, place], f"V{place.stop - place.start}") for place in places]
+        columns = [_column(bodies[:, place]) for place in places]
         actions = zip(*columns[fields:]) if action else repeat(())
-        return zip(zip(repeat(head[0]), *columns[:fields]), actions, octets)
+        return zip(zip(repeat(head[0], len(bodies)), *columns[:fields]), actions)
 
     return read
 
 
-def _column(octets: np.ndarray, kind: str) -> list[Any]:
-    return octets.copy().view(kind).ravel().tolist()
+def _column(octets: np.ndarray) -> list[bytes]:
+    """Each row. If all are the same, they are one object."""
+    joined, (rows, size) = octets.tobytes(), octets.shape
+    return [joined[:size]] * rows if joined == joined[:size] * rows else np.frombuffer(joined, f"V{size}").tolist()
 
 
-def _rule(number: int, table: int, priority: int, rest: bytes) -> tuple[Match, Action]:
+def _rule(number: int, table: int, priority: int, rest: bytes, timeouts: int = 0) -> _Rule:
     length = _PAIR.unpack_from(rest)[1]
     end = (length + 7) // 8 * 8
     found = dict(_oxm_fields(rest[4:length]))
@@ -121,7 +129,7 @@ def _rule(number: int, table: int, priority: int, rest: bytes) -> tuple[Match, A
         *["mirror"] * shape.mirrors,
         *([] if shape.goto is None else [f"goto {shape.goto}"]),
     ]
-    fits = [name for name, _ in steps] == expected
+    fits = [name for name, _ in steps] == expected and not timeouts
     return (number, *values), tuple(value for _, value in steps if value) if fits else _ALTERED
 
 

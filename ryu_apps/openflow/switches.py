@@ -10,7 +10,6 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from operator import itemgetter
 from typing import Any
 
 import eventlet
@@ -227,16 +226,16 @@ class Switches:
     def _flow_reply(self, connection: _Connection, xid: int, reply: bytes) -> None:
         try:
             last = not reply[11] & ofproto.OFPMPF_REPLY_MORE
-            entries = decode.flow_entries(reply)
+            rules, counts = decode.flow_entries(reply)
         except (ValueError, IndexError, struct.error, RuntimeError) as error:
             LOG.error("switch %s sent a malformed list of rules: %s", self._wiring.names[connection.switch], error)
             self.hang_up(connection.datapath)
             return
         if xid == connection.read_xid:
             connection.read_xid = None if last else xid
-            self._for_event().flows_read(connection.switch, map(itemgetter(0, 1), entries), last)
+            self._for_event().flows_read(connection.switch, rules, last)
         else:
-            connection.counters.update((match, octets) for match, _, octets in entries if octets)
+            connection.counters.update((match, octets) for (match, _), octets in zip(rules, counts.tolist()) if octets)
             if last:
                 counters, connection.counters, connection.counter_xid = connection.counters, {}, None
                 self._for_event().counters_read(connection.switch, counters)

@@ -38,7 +38,7 @@ def test_rules_read_back_as_they_were_written(written):
     switch = Switch(1, [])
     switch.receive(encode.flow_mods(written, 1))
     reply = switch.receive(encode.flow_request(None, 9))
-    assert {match: action for match, action, _ in decode.flow_entries(reply)} == dict(written)
+    assert dict(decode.flow_entries(reply)[0]) == dict(written)
     by_library = parser.OFPMultipartReply.parser(None, *struct.unpack_from("!BBHI", reply), reply)
     assert len(by_library.body) == len(dict(written))
 
@@ -47,7 +47,7 @@ def test_rules_read_back_as_they_were_written(written):
 def test_a_rule_that_differs_from_a_known_layout_in_any_byte_is_read_as_if_none_were_known(rule, place, flip):
     def read(reply):
         try:
-            return list(decode.flow_entries(bytes(reply)))
+            return list(zip(*decode.flow_entries(bytes(reply))))
         except (ValueError, IndexError, struct.error, RuntimeError):
             return "malformed"
 
