@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import eventlet
 import eventlet.hubs
@@ -30,10 +30,9 @@ class PfcpSocket:
     def close(self) -> None:
         self._green.close()
 
-    def serve(self, receive: Callable[[list[tuple[bytes, Endpoint]]], None]) -> None:
-        while True:
-            eventlet.hubs.trampoline(self._socket.fileno(), read=True)
-            receive(self.arrived())
+    def wait(self) -> None:
+        """Until a datagram has arrived."""
+        eventlet.hubs.trampoline(self._socket.fileno(), read=True)
 
     def arrived(self) -> list[tuple[bytes, Endpoint]]:
         """Never waits."""

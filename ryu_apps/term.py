@@ -27,6 +27,7 @@ from anchor_core.pfcp.numbers import Msg
 from ryu_apps.committing import Committer
 from ryu_apps.config import Config
 from ryu_apps.events import EventLog
+from ryu_apps.gathering import Gathering
 from ryu_apps.notifier import Notifier
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
@@ -65,7 +66,7 @@ class Term:
         self._notifier = Notifier(config.app.notify_hosts, self.for_event)
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
-        self._progress = eventlet.event.Event()
+        self._progress, self._gathering = eventlet.event.Event(), Gathering()
         self._threads: list[Any] = []
         self._number, self._has_complained, self._is_over = 0, False, False
         self.controller = build(self._answer_heartbeats_while_loading)
@@ -73,7 +74,7 @@ class Term:
     def start(self) -> None:
         self._flush(0)
         eventlet.spawn_n(self._find_leftover_anchors)
-        loops = (self._flush_for_ever, lambda: self.pfcp.serve(self._receive), lambda: self._store.run(self._release))
+        loops = (self._flush_for_ever, self._receive_for_ever, lambda: self._store.run(self._release))
         self._threads = [eventlet.spawn(exit_if_it_fails, loop) for loop in loops]
 
     def end(self) -> None:
@@ -148,8 +149,12 @@ class Term:
                 chores_at = now + _CHORE_SECONDS
                 self._switches.drop_silent()
             sessions = _give_way() * (2 if self.now().queries.is_behind() else 1)
+            idle = min(self.controller.next_due(), chores_at) - (now := time.monotonic())
+            # Some of an SMF's timers are a few milliseconds long.
+            self._gathering.flushed(now, may_wait=idle > 0 and not self.controller.queries.has_smfs())
+            self._gathering.wait()
             with contextlib.suppress(eventlet.queue.Empty):
-                self._flush_wanted.get(timeout=max(min(self.controller.next_due(), chores_at) - time.monotonic(), 0))
+                self._flush_wanted.get(timeout=max(now + idle - time.monotonic(), 0))
 
     def _watch_without_store(self) -> None:
         """Keep traffic away from anchors that fail. A switch takes these rules only from its master."""
@@ -171,6 +176,12 @@ class Term:
             (datagram, peer), came_at = self._kept.popitem(last=False)
             if not self._number or time.monotonic() < came_at + self._patience:
                 self.now().datagram_received(datagram, peer)
+
+    def _receive_for_ever(self) -> None:
+        while True:
+            self.pfcp.wait()
+            self._gathering.wait(early=0.001)
+            self._receive(self.pfcp.arrived())
 
     def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:
         controller, must_wait = self.for_event(), bool(self._kept) or self._store.is_behind()

@@ -236,6 +236,9 @@ class Controller:
     # PFCP.
 
     def datagram_received(self, datagram: bytes, peer: Endpoint) -> None:
+        if self._links.take_acceptance(datagram, peer):
+            self._deliver()
+            return
         for message in decode(datagram):
             self._endpoint.receive(message, peer)
             self._deliver()
@@ -349,8 +352,9 @@ class Controller:
         else:
             self._fabric.flush(self._slots.calm_at(), self._slots.gather_seconds(), self._slots.planner.settings.react)
         changed = self._sessions.queue.take_changed()
+        handed_over = self._sessions.quick_handovers.take_begun(changed)
         if self._durable:
-            self._records.store(changed)
+            self._records.store(changed, handed_over)
         return self._outbox.commit()
 
     def stored(self, number: int) -> Effects:

@@ -99,6 +99,9 @@ class Queries:
         """Whether a plan is being made or carried out, so that chores should wait."""
         return self._slots.is_working
 
+    def has_smfs(self) -> bool:
+        return bool(self._smfs.names())
+
     def is_behind(self) -> bool:
         return self._slots.is_behind
 
@@ -206,7 +209,7 @@ class Queries:
             "slot_seconds": slots.planner.settings.slot_seconds,
             "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
             "ready": not fabric.unsynced and CORE in anchors.serving and anchors.all_proven() and not store_error,
-            "settled": fabric.quiet and not sessions.reconciler.unsettled and not sessions.is_busy(),
+            "settled": fabric.quiet and sessions.are_settled(),
             "paused": self._plan.paused,
             "ues": len(self._ues),
             "sessions": len(sessions.table.by_seid),

@@ -79,17 +79,22 @@ class Tracks:
         The newest fix of each second is kept. One that is older than the row's last is dropped, unless the
         feed's clock has evidently jumped back: then the track starts again.
         """
-        rows = np.asarray(rows, np.intp)
-        fixes = np.column_stack([np.asarray(times, float), np.asarray(xy, float).reshape(-1, 2)])
+        rows, fixes = np.asarray(rows, np.intp), np.empty((len(rows), 3))
+        fixes[:, 0], fixes[:, 1:] = times, np.asarray(xy, float).reshape(-1, 2)
         if not np.isfinite(fixes).all():
             finite = np.isfinite(fixes).all(axis=1)
             rows, fixes = rows[finite], fixes[finite]
         if not len(rows):
             return
         self._grow(int(rows.max()) + 1)
-        if np.bincount(rows).max() > 1 if len(rows) * 8 > len(self._written) else len(rows) > 1:
+        if not _ends(np.sort(rows)).all():
             order = np.lexsort((fixes[:, 0], rows))
             rows, fixes = rows[order], fixes[order]
+        elif (np.floor(fixes[:, 0]) > self._latest[rows]).all():  # As a rule each row has one fix, in a new second.
+            written = self._written[rows]
+            self._ring.reshape(-1, 3)[DEPTH * rows + written % DEPTH] = fixes
+            self._written[rows], self._latest[rows], self._late_reports[rows] = written + 1, fixes[:, 0], 0
+            return
         newest = _ends(rows)
         self._notice_clock_jumps(rows[newest], fixes[newest, 0])
         keep = (newest | _ends(np.floor(fixes[:, 0]))) & (
@@ -148,4 +153,6 @@ class Tracks:
 
 def _ends(values: np.ndarray) -> np.ndarray:
     """Which entries end a run of equal values."""
-    return np.append(values[1:] != values[:-1], True)
+    ends = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=ends[:-1])
+    return ends

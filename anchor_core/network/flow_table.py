@@ -3,8 +3,8 @@
 A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. An owner, such as a session,
 is told when the switch has confirmed its change.
 
-An audit first only adds up the hashes of the rules that the switch lists, which is several times as quick as looking each
-up. If the sum is not the expected one, the switch is read again, rule by rule.
+An audit first only adds up the hashes of the rules that the switch lists, which is several times as quick as looking
+each up. If the sum is not the expected one, the switch is read again, rule by rule.
 """
 
 from __future__ import annotations

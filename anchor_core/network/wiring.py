@@ -74,14 +74,14 @@ class Wiring:
         """Each is a switch and a port."""
         return (self.index[link.a], link.a_port), (self.index[link.b], link.b_port)
 
-    def uplink_rules(self, teids: Sequence[int], anchor: int) -> list[tuple[Match, Action]]:
-        return [((pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]) for teid in teids]
+    def uplink_rule(self, teid: int, anchor: int) -> tuple[Match, Action]:
+        return (pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]
 
     def session_rules(
         self, switches: Iterable[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
     ) -> dict[tuple[int, Match], Action]:
         """What sends a session's uplink from `switches`, and its downlink from the gateways, to `anchor`."""
-        uplinks, to_n6 = self.uplink_rules(teids, anchor), self._to_anchor[anchor][1]
+        uplinks, to_n6 = [self.uplink_rule(teid, anchor) for teid in teids], self._to_anchor[anchor][1]
         rules = {(switch, match): action for switch in switches for match, action in uplinks}
         for gateway in self.gateways:
             for address in addresses:

@@ -7,7 +7,7 @@ from collections import OrderedDict
 
 from msgspec import Struct
 
-from anchor_core.pfcp.wire import Message, session_message
+from anchor_core.pfcp.wire import session_message
 
 # Priorities. A modification of the SMF's is a handover, a wake or a grant, for which traffic waits.
 SMF_MODIFICATION, AWAITED, CARRYING, BULK = range(4)
@@ -55,14 +55,14 @@ class Channel:
     def struggling(self) -> bool:
         return any(tries > _STRUGGLING_TRIES for _, _, tries in self._flying.values())
 
-    def answered(self, response: Message) -> Request | None:
+    def answered(self, kind: int, sequence: int) -> Request | None:
         """One that is still queued may have been sent before our restart, and a UPF may not answer it twice."""
-        if flying := self._flying.get(response.sequence):
-            return self._flying.pop(response.sequence)[0] if flying[0].kind + 1 == response.type else None
+        if flying := self._flying.get(sequence):
+            return self._flying.pop(sequence)[0] if flying[0].kind + 1 == kind else None
         for queue in self._queues:
-            if (request := queue.get(response.sequence)) and request.kind + 1 == response.type:
+            if (request := queue.get(sequence)) and request.kind + 1 == kind:
                 self._queued -= 1
-                return queue.pop(response.sequence)
+                return queue.pop(sequence)
         return None
 
     def due(self, now: float, first_wait: float = FIRST_WAIT_SECONDS) -> tuple[list[bytes], list[Request]]:

@@ -18,8 +18,8 @@ from anchor_core.pfcp.rules import merge, without_end_marker
 from anchor_core.pfcp.tunnels import tunnel_of
 from anchor_core.pfcp.wire import Refusal, find, pack, parse
 
-_HEADER = pack([values.outer_header(0, bytes(4))])[:-8]  # An Outer Header Creation IE, up to its TEID and address.
-_OLD, _NEW = _HEADER + b"old-end!", _HEADER + b"new-end!"
+OUTER_HEADER = pack([values.outer_header(0, bytes(4))])[:-8]  # Outer Header Creation, up to its TEID and address.
+_OLD, _NEW = OUTER_HEADER + b"old-end!", OUTER_HEADER + b"new-end!"
 
 
 class Handover(Struct, frozen=True, gc=False):
@@ -32,7 +32,7 @@ class Handover(Struct, frozen=True, gc=False):
 
 def as_handover(rules: bytes, teid: int, gnb: bytes, request: bytes) -> Handover | None:
     """`teid` and `gnb` are the downlink's far end in `rules`. None means that the request must go the long way."""
-    at, old = request.find(_HEADER), _HEADER + values.octets(teid, 4) + gnb
+    at, old = request.find(OUTER_HEADER), OUTER_HEADER + values.octets(teid, 4) + gnb
     if at < 0 or rules.count(old) != 1:
         return None
     new = request[at : at + len(_NEW)]

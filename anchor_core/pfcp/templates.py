@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable
 from functools import cache
 from itertools import groupby
 
 from anchor_core.pfcp import values
+from anchor_core.pfcp.handover import OUTER_HEADER, Handover, as_handover
 from anchor_core.pfcp.intake import pdn_type
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, SEND_END_MARKER, Action, Ie, Interface
 from anchor_core.pfcp.wire import Ies, pack
 
 _UPLINK, _DOWNLINK = 1, 2  # Each names both a PDR and its FAR.
 _FORWARD = (Ie.APPLY_ACTION, bytes([Action.FORWARD, 0]))
+pack_tunnel = struct.Struct("!I4s").pack  # From the gNB's TEID and its address.
 
 
 def session_rules(ue: bytes, teid: int, n3: bytes, gnb_teid: int, gnb: bytes, dnn: str = "internet") -> Ies:
@@ -37,13 +40,25 @@ def handover(gnb_teid: int, gnb: bytes) -> Ies:
 
 
 def plain_session(ue: bytes, teid: int, n3: bytes, tunnel: bytes, dnn: str) -> bytes:
-    """`session_rules` and the PDN type, packed. `tunnel` is the gNB's TEID and then its address."""
+    """`session_rules` and the PDN type, packed."""
     return _session_pattern(len(ue), n3, dnn) % (values.octets(teid, 4), ue, ue, tunnel)
 
 
 def plain_handover(tunnel: bytes) -> bytes:
     """`handover`, packed, without the cost of building it."""
     return _handover_pattern() % tunnel
+
+
+def handover_for_copies(tunnel: bytes) -> tuple[bytes, bytes]:
+    """What `intake.py` makes of a `plain_handover`: for a standby copy, and with the end marker for the serving one."""
+    quiet, marked = _patterns_for_copies()
+    return quiet % tunnel, marked % tunnel
+
+
+def with_far_end(rules: bytes, old: bytes, new: bytes) -> bytes:
+    """The rules of a `plain_session` whose downlink moves from one tunnel to another. Its FAR is their last."""
+    before, _, after = rules.rpartition(OUTER_HEADER + old)
+    return b"".join((before, OUTER_HEADER, new, after))
 
 
 @cache
@@ -58,6 +73,17 @@ def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
 @cache
 def _handover_pattern() -> bytes:
     return _pattern(lambda tunnel: pack(handover(values.number(tunnel[:4]), tunnel[4:])), 8)
+
+
+@cache
+def _patterns_for_copies() -> tuple[bytes, bytes]:
+    def taken_in(tunnel: bytes) -> Handover:
+        rules = plain_session(bytes(4), 1, bytes(4), pack_tunnel(1, b"from"), "any")
+        result = as_handover(rules, 1, b"from", plain_handover(tunnel))
+        assert result
+        return result
+
+    return _pattern(lambda to: taken_in(to).quiet_changes, 8), _pattern(lambda to: taken_in(to).changes, 8)
 
 
 def _pattern(build: Callable[..., bytes], *sizes: int) -> bytes:

@@ -5,9 +5,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import socket
 from collections.abc import Collection
+from operator import attrgetter
 from typing import Annotated, Any
 
 import msgspec
@@ -45,6 +47,14 @@ class _Session(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     gnb_teid: _Teid
     cell: _Name
     ue: _Name = ""
+
+
+class _Batch(msgspec.Struct, forbid_unknown_fields=True):
+    ues: tuple[_Session, ...] = ()
+    delete: tuple[_Name, ...] = ()
+
+
+_decode_batch = msgspec.json.Decoder(_Batch).decode
 
 
 def read_json(request: Request) -> dict[str, Any]:
@@ -94,7 +104,11 @@ def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: s
         raise wrong(f"{place}ue", "is missing")
     if ue_in_path is not None and text(ue_in_path, "ue") != ue:
         raise wrong("ue", "must be the name in the path, or absent", 409)
-    address, cell = _address(given.ip, f"{place}ip"), wiring.station.get(given.cell)
+    return _resolved(wiring, given, ue, place)
+
+
+def _resolved(wiring: Wiring, given: _Session, ue: str, place: str = "") -> RestSession:
+    address, cell = _address(given.ip, place), wiring.station.get(given.cell)
     if cell is None or cell not in wiring.gnb_address:
         raise wrong(f"{place}cell", f"is {given.cell!r}, which is not a cell; see /v1/topology", 409)
     if not any(address) or (address[0] >> 4 == 0xE if len(address) == 4 else address[0] == 0xFF):  # Multicast.
@@ -104,7 +118,13 @@ def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: s
     return RestSession(ue, address, int(given.teid), int(given.gnb_teid), cell)
 
 
-def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], list[str]]:
+def sessions(wiring: Wiring, data: bytes) -> tuple[list[RestSession], list[str]]:
+    """A small, correct body is read in one call. Any other goes field by field, to be paced or to name its fault."""
+    with contextlib.suppress(ValueError, msgspec.DecodeError, Problem):
+        batch = _decode_batch(data) if len(data) <= READ_AT_ONCE else _Batch()
+        if (batch.ues or batch.delete) and all(map(attrgetter("ue"), batch.ues)):
+            return [_resolved(wiring, one, one.ue) for one in batch.ues], [*batch.delete]
+    body = parse_json(data)
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))
     given = [session(wiring, fields, None, f"ues[{i}].") for i, fields in enumerate(paced(listed(body, "ues")))]
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
@@ -158,11 +178,11 @@ def text(value: Any, field: str) -> str:
         raise wrong(field, _WANTED["ue"]) from None
 
 
-def _address(value: str, field: str) -> bytes:
+def _address(value: str, place: str) -> bytes:
     try:
         return socket.inet_pton(socket.AF_INET6 if ":" in value else socket.AF_INET, value)
     except (OSError, ValueError):
-        raise wrong(field, _WANTED["ip"]) from None
+        raise wrong(f"{place}ip", _WANTED["ip"]) from None
 
 
 def listed(body: dict[str, Any], key: str) -> list[Any]:

@@ -75,10 +75,11 @@ def _columns(pieces: Iterable[list[_Position]]) -> tuple[list[str], np.ndarray, 
     for items in pieces:
         names += [item.ue for item in items]
         times.fromlist([item.time for item in items])
-        x.fromlist([item.x for item in items])
+        x.fromlist(east := [item.x for item in items])
         y.fromlist([item.y for item in items])
-        degrees.fromlist([v for item in items if item.x != item.x and item.y != item.y for v in (item.lat, item.lon)])
-    return names, np.array(times), np.column_stack([x, y]), np.reshape(degrees, (-1, 2))
+        if math.isnan(sum(east)):
+            degrees.fromlist([v for one in items if one.x != one.x and one.y != one.y for v in (one.lat, one.lon)])
+    return names, np.frombuffer(times), np.frombuffer(x + y).reshape(2, -1).T, np.frombuffer(degrees).reshape(-1, 2)
 
 
 def _plain_pieces(data: bytes) -> Iterator[list[_Position]]:

@@ -84,7 +84,7 @@ def put_ue(call: Call) -> Any:
 
 
 def post_ues(call: Call) -> Any:
-    given, leaving = bodies.sessions(call.wiring, bodies.read_json(call.request))
+    given, leaving = bodies.sessions(call.wiring, bodies.read(call.request))
     counts = {"accepted": len(given), "deleted": len(call.queries.ue_names() & set(leaving))}
     return 200 if _provision(call, given, leaving) else 202, counts
 

@@ -13,6 +13,7 @@ from anchor_core.control.sessions.cut_off import CutOffWatch
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import Session
@@ -82,6 +83,7 @@ def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
         return taken
 
     verdicts, stays = Counter(), Goals.stays
+    monkeypatch.setattr(QuickHandovers, "begin", lambda *_: False)
     monkeypatch.setattr(Goals, "stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
     with_it = commands()
     assert verdicts[True] > 50
@@ -106,7 +108,7 @@ def wait_for_no_switch(monkeypatch):
 
 
 def answer_before_the_upfs_do(monkeypatch):
-    monkeypatch.setattr(Procedures, "_any_awaited", lambda *_: False)
+    monkeypatch.setattr(Procedures, "any_awaited", lambda *_: False)
 
 
 def forget_late_reports(monkeypatch):

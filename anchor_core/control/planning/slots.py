@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from anchor_core.control.clock import Clock
-from anchor_core.control.columns import UNPINNED, by_cell
+from anchor_core.control.columns import NO_CELL, UNPINNED, by_cell
 from anchor_core.control.commit import Outbox
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.planning.job import PlanJob, snapshot
@@ -157,8 +157,7 @@ class Slots:
         self.want_anchors()
         self.react()
         moving = (plan.target != ues.anchor) & ~ues.idle
-        self._hand_out(moving, plan.target != old_targets, plan.predicted != old_predictions)
-        self._sessions.forget_previous_cells()  # Now, since a batch costs far more than a rule in it.
+        self._hand_out(moving, plan.target != old_targets, old_predictions)
         self._planned_at = self._anchors_up_at = self._clock.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._report = {
@@ -207,8 +206,10 @@ class Slots:
     def add_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
         rows = self._ues.rows_named(names)
         known = rows >= 0
-        self._plan.add_positions(rows[known], times[known], xy[known])
-        return int(known.sum())
+        if not known.all():
+            rows, times, xy = rows[known], times[known], xy[known]
+        self._plan.add_positions(rows, times, xy)
+        return len(rows)
 
     def counted(self, octets: Mapping[Match, int]) -> None:
         self._throughput.add(self._sessions.rows_matched(octets))
@@ -257,18 +258,20 @@ class Slots:
     def next_due(self) -> float:
         return min(self.next_at, self._chores_at, self._reactions.next_due())
 
-    def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, new_prediction: np.ndarray) -> None:
-        """Give the sessions their work. Each argument has one flag for each row.
+    def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, old_predictions: np.ndarray) -> None:
+        """Give the sessions their work. Each argument has one value for each row.
 
-        They go cell by cell, so that a switch gets its rules in few batches.
+        They go cell by cell, and previous cells lose their rules now too, so that a switch gets few batches.
         """
-        ues = self._ues
+        ues, predicted, left = self._ues, self._plan.predicted, self._sessions.forget_previous_cells()
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(self._anchors.wanted))
-        replanned = new_target | moving | stranded
-        unchanged = ues.seids(ues.rows(replanned & ~new_target & ~new_prediction))
+        replanned, new_prediction = new_target | moving | stranded, predicted != old_predictions
+        unchanged = ues.seids(ues.rows(replanned & ~new_target & ~new_prediction & (left == NO_CELL)))
+        dropped = np.where(left == NO_CELL, old_predictions, left)
+        changing = np.where(new_prediction & (predicted != ues.cell), predicted, dropped)
         self._sessions.carry_out(
             replanned=ues.seids(by_cell(ues.rows(replanned), ues.cell)),
-            new_cells=ues.seids(by_cell(ues.rows(new_prediction & ~replanned), self._plan.predicted)),
+            new_cells=ues.seids(by_cell(ues.rows((new_prediction | (left != NO_CELL)) & ~replanned), changing)),
             under_way=self._sessions.relocating.intersection(unchanged),
         )
 

@@ -37,6 +37,7 @@ from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.rules import SessionSummary
+from anchor_core.pfcp.templates import pack_tunnel, with_far_end
 from anchor_core.pfcp.usage import Meter
 
 FORMAT_VERSION = 2
@@ -54,24 +55,33 @@ class SessionRecords:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
         self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
+        self._under_way: Mapping[int, Sequence[int]] = {}  # The quick handovers, as last stored.
 
-    def store(self, seids: Iterable[int]) -> None:
+    def store(self, seids: Iterable[int], handed_over: Iterable[Session]) -> None:
+        """`handed_over` have begun a quick handover, and have not changed otherwise."""
         by_seid, store = self._sessions.table.by_seid, self._outbox.store
         for seid in seids:
-            session = by_seid.get(seid)
+            if (session := by_seid.get(seid)) is None:
+                store("session", str(seid), None)
+                store("handover", str(seid), None)
+                continue
             try:
-                store("session", str(seid), self.record(session) if session else None)
+                store("session", str(seid), self.record(session))
             except Exception as error:
-                assert session is not None
                 self._sessions.set_aside.note(session, error)
+        for session in handed_over:
+            far_end = session.version, session.far_ends, session.summary.gnb_teid, session.summary.gnb
+            store("handover", str(session.seid), (far_end, self._switches(session), self._ue_record(session.row)))
+        if (under_way := self._sessions.quick_handovers.under_way) != self._under_way:
+            self._under_way = under_way.copy()
+            store("meta", "handovers", under_way)
 
     def store_predictions(self) -> None:
-        self.store(self._predictions.store())
+        for seid in self._predictions.store():
+            self._sessions.queue.mark_changed(seid)
 
     def record(self, session: Session) -> tuple[Any, ...]:
-        name, move, usage, switches = self._wiring.anchor_name, session.relocation, session.usage, session.unconfirmed
-        if session.wanted_rules:
-            switches = switches | session.wanted_rules.switches if switches else session.wanted_rules.switches
+        name, move, usage = self._wiring.anchor_name, session.relocation, session.usage
         copies = {}
         for site, copy in session.copies.items():
             copies[name(site)] = _copy_record(copy, usage is not None)
@@ -85,7 +95,7 @@ class SessionRecords:
             session.far_ends,
             name(session.anchor),
             name(session.steered_to),
-            [*map(self._wiring.names.__getitem__, switches)],
+            self._switches(session),
             copies,
             None if session.row < 0 else self._ue_record(session.row),
             session.smf and (session.smf, session.smf_seid, session.choose_ids, session.reports, session.unbilled),
@@ -94,6 +104,13 @@ class SessionRecords:
             move and (name(move.origin), name(move.destination), move.state._value_),
             usage and usage.meters,
         )
+
+    def _switches(self, session: Session) -> list[str]:
+        """Those that may hold one of its rules."""
+        switches, wanted = session.unconfirmed, session.wanted_rules
+        if wanted:
+            switches = switches | wanted.switches if switches else wanted.switches
+        return [*map(self._wiring.names.__getitem__, switches)]
 
     def _procedure_record(self, one: Procedure) -> tuple[Any, ...]:
         request = self._wiring.anchor_name(one.serving_site), one.state._value_, one.kind, one.body, one.requester
@@ -124,19 +141,21 @@ class SessionRecords:
             )
         self._outbox.store("meta", "n3", self._wiring.n3)
         live = {name: site for name, site in self._wiring.site_named.items() if may_hold_copies(site)}
-        foreseen = predicted_cells(stored.get("meta", {}))
+        foreseen, handovers = predicted_cells(stored.get("meta", {})), stored.get("handover", {})
+        self._under_way = stored.get("meta", {}).get("handovers", {})
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
             try:
-                self._restore_session(seid, stored["session"][str(seid)], live, foreseen.get(seid, ""))
+                record = stored["session"][str(seid)]
+                if record[0] != FORMAT_VERSION:
+                    record = version_1.upgrade_session(record, self._clock.unix_time)
+                self._restore_session(seid, _amended(record, handovers.get(str(seid))), live, foreseen.get(seid, ""))
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
         self.store_predictions()
 
     def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:
-        if record[0] != FORMAT_VERSION:
-            record = version_1.upgrade_session(record, self._clock.unix_time)
         ue, state, rules, summary, version, far_ends, anchor, steered_to, switches = record[1:10]
         copies, at, smf, procedures, relocations, move, meters = record[10:]
         sites, index = self._wiring.site_named, self._wiring.index
@@ -174,6 +193,8 @@ class SessionRecords:
             self._sessions.ues.restore_row(session.row, cell, previous, self._clock.now)
             self._plan.restore_row(session.row, predicted, sites.get(target, CORE), sites.get(pin, UNPINNED), has_feed)
         self._sessions.resume(session, held, with_rules)
+        if seid in self._under_way:
+            self._sessions.quick_handovers.resume(session, self._under_way[seid])
 
     def _procedure(self, record: Sequence[Any]) -> Procedure:
         site, state, kind, body, requester, before, reply, refusal, reported, freed_keys, is_handover = record
@@ -192,6 +213,18 @@ class SessionRecords:
             patient_until=self._clock.now,
             needs_guard=is_handover,
         )
+
+
+def _amended(record: Sequence[Any], handover: Sequence[Any] | None) -> Sequence[Any]:
+    """A session's record after its last quick handover, if that is the newer of the two."""
+    if handover is None or handover[0][0] <= record[5]:
+        return record
+    (version, far_ends, gnb_teid, gnb), switches, at = handover
+    old = msgspec.convert(record[4], SessionSummary)
+    rules = with_far_end(record[3], pack_tunnel(old.gnb_teid, old.gnb), pack_tunnel(gnb_teid, gnb))
+    summary = msgspec.structs.replace(old, gnb=gnb, gnb_teid=gnb_teid)
+    copies = {name: (copy[0], version, *copy[2:]) for name, copy in record[10].items()}
+    return (*record[:3], rules, summary, version, far_ends, *record[7:9], switches, copies, at, *record[12:])
 
 
 def _copy_record(copy: Copy, has_usage: bool) -> tuple[Any, ...]:

@@ -7,6 +7,7 @@ from anchor_core.control.ports import AnchorsPort, ResponsesPort
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
@@ -16,7 +17,7 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg, ReportType, Trigger
 from anchor_core.pfcp.rules import KINDS
-from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, require, without
+from anchor_core.pfcp.wire import ONLY_ACCEPTED, Ies, Refusal, find, find_all, pack, parse, require, without
 
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _STOPS_TRAFFIC = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
@@ -35,6 +36,7 @@ class FromUpf:
         queue: WorkQueue,
         copies: Copies,
         procedures: Procedures,
+        quick: QuickHandovers,
         relocations: Relocations,
         charging: Charging,
         reports: Reports,
@@ -43,7 +45,7 @@ class FromUpf:
     ) -> None:
         self._table, self._queue, self._copies, self._procedures = table, queue, copies, procedures
         self._relocations, self._charging, self._reports = relocations, charging, reports
-        self._anchors, self._responses = anchors, responses
+        self._quick, self._anchors, self._responses = quick, anchors, responses
 
     # Responses.
 
@@ -53,8 +55,9 @@ class FromUpf:
         if not session or not copy or not copy.requests or copy.requests[0].sequence != message.request.sequence:
             return
         pending = self._copies.take_request(copy)
-        if not self._awaits_other_copy(session, copy):
-            self._queue.add_unchanged(session.seid)
+        if ies == ONLY_ACCEPTED and self._quick.confirm(session):
+            return
+        self._queue.add_unchanged(session.seid)
         try:
             cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)
             if ies is not None and cause == Cause.ACCEPTED:
@@ -66,14 +69,6 @@ class FromUpf:
         if session.copies.get(site) is copy and copy.requests:
             self._queue.add(session.seid)
             self._copies.submit(session, site)
-
-    def _awaits_other_copy(self, session: Session, copy: Copy) -> bool:
-        """Whether a change went to two copies at once, and the other's response will give the session its turn."""
-        if not session.procedures or session.procedures[0].requester or session.relocation or len(session.copies) != 2:
-            return False
-        first, second = session.copies.items()
-        site, other = second if first[1] is copy else first
-        return copy.sound and bool(other.requests) and other.sound and site in self._anchors.ready
 
     def _accepted(self, session: Session, site: int, pending: PendingRequest, ies: Ies) -> None:
         if pending.kind == Msg.ESTABLISHMENT:

@@ -13,6 +13,8 @@ import math
 from collections import deque
 from operator import attrgetter
 
+from msgspec.structs import replace
+
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import AnchorsPort, PlanPort, ResponsesPort
@@ -44,6 +46,7 @@ from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
 from anchor_core.pfcp.rules import summarise, tunnels_of
+from anchor_core.pfcp.templates import pack_tunnel, with_far_end
 from anchor_core.pfcp.tunnels import Role
 from anchor_core.pfcp.wire import Ies, Refusal, pack, parse
 
@@ -198,6 +201,15 @@ class Procedures:
             if procedure.kind == Msg.ESTABLISHMENT:
                 self.opening[session.seid] = self._clock.now
 
+    def move_far_end(self, session: Session, gnb_teid: int, gnb: bytes) -> bytes:
+        """All that a handover changes in a session that was given over REST. Returns the new tunnel."""
+        old, tunnel = session.summary, pack_tunnel(gnb_teid, gnb)
+        session.rules = with_far_end(session.rules, pack_tunnel(old.gnb_teid, old.gnb), tunnel)
+        session.summary = replace(old, gnb=gnb, gnb_teid=gnb_teid)
+        session.version += 1
+        session.far_ends += 1
+        return tunnel
+
     def withdraw_queued(self, session: Session) -> None:
         session.procedures = tuple(procedure for procedure in session.procedures if procedure.state is not QUEUED)
 
@@ -261,13 +273,13 @@ class Procedures:
             # With no verdict to pass on and no packet to wait for, all copies can change at once.
             in_turn = procedure.requester or procedure.needs_guard or any(map(_CARRYING, others.values()))
             in_turn = in_turn and now < self._hurry_at(procedure)
-            if in_turn and (self._any_awaited(others) or self._guard.holds(session, procedure, others)):
+            if in_turn and (self.any_awaited(others) or self._guard.holds(session, procedure, others)):
                 return False
             procedure.state = PROCEDURE_LIFE.step(procedure.state, AT_SERVING)
             serving = session.copies.get(procedure.serving_site)
             if serving and serving.sound and serving.version < session.version:
                 self._copies.modify(session, procedure.serving_site, procedure.body)
-        if not procedure.refusal and self._any_awaited(session.copies):
+        if not procedure.refusal and self.any_awaited(session.copies):
             if now < procedure.deadline:
                 return False
             self.late += 1
@@ -348,7 +360,7 @@ class Procedures:
         self._answer(session, pack([self._node_id]) + refusal)
         self.close(session)
 
-    def _any_awaited(self, copies: dict[int, Copy]) -> bool:
+    def any_awaited(self, copies: dict[int, Copy]) -> bool:
         """A copy that carries nothing yet is not awaited. It catches up in its own time, and the switches wait."""
         for site, copy in copies.items():
             matters = copy.requests and (copy.carrying or (site == CORE and copy.seid is not None))

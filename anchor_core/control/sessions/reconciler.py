@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from collections.abc import Set as AbstractSet
 
 from anchor_core.control.clock import Clock
@@ -74,8 +74,22 @@ class Reconciler:
         self._queue.mark_changed(session.seid)
         self.plan_work.discard(session.seid)
 
-    def expect_work(self, seids: Iterable[int]) -> None:
+    def expect_work(self, seids: Collection[int]) -> None:
         self.unsettled.update(seids)
+        self._only_rules_outstanding.difference_update(seids)
+
+    def is_at_rest(self, session: Session) -> bool:
+        """Whether its last turn has left nothing outstanding but rules, and it has not changed since."""
+        seid = session.seid
+        settled = seid not in self.unsettled or seid in self._only_rules_outstanding
+        return settled and seid not in self._queue.changed and seid not in self._set_aside.failures
+
+    def update_rules(self, session: Session) -> None:
+        """Of a session at rest, whose cells have changed."""
+        self._steering.update(session)
+        if session.unconfirmed:
+            self.unsettled.add(session.seid)
+            self._only_rules_outstanding.add(session.seid)
 
     def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
         self._queue.add_bulk(seid for seid in replanned if seid not in under_way)
@@ -84,18 +98,20 @@ class Reconciler:
         self.plan_work.update(replanned, new_cells)
 
     def rules_confirmed(self, switch: int, outcome: Confirmation) -> None:
+        rested = []
         for session in filter(None, map(self._by_seid.get, outcome.done)):
             self._steering.confirmed(session, switch)
             if session.unconfirmed:
                 if session.state is CLOSING:
                     self._queue.add_unchanged(session.seid)
             elif session.seid in self._only_rules_outstanding and _has_no_turn_due(session):
-                for seids in (self._only_rules_outstanding, self.unsettled, self.plan_work):
-                    seids.discard(session.seid)
+                rested.append(session.seid)
             elif _only_rules_can_be_due(session):
                 self._take_stock(session)
             else:
                 self._queue.add_unchanged(session.seid)
+        for seids in (self._only_rules_outstanding, self.unsettled, self.plan_work):
+            seids.difference_update(rested)
         for session in filter(None, map(self._by_seid.get, outcome.refused)):
             self._relocations.note_rule_refused(session)
 
@@ -159,15 +175,14 @@ class Reconciler:
                 self._queue.add(seid)
                 continue
             try:
-                self._steering.update(session)
+                (self.update_rules if is_at_rest else self._steering.update)(session)
             except Exception as error:
                 self.set_aside(session, error)
                 continue
-            if is_at_rest and session.unconfirmed:
-                self.unsettled.add(seid)
-                self._only_rules_outstanding.add(seid)
-            else:
+            if not is_at_rest:
                 self._take_stock(session)
+            elif not session.unconfirmed:
+                self.plan_work.discard(seid)
 
     def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
         """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""

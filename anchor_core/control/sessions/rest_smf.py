@@ -5,13 +5,14 @@ A request is checked whole before any of it is applied.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import PlanPort
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.session import CLOSING, Procedure, Session
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
@@ -36,28 +37,33 @@ class RestSmf:
         queue: WorkQueue,
         ues: Ues,
         procedures: Procedures,
+        quick: QuickHandovers,
         plan: PlanPort,
     ) -> None:
-        self._clock, self._options, self._wiring = clock, options, wiring
+        self._clock, self._options, self._wiring, self._quick = clock, options, wiring, quick
         self._table, self._queue, self._ues, self._procedures, self._plan = table, queue, ues, procedures, plan
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
-        """Returns the SEIDs of the sessions that now have work to do."""
-        self._check(given, leaving)
-        touched, new = [], []
+        """Returns the SEIDs of the sessions that it has changed."""
+        names = {item.ue for item in given}
+        if len(names) < len(given) or not names.isdisjoint(leaving):
+            raise Conflict("ue: a UE is named twice in this request")
+        staying, new = [], []
         for item in given:
             session = self._session_of(item.ue)
             keys = (item.teid,), (item.address[:_OWNED_OCTETS],)
             if session and (session.summary.teids, session.summary.addresses) == keys:
-                self._hand_over(session, item)
-                touched.append(session.seid)
+                staying.append((session, item))
             else:
                 new.append(item)
-        for name in [*leaving, *(item.ue for item in new)]:
-            if session := self._session_of(name):
-                self._procedures.close(session)
-                touched.append(session.seid)
-        return touched + [self._establish(item) for item in new]
+        ending = {name: old for name in (*leaving, *(item.ue for item in new)) if (old := self._session_of(name))}
+        self._check(new, ending)
+        for session, item in staying:
+            self._hand_over(session, item)
+        for session in ending.values():
+            self._procedures.close(session)
+        changed = [*(session.seid for session, _ in staying), *(session.seid for session in ending.values())]
+        return changed + [self._establish(item) for item in new]
 
     def follow_gnb(self, session: Session, cell: int) -> None:
         """The gNB of its cell has another address than the session was given."""
@@ -66,19 +72,14 @@ class RestSmf:
             session, RestSession(session.ue, summary.addresses[0], summary.teids[0], summary.gnb_teid, cell)
         )
 
-    def _check(self, given: Sequence[RestSession], leaving: Sequence[str]) -> None:
-        names, ues, most = {item.ue for item in given}, self._ues, self._options.max_sessions
-        if len(names) < len(given) or not names.isdisjoint(leaving):
-            raise Conflict("ue: a UE is named twice in this request")
-        names.update(leaving)
-        for name in names & ues.row.keys():
-            if ues.lead(ues.row[name]).smf:
-                raise Conflict(f"ue: the session of {name} belongs to the SMF, and only the SMF can change it")
+    def _check(self, given: Sequence[RestSession], ending: Container[str]) -> None:
+        """`given` are new sessions, which may take what the UEs in `ending` give up."""
+        ues, most = self._ues, self._options.max_sessions
         taken: dict[int | bytes, str] = {}
         for item in given:
             for field, key in (("teid", item.teid), ("ip", item.address[:_OWNED_OCTETS])):
                 holder = self._table.holders.get(key)
-                keeps_it = holder and holder.state is not CLOSING and holder.ue not in names
+                keeps_it = holder and holder.state is not CLOSING and holder.ue not in ending
                 rival = holder.ue if holder and keeps_it else taken.get(key)
                 if rival is not None:
                     raise Conflict(f"{field}: {item.ue} cannot have the {field} that {rival} has")
@@ -91,10 +92,13 @@ class RestSmf:
 
     def _session_of(self, name: str) -> Session | None:
         row = self._ues.row.get(name)
-        return None if row is None else self._ues.lead(row)
+        session = None if row is None else self._ues.lead(row)
+        if session and session.smf:
+            raise Conflict(f"ue: the session of {name} belongs to the SMF, and only the SMF can change it")
+        return session
 
     def _tunnel(self, item: RestSession) -> bytes:
-        return item.gnb_teid.to_bytes(4, "big") + self._wiring.gnb_address[item.cell]
+        return templates.pack_tunnel(item.gnb_teid, self._wiring.gnb_address[item.cell])
 
     def _establish(self, item: RestSession) -> int:
         """The rules come from a template, so their summary is known without parsing them."""
@@ -109,8 +113,11 @@ class RestSmf:
         """It takes the place of any handover that has not begun."""
         self._plan.note_sign_of_life(session.row)
         self._ues.hand_over(session.row, item.cell, self._clock.now)
-        if session.procedures:
-            self._procedures.withdraw_queued(session)
-        if (self._wiring.gnb_address[item.cell], item.gnb_teid) != (session.summary.gnb, session.summary.gnb_teid):
+        gnb = self._wiring.gnb_address[item.cell]
+        moves = gnb != session.summary.gnb or item.gnb_teid != session.summary.gnb_teid
+        if moves and len(self._ues.sessions[session.row]) == 1 and self._quick.begin(session, item.gnb_teid, gnb):
+            return
+        self._procedures.withdraw_queued(session)
+        if moves:
             self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, templates.plain_handover(self._tunnel(item))))
         self._queue.add(session.seid)

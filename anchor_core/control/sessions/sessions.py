@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from typing import Any
 
+import numpy as np
+
 from anchor_core.control import ports
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
@@ -23,6 +25,7 @@ from anchor_core.control.sessions.handover_guard import HandoverGuard
 from anchor_core.control.sessions.inventory_changes import InventoryChanges
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.relocation import Relocations
@@ -87,6 +90,7 @@ class Sessions:
             anchors=anchors,
             responses=responses,
         )
+        goals = Goals(topology, wiring, ues, steering, plan, anchors, fabric)
         relocations = self.relocations = Relocations(
             clock,
             outbox,
@@ -94,7 +98,7 @@ class Sessions:
             options.notice_seconds,
             queue=queue,
             ues=ues,
-            goals=Goals(topology, wiring, ues, steering, plan, anchors, fabric),
+            goals=goals,
             copies=copies,
             steering=steering,
             consent=Consent(wiring.anchor_name, plan, applications),
@@ -117,6 +121,9 @@ class Sessions:
             fabric=fabric,
             bypasses=bypasses,
             sequence=sequence,
+        )
+        quick = self.quick_handovers = QuickHandovers(
+            options, table=table, goals=goals, copies=copies, procedures=procedures, reconciler=self.reconciler
         )
         self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
         self.watch = CutOffWatch(
@@ -149,6 +156,7 @@ class Sessions:
             queue=queue,
             copies=copies,
             procedures=procedures,
+            quick=quick,
             relocations=relocations,
             charging=charging,
             reports=reports,
@@ -156,7 +164,7 @@ class Sessions:
             responses=responses,
         )
         self._rest_smf = RestSmf(
-            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, plan=plan
+            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, quick=quick, plan=plan
         )
         self._inventory_changes = InventoryChanges(clock, wiring, ues, self._rest_smf, self.watch)
         self.relocating, self.plan_work = self.reconciler.relocating, self.reconciler.plan_work
@@ -211,8 +219,9 @@ class Sessions:
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
         seids = self._rest_smf.provision(given, leaving)
         react()
-        self.reconciler.expect_work(seids)
-        self.reconciler.give_turns(self.queue.take(seids[:_TURNS_PER_REQUEST]))  # So that one record holds both steps.
+        changed = [*filter(self.queue.changed.__contains__, seids)]
+        self.reconciler.expect_work(changed)
+        self.reconciler.give_turns(self.queue.take(changed[:_TURNS_PER_REQUEST]))  # So one record holds both steps.
         return seids
 
     def is_confirmed(self, session: Session) -> bool:
@@ -220,7 +229,9 @@ class Sessions:
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
         done = held and session.state is not CLOSING and not session.procedures
-        return done and not self.procedures.awaits_first_anchor(session)
+        return done and not (
+            self.procedures.awaits_first_anchor(session) or self.procedures.any_awaited(session.copies)
+        )
 
     def review_ue(self, row: int) -> None:
         for session in self.ues.sessions[row]:
@@ -258,9 +269,9 @@ class Sessions:
     def end_watch(self) -> None:
         self.watch.end()
 
-    def forget_previous_cells(self) -> None:
-        rows = self.ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
-        self.queue.add_new_cells(self.ues.seids(rows))
+    def forget_previous_cells(self) -> np.ndarray:
+        """Returns each row's, or NO_CELL. The caller hands those that had one to `carry_out`."""
+        return self.ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
 
     def expire(self, row: int) -> bool:
         """End the UE's session, unless it is an SMF's to end. Returns whether it did."""
@@ -281,3 +292,6 @@ class Sessions:
 
     def is_busy(self) -> bool:
         return self.queue.busy
+
+    def are_settled(self) -> bool:
+        return not (self.reconciler.unsettled or self.quick_handovers.under_way or self.queue.busy)

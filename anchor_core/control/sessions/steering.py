@@ -21,6 +21,9 @@ def _shared_set(*switches: int | None) -> frozenset[int]:
     return frozenset(switch for switch in switches if switch is not None)
 
 
+_NONE = _shared_set()
+
+
 class Steering:
     def __init__(self, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
         self._wiring, self._ues, self._plan, self._fabric = wiring, ues, plan, fabric
@@ -67,7 +70,8 @@ class Steering:
         session.wanted_rules = wanted
         changed: list[tuple[int, Match, Action | None]] = []
         if before and wanted and replace(wanted, switches=before.switches) == before:  # Mostly only cells change.
-            for match, action in self._wiring.uplink_rules(wanted.teids, anchor):
+            for teid in wanted.teids:
+                match, action = self._wiring.uplink_rule(teid, anchor)
                 for switch in before.switches ^ wanted.switches:
                     changed.append((switch, match, action if switch in wanted.switches else None))
         elif not before:
@@ -92,7 +96,7 @@ class Steering:
                 session.unconfirmed |= {switch}
 
     def confirmed(self, session: Session, switch: int) -> None:
-        session.unconfirmed = session.unconfirmed - {switch} or _shared_set()
+        session.unconfirmed = session.unconfirmed - {switch} or _NONE
 
     def awaits_a_connected_switch(self, session: Session) -> bool:
         return any(map(self._fabric.is_connected, session.unconfirmed))

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from anchor_core.control.columns import NO_CELL, Columns, by_cell
+from anchor_core.control.columns import NO_CELL, Columns
 from anchor_core.control.ports import PlanPort
 from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
@@ -108,11 +108,11 @@ class Ues(Columns):
             self._plan.note_new_cell(row)
 
     def forget_previous_cells(self, handed_over_before: float) -> np.ndarray:
-        """Returns the rows that had one, cell by cell."""
-        rows = self.rows((self.previous != NO_CELL) & (self.handed_over_at < handed_over_before))
-        rows = by_cell(rows, self.previous)
-        self.previous[rows] = NO_CELL
-        return rows
+        """Returns what each row has forgotten, or NO_CELL."""
+        due = self.handed_over_at < handed_over_before
+        forgotten = np.where(due, self.previous, NO_CELL)
+        self.previous[due] = NO_CELL
+        return forgotten
 
     def lead(self, row: int) -> Session:
         """The session that speaks for a UE with several: its oldest that is not idle."""

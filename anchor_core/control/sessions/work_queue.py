@@ -14,7 +14,7 @@ class WorkQueue:
     """Sessions are named by their SEIDs, and may have ended by the time their turn comes."""
 
     def __init__(self) -> None:
-        self._changed: set[int] = set()
+        self.changed: set[int] = set()  # Since the last commit.
         self._new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
@@ -24,13 +24,13 @@ class WorkQueue:
     def add(self, seid: int) -> None:
         """The session has changed: it gets a turn soon, and is stored with the next commit."""
         self._urgent[seid] = None
-        self._changed.add(seid)
+        self.changed.add(seid)
 
     def mark_changed(self, seid: int) -> None:
-        self._changed.add(seid)
+        self.changed.add(seid)
 
     def take_changed(self) -> set[int]:
-        changed, self._changed = self._changed, set()
+        changed, self.changed = self.changed, set()
         return changed
 
     def add_unchanged(self, seid: int) -> None:
