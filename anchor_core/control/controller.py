@@ -41,7 +41,7 @@ from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
-from anchor_core.pfcp.wire import decode
+from anchor_core.pfcp.wire import ONLY_ACCEPTED, decode
 from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
@@ -236,11 +236,14 @@ class Controller:
     # PFCP.
 
     def datagram_received(self, datagram: bytes, peer: Endpoint) -> None:
-        if self._links.take_acceptance(datagram, peer):
-            self._deliver()
-            return
-        for message in decode(datagram):
-            self._endpoint.receive(message, peer)
+        if (accepted := self._links.take_acceptance(datagram, peer)) is None:
+            for message in decode(datagram):
+                self._endpoint.receive(message, peer)
+                self._deliver()
+        elif self._sessions.quick_handovers.confirm(*accepted):
+            self._anchors.note_response(accepted[0])
+        else:
+            self._mailbox.append(messages.CopyAnswered(*accepted, ONLY_ACCEPTED))
             self._deliver()
 
     def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:

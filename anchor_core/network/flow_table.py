@@ -69,18 +69,26 @@ class FlowTable:
     def installed(self, match: Match) -> Action | None:
         return self._outdated.get(match, self.wanted.get(match)) if self._was_read else None
 
+    def is_outdated(self, match: Match) -> bool:
+        """Whether the switch may have something else than is wanted, or may be about to."""
+        return match in self._outdated or not self._was_read
+
     def put(self, match: Match, action: Action | None, owner: int | None = None) -> None:
-        if self._was_read:
-            self._outdated.setdefault(match, self.wanted.get(match))
         if action is None:
-            self.wanted.pop(match, None)
+            old = self.wanted.pop(match, None)
         else:
-            self.wanted[match] = action
+            old, self.wanted[match] = self.wanted.get(match), action
+        if self._was_read:
+            self._outdated.setdefault(match, old)
         if self.connected:  # Otherwise the read after connecting finds it.
             self._dirty.add(match)
-        if owner in self._waiting or owner in self._stuck:
+        if owner is None:
+            return
+        if owner in self._stuck:
             self.watch(owner, (match,))
-        elif owner is not None:
+        elif owner in self._waiting:
+            self._waiting[owner].add(match)
+        else:
             self._waiting[owner] = {match}
 
     def watch(self, owner: int, matches: Iterable[Match]) -> None:

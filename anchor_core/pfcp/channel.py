@@ -31,12 +31,13 @@ class Channel:
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._burst = max(1.0, rate * _BURST_SECONDS)
-        self._window = min(max(self._burst, _WINDOWS[0]), _WINDOWS[1])
+        self._window = min(max(math.ceil(self._burst), _WINDOWS[0]), _WINDOWS[1])
         self._tokens = self._burst
         self._filled_at = -math.inf
         self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(BULK + 1)]
         self._queued = 0
         self._flying: dict[int, tuple[Request, float, int]] = {}  # With when it is repeated, and its tries so far.
+        self._repeat_at = math.inf  # None is repeated before this.
 
     def __len__(self) -> int:
         return self._queued + len(self._flying)
@@ -69,29 +70,36 @@ class Channel:
         """The datagrams to send now, and the requests that we give up on."""
         self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
         self._filled_at = now
-        send, abandoned = [], []
-        for request, _, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
-            if tries >= TRIES:
-                abandoned.append(self._flying.pop(request.sequence)[0])
-            elif self._tokens >= 1:
-                wait = min(first_wait * _BACK_OFF**tries, _LONGEST_WAIT_SECONDS)
-                send.append(self._send(request, now + wait, tries))
-        for queue in self._queues if self._queued else ():
-            while queue and self._tokens >= 1 and len(self._flying) < self._window:
-                self._queued -= 1
-                send.append(self._send(queue.popitem(last=False)[1], now + first_wait, 0))
+        send, abandoned = self._repeat(now, first_wait) if now >= self._repeat_at else ([], [])
+        room, repeat_at = min(int(self._tokens), self._window - len(self._flying), self._queued), now + first_wait
+        if room > 0:
+            self._tokens, self._queued = self._tokens - room, self._queued - room
+            self._repeat_at = min(self._repeat_at, repeat_at) if self._flying else repeat_at
+            for queue in self._queues:
+                while queue and room:
+                    (sequence, request), room = queue.popitem(False), room - 1
+                    self._flying[sequence] = request, repeat_at, 1
+                    send.append(session_message(request.kind, sequence, request.seid, request.body))
         return send, abandoned
 
     def next_due(self) -> float:
         if self._queued and len(self._flying) < self._window:
             wanted = -math.inf
         else:
-            wanted = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)
+            wanted = self._repeat_at if self._flying else math.inf
         if self._tokens >= 1:
             return wanted
         return max(wanted, self._filled_at + (max(1.0, self._burst / 2) - self._tokens) / self._rate + 1e-6)
 
-    def _send(self, request: Request, repeat_at: float, tries: int) -> bytes:
-        self._tokens -= 1
-        self._flying[request.sequence] = request, repeat_at, tries + 1
-        return session_message(request.kind, request.sequence, request.seid, request.body)
+    def _repeat(self, now: float, first_wait: float) -> tuple[list[bytes], list[Request]]:
+        send, abandoned = [], []
+        for request, _, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
+            if tries >= TRIES:
+                abandoned.append(self._flying.pop(request.sequence)[0])
+            elif self._tokens >= 1:
+                self._tokens -= 1
+                wait = min(first_wait * _BACK_OFF**tries, _LONGEST_WAIT_SECONDS)
+                self._flying[request.sequence] = request, now + wait, tries + 1
+                send.append(session_message(request.kind, request.sequence, request.seid, request.body))
+        self._repeat_at = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)
+        return send, abandoned

@@ -264,7 +264,7 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     job = controller.at(now).begin_slot()
     job.run(lambda: 0.0)
     controller.finish_slot(job)
-    controller._sessions.plan_work.add(-1)
+    controller._sessions.reconciler.plan_work.add(-1)
     controller._sessions.queue.add_bulk(range(10_000, 20_000))
     fabric.put([(D, *bench.world.wiring.uplink_rule(vehicle.teid, C))])
     sent = [bool(controller.stored(controller.at(now + delay).flush().number).batches) for delay in (0, 0.1, 0.2, 0.26)]

@@ -70,9 +70,17 @@ class Fabric:
         self._touched |= switches
         return switches
 
+    def put_one(self, switch: int, match: Match, action: Action | None, owner: int | None) -> None:
+        self.tables[switch].put(match, action, owner)
+        self._touched.add(switch)
+
+    def is_outdated(self, switch: int, match: Match) -> bool:
+        return self.tables[switch].is_outdated(match)
+
     def watch(self, switch: int, owner: int, match: Match) -> None:
         """`owner` hears from the switch once this rule is as it is wanted."""
         self.tables[switch].watch(owner, (match,))
+        self._touched.add(switch)
 
     def hurry(self, switches: Iterable[int]) -> None:
         """Someone waits for these switches, so their rules go at the next flush, and wait for no others."""

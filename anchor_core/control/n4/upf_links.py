@@ -12,7 +12,7 @@ from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
 from anchor_core.pfcp.profiles import Profile
-from anchor_core.pfcp.wire import ONLY_ACCEPTED, Ies, Message, acceptance, pack
+from anchor_core.pfcp.wire import Ies, Message, acceptance, pack
 
 _PROBES_KEPT = 256
 _WARY_WAIT_SECONDS = 1.0  # Before a repeat, to a UPF that might run it again when it is only slow.
@@ -71,13 +71,12 @@ class UpfLinks:
             if request := self._channels[site].answered(response.type, response.sequence):
                 self._post(CopyAnswered(site, request, ies))
 
-    def take_acceptance(self, datagram: bytes, peer: Endpoint) -> bool:
-        """A short cut to `take_response`, for a UPF that only says yes about a copy. Returns whether it was that."""
+    def take_acceptance(self, datagram: bytes, peer: Endpoint) -> tuple[int, Request] | None:
+        """A short cut for a response that says yes about a copy, and nothing else. Returns its site and request."""
         site, response = self.site_at.get(peer), acceptance(datagram)
         if site is None or response is None or (request := self._channels[site].answered(*response)) is None:
-            return False
-        self._post(CopyAnswered(site, request, ONLY_ACCEPTED))
-        return True
+            return None
+        return site, request
 
     def send_due(self, site: int, profile: Profile) -> None:
         channel = self._channels[site]

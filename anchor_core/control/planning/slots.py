@@ -227,7 +227,7 @@ class Slots:
             if self._plan.metering:
                 self._throughput.begin_reading(self._clock.now)
                 self._fabric.read_counters()
-        if self._report and not self._sessions.plan_work:
+        if self._report and not self._sessions.has_plan_work():
             self._publish_report(complete=True)
 
     @property

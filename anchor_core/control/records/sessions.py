@@ -107,9 +107,9 @@ class SessionRecords:
 
     def _switches(self, session: Session) -> list[str]:
         """Those that may hold one of its rules."""
-        switches, wanted = session.unconfirmed, session.wanted_rules
-        if wanted:
-            switches = switches | wanted.switches if switches else wanted.switches
+        switches = session.wanted_rules.switches if session.wanted_rules else session.unconfirmed
+        if session.unconfirmed or session.dropped:
+            switches = switches.union(session.unconfirmed, session.dropped)
         return [*map(self._wiring.names.__getitem__, switches)]
 
     def _procedure_record(self, one: Procedure) -> tuple[Any, ...]:

@@ -7,7 +7,6 @@ from anchor_core.control.ports import AnchorsPort, ResponsesPort
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
@@ -17,7 +16,7 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg, ReportType, Trigger
 from anchor_core.pfcp.rules import KINDS
-from anchor_core.pfcp.wire import ONLY_ACCEPTED, Ies, Refusal, find, find_all, pack, parse, require, without
+from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, require, without
 
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _STOPS_TRAFFIC = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
@@ -36,7 +35,6 @@ class FromUpf:
         queue: WorkQueue,
         copies: Copies,
         procedures: Procedures,
-        quick: QuickHandovers,
         relocations: Relocations,
         charging: Charging,
         reports: Reports,
@@ -45,7 +43,7 @@ class FromUpf:
     ) -> None:
         self._table, self._queue, self._copies, self._procedures = table, queue, copies, procedures
         self._relocations, self._charging, self._reports = relocations, charging, reports
-        self._quick, self._anchors, self._responses = quick, anchors, responses
+        self._anchors, self._responses = anchors, responses
 
     # Responses.
 
@@ -55,8 +53,6 @@ class FromUpf:
         if not session or not copy or not copy.requests or copy.requests[0].sequence != message.request.sequence:
             return
         pending = self._copies.take_request(copy)
-        if ies == ONLY_ACCEPTED and self._quick.confirm(session):
-            return
         self._queue.add_unchanged(session.seid)
         try:
             cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)

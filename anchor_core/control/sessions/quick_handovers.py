@@ -15,9 +15,11 @@ from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates
+from anchor_core.pfcp.channel import Request
 
 _MOST_UNDER_WAY = 1000  # Each commit lists them all.
 
@@ -30,12 +32,13 @@ class QuickHandovers:
         table: SessionTable,
         goals: Goals,
         copies: Copies,
+        steering: Steering,
         procedures: Procedures,
         reconciler: Reconciler,
     ) -> None:
         self._most = 0 if options.guard_every_handover else _MOST_UNDER_WAY
         self._by_seid, self._goals, self._copies = table.by_seid, goals, copies
-        self._procedures, self._reconciler = procedures, reconciler
+        self._steering, self._procedures, self._reconciler = steering, procedures, reconciler
         self.under_way: dict[int, Sequence[int]] = {}  # By SEID: the numbers of its requests to the core and the edge.
         self._begun: list[Session] = []
 
@@ -50,7 +53,7 @@ class QuickHandovers:
             tunnel = self._procedures.move_far_end(session, gnb_teid, gnb)
             under_way[seid] = self._copies.modify_both(session, templates.handover_for_copies(tunnel))
             self._begun.append(session)
-            self._reconciler.update_rules(session)
+            self._steering.follow_cells(session)
         except Exception as error:
             self._reconciler.set_aside(session, error)
         return True
@@ -62,14 +65,18 @@ class QuickHandovers:
             session, templates.handover_for_copies(tunnel), sequences
         )
 
-    def confirm(self, session: Session) -> bool:
-        """A copy has accepted a request. Returns whether that was one of these, so that the session needs no turn."""
-        seid, copies = session.seid, session.copies
-        if seid not in self.under_way or not self._reconciler.is_at_rest(session):
+    def confirm(self, site: int, request: Request) -> bool:
+        """A UPF has accepted a request. Returns whether that was one of these, and has been dealt with."""
+        session = self._by_seid[request.owner] if request.sequence in self.under_way.get(request.owner, ()) else None
+        if session is None or not self._reconciler.is_at_rest(session):
             return False
-        core, serving = copies.get(CORE), copies.get(session.steered_to)
-        if not (core and core.requests) and not (serving and serving.requests):
-            del self.under_way[seid]
+        core, serving = session.copies.get(CORE), session.copies.get(session.steered_to)
+        if not (core and serving):
+            return False
+        copy, other = (core, serving) if site == CORE else (serving, core)
+        self._copies.take_request(copy)
+        if not other.requests:
+            del self.under_way[request.owner]
         return True
 
     def take_begun(self, changed: Collection[int]) -> list[Session]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
 
 from anchor_core.control.clock import Clock
@@ -18,6 +18,8 @@ from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.flow_table import Confirmation
 from anchor_core.network.wiring import CORE
+
+_PLAN = -1  # In place of a SEID, as the owner of rules.
 
 
 class Reconciler:
@@ -44,13 +46,13 @@ class Reconciler:
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
-        self._only_rules_outstanding: set[int] = set()  # Unsettled by nothing but a change of cells.
+        self._plan_switches: set[int] = set()  # Those that have yet to confirm its changes of cells.
 
     def run(self, most: int) -> None:
         """Give up to `most` sessions their turn."""
         self.give_turns(self._queue.take_due(self._clock.now, most))
         # A plan's relocations go first, because their rules must wait for a UPF's response.
-        self._follow_cells(most // 2 if self._queue.has_bulk else 2 * most)
+        self._follow_cells(most if self._queue.has_bulk else 8 * most)
 
     def give_turns(self, seids: Iterable[int]) -> None:
         for session in filter(None, map(self._by_seid.get, seids)):
@@ -74,44 +76,36 @@ class Reconciler:
         self._queue.mark_changed(session.seid)
         self.plan_work.discard(session.seid)
 
-    def expect_work(self, seids: Collection[int]) -> None:
+    def expect_work(self, seids: Iterable[int]) -> None:
         self.unsettled.update(seids)
-        self._only_rules_outstanding.difference_update(seids)
 
     def is_at_rest(self, session: Session) -> bool:
-        """Whether its last turn has left nothing outstanding but rules, and it has not changed since."""
+        """Whether its last turn has left nothing outstanding, and it has not changed since."""
         seid = session.seid
-        settled = seid not in self.unsettled or seid in self._only_rules_outstanding
-        return settled and seid not in self._queue.changed and seid not in self._set_aside.failures
+        return not (seid in self.unsettled or seid in self._queue.changed or seid in self._set_aside.failures)
 
-    def update_rules(self, session: Session) -> None:
-        """Of a session at rest, whose cells have changed."""
-        self._steering.update(session)
-        if session.unconfirmed:
-            self.unsettled.add(session.seid)
-            self._only_rules_outstanding.add(session.seid)
+    def has_plan_work(self) -> bool:
+        return bool(self.plan_work or self._plan_switches or self._queue.has_new_cells)
 
     def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
         self._queue.add_bulk(seid for seid in replanned if seid not in under_way)
         self._queue.add_new_cells(new_cells)
         self.plan_work.clear()
-        self.plan_work.update(replanned, new_cells)
+        self.plan_work.update(replanned)
+        self._plan_switches.clear()
 
     def rules_confirmed(self, switch: int, outcome: Confirmation) -> None:
-        rested = []
+        if _PLAN in outcome.done:
+            self._plan_switches.discard(switch)
         for session in filter(None, map(self._by_seid.get, outcome.done)):
             self._steering.confirmed(session, switch)
             if session.unconfirmed:
                 if session.state is CLOSING:
                     self._queue.add_unchanged(session.seid)
-            elif session.seid in self._only_rules_outstanding and _has_no_turn_due(session):
-                rested.append(session.seid)
             elif _only_rules_can_be_due(session):
                 self._take_stock(session)
             else:
                 self._queue.add_unchanged(session.seid)
-        for seids in (self._only_rules_outstanding, self.unsettled, self.plan_work):
-            seids.difference_update(rested)
         for session in filter(None, map(self._by_seid.get, outcome.refused)):
             self._relocations.note_rule_refused(session)
 
@@ -123,6 +117,8 @@ class Reconciler:
         if session.predecessors and not self._may_overtake(session):
             self._procedures.refuse_if_late(session)
             return
+        if session.dropped:
+            self._steering.await_dropped(session)
         self._copies.forget_deleted(session)
         while session.state is not CLOSING:
             if session.procedures:
@@ -164,25 +160,16 @@ class Reconciler:
             self._queue.add_bulk(session.successors)
 
     def _follow_cells(self, most: int) -> None:
-        """Move the rules of sessions whose predicted or previous cell has changed, which is most of a slot's work.
+        """Move the rules of sessions whose predicted or previous cell has changed.
 
         That needs no write: `records/predictions.py` names the new switches, and it does no harm to name an old one.
         """
         for session in filter(None, map(self._by_seid.get, self._queue.take_new_cells(most))):
-            seid = session.seid
-            is_at_rest = seid not in self.unsettled or seid in self._only_rules_outstanding
-            if not (_has_no_turn_due(session) and (is_at_rest or _only_rules_can_be_due(session))):
-                self._queue.add(seid)
-                continue
             try:
-                (self.update_rules if is_at_rest else self._steering.update)(session)
+                if session.row >= 0:
+                    self._plan_switches.update(self._steering.follow_cells(session, _PLAN))
             except Exception as error:
                 self.set_aside(session, error)
-                continue
-            if not is_at_rest:
-                self._take_stock(session)
-            elif not session.unconfirmed:
-                self.plan_work.discard(seid)
 
     def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
         """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""
@@ -202,7 +189,6 @@ class Reconciler:
         seid, relocation, exists = session.seid, session.relocation, session.state is not CLOSED
         if self._bypasses.any_open:
             self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
-        self._only_rules_outstanding.discard(seid)
         (self.unsettled.add if exists and not _is_settled(session) else self.unsettled.discard)(seid)
         (self.relocating.add if exists and relocation else self.relocating.discard)(seid)
         if seid not in self.plan_work:
@@ -214,16 +200,11 @@ class Reconciler:
             self.plan_work.discard(seid)
 
 
-def _has_no_turn_due(session: Session) -> bool:
-    """As far as can be told without looking at its copies."""
-    if session.relocation or session.procedures or session.state is CLOSING or session.hold or session.predecessors:
-        return False
-    return session.anchor == session.steered_to
-
-
 def _only_rules_can_be_due(session: Session) -> bool:
     """Whether a turn would do nothing but update the session's rules, so that it needs none."""
-    return _has_no_turn_due(session) and not any(
+    if session.relocation or session.procedures or session.state is CLOSING or session.hold or session.predecessors:
+        return False
+    return session.anchor == session.steered_to and not any(
         copy.carrying and site != session.steered_to for site, copy in session.copies.items()
     )
 

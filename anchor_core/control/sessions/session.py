@@ -266,6 +266,7 @@ class Session(Struct, eq=False, gc=False):
     # steering.py
     wanted_rules: WantedRules | None = None
     unconfirmed: frozenset[int] = frozenset()  # Switches that have yet to confirm them.
+    dropped: tuple[int, ...] = ()  # Switches that may not yet have removed its rules, though nothing waits for that.
     # charging.py
     usage: Usage | None = None
     # reports.py

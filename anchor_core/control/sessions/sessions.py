@@ -123,7 +123,13 @@ class Sessions:
             sequence=sequence,
         )
         quick = self.quick_handovers = QuickHandovers(
-            options, table=table, goals=goals, copies=copies, procedures=procedures, reconciler=self.reconciler
+            options,
+            table=table,
+            goals=goals,
+            copies=copies,
+            steering=steering,
+            procedures=procedures,
+            reconciler=self.reconciler,
         )
         self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
         self.watch = CutOffWatch(
@@ -156,7 +162,6 @@ class Sessions:
             queue=queue,
             copies=copies,
             procedures=procedures,
-            quick=quick,
             relocations=relocations,
             charging=charging,
             reports=reports,
@@ -167,7 +172,7 @@ class Sessions:
             clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, quick=quick, plan=plan
         )
         self._inventory_changes = InventoryChanges(clock, wiring, ues, self._rest_smf, self.watch)
-        self.relocating, self.plan_work = self.reconciler.relocating, self.reconciler.plan_work
+        self.relocating = self.reconciler.relocating
 
     def tick(self, most: int) -> None:
         """Do what is due, with turns for up to `most` sessions."""
@@ -286,6 +291,9 @@ class Sessions:
             session = self.table.holders.get(session_key(match))
             if session and session.row >= 0:
                 yield session.row, octets
+
+    def has_plan_work(self) -> bool:
+        return self.reconciler.has_plan_work()
 
     def has_bulk_work(self) -> bool:
         return self.queue.has_bulk or self.queue.has_new_cells

@@ -68,22 +68,49 @@ class Steering:
         if wanted == before:
             return
         session.wanted_rules = wanted
-        changed: list[tuple[int, Match, Action | None]] = []
-        if before and wanted and replace(wanted, switches=before.switches) == before:  # Mostly only cells change.
-            for teid in wanted.teids:
-                match, action = self._wiring.uplink_rule(teid, anchor)
-                for switch in before.switches ^ wanted.switches:
-                    changed.append((switch, match, action if switch in wanted.switches else None))
-        elif not before:
-            changed = [(switch, match, action) for (switch, match), action in self._rules_of(wanted).items()]
+        new = self._rules_of(wanted)
+        if before and wanted and replace(before, anchor=anchor) == wanted:  # A relocation replaces every rule.
+            changed: list[tuple[int, Match, Action | None]] = [(at, match, to) for (at, match), to in new.items()]
         else:
-            old, new = self._rules_of(before), self._rules_of(wanted)
+            old = self._rules_of(before)
             changed = [(*rule, action) for rule, action in new.items() if old.pop(rule, None) != action]
             changed += [(*rule, None) for rule in old]
         if changed:
             session.unconfirmed |= self._fabric.put(changed, session.seid)
             if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
                 self._fabric.send_promptly(session.unconfirmed)
+
+    def follow_cells(self, session: Session, owner: int | None = None) -> Iterable[int]:
+        """Only move its rules to the switches of its present cells, which is most of a slot's work. Returns
+        those from which `owner` will hear.
+
+        The session waits for none of this. A missing rule costs a detour, and one too many is harmless until the
+        session changes otherwise. That takes a turn, which begins with `await_dropped`.
+        """
+        before, fabric = session.wanted_rules, self._fabric
+        if before is None or (switches := self.switches_for(session, before.anchor)) is before.switches:
+            return ()
+        session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses)
+        changing, dropped = switches ^ before.switches, before.switches - switches
+        for teid in before.teids:
+            match, action = self._wiring.uplink_rule(teid, before.anchor)
+            for switch in changing:
+                fabric.put_one(switch, match, action if switch in switches else None, owner)
+            for switch in session.dropped:
+                if fabric.is_outdated(switch, match):
+                    dropped |= {switch}
+        session.dropped = tuple(dropped)
+        return changing if before.teids else ()
+
+    def await_dropped(self, session: Session) -> None:
+        assert session.wanted_rules
+        for teid in session.wanted_rules.teids:
+            match, _ = self._wiring.uplink_rule(teid, CORE)
+            for switch in session.dropped:
+                if self._fabric.is_outdated(switch, match):
+                    self._fabric.watch(switch, session.seid, match)
+                    session.unconfirmed |= {switch}
+        session.dropped = ()
 
     def restore(self, session: Session, switches: set[int]) -> None:
         """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""

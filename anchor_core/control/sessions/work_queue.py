@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
 _BULK_SHARE = 0.4  # Of each turn, so that a stream of handovers cannot starve a plan.
@@ -15,7 +15,7 @@ class WorkQueue:
 
     def __init__(self) -> None:
         self.changed: set[int] = set()  # Since the last commit.
-        self._new_cells: deque[int] = deque()  # Sessions of which only the predicted or previous cell has changed.
+        self._new_cells: list[int] = []  # Sessions of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
         self._alarms: list[tuple[float, int, bool]] = []  # A heap. It still holds those that were cancelled.
@@ -44,9 +44,9 @@ class WorkQueue:
     def add_new_cells(self, seids: Iterable[int]) -> None:
         self._new_cells += seids
 
-    def take_new_cells(self, most: int) -> Iterator[int]:
-        for _ in range(min(most, len(self._new_cells))):
-            yield self._new_cells.popleft()
+    def take_new_cells(self, most: int) -> list[int]:
+        taken, self._new_cells[:most] = self._new_cells[:most], ()
+        return taken
 
     def add_at(self, when: float, seid: int, urgent: bool = True) -> None:
         """An alarm that is not urgent queues behind the rest of a large plan."""
