@@ -6,7 +6,7 @@ import time
 
 import eventlet
 
-STEP_SECONDS = 0.015
+STEP_SECONDS = 0.025
 _BURST_SECONDS = 0.5
 
 

@@ -11,7 +11,7 @@ import os
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
-from itertools import takewhile
+from itertools import compress
 from typing import Any, NamedTuple
 
 import eventlet
@@ -124,7 +124,7 @@ class Term:
             return
         effects, equipment = self.controller.stored(self._store.stored_up_to()), self._equipment
         # No peer fences PFCP, so a freeze in the midst of this must let one stale datagram out at most.
-        self.pfcp.send(takewhile(lambda _: self._store.may_act(), effects.datagrams))
+        self.pfcp.send(compress(effects.datagrams, iter(self._store.may_act, False)))
         self._switches.carry_out(effects)
         for site in effects.stops:
             eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.stop, Controller.anchor_stopped)

@@ -112,12 +112,10 @@ class Queries:
 
     def assignments(self, anchor: int | None, cell: int | None, after: str | None, limit: int) -> Json:
         ues = self._ues
-        chosen = ues.serial > 0
-        if anchor is not None:
-            chosen &= ues.anchor == anchor
-        if cell is not None:
-            chosen &= ues.cell == cell
-        total = int(chosen.sum())
+        chosen, total = np.empty(0, bool), len(ues)
+        if anchor is not None or cell is not None:
+            chosen = (ues.serial > 0) & (anchor is None or ues.anchor == anchor) & (cell is None or ues.cell == cell)
+            total = int(np.count_nonzero(chosen))
         start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
         if total == len(ues):
             names = ues.in_order[start : start + limit + 1]
@@ -154,12 +152,12 @@ class Queries:
         }
 
     def anchors(self) -> Json:
-        anchors, rows, width = self._anchors, self._ues.rows(), len(self._topology.ids) + 1
-        places, load = self._ues.anchor[rows] - CORE, self._plan.load[rows]
-        measured = np.isfinite(load)
-        counts, metered = np.bincount(places, minlength=width), np.bincount(places[measured], minlength=width)
-        loads = np.bincount(places[measured], load[measured], minlength=width)
-
+        anchors, ues, width = self._anchors, self._ues, len(self._topology.ids) + 1
+        counts = np.bincount(ues.anchor - CORE, minlength=width)
+        counts[0] -= len(ues.anchor) - len(ues)  # Free rows are on the core.
+        measured = ues.rows(np.isfinite(self._plan.load)) if self._plan.metering else np.empty(0, np.intp)
+        places = ues.anchor[measured] - CORE
+        metered, loads = np.bincount(places, minlength=width), np.bincount(places, self._plan.load[measured], width)
         pinned = np.flatnonzero(self._plan.pin != UNPINNED)
 
         def describe(site: int) -> Json:

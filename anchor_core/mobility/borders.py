@@ -9,8 +9,8 @@ from anchor_core.mobility.attachment import Attachment
 from anchor_core.mobility.lstm import Model, reach
 from anchor_core.mobility.tracks import History
 
-_SAMPLE = 200  # UEs
-_USUAL_PERCENTILE = 98
+_SAMPLE = 100  # UEs
+_USUAL_PERCENTILE = 90
 _ROUND = np.column_stack([f(np.arange(6) * np.pi / 3) for f in (np.cos, np.sin)])
 
 
@@ -28,7 +28,7 @@ def likely_cells(model: Model, attachment: Attachment, history: History, horizon
     A sample shows how far the model usually departs from constant velocity. A UE that would be in one cell anywhere
     within that distance is given that cell, and the model is not asked.
     """
-    centre, _ = reach(history, horizon)
+    centre = history.last_xy + horizon * history.velocity
     moving = motion.predictable(history)
     if len(moving) < 2 * _SAMPLE:
         return exact_cells(model, attachment, history, horizon, now)

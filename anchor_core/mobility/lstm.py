@@ -14,7 +14,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.mobility import motion, places
 from anchor_core.mobility.places import Places
-from anchor_core.mobility.tracks import History, current_velocity
+from anchor_core.mobility.tracks import History
 
 VERSION = 1
 DEFAULT_MODEL = Path(__file__).with_name("default_model.npz")
@@ -119,8 +119,7 @@ class Model:
 
 def reach(history: History, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """The centre (m, 2) and radius (m,) in metres of a circle that holds any model's prediction."""
-    velocity = current_velocity(history)
-    return history.last_xy + horizon * velocity, horizon * (_SURPRISE + np.hypot(*velocity.T))
+    return history.last_xy + horizon * history.velocity, horizon * (_SURPRISE + np.hypot(*history.velocity.T))
 
 
 def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from anchor_core.mobility.tracks import History, current_velocity
+from anchor_core.mobility.tracks import History
 
 STEPS = 4  # of the LSTM, each one horizon long
 TICKS = 5  # per step
@@ -35,7 +35,7 @@ def plane(xy: np.ndarray) -> np.ndarray:
 
 def has_jumped(history: History) -> np.ndarray:
     """(m,) whether the last move was a GPS glitch or a simulator's teleport: too fast, and unlike the one before."""
-    velocity = plane(current_velocity(history))
+    velocity = plane(history.velocity)
     jumped = np.abs(velocity) > _JUMP_SPEED
     fast = history[jumped]
     earlier = fast.fix(1) - fast.fix(2)
@@ -52,7 +52,7 @@ def predictable(history: History) -> np.ndarray:
 def describe(history: History, horizon: float) -> Motion:
     """Every UE of `history` must have a fix."""
     ues, tick = len(history), horizon / TICKS
-    position, velocity = plane(history.last_xy), plane(current_velocity(history))
+    position, velocity = plane(history.last_xy), plane(history.velocity)
     when = (history.fixes[:, :, 0] - history.last_time[:, None]) / tick
     path = _resample(when, plane(history.fixes[:, :, 1:]) - position[:, None])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.mobility.lstm import read_model
-from anchor_core.mobility.tracks import History, current_velocity
+from anchor_core.mobility.tracks import History
 from anchor_core.plug_ins import PlugIn, load_plug_in
 
 Predictor = Callable[[History, float], np.ndarray]
@@ -22,7 +22,7 @@ def last(history: History, horizon: float) -> np.ndarray:
 
 
 def velocity(history: History, horizon: float) -> np.ndarray:
-    return history.last_xy + horizon * current_velocity(history)
+    return history.last_xy + horizon * history.velocity
 
 
 def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Predictor:

@@ -53,15 +53,15 @@ class History:
         fixes[~self.known] = np.nan
         return fixes
 
-
-def current_velocity(history: History) -> np.ndarray:
-    """(m, 2) in m/s, from the last two fixes. Zero with fewer."""
-    before = history.fix(1)
-    close = history.last_time - before[:, 0] < _SHORTEST_BASE_SECONDS
-    if close.any():
-        before[close] = history.fix(2)[close]
-    seconds = history.last_time - before[:, 0]
-    return np.where((seconds > 0)[:, None], history.last_xy - before[:, 1:], 0.0) / np.fmax(seconds, 0.05)[:, None]
+    @cached_property
+    def velocity(self) -> np.ndarray:
+        """(m, 2) in m/s, from the last two fixes. Zero with fewer."""
+        before = self.fix(1)
+        close = self.last_time - before[:, 0] < _SHORTEST_BASE_SECONDS
+        if close.any():
+            before[close] = self[close].fix(2)
+        seconds = self.last_time - before[:, 0]
+        return np.where((seconds > 0)[:, None], self.last_xy - before[:, 1:], 0.0) / np.fmax(seconds, 0.05)[:, None]
 
 
 class Tracks:

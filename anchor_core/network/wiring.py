@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
@@ -78,15 +78,18 @@ class Wiring:
         return (pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]
 
     def session_rules(
-        self, switches: Iterable[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
-    ) -> dict[tuple[int, Match], Action]:
+        self, switches: Collection[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
+    ) -> list[Rule]:
         """What sends a session's uplink from `switches`, and its downlink from the gateways, to `anchor`."""
-        uplinks, to_n6 = [self.uplink_rule(teid, anchor) for teid in teids], self._to_anchor[anchor][1]
-        rules = {(switch, match): action for switch in switches for match, action in uplinks}
+        rules, to_n6 = [], self._to_anchor[anchor][1]
+        for teid in teids:
+            match, action = self.uplink_rule(teid, anchor)
+            for switch in switches:
+                rules.append((switch, match, action))
         for gateway in self.gateways:
             for address in addresses:
                 shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)
-                rules[gateway.switch, (shape, gateway.port, address + field)] = to_n6
+                rules.append((gateway.switch, (shape, gateway.port, address + field), to_n6))
         return rules
 
     def fixed_rules(self) -> Iterator[Rule]:

@@ -73,6 +73,7 @@ class Switches:
         """We are its master now. `roles.py` calls this, and `disconnected`."""
         switch = self._numbers[datapath.id]
         self._connections[switch] = _Connection(switch, datapath)
+        datapath.socket.settimeout(None)  # It would cost a timer for each message. `drop_silent` keeps the time.
         self._for_event().switch_connected(switch, {n: self._is_up(switch, port) for n, port in datapath.ports.items()})
 
     def disconnected(self, datapath: Any) -> None:

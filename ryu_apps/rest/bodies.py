@@ -9,7 +9,6 @@ import contextlib
 import json
 import socket
 from collections.abc import Collection
-from operator import attrgetter
 from typing import Annotated, Any
 
 import msgspec
@@ -33,6 +32,7 @@ SHORTEST_SLOT = 0.1
 READ_AT_ONCE = 256 << 10  # Octets: a few milliseconds.
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
+_Short = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME)]
 _Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
 _WANTED = {
     "ip": "must be an IPv4 or IPv6 address",
@@ -49,8 +49,15 @@ class _Session(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     ue: _Name = ""
 
 
+class _PlainSession(_Session):
+    """Without a pattern for each name, which would cost more than all the rest."""
+
+    cell: _Short
+    ue: _Short
+
+
 class _Batch(msgspec.Struct, forbid_unknown_fields=True):
-    ues: tuple[_Session, ...] = ()
+    ues: tuple[_PlainSession, ...] = ()
     delete: tuple[_Name, ...] = ()
 
 
@@ -122,7 +129,7 @@ def sessions(wiring: Wiring, data: bytes) -> tuple[list[RestSession], list[str]]
     """A small, correct body is read in one call. Any other goes field by field, to be paced or to name its fault."""
     with contextlib.suppress(ValueError, msgspec.DecodeError, Problem):
         batch = _decode_batch(data) if len(data) <= READ_AT_ONCE else _Batch()
-        if (batch.ues or batch.delete) and all(map(attrgetter("ue"), batch.ues)):
+        if (batch.ues or batch.delete) and "".join([one.ue + one.cell for one in batch.ues]).isprintable():
             return [_resolved(wiring, one, one.ue) for one in batch.ues], [*batch.delete]
     body = parse_json(data)
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))

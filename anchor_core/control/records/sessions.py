@@ -70,8 +70,7 @@ class SessionRecords:
             except Exception as error:
                 self._sessions.set_aside.note(session, error)
         for session in handed_over:
-            far_end = session.version, session.far_ends, session.summary.gnb_teid, session.summary.gnb
-            store("handover", str(session.seid), (far_end, self._switches(session), self._ue_record(session.row)))
+            store("handover", str(session.seid), self._handover_record(session))
         if (under_way := self._sessions.quick_handovers.under_way) != self._under_way:
             self._under_way = under_way.copy()
             store("meta", "handovers", under_way)
@@ -103,6 +102,21 @@ class SessionRecords:
             session.relocations,
             move and (name(move.origin), name(move.destination), move.state._value_),
             usage and usage.meters,
+        )
+
+    def _handover_record(self, session: Session) -> tuple[Any, ...]:
+        """`_amended` reads it."""
+        ues, row, name, summary = self._sessions.ues, session.row, self._wiring.anchor_name, session.summary
+        previous = ues.previous.item(row)
+        return (
+            session.version,
+            session.far_ends,
+            summary.gnb_teid,
+            summary.gnb,
+            self._switches(session),
+            name(ues.cell.item(row)),
+            None if previous == NO_CELL else name(previous),
+            self._plan.heard_at.item(row) <= self._clock.now,
         )
 
     def _switches(self, session: Session) -> list[str]:
@@ -217,9 +231,10 @@ class SessionRecords:
 
 def _amended(record: Sequence[Any], handover: Sequence[Any] | None) -> Sequence[Any]:
     """A session's record after its last quick handover, if that is the newer of the two."""
-    if handover is None or handover[0][0] <= record[5]:
+    if handover is None or handover[0] <= record[5]:
         return record
-    (version, far_ends, gnb_teid, gnb), switches, at = handover
+    version, far_ends, gnb_teid, gnb, switches, cell, previous, has_feed = handover
+    at = cell, None, previous, *record[11][3:5], has_feed
     old = msgspec.convert(record[4], SessionSummary)
     rules = with_far_end(record[3], pack_tunnel(old.gnb_teid, old.gnb), pack_tunnel(gnb_teid, gnb))
     summary = msgspec.structs.replace(old, gnb=gnb, gnb_teid=gnb_teid)

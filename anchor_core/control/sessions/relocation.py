@@ -143,7 +143,8 @@ class Relocations:
             copies.delete(session, CORE)
         if session.relocation and session.relocation.state is ANNOUNCED:
             goal = session.steered_to
-        if self._clock.now >= session.retry_at and can_be_copied(session):
+        lacks_one = core is None or goal not in session.copies
+        if lacks_one and self._clock.now >= session.retry_at and can_be_copied(session):
             for site in {CORE, goal} - session.copies.keys():
                 # A UPF that deletes the older of two sessions with one TEID breaks the newer.
                 if site in self._anchors.ready and not (site == CORE and session.predecessors):

@@ -12,7 +12,7 @@ from anchor_core.control.ports import FabricPort, PlanPort
 from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.network.pipeline import Action, Match
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.network.wiring import CORE, Rule, Wiring
 
 
 @lru_cache(maxsize=16_384)
@@ -68,12 +68,10 @@ class Steering:
         if wanted == before:
             return
         session.wanted_rules = wanted
-        new = self._rules_of(wanted)
-        if before and wanted and replace(before, anchor=anchor) == wanted:  # A relocation replaces every rule.
-            changed: list[tuple[int, Match, Action | None]] = [(at, match, to) for (at, match), to in new.items()]
-        else:
-            old = self._rules_of(before)
-            changed = [(*rule, action) for rule, action in new.items() if old.pop(rule, None) != action]
+        changed: list[tuple[int, Match, Action | None]] = [*self._rules_of(wanted)]
+        if before and not (wanted and replace(before, anchor=anchor) == wanted):  # Else each rule is replaced.
+            old = {(switch, match): action for switch, match, action in self._rules_of(before)}
+            changed = [rule for rule in changed if old.pop(rule[:2], None) != rule[2]]
             changed += [(*rule, None) for rule in old]
         if changed:
             session.unconfirmed |= self._fabric.put(changed, session.seid)
@@ -118,7 +116,8 @@ class Steering:
         if switches and not (session.wanted_rules and switches <= session.unconfirmed):
             summary = session.summary
             former = self._wiring.session_rules(switches, session.steered_to, summary.uplink_teids, summary.addresses)
-            for switch, match in former.keys() - self._rules_of(session.wanted_rules).keys():
+            wanted = {rule[:2] for rule in self._rules_of(session.wanted_rules)}
+            for switch, match, _ in [rule for rule in former if rule[:2] not in wanted]:
                 self._fabric.watch(switch, session.seid, match)
                 session.unconfirmed |= {switch}
 
@@ -132,5 +131,5 @@ class Steering:
         for switch in switches:
             self._fabric.unwatch(switch, session.seid)
 
-    def _rules_of(self, wanted: WantedRules | None) -> dict[tuple[int, Match], Action]:
-        return self._wiring.session_rules(*astuple(wanted)) if wanted else {}
+    def _rules_of(self, wanted: WantedRules | None) -> list[Rule]:
+        return self._wiring.session_rules(*astuple(wanted)) if wanted else []
