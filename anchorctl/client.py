@@ -30,7 +30,6 @@ class Client:
             verify=tls or ssl.create_default_context() if self.url.startswith("https") else False,
             trust_env=False,  # No proxies, and httpx follows no redirect: the token goes to the controller alone.
             timeout=90,
-            limits=httpx.Limits(max_keepalive_connections=0),  # The controller may restart between two requests.
         )
 
     def get(self, path: str, **query: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,11 +9,13 @@ from itertools import islice
 from typing import Any
 
 import eventlet.event
+import msgspec
 
 _MOST_OCTETS = 16 << 20
 _MOST_EVENTS = 20_000
 _EVENTS_PER_WRITE = 200
 _KEEP_ALIVE_SECONDS = 5.0
+_encode = msgspec.json.Encoder(enc_hook=float).encode  # The hook is for NumPy's floats.
 
 
 class EventLog:
@@ -58,4 +59,4 @@ class EventLog:
 
 
 def _frame(number: int, name: str, data: dict[str, Any]) -> bytes:
-    return f"id: {number}\nevent: {name}\ndata: {json.dumps({'time': time.time(), **data})}\n\n".encode()
+    return b"id: %d\nevent: %b\ndata: %b\n\n" % (number, name.encode(), _encode({"time": time.time(), **data}))

@@ -16,14 +16,13 @@ class Gathering:
     def __init__(self) -> None:
         self._spent_until = self._until = 0.0
 
-    def flushed(self, now: float, may_wait: bool) -> None:
+    def flushed(self, now: float, may_wait: bool) -> bool:
+        """Returns whether the next flush should wait."""
         self._spent_until = min(max(self._spent_until, now - _BURST_SECONDS), now) + STEP_SECONDS
         self._until = self._spent_until if may_wait else now
-
-    def seconds_left(self, now: float) -> float:
-        return max(self._until - now, 0.0)
+        return self._until > now
 
     def wait(self, early: float = 0.0) -> None:
         """Until `early` seconds before the next flush may be."""
-        if seconds := self.seconds_left(time.monotonic() + early):
+        if (seconds := self._until - early - time.monotonic()) > 0:
             eventlet.sleep(seconds)

@@ -148,13 +148,14 @@ class Term:
             if now >= chores_at:
                 chores_at = now + _CHORE_SECONDS
                 self._switches.drop_silent()
-            sessions = _give_way() * (2 if self.now().queries.is_behind() else 1)
-            idle = min(self.controller.next_due(), chores_at) - (now := time.monotonic())
-            # Some of an SMF's timers are a few milliseconds long.
-            self._gathering.flushed(now, may_wait=idle > 0 and not self.controller.queries.has_smfs())
-            self._gathering.wait()
+            controller = self.now()
+            due, may_linger = min(controller.next_due(), chores_at), controller.may_linger()
+            if self._gathering.flushed(now, may_wait=may_linger and due > now):
+                self._gathering.wait()
+            else:
+                sessions = _give_way() * (2 if may_linger or controller.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
-                self._flush_wanted.get(timeout=max(now + idle - time.monotonic(), 0))
+                self._flush_wanted.get(timeout=max(due - time.monotonic(), 0))
 
     def _watch_without_store(self) -> None:
         """Keep traffic away from anchors that fail. A switch takes these rules only from its master."""

@@ -372,6 +372,13 @@ class Controller:
             links_due, *(owner.next_due() for owner in (*owners, self._health, self._applications, *self._watches))
         )
 
+    def may_linger(self) -> bool:
+        """Whether events may wait some milliseconds for their flush.
+
+        Some of an SMF's timers are no longer than that, and a UPF gets only a window of requests with each flush.
+        """
+        return not self._smfs.names() and not self._links.has_backlog(self._anchors.ready)
+
     # Messages between owners.
 
     def _deliver(self) -> None:

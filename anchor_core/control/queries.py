@@ -99,9 +99,6 @@ class Queries:
         """Whether a plan is being made or carried out, so that chores should wait."""
         return self._slots.is_working
 
-    def has_smfs(self) -> bool:
-        return bool(self._smfs.names())
-
     def is_behind(self) -> bool:
         return self._slots.is_behind
 

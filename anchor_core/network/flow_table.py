@@ -226,7 +226,10 @@ class FlowTable:
         changes, waiting = self._batch
         refused = {changes[position][0] for position in refused_at}
         for match, action in [change for change in changes if change[0] not in refused] if refused else changes:
-            self._note_installed(match, action)
+            if self._dirty and match in self._dirty:
+                self._note_installed(match, action)
+            else:
+                del self._outdated[match]
         if not self.synced:
             self._outdated = dict(self._outdated)  # A dict keeps the room that it has once needed.
         self._batch, self.synced = None, True

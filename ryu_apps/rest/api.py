@@ -26,6 +26,7 @@ LOG = logging.getLogger(__name__)
 ROUTES = (*routes.ROUTES, *influence_routes.ROUTES)
 _STATUSES = ((Unavailable, 503), (StoreError, 507), (Conflict, 409), (InputError, 422))
 _PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path))), route) for route in ROUTES]
+_PLAIN = {(route.method, route.path): route for route in ROUTES if "{" not in route.path}
 
 
 class Api:
@@ -78,6 +79,8 @@ def _path(request: Request) -> str:
 
 def _find(request: Request) -> tuple[Route, tuple[str, ...]]:
     path = _path(request)
+    if plain := _PLAIN.get((request.method, path)):
+        return plain, ()
     matches = [(route, found) for pattern, route in _PATTERNS if (found := pattern.fullmatch(path))]
     for route, found in matches:
         if route.method == ("GET" if request.method == "HEAD" else request.method):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
+import struct
 import time
-from array import array
 from collections.abc import Iterable, Iterator
 from typing import Annotated
 
@@ -20,7 +20,7 @@ from ryu_apps.rest.pacing import paced
 
 _LARGEST = 1e12  # Metres or seconds.
 _AT_ONCE = 4 * bodies.READ_AT_ONCE
-_PIECE = 3000  # Octets.
+_PIECE = 6000  # Octets.
 _SPACE = b" \t\r\n"
 _HEAD = re.compile(rb' *\{ *"positions" *: *\['.replace(b" ", b"[%b]" % _SPACE))
 _WANTED = {
@@ -53,37 +53,40 @@ def read_positions(data: bytes, projection: Projection | None) -> tuple[list[str
         names, times, xy, degrees = _columns(_plain_pieces(data))
     except (ValueError, msgspec.DecodeError, RecursionError):
         names, times, xy, degrees = _columns([_checked(data)])
+    times[np.isnan(times)] = time.time()
+    if not np.isnan(xy).any():
+        return names, times, xy
     in_degrees = np.flatnonzero(np.isnan(xy[:, 0]) & np.isnan(xy[:, 1])).tolist()
     xy[in_degrees] = degrees
     if np.isnan(xy).any():
         row, axis = np.argwhere(np.isnan(xy))[0]
         keys = ("lat", "lon") if row in in_degrees and not np.isnan(xy[row]).all() else ("x", "y")
         raise wrong(f"positions[{row}].{keys[axis]}", _WANTED[keys[axis]])
-    if in_degrees:
-        if projection is None:
-            raise wrong(
-                f"positions[{in_degrees[0]}].lat", "cannot be placed, as the topology is not in degrees; send x, y", 409
-            )
-        xy[in_degrees] = projection.to_metres(*degrees.T)
-    return names, np.where(np.isnan(times), time.time(), times), xy
+    if projection is None:
+        raise wrong(
+            f"positions[{in_degrees[0]}].lat", "cannot be placed, as the topology is not in degrees; send x, y", 409
+        )
+    xy[in_degrees] = projection.to_metres(*degrees.T)
+    return names, times, xy
 
 
 def _columns(pieces: Iterable[list[_Position]]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """Names, times, metres, and the degrees of those positions that have neither x nor y."""
     names: list[str] = []
-    times, x, y, degrees = (array("d") for _ in range(4))
+    times, x, y, degrees = (bytearray() for _ in range(4))
     for items in pieces:
         names += [item.ue for item in items]
-        times.fromlist([item.time for item in items])
-        x.fromlist(east := [item.x for item in items])
-        y.fromlist([item.y for item in items])
+        pack, east = struct.Struct(f"{len(items)}d").pack, [item.x for item in items]
+        times += pack(*[item.time for item in items])
+        x += pack(*east)
+        y += pack(*[item.y for item in items])
         if math.isnan(sum(east)):
-            degrees.fromlist([v for one in items if one.x != one.x and one.y != one.y for v in (one.lat, one.lon)])
+            degrees += np.array([(one.lat, one.lon) for one in items if one.x != one.x and one.y != one.y]).tobytes()
     return names, np.frombuffer(times), np.frombuffer(x + y).reshape(2, -1).T, np.frombuffer(degrees).reshape(-1, 2)
 
 
 def _plain_pieces(data: bytes) -> Iterator[list[_Position]]:
-    """Of a small, flat, correct body, a few dozen at a time. For any other it raises.
+    """Of a small, flat, correct body, a hundred or so at a time. For any other it raises.
 
     Beside a large fleet, that is twice as fast as all at once: new objects fill gaps all over the heap, and few at a
     time fill the same ones, which stay in the cache. A cut inside a string leaves a piece that is not JSON.

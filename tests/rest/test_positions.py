@@ -73,7 +73,7 @@ def test_wherever_a_body_is_cut_or_damaged_it_gives_the_same_as_when_read_whole(
 def test_a_plain_body_takes_the_quick_way():
     data = json.dumps({"positions": [{"ue": f"car{i}", "x": i, "y": 0} for i in range(1000)]}).encode()
     sizes = [len(items) for items in positions._plain_pieces(data)]
-    assert sum(sizes) == 1000 and max(sizes) < 100
+    assert sum(sizes) == 1000 and max(sizes) < 200
 
 
 def test_metres_and_degrees_may_share_a_body(read):

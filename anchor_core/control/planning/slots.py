@@ -271,7 +271,7 @@ class Slots:
         changing = np.where(new_prediction & (predicted != ues.cell), predicted, dropped)
         self._sessions.carry_out(
             replanned=ues.seids(by_cell(ues.rows(replanned), ues.cell)),
-            new_cells=ues.seids(by_cell(ues.rows((new_prediction | (left != NO_CELL)) & ~replanned), changing)),
+            new_cells=by_cell(ues.rows((new_prediction | (left != NO_CELL)) & ~replanned), changing),
             under_way=self._sessions.relocating.intersection(unchanged),
         )
 

@@ -53,7 +53,7 @@ class QuickHandovers:
             tunnel = self._procedures.move_far_end(session, gnb_teid, gnb)
             under_way[seid] = self._copies.modify_both(session, templates.handover_for_copies(tunnel))
             self._begun.append(session)
-            self._steering.follow_cells(session)
+            self._steering.move_rules(session, self._steering.switches_for(session, session.steered_to))
         except Exception as error:
             self._reconciler.set_aside(session, error)
         return True

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from collections.abc import Set as AbstractSet
 
+import numpy as np
+
 from anchor_core.control.clock import Clock
 from anchor_core.control.ports import AnchorsPort, BypassesPort, FabricPort, SequencePort
 from anchor_core.control.sessions.copies import Copies, can_be_copied
@@ -52,7 +54,8 @@ class Reconciler:
         """Give up to `most` sessions their turn."""
         self.give_turns(self._queue.take_due(self._clock.now, most))
         # A plan's relocations go first, because their rules must wait for a UPF's response.
-        self._follow_cells(most if self._queue.has_bulk else 8 * most)
+        if self._queue.has_new_cells:
+            self._follow_cells(most if self._queue.has_bulk else 4 * most)
 
     def give_turns(self, seids: Iterable[int]) -> None:
         for session in filter(None, map(self._by_seid.get, seids)):
@@ -87,7 +90,7 @@ class Reconciler:
     def has_plan_work(self) -> bool:
         return bool(self.plan_work or self._plan_switches or self._queue.has_new_cells)
 
-    def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
+    def carry_out(self, replanned: Sequence[int], new_cells: np.ndarray, under_way: AbstractSet[int]) -> None:
         self._queue.add_bulk(seid for seid in replanned if seid not in under_way)
         self._queue.add_new_cells(new_cells)
         self.plan_work.clear()
@@ -164,10 +167,9 @@ class Reconciler:
 
         That needs no write: `records/predictions.py` names the new switches, and it does no harm to name an old one.
         """
-        for session in filter(None, map(self._by_seid.get, self._queue.take_new_cells(most))):
+        for session, switches in self._steering.switches_for_all(self._queue.take_new_cells(most)):
             try:
-                if session.row >= 0:
-                    self._plan_switches.update(self._steering.follow_cells(session, _PLAN))
+                self._plan_switches.update(self._steering.move_rules(session, switches, _PLAN))
             except Exception as error:
                 self.set_aside(session, error)
 

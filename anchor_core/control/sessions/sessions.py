@@ -268,7 +268,7 @@ class Sessions:
     def review_all(self) -> None:
         self.queue.add_bulk(self.table.by_seid)
 
-    def carry_out(self, replanned: Sequence[int], new_cells: Sequence[int], under_way: AbstractSet[int]) -> None:
+    def carry_out(self, replanned: Sequence[int], new_cells: np.ndarray, under_way: AbstractSet[int]) -> None:
         self.reconciler.carry_out(replanned, new_cells, under_way)
 
     def end_watch(self) -> None:

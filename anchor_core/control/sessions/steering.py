@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from itertools import repeat
 
+import numpy as np
 from msgspec.structs import astuple, replace
 
-from anchor_core.control.columns import Why
+from anchor_core.control.columns import NO_CELL, Why
 from anchor_core.control.ports import FabricPort, PlanPort
 from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
 from anchor_core.control.sessions.ues import Ues
@@ -28,6 +30,7 @@ class Steering:
     def __init__(self, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
         self._wiring, self._ues, self._plan, self._fabric = wiring, ues, plan, fabric
         self._switch_at = wiring.cell_switch.get
+        self._switch_of = np.array([*map(self._switch_at, range(len(wiring.station))), *[None] * -NO_CELL], object)
         # By SEID: a switch at which its uplink has found no rule, and the session's count of far ends then.
         self._sightings: dict[int, tuple[int, int]] = {}
 
@@ -78,15 +81,24 @@ class Steering:
             if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
                 self._fabric.send_promptly(session.unconfirmed)
 
-    def follow_cells(self, session: Session, owner: int | None = None) -> Iterable[int]:
-        """Only move its rules to the switches of its present cells, which is most of a slot's work. Returns
-        those from which `owner` will hear.
+    def switches_for_all(self, rows: np.ndarray) -> Iterator[tuple[Session, frozenset[int]]]:
+        """Each session of these UEs that has rules, with what `switches_for` would give."""
+        at, columns = self._switch_of, (self._ues.cell, self._plan.predicted, self._ues.previous)
+        usual = map(_shared_set, *(at[column[rows]].tolist() for column in columns), repeat(self._wiring.core_switch))
+        for row, switches in zip(rows.tolist(), usual):
+            for session in self._ues.sessions[row]:
+                if wanted := session.wanted_rules:
+                    is_usual = wanted.anchor != CORE and not self._sightings
+                    yield session, switches if is_usual else self.switches_for(session, wanted.anchor)
+
+    def move_rules(self, session: Session, switches: frozenset[int], owner: int | None = None) -> Iterable[int]:
+        """Change only which switches have its uplink rules. Returns those from which `owner` will hear.
 
         The session waits for none of this. A missing rule costs a detour, and one too many is harmless until the
         session changes otherwise. That takes a turn, which begins with `await_dropped`.
         """
         before, fabric = session.wanted_rules, self._fabric
-        if before is None or (switches := self.switches_for(session, before.anchor)) is before.switches:
+        if before is None or switches is before.switches:
             return ()
         session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses)
         changing, dropped = switches ^ before.switches, before.switches - switches

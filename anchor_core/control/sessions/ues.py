@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import struct
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -15,7 +16,7 @@ from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
-_PLACES_PER_ROW = 8
+_PLACES_PER_ROW = 16
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
 
@@ -63,7 +64,7 @@ class Ues(Columns):
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
         if not self.row:
             return np.full(len(names), -1)
-        hashes = np.fromiter(map(hash, names), np.int64, len(names))
+        hashes = np.frombuffer(struct.pack(f"{len(names)}q", *map(hash, names)), np.int64)
         places = hashes % len(self._row_by_hash)
         rows = self._row_by_hash[places]
         missed = np.flatnonzero(self.name_hash[rows] != hashes)

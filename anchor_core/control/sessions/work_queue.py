@@ -7,6 +7,8 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 _BULK_SHARE = 0.4  # Of each turn, so that a stream of handovers cannot starve a plan.
 
 
@@ -15,7 +17,9 @@ class WorkQueue:
 
     def __init__(self) -> None:
         self.changed: set[int] = set()  # Since the last commit.
-        self._new_cells: list[int] = []  # Sessions of which only the predicted or previous cell has changed.
+        self._new_cells = np.empty(
+            0, np.intp
+        )  # The rows of UEs of which only the predicted or previous cell has changed.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
         self._alarms: list[tuple[float, int, bool]] = []  # A heap. It still holds those that were cancelled.
@@ -41,11 +45,11 @@ class WorkQueue:
         """These yield to single sessions, for which someone is waiting."""
         self._bulk.update(dict.fromkeys(seids))
 
-    def add_new_cells(self, seids: Iterable[int]) -> None:
-        self._new_cells += seids
+    def add_new_cells(self, rows: np.ndarray) -> None:
+        self._new_cells = np.concatenate([self._new_cells, rows])
 
-    def take_new_cells(self, most: int) -> list[int]:
-        taken, self._new_cells[:most] = self._new_cells[:most], ()
+    def take_new_cells(self, most: int) -> np.ndarray:
+        taken, self._new_cells = self._new_cells[:most], self._new_cells[most:]
         return taken
 
     def add_at(self, when: float, seid: int, urgent: bool = True) -> None:
@@ -85,11 +89,11 @@ class WorkQueue:
 
     @property
     def has_new_cells(self) -> bool:
-        return bool(self._new_cells)
+        return len(self._new_cells) > 0
 
     @property
     def busy(self) -> bool:
-        return bool(self._urgent or self._bulk or self._new_cells)
+        return bool(self._urgent or self._bulk or len(self._new_cells))
 
     def next_due(self) -> float:
         if self.busy:
