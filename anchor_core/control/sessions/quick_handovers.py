@@ -15,7 +15,6 @@ from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.session import Session
-from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates
@@ -32,18 +31,17 @@ class QuickHandovers:
         table: SessionTable,
         goals: Goals,
         copies: Copies,
-        steering: Steering,
         procedures: Procedures,
         reconciler: Reconciler,
     ) -> None:
         self._most = 0 if options.guard_every_handover else _MOST_UNDER_WAY
         self._by_seid, self._goals, self._copies = table.by_seid, goals, copies
-        self._steering, self._procedures, self._reconciler = steering, procedures, reconciler
+        self._procedures, self._reconciler = procedures, reconciler
         self.under_way: dict[int, Sequence[int]] = {}  # By SEID: the numbers of its requests to the core and the edge.
         self._begun: list[Session] = []
 
     def begin(self, session: Session, gnb_teid: int, gnb: bytes) -> bool:
-        """Returns False, with nothing done, if it must take the long way."""
+        """Returns False, with nothing done, if it must take the long way. Else the caller has its rules moved."""
         seid, under_way = session.seid, self.under_way
         if len(under_way) >= self._most or seid in under_way or not self._reconciler.is_at_rest(session):
             return False
@@ -53,7 +51,6 @@ class QuickHandovers:
             tunnel = self._procedures.move_far_end(session, gnb_teid, gnb)
             under_way[seid] = self._copies.modify_both(session, templates.handover_for_copies(tunnel))
             self._begun.append(session)
-            self._steering.move_rules(session, self._steering.switches_for(session, session.steered_to))
         except Exception as error:
             self._reconciler.set_aside(session, error)
         return True

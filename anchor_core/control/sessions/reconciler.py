@@ -55,7 +55,21 @@ class Reconciler:
         self.give_turns(self._queue.take_due(self._clock.now, most))
         # A plan's relocations go first, because their rules must wait for a UPF's response.
         if self._queue.has_new_cells:
-            self._follow_cells(most if self._queue.has_bulk else 4 * most)
+            rows = self._queue.take_new_cells(most if self._queue.has_bulk else 4 * most)
+            self._plan_switches |= self.move_rules(rows, _PLAN)
+
+    def move_rules(self, rows: np.ndarray, owner: int | None = None) -> set[int]:
+        """Of UEs whose cells have changed, with no turn. Returns the switches from which `owner` will hear.
+
+        That needs no write: the records name the new cells, and it does no harm that they name an old switch.
+        """
+        awaited: set[int] = set()
+        for session, switches in self._steering.switches_for_all(rows):
+            try:
+                awaited.update(self._steering.move_rules(session, switches, owner))
+            except Exception as error:
+                self.set_aside(session, error)
+        return awaited
 
     def give_turns(self, seids: Iterable[int]) -> None:
         for session in filter(None, map(self._by_seid.get, seids)):
@@ -161,17 +175,6 @@ class Reconciler:
             self._procedures.remove(session)
         elif CORE not in self._anchors.ready:
             self._queue.add_bulk(session.successors)
-
-    def _follow_cells(self, most: int) -> None:
-        """Move the rules of sessions whose predicted or previous cell has changed.
-
-        That needs no write: `records/predictions.py` names the new switches, and it does no harm to name an old one.
-        """
-        for session, switches in self._steering.switches_for_all(self._queue.take_new_cells(most)):
-            try:
-                self._plan_switches.update(self._steering.move_rules(session, switches, _PLAN))
-            except Exception as error:
-                self.set_aside(session, error)
 
     def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
         """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""

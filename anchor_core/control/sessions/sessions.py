@@ -127,7 +127,6 @@ class Sessions:
             table=table,
             goals=goals,
             copies=copies,
-            steering=steering,
             procedures=procedures,
             reconciler=self.reconciler,
         )
@@ -223,6 +222,9 @@ class Sessions:
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
         seids = self._rest_smf.provision(given, leaving)
+        quick = (self.table.by_seid[seid] for seid in seids if seid in self.quick_handovers.under_way)
+        if rows := [session.row for session in quick if session.row >= 0]:
+            self.reconciler.move_rules(np.array(rows))
         react()
         changed = [*filter(self.queue.changed.__contains__, seids)]
         self.reconciler.expect_work(changed)
