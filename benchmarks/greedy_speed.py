@@ -1,4 +1,4 @@
-"""Time `anchor_core.plan` against a dense NumPy greedy, on one thread. It must be 4 times faster, with the same answer.
+"""Time `anchor_core.plan` against a dense NumPy greedy, on one thread. It must be 5 times faster, with the same answer.
 
     python benchmarks/greedy_speed.py koln_bs.txt warm-30.json [--anchors 30]
 
@@ -41,7 +41,7 @@ def main():
                 seconds[name].append(time.thread_time() - start)
     dense, ours = (statistics.median(seconds[name]) for name in runs)
     print(f"dense {dense * 1e3:.2f} ms, plan {ours * 1e3:.2f} ms: {dense / ours:.1f} times faster, same answer")
-    raise SystemExit(dense / ours < 4)
+    raise SystemExit(dense / ours < 5)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -45,6 +46,9 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
     per_unit = (ues or 1) / costs.unit
     tie = TIE * sum(weights) * per_unit
     opening = opening_costs(problem, weights) * per_unit
+    if costs.whole and tie:  # On a grid as fine as a tie every sum is exact, so the first least total is the pick.
+        grid, tie = 2.0 ** math.floor(math.log2(tie)), 0.0
+        opening = np.rint(opening / grid) * grid
 
     def column(site: int) -> np.ndarray:
         return narrow.near[:, site][cell] + narrow.move[:, site][anchor] if table is None else table[:, site].copy()
@@ -52,14 +56,24 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
     def clipped_sum(groups: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> np.ndarray:
         """(stations,) what these groups cost there, with each one's cost held between its `low` and its `high`."""
         if len(groups) > block:
-            parts = (groups[start : start + block] for start in range(0, len(groups), block))
-            return sum((clipped_sum(part, low, high) for part in parts), np.zeros(stations))
+            total = np.zeros(stations)
+            for start in range(0, len(groups), block):
+                part = slice(start, start + block)
+                total += clipped_sum(groups[part], None if low is None else low[part], high[part])
+            return total
         rows = narrow.table(cell[groups], anchor[groups]) if table is None else table.take(groups, 0)
-        _clip_rows(rows, None if low is None else low[groups], high[groups])
+        if stations < _LONG_ROW:  # Repeating the bounds is faster than broadcasting them.
+            flat = rows.ravel()
+            np.minimum(flat, high.repeat(stations), out=flat)
+            if low is not None:
+                np.maximum(flat, low.repeat(stations), out=flat)
+        else:
+            _clip_long_rows(rows, low, high)
         return count[groups].dot(rows)
 
     def pick(total: np.ndarray) -> int:
-        return int((total <= total.item(total.argmin()) + tie).argmax())
+        least = total.argmin()
+        return int((total <= total.item(least) + tie).argmax() if tie else least)
 
     remaining = len(problem.candidates)
     if problem.settings.use_core:
@@ -68,7 +82,9 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
         kind = np.float32 if costs.whole and ues * costs.largest < FLOAT32_WHOLE else np.float64
         in_cell = np.bincount(cell, slot.count, stations).astype(kind)
         on_anchor = np.bincount(anchor % (stations + 1), slot.count, stations + 1).astype(kind)
-        first, remaining = pick(opening + in_cell.dot(costs.near) + on_anchor.dot(costs.move)), remaining - 1
+        held = on_anchor.nonzero()[0]
+        moving = on_anchor[held].dot(costs.move.take(held, 0))
+        first, remaining = pick(opening + in_cell.dot(costs.near) + moving), remaining - 1
         opening[first] = np.inf
         yield first
     best = column(first)
@@ -79,18 +95,14 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
         total[site] = np.inf
         yield site
         offer = column(site)
-        total -= clipped_sum((offer < best).nonzero()[0], offer, best)
-        np.minimum(best, offer, out=best)
+        improved = (offer < best).nonzero()[0]
+        lower = offer[improved]
+        total -= clipped_sum(improved, lower, best[improved])
+        best[improved] = lower
 
 
-def _clip_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> None:
+def _clip_long_rows(costs: np.ndarray, low: np.ndarray | None, high: np.ndarray) -> None:
     """In place, hold each row of `costs` (groups, stations) between its `low` and `high` (groups,)."""
-    if (stations := costs.shape[1]) < _LONG_ROW:  # Repeating the bounds is faster than broadcasting them.
-        flat = costs.ravel()
-        np.minimum(flat, high.repeat(stations), out=flat)
-        if low is not None:
-            np.maximum(flat, low.repeat(stations), out=flat)
-        return
     # NumPy copies the bounds out to fill its buffer. With one no longer than a row it takes them as two numbers,
     # which is three times faster. The setting is the thread's own.
     usual = np.setbufsize(_LONG_ROW)

@@ -32,7 +32,7 @@ def plan(topology: Topology, slot: Slot, anchors: int | None = None, **settings:
 
     `settings` are `strategy`, `weights` and the others of `docs/strategies.md`. Raises `InputError` for a bad one.
     """
-    chosen = PlanSettings().updated({"anchors": anchors, **settings})
+    chosen = PlanSettings(anchors).updated(settings)
     if chosen.strategy == "optimal" and chosen.deadline is None:
         chosen = chosen.updated({"deadline": _PROOF_SECONDS})
     chosen.check(topology)

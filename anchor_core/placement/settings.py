@@ -60,7 +60,7 @@ class PlanSettings:
                 close = difflib.get_close_matches(str(key), _DEFAULTS, 1)
                 cure = f"did you mean {close[0]}?" if close else f"the settings are {', '.join(_DEFAULTS)}"
                 raise InputError(f"there is no setting {key!r}; {cure}")
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes) if changes else self
 
     def to_mapping(self) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "weights": list(self.weights)}
