@@ -1,6 +1,7 @@
 import struct
 from unittest import mock
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -61,3 +62,19 @@ def test_a_rule_that_differs_from_a_known_layout_in_any_byte_is_read_as_if_none_
         quick = read(reply)
     with mock.patch.multiple(decode, _layouts={}, _MOST_LAYOUTS=0):
         assert quick == read(reply)
+
+
+@given(st.lists(st.tuples(rules(), st.integers(0, 2**64 - 1)), max_size=8, unique_by=lambda one: one[0][0]))
+def test_each_rule_comes_with_its_own_counter_and_a_reply_that_is_cut_short_is_malformed(counted):
+    entries = []
+    for rule, octets in counted:
+        switch = Switch(1, [])
+        switch.receive(encode.flow_mods([rule], 1))
+        entry = switch.receive(encode.flow_request(None, 9))[16:]
+        entries.append(entry[:40] + octets.to_bytes(8, "big") + entry[48:])
+    reply = bytes(16) + b"".join(entries)
+    found, counters = decode.flow_entries(reply)
+    assert dict(zip(found, counters.tolist())) == dict(counted)
+    for cut in (1, 8) if counted else ():
+        with pytest.raises(ValueError):
+            decode.flow_entries(reply[:-cut])

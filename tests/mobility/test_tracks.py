@@ -33,6 +33,16 @@ def test_each_row_keeps_the_newest_fix_of_each_of_its_last_seconds(batches):
         assert kept(tracks, row) == list(expected.get(row, {}).values())[-DEPTH:]
 
 
+@given(st.lists(st.dictionaries(st.integers(0, 3), st.integers(-800, 900)), max_size=30))
+def test_reports_with_one_fix_for_each_row_are_kept_as_if_each_had_come_twice(reports):
+    once, twice = Tracks(), Tracks()
+    for number, times in enumerate(reports):
+        for tracks, repeats in ((once, 1), (twice, 2)):
+            seconds = [number + tenths / 10 for tenths in times.values()] * repeats
+            tracks.add([*times] * repeats, seconds, [(second, number) for second in seconds])
+    assert [kept(once, row) for row in range(4)] == [kept(twice, row) for row in range(4)]
+
+
 def test_a_late_fix_is_dropped():
     tracks = Tracks()
     report(tracks, 100, 102, 101, 103, 90, 104, 95)

@@ -48,8 +48,7 @@ class QuickHandovers:
         try:
             if not self._goals.stays(session):
                 return False
-            tunnel = self._procedures.move_far_end(session, gnb_teid, gnb)
-            under_way[seid] = self._copies.modify_both(session, templates.handover_for_copies(tunnel))
+            self._send(session, self._procedures.move_far_end(session, gnb_teid, gnb))
             self._begun.append(session)
         except Exception as error:
             self._reconciler.set_aside(session, error)
@@ -57,10 +56,11 @@ class QuickHandovers:
 
     def resume(self, session: Session, sequences: Sequence[int]) -> None:
         """Repeat its requests after a restart."""
-        tunnel = templates.pack_tunnel(session.summary.gnb_teid, session.summary.gnb or b"")
-        self.under_way[session.seid] = self._copies.modify_both(
-            session, templates.handover_for_copies(tunnel), sequences
-        )
+        self._send(session, templates.pack_tunnel(session.summary.gnb_teid, session.summary.gnb), sequences)
+
+    def _send(self, session: Session, tunnel: bytes, sequences: Sequence[int] = ()) -> None:
+        bodies = templates.handover_for_copies(tunnel)
+        self.under_way[session.seid] = self._copies.modify_both(session, bodies, sequences)
 
     def confirm(self, site: int, request: Request) -> bool:
         """A UPF has accepted a request. Returns whether that was one of these, and has been dealt with."""

@@ -1,0 +1,60 @@
+"""An audit adds up a switch's rules, and looks at each only if the sum is wrong."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from anchor_core.network.flow_table import FlowTable
+
+MATCHES = st.tuples(st.just(4), st.sampled_from([bytes([n]) for n in range(6)]))
+ACTIONS = st.tuples(st.sampled_from([b"a", b"b", b"c"]))
+CHANGES = st.lists(st.tuples(MATCHES, st.none() | ACTIONS), max_size=6)
+
+
+def apply(flows, changes):
+    for match, action in changes:
+        flows.pop(match, None)
+        flows.update({match: action} if action else {})
+
+
+def settle(table, flows, meanwhile=()):
+    """Returns how often the switch was read, and how many rules were found wrong."""
+    reads = wrong = 0
+    while True:
+        if table.start_read():
+            rules, reads = [*flows.items()], reads + 1
+            wrong += table.read(rules[:2], last=False)
+            for change in meanwhile if reads == 1 else ():
+                table.put(*change)
+            wrong += table.read(rules[2:])
+        elif (changes := table.next_batch()) is not None:
+            apply(flows, changes)
+            table.confirm([])
+        else:
+            return reads, wrong
+
+
+@given(CHANGES, CHANGES, CHANGES, CHANGES)
+def test_it_finds_exactly_what_someone_else_changed_whatever_we_change_meanwhile(first, unsent, meanwhile, meddling):
+    table, flows = FlowTable(), {}
+    table.connect()
+    for change in first:
+        table.put(*change)
+    settle(table, flows)
+    before = dict(flows)
+    apply(flows, meddling)
+    differing = sum(before.get(match) != flows.get(match) for match in {*before, *flows})
+    for change in unsent:
+        table.put(*change)
+    table.audit()
+    assert settle(table, flows, meanwhile) == (2 if differing else 1, differing)
+    assert flows == table.wanted
+
+
+def test_two_rules_that_have_swapped_their_actions_are_found():
+    table, flows = FlowTable(), {}
+    table.connect()
+    table.put((4, b"1"), (b"a",))
+    table.put((4, b"2"), (b"b",))
+    settle(table, flows)
+    table.audit()
+    assert settle(table, dict(zip(flows, reversed(flows.values())))) == (2, 2)
