@@ -18,6 +18,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.records import version_1
+from anchor_core.control.records.handovers import HandoverRecords, amended
 from anchor_core.control.records.predictions import PredictionRecord, predicted_cells
 from anchor_core.control.sessions.charging import urrs_of
 from anchor_core.control.sessions.session import (
@@ -37,7 +38,6 @@ from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.rules import SessionSummary
-from anchor_core.pfcp.templates import pack_tunnel, with_far_end
 from anchor_core.pfcp.usage import Meter
 
 FORMAT_VERSION = 2
@@ -55,7 +55,7 @@ class SessionRecords:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
         self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
-        self._under_way: Mapping[int, Sequence[int]] = {}  # The quick handovers, as last stored.
+        self._handovers = HandoverRecords(clock, outbox, wiring, sessions, plan)
 
     def store(self, seids: Iterable[int], handed_over: Iterable[Session]) -> None:
         """`handed_over` have begun a quick handover, and have not changed otherwise."""
@@ -69,11 +69,7 @@ class SessionRecords:
                 store("session", str(seid), self.record(session))
             except Exception as error:
                 self._sessions.set_aside.note(session, error)
-        for session in handed_over:
-            store("handover", str(session.seid), self._handover_record(session))
-        if (under_way := self._sessions.quick_handovers.under_way) != self._under_way:
-            self._under_way = under_way.copy()
-            store("meta", "handovers", under_way)
+        self._handovers.store(handed_over, self._switches)
 
     def store_predictions(self) -> None:
         for seid in self._predictions.store():
@@ -102,21 +98,6 @@ class SessionRecords:
             session.relocations,
             move and (name(move.origin), name(move.destination), move.state._value_),
             usage and usage.meters,
-        )
-
-    def _handover_record(self, session: Session) -> tuple[Any, ...]:
-        """`_amended` reads it."""
-        ues, row, name, summary = self._sessions.ues, session.row, self._wiring.anchor_name, session.summary
-        previous = ues.previous.item(row)
-        return (
-            session.version,
-            session.far_ends,
-            summary.gnb_teid,
-            summary.gnb,
-            self._switches(session),
-            name(ues.cell.item(row)),
-            None if previous == NO_CELL else name(previous),
-            self._plan.heard_at.item(row) <= self._clock.now,
         )
 
     def _switches(self, session: Session) -> list[str]:
@@ -156,7 +137,6 @@ class SessionRecords:
         self._outbox.store("meta", "n3", self._wiring.n3)
         live = {name: site for name, site in self._wiring.site_named.items() if may_hold_copies(site)}
         foreseen, handovers = predicted_cells(stored.get("meta", {})), stored.get("handover", {})
-        self._under_way = stored.get("meta", {}).get("handovers", {})
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
@@ -164,9 +144,10 @@ class SessionRecords:
                 record = stored["session"][str(seid)]
                 if record[0] != FORMAT_VERSION:
                     record = version_1.upgrade_session(record, self._clock.unix_time)
-                self._restore_session(seid, _amended(record, handovers.get(str(seid))), live, foreseen.get(seid, ""))
+                self._restore_session(seid, amended(record, handovers.get(str(seid))), live, foreseen.get(seid, ""))
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
+        self._handovers.resume(stored.get("meta", {}), self._sessions.table.by_seid)
         self.store_predictions()
 
     def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:
@@ -207,8 +188,6 @@ class SessionRecords:
             self._sessions.ues.restore_row(session.row, cell, previous, self._clock.now)
             self._plan.restore_row(session.row, predicted, sites.get(target, CORE), sites.get(pin, UNPINNED), has_feed)
         self._sessions.resume(session, held, with_rules)
-        if seid in self._under_way:
-            self._sessions.quick_handovers.resume(session, self._under_way[seid])
 
     def _procedure(self, record: Sequence[Any]) -> Procedure:
         site, state, kind, body, requester, before, reply, refusal, reported, freed_keys, is_handover = record
@@ -227,19 +206,6 @@ class SessionRecords:
             patient_until=self._clock.now,
             needs_guard=is_handover,
         )
-
-
-def _amended(record: Sequence[Any], handover: Sequence[Any] | None) -> Sequence[Any]:
-    """A session's record after its last quick handover, if that is the newer of the two."""
-    if handover is None or handover[0] <= record[5]:
-        return record
-    version, far_ends, gnb_teid, gnb, switches, cell, previous, has_feed = handover
-    at = cell, None, previous, *record[11][3:5], has_feed
-    old = msgspec.convert(record[4], SessionSummary)
-    rules = with_far_end(record[3], pack_tunnel(old.gnb_teid, old.gnb), pack_tunnel(gnb_teid, gnb))
-    summary = msgspec.structs.replace(old, gnb=gnb, gnb_teid=gnb_teid)
-    copies = {name: (copy[0], version, *copy[2:]) for name, copy in record[10].items()}
-    return (*record[:3], rules, summary, version, far_ends, *record[7:9], switches, copies, at, *record[12:])
 
 
 def _copy_record(copy: Copy, has_usage: bool) -> tuple[Any, ...]:
