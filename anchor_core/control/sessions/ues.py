@@ -16,7 +16,7 @@ from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
-_PLACES_PER_ROW = 16
+_PLACES_PER_ROW = 8
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
 
