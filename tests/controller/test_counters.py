@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 PROGRAM = """
-import struct, sys, types
+import socket, struct, sys, types
 from anchor_core.network.wiring import Wiring
 from mininet_topos.model.schedule import ring
 from ryu_apps.framework import load, ofproto, parser
@@ -13,7 +13,7 @@ from ryu_apps.openflow.switches import Switches
 topology, inventory = ring()
 sent, controller = [], types.SimpleNamespace(switch_connected=lambda *_: None)
 queue = types.SimpleNamespace(full=lambda: False)
-datapath = types.SimpleNamespace(id=1, xid=0, ports={}, send=sent.append, send_q=queue)
+datapath = types.SimpleNamespace(id=1, xid=0, ports={}, send=sent.append, send_q=queue, socket=socket.socket())
 datapath.ofproto, datapath.ofproto_parser = ofproto, parser
 switches = Switches(Wiring(inventory, topology.ids), lambda: controller)
 switches.connected(datapath)
@@ -27,4 +27,4 @@ print(len(sent))
 
 def test_a_failed_read_of_counters_does_not_stop_the_next():
     """In a process of its own, because `Switches` takes over the library's parser."""
-    assert subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True).stdout.strip() == "3"
+    assert subprocess.check_output([sys.executable, "-c", PROGRAM], text=True).strip() == "3"

@@ -17,9 +17,7 @@ class WorkQueue:
 
     def __init__(self) -> None:
         self.changed: set[int] = set()  # Since the last commit.
-        self._new_cells = np.empty(
-            0, np.intp
-        )  # The rows of UEs of which only the predicted or previous cell has changed.
+        self._new_cells = np.empty(0, np.intp)  # The rows of UEs with only a new predicted or previous cell.
         self._urgent: OrderedDict[int, None] = OrderedDict()
         self._bulk: OrderedDict[int, None] = OrderedDict()
         self._alarms: list[tuple[float, int, bool]] = []  # A heap. It still holds those that were cancelled.
