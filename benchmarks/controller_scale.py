@@ -122,7 +122,9 @@ def restart(controller):
     starting.start()
     for name, request in (("heartbeat", heartbeat), ("session request", Message(Msg.MODIFICATION, 2, 0, b""))):
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as smf:
-            while not select.select([smf], [], [], 0.02)[0] and time.monotonic() < began + 60:
+            while not select.select([smf], [], [], 0.02)[0]:
+                if time.monotonic() > began + 60:
+                    raise SystemExit(f"the restarted controller has not answered a {name} within a minute")
                 smf.sendto(request.encode(), ("127.0.0.1", controller.pfcp_port))
         seconds[f"restart to {name}, s"] = time.monotonic() - began
     starting.join()

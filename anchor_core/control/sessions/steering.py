@@ -98,7 +98,7 @@ class Steering:
         session changes otherwise. That takes a turn, which begins with `await_dropped`.
         """
         before, fabric = session.wanted_rules, self._fabric
-        if before is None or switches is before.switches:
+        if before is None or switches == before.switches:
             return ()
         session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses)
         changing, dropped = switches ^ before.switches, before.switches - switches

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import math
-import struct
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -64,7 +63,7 @@ class Ues(Columns):
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
         if not self.row:
             return np.full(len(names), -1)
-        hashes = np.frombuffer(struct.pack(f"{len(names)}q", *map(hash, names)), np.int64)
+        hashes = np.fromiter(map(hash, names), np.int64, len(names))
         places = hashes % len(self._row_by_hash)
         rows = self._row_by_hash[places]
         missed = np.flatnonzero(self.name_hash[rows] != hashes)
