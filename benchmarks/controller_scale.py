@@ -67,10 +67,8 @@ class Feeder(Client):
         return super().request(method, path, body, query)
 
 
-def wait_until_placed(client, is_fed=lambda: True):
+def wait_until_placed(client):
     while [slot["complete"] and slot["ues"] > 0 for slot in client.get("/v1/slots")["slots"][-2:]] != [True, True]:
-        if not is_fed():
-            raise SystemExit("the feed has stopped before every vehicle was placed")
         time.sleep(0.2)
 
 
@@ -133,7 +131,10 @@ def restart(controller):
 
 def measure(controller, feeder, driver, skipped, slots):
     client, pid, waits = Client(controller.url), controller.process.pid, []
-    wait_until_placed(client, driver.is_alive)
+    while not feeder.trace_time.value:  # Slots can be complete while vehicles are still attaching.
+        if not driver.is_alive():
+            raise SystemExit("the feed has stopped before every vehicle was placed")
+        time.sleep(0.2)
     filled = client.get("/v1/status")["slot"]
     first = filled + skipped
     while client.get("/v1/status")["slot"] < first:
