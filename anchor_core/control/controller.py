@@ -395,6 +395,7 @@ class Controller:
         self._health.outage_ended()
         self._endpoint.renew_smf_associations()
         self._sessions.orphans.check_all(self._smfs.names())
+        self._sessions.renew_quotas()
         if self._smfs.names():
             self._slots.watch_traffic()
 

@@ -179,3 +179,23 @@ def test_placing_many_sessions_sets_few_of_the_cores_reading_timers_at_once():
     bench.run(20)
     reports = len(bench.sent_to(-1, Msg.REPORT + 1))
     assert bench.status()["settled"] and 60 <= reports <= 80
+
+
+@pytest.mark.parametrize("absence", ["crash", "freeze"])
+@pytest.mark.parametrize("habits", ["standard", "free5gc"])
+def test_a_ue_that_its_upf_stopped_unheard_in_an_outage_goes_on_until_the_smf_is_told(habits, absence):
+    ue = Subscriber(habits, Trigger.VOLUME_QUOTA, [octets(Ie.VOLUME_QUOTA, 1000)])
+    ue.bench.run(2)
+    getattr(ue.bench.world, absence)(20)
+    ue.bench.world.loss = 1.0  # A frozen controller's socket would keep the report.
+    for _ in range(15):
+        ue.send(100)
+    ue.bench.run(19)
+    ue.bench.world.loss = 0.0
+    ue.bench.run(5)
+    assert (ue.vehicle.carried, ue.reports) == (1000, [])
+    for _ in range(15):
+        ue.send(100)
+    ue.bench.run(1)
+    assert [report[1:3] for report in ue.reports] == [(Trigger.VOLUME_QUOTA, 1000)]
+    assert ue.vehicle.carried == 2000

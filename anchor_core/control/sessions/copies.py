@@ -163,6 +163,13 @@ class Copies:
     def note_limits_checked(self, copy: Copy, against: tuple[int, bool]) -> None:
         copy.limits_checked = against
 
+    def doubt_quota(self, session: Session) -> None:
+        """The serving copy may have stopped at its quota, and given up telling us. New limits let it go on."""
+        site = session.steered_to
+        if (copy := session.copies.get(site)) and self._anchors.profile(site).stops_at_quota:
+            copy.limits, copy.limits_checked = _UNKNOWN_LIMITS, None
+            self._queue.add_bulk((session.seid,))
+
     def doubt_limits(self, session: Session) -> None:
         """The SMF changes its URRs, which overwrites some of what the copies were given, and may end a reading."""
         for copy in session.copies.values():

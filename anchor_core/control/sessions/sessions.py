@@ -218,6 +218,12 @@ class Sessions:
                 self._inventory_changes.follow(session)
         self._inventory_changes.log()
 
+    def renew_quotas(self) -> None:
+        """After an outage."""
+        for session in self.table.by_seid.values():
+            if session.usage and session.usage.has_quotas:
+                self._copies.doubt_quota(session)
+
     # REST.
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
