@@ -3,13 +3,15 @@
 A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. An owner, such as a session,
 is told when the switch has confirmed its change.
 
-An audit first only adds up the hashes of the rules that the switch lists, which is several times as quick as looking
-each up. If the sum is not the expected one, the switch is read again, rule by rule.
+An audit first only takes a checksum of the rules that the switch lists, which is several times as quick as looking
+each up. If that is not the expected one, the switch is read again, rule by rule.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from functools import reduce
+from operator import xor
 from typing import NamedTuple
 
 from anchor_core.network.pipeline import TO_BLOCK, TO_HOST, TURN_BACK, Action, Match
@@ -22,8 +24,9 @@ class Confirmation(NamedTuple):
     refused: list[int]  # Owners with a rule that the switch would not take.
 
 
-def _sum(rules: Iterable[tuple[Match, Action | None]]) -> int:
-    return sum(map(hash, rules))
+def _checksum(rules: Iterable[tuple[Match, Action | None]]) -> int:
+    """Not by adding: a tuple's hash is nearly the sum of its parts', so two swapped actions would often cancel."""
+    return reduce(xor, map(hash, rules), 0)
 
 
 class FlowTable:
@@ -37,7 +40,7 @@ class FlowTable:
         self.reading = False
         self._must_read = False
         self._must_compare = False  # The next read goes rule by rule.
-        self._unlisted_sum: int | None = None  # During a read that only adds up: of the rules that it has yet to see.
+        self._unlisted_sum: int | None = None  # During a read by checksum: of the rules that it has yet to see.
         self._unlisted: set[Match] = set()  # Believed to be installed, and not yet seen by the read in progress.
         self._dirty: set[Match] = set()
         self._waiting: dict[int, set[Match]] = {}
@@ -139,9 +142,9 @@ class FlowTable:
         if self.synced and not self._must_compare:
             unsure = [match for match in self._outdated if match in self.wanted]
             self._unlisted_sum = (
-                _sum(self.wanted.items())
-                - _sum(zip(unsure, map(self.wanted.__getitem__, unsure)))
-                + _sum(rule for rule in self._outdated.items() if rule[1] is not None)
+                _checksum(self.wanted.items())
+                ^ _checksum(zip(unsure, map(self.wanted.__getitem__, unsure)))
+                ^ _checksum(rule for rule in self._outdated.items() if rule[1] is not None)
             )
         else:
             self._unlisted_sum, self._unlisted = None, set(self.wanted)
@@ -153,7 +156,7 @@ class FlowTable:
     def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
         """Record one part of the switch's listing of its rules. Returns how many differ from what we expected."""
         if self._unlisted_sum is not None:
-            self._unlisted_sum -= _sum(rules)
+            self._unlisted_sum ^= _checksum(rules)
             if last and self._unlisted_sum:
                 self._must_read = self._must_compare = True
             self.reading = not last

@@ -1,4 +1,4 @@
-"""An audit adds up a switch's rules, and looks at each only if the sum is wrong."""
+"""An audit takes a checksum of a switch's rules, and looks at each only if that is wrong."""
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,10 +51,12 @@ def test_it_finds_exactly_what_someone_else_changed_whatever_we_change_meanwhile
 
 
 def test_two_rules_that_have_swapped_their_actions_are_found():
-    table, flows = FlowTable(), {}
-    table.connect()
-    table.put((4, b"1"), (b"a",))
-    table.put((4, b"2"), (b"b",))
-    settle(table, flows)
-    table.audit()
-    assert settle(table, dict(zip(flows, reversed(flows.values())))) == (2, 2)
+    """Many pairs, because hashes differ from run to run."""
+    for number in range(200):
+        table, flows = FlowTable(), {}
+        table.connect()
+        table.put((4, b"1-%d" % number), (b"a",))
+        table.put((4, b"2-%d" % number), (b"b%d" % number,))
+        settle(table, flows)
+        table.audit()
+        assert settle(table, dict(zip(flows, reversed(flows.values())))) == (2, 2)
