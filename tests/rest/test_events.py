@@ -1,6 +1,7 @@
 """Server-sent events, health, readiness and logs."""
 
 import json
+import random
 from datetime import datetime
 from itertools import islice, takewhile
 
@@ -34,6 +35,19 @@ def test_a_follower_that_falls_too_far_behind_is_told_so():
     log.publish([("slot", {})] * 20_001)
     for last, expected in ((first, b"event: reset"), (first + 1, b"event: slot"), (log.last + 1, b"event: reset")):
         assert expected in next(islice(log.follow(last), 1, None))
+
+
+def test_events_come_back_whole_wherever_the_ring_wraps(monkeypatch):
+    monkeypatch.setattr("ryu_apps.events._MOST_OCTETS", 1000)
+    rng, log, notes = random.Random(0), EventLog(), []
+    for _ in range(300):
+        notes.append("x" * rng.choice([*range(200), 2500]))
+        log.publish([("slot", {"note": notes[-1]})])
+        wanted = notes[-rng.randint(1, 3) :]
+        text = next(islice(log.follow(log.last - len(wanted)), 1, None)).decode()
+        found = [json.loads(line[6:]).get("note") for line in text.splitlines() if line.startswith("data: ")]
+        assert found == ([None] if "x" * 2500 in wanted else wanted)
+    assert "x" * 2500 in notes
 
 
 def test_health_and_readiness_follow_the_network_and_logs_are_json(tmp_path):
