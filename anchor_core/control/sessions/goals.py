@@ -53,15 +53,16 @@ class Goals:
         return (here if hold else target), False, hold
 
     def stays(self, session: Session) -> bool:
-        """Whether it is served where it should be, with only a standby besides, as in most handovers.
+        """Whether it is served where it should be, with only a standby besides, and perhaps a copy that it has left.
 
-        The steps of a relocation would then do nothing but update its rules. A test holds this short cut to that.
+        The steps of a relocation would then only update its rules and release that copy. A test holds this short cut
+        to that.
         """
-        here, copies, summary = session.steered_to, session.copies, session.summary
-        if session.relocation or session.hold or session.rule_refused or here == CORE or here != session.anchor:
+        here, copies, summary, relocation = session.steered_to, session.copies, session.summary, session.relocation
+        if here != session.anchor or (relocation.state is not DRAINING if relocation else len(copies) != 2):
             return False
         own, core = copies.get(here), copies.get(CORE)
-        if len(copies) != 2 or own is None or core is None or not own.sound or not core.sound:
+        if session.hold or session.rule_refused or own is core or not (own and core and own.sound and core.sound):
             return False
         if core.serving or core.carrying or summary.gnb is None or summary.buffering:
             return False

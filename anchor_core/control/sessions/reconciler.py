@@ -13,7 +13,16 @@ from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
-from anchor_core.control.sessions.session import AT_STANDBYS, CLOSED, CLOSING, DRAINING, Hold, Session
+from anchor_core.control.sessions.session import (
+    AT_STANDBYS,
+    CLOSED,
+    CLOSING,
+    DRAINING,
+    STEERING,
+    Hold,
+    RelocationState,
+    Session,
+)
 from anchor_core.control.sessions.set_aside import SetAside
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
@@ -76,10 +85,10 @@ class Reconciler:
             if self._set_aside.failures and self._set_aside.must_wait(session):
                 continue
             try:
-                before = self._progress_of_waiting_handover(session) if session.procedures else None
+                before = self._progress_if_waiting(session, STEERING)
                 self._turn(session)
-                # Skip the write: while a handover only waits, nothing was sent, so a crash loses nothing.
-                if before is None or before != self._progress_of_waiting_handover(session):
+                # Skip the write: nothing was sent, so a crash loses nothing, and the wait will end in a write.
+                if before is None or before != self._progress_if_waiting(session, DRAINING):
                     self._queue.mark_changed(session.seid)
                 self._take_stock(session)
             except Exception as error:
@@ -176,15 +185,22 @@ class Reconciler:
         elif CORE not in self._anchors.ready:
             self._queue.add_bulk(session.successors)
 
-    def _progress_of_waiting_handover(self, session: Session) -> tuple[object, ...] | None:
-        """None, unless the session has nothing to do but finish a handover. It changes whenever anything is sent."""
-        if not session.procedures or session.procedures[0].state is not AT_STANDBYS:
-            return None
-        if session.relocation or session.usage:
+    def _progress_if_waiting(self, session: Session, moving: RelocationState) -> tuple[object, ...] | None:
+        """None, unless it has nothing to do but finish a handover, or a relocation that is in the state `moving`.
+
+        It changes whenever anything is sent.
+        """
+        relocation, procedures = session.relocation, session.procedures
+        if relocation:
+            waits = relocation.state is moving and not procedures
+        else:
+            waits = bool(procedures) and procedures[0].state is AT_STANDBYS
+        if session.usage or not waits:
             return None
         return (
             session.version,
-            len(session.procedures),
+            session.relocations,
+            len(procedures),
             session.wanted_rules,
             len(session.copies),
             self._sequence.issued,

@@ -69,6 +69,8 @@ class Relocations:
     def step(self, session: Session) -> None:
         if self._goals.stays(session):
             self._steering.update(session)
+            if session.relocation:
+                self._release(session, session.steered_to)
             return
         goal, forced, session.hold = self._goals.goal(session)
         waits = self._goals.waits_for_switches(session)
@@ -226,6 +228,7 @@ class Relocations:
             self._ues.time_step(session.row, state, self._clock.now)
         if self._subscribed and (state is DRAINING or state is ABANDONED):
             self._consent.tell(session, relocation)
+            self._queue.mark_changed(session.seid)  # Or a restart would tell them again.
         if state is DRAINING:
             self._publish(session, relocation, "steered")
         elif state is FINISHED or state is ABANDONED:
