@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from anchor_core.control import messages
 from anchor_core.control.anchors.anchors import Anchors
@@ -272,9 +273,12 @@ class Controller:
         """Returns the SEIDs to ask `queries.unconfirmed` about."""
         return self._sessions.provision(given, leaving, self._slots.react)
 
-    def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
-        """`times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres. Returns how many were of known UEs."""
-        return self._slots.add_positions(names, times, xy)
+    def report_positions(self, hashes: ArrayLike, times: np.ndarray, xy: np.ndarray) -> int:
+        """Returns how many were of known UEs. Each is given as `hash(name)`, so that no object is kept for it.
+
+        `times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres.
+        """
+        return self._slots.add_positions(self._sessions.ues.rows_hashed(np.asarray(hashes)), times, xy)
 
     def pin(self, ue: str, site: int | None) -> None:
         row = self._sessions.ues.row[ue]

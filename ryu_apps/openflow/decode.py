@@ -15,7 +15,8 @@ from ryu_apps.openflow.fields import FIELDS, STRAY
 
 _HEADER_WORDS = 6  # An entry's header, whose last word is its octets.
 _KIND = struct.Struct("!HBx8xHI6xQ")  # Its length, table, priority, both timeouts and cookie.
-_KIND_MASKS = np.frombuffer(_KIND.pack(2**16 - 1, 2**8 - 1, 2**16 - 1, 2**32 - 1, 2**64 - 1), np.uint64)
+_KIND_MASKS = np.frombuffer(_KIND.pack(2**16 - 1, 2**8 - 1, 2**16 - 1, 2**32 - 1, 2**64 - 1), np.uint64)[:, None]
+_KIND_WORDS = np.arange(len(_KIND_MASKS))[:, None]
 _PAIR = struct.Struct("!HH")
 _REPLY_HEADER = 16
 _GOTO_TABLE, _APPLY_ACTIONS, _OUTPUT, _SET_FIELD = 1, 4, 0, 25
@@ -55,13 +56,17 @@ def _by_kind(reply: bytes) -> Iterator[np.ndarray]:
         at += step
     if at != size:
         raise ValueError("a flow entry is shorter than its header, or runs past the end")
-    left = np.array(starts)
-    while len(left):
-        same = np.ones(len(left), bool)
-        for word, mask in enumerate(_KIND_MASKS):
-            same &= ((words[left + word] ^ words[left[0] + word]) & mask) == 0
-        yield words[left[same, None] + np.arange(steps[left[0]])]
-        left = left[~same]
+    if not starts:
+        return
+    places = np.array(starts)
+    kinds = words[places + _KIND_WORDS] & _KIND_MASKS
+    order = np.lexsort(kinds)
+    places, kinds = places[order], kinds.take(order, axis=1)
+    edges = [0, *((kinds[:, 1:] != kinds[:, :-1]).any(axis=0).nonzero()[0] + 1).tolist(), len(places)]
+    for first, end in zip(edges, edges[1:]):
+        width = steps[places[first]]
+        from_each_word = np.ndarray((size - width + 1, width), np.uint64, words, strides=(8, 8))
+        yield from_each_word[places[first:end]]
 
 
 def _learn(head: _Head, sample: bytes) -> _Layout | None:
@@ -85,10 +90,10 @@ def _learn(head: _Head, sample: bytes) -> _Layout | None:
     mask, fields = np.full(len(sample), 0xFF, np.uint8), len(match) - 1
     for place in places:
         mask[place] = 0
-    constant = np.frombuffer(sample, np.uint8) & mask
+    masks, constant = mask.tobytes(), (np.frombuffer(sample, np.uint8) & mask).tobytes()
 
     def read(bodies: np.ndarray) -> Iterable[_Rule] | None:
-        if ((bodies & mask) != constant).any():
+        if (bodies.ravel() & np.frombuffer(masks * len(bodies), np.uint8)).tobytes() != constant * len(bodies):
             return None
         columns = [_column(bodies[:, place]) for place in places]
         actions = zip(*columns[fields:]) if action else repeat(())

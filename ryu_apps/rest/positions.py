@@ -45,17 +45,18 @@ class _Position(msgspec.Struct, gc=False):
 
 
 _decode = msgspec.json.Decoder(list[_Position]).decode
+_pack = struct.Struct("q3d").pack
 
 
-def read_positions(data: bytes, projection: Projection | None) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Names, (m,) times and (m, 2) metres. Other keys of a position, such as a feed's `speed`, are ignored."""
+def read_positions(data: bytes, projection: Projection | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The names' hashes (m,), times (m,) and metres (m, 2). Other keys, such as a feed's `speed`, are ignored."""
     try:
-        names, times, xy, degrees = _columns(_plain_pieces(data))
+        hashes, times, xy, degrees = _columns(_plain_pieces(data))
     except (ValueError, msgspec.DecodeError, RecursionError):
-        names, times, xy, degrees = _columns([_checked(data)])
+        hashes, times, xy, degrees = _columns([_checked(data)])
     times[np.isnan(times)] = time.time()
     if not np.isnan(xy).any():
-        return names, times, xy
+        return hashes, times, xy
     in_degrees = np.flatnonzero(np.isnan(xy[:, 0]) & np.isnan(xy[:, 1])).tolist()
     xy[in_degrees] = degrees
     if np.isnan(xy).any():
@@ -67,22 +68,18 @@ def read_positions(data: bytes, projection: Projection | None) -> tuple[list[str
             f"positions[{in_degrees[0]}].lat", "cannot be placed, as the topology is not in degrees; send x, y", 409
         )
     xy[in_degrees] = projection.to_metres(*degrees.T)
-    return names, times, xy
+    return hashes, times, xy
 
 
-def _columns(pieces: Iterable[list[_Position]]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
-    """Names, times, metres, and the degrees of those positions that have neither x nor y."""
-    names: list[str] = []
-    times, x, y, degrees = (bytearray() for _ in range(4))
+def _columns(pieces: Iterable[list[_Position]]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Hashes, times, metres, and the degrees of those positions that have neither x nor y."""
+    packed, degrees = [], []
     for items in pieces:
-        names += [item.ue for item in items]
-        pack, east = struct.Struct(f"{len(items)}d").pack, [item.x for item in items]
-        times += pack(*[item.time for item in items])
-        x += pack(*east)
-        y += pack(*[item.y for item in items])
-        if math.isnan(sum(east)):
-            degrees += np.array([(one.lat, one.lon) for one in items if one.x != one.x and one.y != one.y]).tobytes()
-    return names, np.frombuffer(times), np.frombuffer(x + y).reshape(2, -1).T, np.frombuffer(degrees).reshape(-1, 2)
+        packed.append(b"".join([_pack(hash(item.ue), item.time, item.x, item.y) for item in items]))
+        if math.isnan(sum(memoryview(packed[-1]).cast("d")[2::4])):
+            degrees += [(one.lat, one.lon) for one in items if one.x != one.x and one.y != one.y]
+    table = np.frombuffer(bytearray().join(packed)).reshape(-1, 4)
+    return table[:, 0].view(np.int64), table[:, 1], table[:, 2:], np.array(degrees).reshape(-1, 2)
 
 
 def _plain_pieces(data: bytes) -> Iterator[list[_Position]]:

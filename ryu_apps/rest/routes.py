@@ -107,9 +107,9 @@ def _provision(call: Call, given: list[RestSession], leaving: list[str]) -> bool
 
 
 def post_positions(call: Call) -> Any:
-    names, times, xy = read_positions(bodies.read(call.request), call.service.topology.projection)
-    known = call.service.leading().now().report_positions(names, times, xy)  # They are not stored, and need no flush.
-    return {"accepted": known, "unknown": len(names) - known}
+    ues, times, xy = read_positions(bodies.read(call.request), call.service.topology.projection)
+    known = call.service.leading().now().report_positions(ues, times, xy)  # They are not stored, and need no flush.
+    return {"accepted": known, "unknown": len(ues) - known}
 
 
 def pin(call: Call) -> None:

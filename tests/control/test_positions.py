@@ -12,7 +12,7 @@ from tests.control.bench import B, Bench, C, D
 
 def head_for(bench, vehicle, cell):
     when, xy = np.array([bench.world.clock.now]), bench.world.topology.xy[[cell]]
-    bench.tell(lambda controller: controller.report_positions([vehicle.name], when, xy))
+    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], when, xy))
     bench.run(1.2)
 
 
@@ -63,7 +63,7 @@ def test_names_find_their_rows_while_ues_come_and_go():
     rng, controller = random.Random(0), Bench().world.controller
     ues, names = controller._sessions.ues, [f"car{number}" for number in range(900)]
     for step in range(30):
-        assert ues.rows_named(names).tolist() == [ues.row.get(name, -1) for name in names]
+        assert ues.rows_hashed(np.array([*map(hash, names)])).tolist() == [ues.row.get(name, -1) for name in names]
         numbers = rng.sample(range(900), 200)
         arriving = [
             RestSession(names[n], bytes([10, 64, n // 250, n % 250 + 1]), n + 1, 1, C) for n in numbers[: step * 5]

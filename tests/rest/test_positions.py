@@ -65,7 +65,7 @@ def test_wherever_a_body_is_cut_or_damaged_it_gives_the_same_as_when_read_whole(
             except Problem as refusal:
                 return refusal.args
 
-    assert outcome(text, _PIECE=piece)[0] == names
+    assert outcome(text, _PIECE=piece)[0].tolist() == [*map(hash, names)]
     for body in (text, text[:at] + stray + text[at:], text[:at] + text[at + 1 :]):
         np.testing.assert_equal(outcome(body, _PIECE=piece), outcome(body, _AT_ONCE=0))
 
@@ -78,8 +78,8 @@ def test_a_plain_body_takes_the_quick_way():
 
 def test_metres_and_degrees_may_share_a_body(read):
     data = b'{"positions": [{"ue": "a", "x": 1, "y": 2.5, "speed": 9}, {"ue": "b", "lon": 7, "lat": 51, "time": 3}]}'
-    names, times, xy = read(data)
-    assert (names, times.tolist()) == (["a", "b"], [NOW, 3])
+    hashes, times, xy = read(data)
+    assert (hashes.tolist(), times.tolist()) == ([hash("a"), hash("b")], [NOW, 3])
     assert xy == pytest.approx(np.array([[1, 2.5], [0, 0]]))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -203,8 +203,7 @@ class Slots:
         anchor = self._ues.anchor[rows]
         self._plan.give_up_target(rows, np.where(anchor == site, CORE, anchor))
 
-    def add_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
-        rows = self._ues.rows_named(names)
+    def add_positions(self, rows: np.ndarray, times: np.ndarray, xy: np.ndarray) -> int:
         known = rows >= 0
         if not known.all():
             rows, times, xy = rows[known], times[known], xy[known]

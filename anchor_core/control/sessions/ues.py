@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -41,7 +40,8 @@ class Ues(Columns):
         super().__init__()
         self._plan = plan
         self.row: dict[str, int] = {}  # By name.
-        self._row_by_hash = np.zeros(1, np.int32)  # A cache, which `name_hash` confirms.
+        self._row_by_hash: dict[int, int] = {}
+        self._row_cache = np.zeros(1, np.int32)  # Of that. `name_hash` confirms it.
         self.in_order: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
         self.moves: list[tuple[tuple[int, int, int], ...]] = []  # The slot, origin and destination of the last few.
@@ -59,16 +59,15 @@ class Ues(Columns):
         """The rows that are in use, and for which `chosen` is true."""
         return np.flatnonzero((self.serial > 0) & chosen)
 
-    def rows_named(self, names: Sequence[str]) -> np.ndarray:
+    def rows_hashed(self, hashes: np.ndarray) -> np.ndarray:
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
         if not self.row:
-            return np.full(len(names), -1)
-        hashes = np.fromiter(map(hash, names), np.int64, len(names))
-        places = hashes % len(self._row_by_hash)
-        rows = self._row_by_hash[places]
-        missed = np.flatnonzero(self.name_hash[rows] != hashes)
-        rows[missed] = [self.row.get(names[i], -1) for i in missed.tolist()]
-        self._row_by_hash[places[missed]] = rows[missed].clip(0)
+            return np.full(len(hashes), -1)
+        places = hashes % len(self._row_cache)
+        rows = self._row_cache[places]
+        missed = (self.name_hash[rows] != hashes).nonzero()[0]
+        rows[missed] = [self._row_by_hash.get(one, -1) for one in hashes[missed].tolist()]
+        self._row_cache[places[missed]] = np.maximum(rows[missed], 0)
         return rows
 
     def seids(self, rows: np.ndarray) -> list[int]:
@@ -80,7 +79,7 @@ class Ues(Columns):
                 self._grow()
             row = self.row[session.ue] = self._free.pop()
             self.serial[row] = self.last_serial = self.last_serial + 1
-            self.name_hash[row] = hash(session.ue)
+            self.name_hash[row], self._row_by_hash[hash(session.ue)] = hash(session.ue), row
             bisect.insort(self.in_order, session.ue)
         session.row = self.row[session.ue]
         self.sessions[session.row] += (session,)
@@ -92,6 +91,7 @@ class Ues(Columns):
             self.follow_lead(row)
             return
         del self.row[session.ue], self.in_order[bisect.bisect_left(self.in_order, session.ue)]
+        self._row_by_hash.pop(hash(session.ue), None)
         self.clear_row(row)
         self._plan.clear_row(row)
         self.moves[row], self._last_move[row, 0] = (), np.nan
@@ -153,5 +153,5 @@ class Ues(Columns):
         self.sessions += [()] * more
         self.moves += [()] * more
         self._last_move = np.pad(self._last_move, ((0, more), (0, 0)), constant_values=np.nan)
-        self._row_by_hash = np.zeros(_PLACES_PER_ROW * (size + more), np.int32)
+        self._row_cache = np.zeros(_PLACES_PER_ROW * (size + more), np.int32)
         self._free = list(range(size + more - 1, size - 1, -1))
