@@ -14,7 +14,7 @@ import eventlet
 
 from ryu_apps import patches
 
-_STEP_SECONDS = 0.25
+_STEP_SECONDS = 1.0
 _LEAST_SECONDS_BETWEEN_FULL = 5.0
 _SHARE_OF_FULL = 0.0005  # The share of the run time for full collections: the longer one takes, the rarer it is.
 

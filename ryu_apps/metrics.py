@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
@@ -67,6 +68,7 @@ class Metrics:
         self._durations = Histogram(
             "anchor_http_request_seconds", "Time to answer over REST.", ["method"], buckets=_SECONDS, registry=None
         )
+        self._requests_of, self._durations_of = cache(self._requests.labels), cache(self._durations.labels)
         for stage in _STAGES:
             self._stages.labels(stage)
         self._registry.register(self)
@@ -77,8 +79,8 @@ class Metrics:
         return generate_latest(self._registry)
 
     def note_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._requests.labels(method, route, status).inc()
-        self._durations.labels(method).observe(seconds)
+        self._requests_of(method, route, status).inc()
+        self._durations_of(method).observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
         queries, error = self._service.queries, self._service.store_error

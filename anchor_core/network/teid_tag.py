@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import struct
+from collections.abc import Callable
+from functools import partial
+
 from anchor_core.network.inventory import GTPU_PORT
 
 # GTP version 1 only. The outer Ethernet source becomes 06:00 followed by the TEID; the packet itself is untouched.
@@ -22,10 +26,7 @@ NFT_VLAN_RULE = " ".join(
     ]
 )
 TAG_PREFIX = b"\x06\x00"
-
-
-def tag(teid: int) -> bytes:
-    return TAG_PREFIX + teid.to_bytes(4, "big")
+tag: Callable[[int], bytes] = partial(struct.Struct("!2sI").pack, TAG_PREFIX)  # From a TEID.
 
 
 def teid_of(source_mac: bytes) -> int | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hmac
 import logging
+from functools import lru_cache
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
@@ -53,6 +54,7 @@ class Guard:
             raise Problem(403, "Authorization: this token may only read")
 
 
+@lru_cache(maxsize=8)
 def is_loopback(host: str) -> bool:
     try:
         return ip_address(host).is_loopback

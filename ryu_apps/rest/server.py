@@ -83,6 +83,7 @@ def _http(listener: socket.socket, app: Any, keepalive: bool) -> Any:
         protocol=_Protocol,
         keepalive=keepalive,
         log_output=False,
+        capitalize_response_headers=False,
         debug=False,
         socket_timeout=IDLE_SECONDS,
     )

@@ -50,7 +50,7 @@ def test_it_stores_little_and_a_restart_afterwards_repeats_nothing():
     bench, vehicle = resting()
     record = dict(bench.world.stored["session"])
     bench.fleet.hand_over(vehicle, D)
-    bench.run(0.1)
+    bench.run(1.3)
     assert bench.world.stored["session"] == record
     assert len(*bench.world.stored["handover"].values()) < len(*record.values()) / 5
     bench.world.crash(0.2)

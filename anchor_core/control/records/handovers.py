@@ -1,11 +1,12 @@
 """A quick handover as a short record, which amends the session's own for as long as it has the higher version.
 
 Its end writes neither of the two. One record lists the handovers that are under way, and it only leaves that list.
+That may wait a moment for another write: a restart would merely repeat its requests.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -20,14 +21,18 @@ from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp.rules import SessionSummary
 from anchor_core.pfcp.templates import pack_tunnel, with_far_end
 
+_LINGER_SECONDS = 0.2
+
 
 class HandoverRecords:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._name, self._plan = clock, outbox, wiring.anchor_name, plan
         self._ues, self._quick = sessions.ues, sessions.quick_handovers
         self._listed: Mapping[int, Sequence[int]] = {}
+        self._listed_at = clock.now
 
-    def store(self, begun: Iterable[Session], switches_of: Callable[[Session], list[str]]) -> None:
+    def store(self, begun: Sequence[Session], switches_of: Callable[[Session], list[str]], with_others: bool) -> None:
+        """`with_others` if this commit has sessions' own records, which no outdated list may outlast."""
         ues, name = self._ues, self._name
         for session in begun:
             row, summary = session.row, session.summary
@@ -43,8 +48,9 @@ class HandoverRecords:
                 self._plan.heard_at.item(row) <= self._clock.now,  # Whether it has a position feed.
             )
             self._outbox.store("handover", str(session.seid), record)
-        if self._quick.under_way != self._listed:
-            self._listed = self._quick.under_way.copy()
+        is_due = begun or with_others or self._clock.now >= self._listed_at + _LINGER_SECONDS
+        if is_due and self._quick.under_way != self._listed:
+            self._listed, self._listed_at = self._quick.under_way.copy(), self._clock.now
             self._outbox.store("meta", "handovers", self._listed)
 
     def resume(self, meta: Mapping[str, Any], restored: Mapping[int, Session]) -> None:

@@ -6,7 +6,7 @@ up to date. Timers are not stored: each starts again in full after a restart, wh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -57,7 +57,7 @@ class SessionRecords:
         self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
         self._handovers = HandoverRecords(clock, outbox, wiring, sessions, plan)
 
-    def store(self, seids: Iterable[int], handed_over: Iterable[Session]) -> None:
+    def store(self, seids: Collection[int], handed_over: Sequence[Session]) -> None:
         """`handed_over` have begun a quick handover, and have not changed otherwise."""
         by_seid, store = self._sessions.table.by_seid, self._outbox.store
         for seid in seids:
@@ -69,7 +69,7 @@ class SessionRecords:
                 store("session", str(seid), self.record(session))
             except Exception as error:
                 self._sessions.set_aside.note(session, error)
-        self._handovers.store(handed_over, self._switches)
+        self._handovers.store(handed_over, self._switches, with_others=bool(seids))
 
     def store_predictions(self) -> None:
         for seid in self._predictions.store():
