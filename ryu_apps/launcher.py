@@ -20,6 +20,7 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     """Start the controller, after `patches.prepare_process`. Also returns where it listens."""
     import eventlet
 
+    from ryu_apps import huge_pages
     from ryu_apps.anchor import AnchorApp
     from ryu_apps.framework import CONF, App, app_manager, load
     from ryu_apps.listeners import listen
@@ -42,6 +43,7 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     App.start(handshakes)
     app.start()
     eventlet.spawn_n(accepting.accept, listener, tls, len(app.service.wiring.names))
+    eventlet.spawn_n(huge_pages.use_when_large)
     where = {"url": app.api.url, "openflow_port": listener.getsockname()[1], "pfcp_port": app.service.pfcp_port}
     LOG.info("REST at %(url)s, OpenFlow on port %(openflow_port)d, PFCP on port %(pfcp_port)d", where)
     if not (config.app.state_dir or config.app.etcd):

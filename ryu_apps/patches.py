@@ -6,6 +6,7 @@ This module imports nothing heavy, because some of these must be made before eve
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import gc
 import logging
 import os
@@ -15,6 +16,8 @@ import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
+
+_MADV_COLLAPSE = 25  # Linux 6.1.
 
 # Under `anchorctl run` and `anchorctl demo` only. `ryu-manager` prepares its own process.
 
@@ -44,6 +47,11 @@ def finish_loading() -> None:
     """What has been loaded lives for good, so no collection need look at it."""
     gc.freeze()
     gc.enable()
+
+
+def move_to_huge_pages(start: int, end: int) -> None:
+    """Advice about these addresses, which the kernel may decline. What they hold does not change."""
+    ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), _MADV_COLLAPSE)
 
 
 # Always.
