@@ -76,7 +76,7 @@ class Controller:
         self._mailbox: deque[messages.AnyMessage] = deque()
         post = self._mailbox.append
 
-        fabric = self._fabric = Fabric(clock, outbox, wiring, options.audit_seconds, meta.get("dead_ports", ()))
+        fabric = self._fabric = Fabric(clock, outbox, wiring, options.audit_seconds, meta)
         self._bypasses = Bypasses(wiring, fabric)
         self._gateways = Gateways(clock, outbox, wiring, fabric)
         self._tunnels = TunnelSizes(clock, outbox, wiring, fabric)

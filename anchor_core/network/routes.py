@@ -6,7 +6,9 @@ has confirmed its own, from the destination outwards, and no loop can form on th
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+import zlib
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +64,30 @@ class Routes:
     def all_rules(self) -> Iterator[tuple[int, Match, Action | None]]:
         """The first routes, which have nothing to replace."""
         self.changing = False
-        return self._give(self._given != self._port)
+        return self._give(self._given != self._port, self._port)
+
+    def progress(self) -> tuple[int, bytes, bytes] | None:
+        """How far a change has got, for `resume`. None if every switch has confirmed its shortest paths."""
+        if not (self.changing or self._unconfirmed.any()):
+            return None
+        behind, unconfirmed = (self._given ^ self._port).astype("<u4"), np.packbits(self._unconfirmed)
+        return self._layout(), zlib.compress(behind.tobytes(), 1), zlib.compress(unconfirmed.tobytes(), 1)
+
+    def resume(self, progress: Sequence[Any] | None) -> Iterator[tuple[int, Match, Action | None]]:
+        """After `all_rules`: go back to where a restart has cut a change short, so that its order still holds.
+
+        Call `confirmed` for each switch that these rules name.
+        """
+        if progress and progress[0] == self._layout():
+            behind, bits = (zlib.decompress(packed) for packed in progress[1:])
+            given = self._port ^ np.frombuffer(behind, "<u4").reshape(self._port.shape).astype(self._port.dtype)
+            self._unconfirmed.flat = np.unpackbits(np.frombuffer(bits, np.uint8))
+            self.changing = True
+            yield from self._give(self._unconfirmed | (given != self._port), given)
+
+    def _layout(self) -> int:
+        links = [(link.a, link.a_port, link.b, link.b_port, link.latency) for link in self._wiring.inventory.links]
+        return zlib.crc32(repr((self._wiring.names, links, sorted(self._destinations))).encode())
 
     def next_rules(self) -> list[tuple[int, Match, Action | None]]:
         """The changes that are safe now. Call `confirmed` for each switch that they name."""
@@ -76,7 +101,7 @@ class Routes:
             beyond = beyond[beyond, columns]
         safe = outdated & (~blocked[self._next, columns] | (self._port == 0))
         self._unconfirmed |= safe
-        rules = list(self._give(safe))
+        rules = list(self._give(safe, self._port))
         silent = safe.any(axis=1)  # Routes towards a switch with no hosts need no rule, so nobody confirms them.
         silent[[switch for switch, _, _ in rules]] = False
         self._unconfirmed[silent] &= ~safe[silent]
@@ -94,22 +119,22 @@ class Routes:
             path.append(int(self._next[path[-1], end]))
         return path
 
-    def _give(self, chosen: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
-        yield from self._turns_back(chosen[self._wiring.core_switch])
-        np.copyto(self._given, self._port, where=chosen)
+    def _give(self, chosen: np.ndarray, ports: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+        yield from self._turns_back(chosen[self._wiring.core_switch], ports)
+        np.copyto(self._given, ports, where=chosen)
         for switch in np.flatnonzero(chosen.any(axis=1)).tolist():
             destinations = np.flatnonzero(chosen[switch])
-            for destination, number in zip(destinations.tolist(), self._port[switch, destinations].tolist()):
+            for destination, number in zip(destinations.tolist(), ports[switch, destinations].tolist()):
                 if number not in self._actions:
                     self._actions[number] = (port(number),)
                 for match in self._destinations.get(destination, ()):
                     yield switch, match, self._actions[number] if number else None
 
-    def _turns_back(self, destinations: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+    def _turns_back(self, destinations: np.ndarray, new: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
         """OpenFlow sends a frame out of the port by which it came only when told so. Only one switch does: no loop."""
         switch = self._wiring.core_switch
         for destination in np.flatnonzero(destinations).tolist():
-            for ports, action in ((self._given, None), (self._port, (port(IN_PORT),))):
+            for ports, action in ((self._given, None), (new, (port(IN_PORT),))):
                 if number := ports.item(switch, destination):
                     for mac in self._anchors_at.get(destination, ()):
                         yield switch, (TURN_BACK, port(number), mac), action

@@ -58,6 +58,35 @@ def test_no_frame_loops_after_any_flow_mod_of_a_reroute_and_the_new_paths_are_sh
             assert b not in lengths or nx.path_weight(left, end.path, "weight") == lengths[b]
 
 
+@pytest.mark.parametrize("which", range(8))
+def test_no_frame_is_lost_if_the_controller_dies_while_routes_return_to_a_mended_link_and_a_switch_is_late(which):
+    bench = Bench()
+    world, end = bench.world, sorted(bench.world.plane.far_end)[which]
+    late = end[0]
+    world.set_link(end, False)
+    bench.run(3)
+    world.refusing.add(late)
+    world.set_link(end, True)
+    bench.run(0.1)
+    assert "routes" in world.stored["meta"]
+    world.unplugged.add(late)
+    world.crash(0.2)
+    bench.run(2)
+    hosts = [world.wiring.hosts[address] for address in world.wiring.gnb_address.values()]
+    assert {world.plane.walk(a.switch, 1, {"eth_dst": b.mac}).outcome for a in hosts for b in hosts if a != b} == {
+        "delivered"
+    }
+    world.unplugged.clear()
+    world.refusing.clear()
+    world.connect(late)
+    bench.run(4)
+    assert "routes" not in world.stored["meta"] and bench.status()["links_down"] == []
+    assert all(
+        world.plane.flows[at].get(match) == action for at, match, action in Routes(world.wiring).all_rules() if action
+    )
+    bench.judge.check_tidy()
+
+
 def test_the_controller_answers_arp_for_known_addresses_only():
     wiring = Wiring(lab_inventory("ab", [(0, 1, 1)], 0), "ab")
     asker = bytes.fromhex("020000000101 0ac80100")

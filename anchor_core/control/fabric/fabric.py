@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
@@ -30,7 +31,7 @@ _MOST_RULES_SYNCING = 200_000  # Comparing a switch's rules with ours takes seve
 
 class Fabric:
     def __init__(
-        self, clock: Clock, outbox: Outbox, wiring: Wiring, audit_seconds: float, dead_ports: Iterable[list] = ()
+        self, clock: Clock, outbox: Outbox, wiring: Wiring, audit_seconds: float, meta: Mapping[str, Any]
     ) -> None:
         self._clock, self._outbox, self._wiring = clock, outbox, wiring
         self._counters: dict[int, Mapping[Match, int]] = {}  # Each switch's last reading.
@@ -43,6 +44,7 @@ class Fabric:
         for position, link in enumerate(wiring.inventory.links):
             self._links.update(dict.fromkeys(wiring.ends(link), position))
         # Stored, or a restart would route over a dead link until both of its ends had connected.
+        dead_ports = meta.get("dead_ports", ())
         self._dead_ports = {(wiring.index.get(name, -1), port) for name, port in dead_ports} & self._links.keys()
         self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
         self.routes = Routes(wiring, self.down)
@@ -53,13 +55,15 @@ class Fabric:
         self._under_way: dict[int, float] = {}  # When each switch was sent its batch, oldest first.
         self._syncing: dict[int, int] = {}  # Switches between their first read and its batch, with their rule counts.
         self._yet_to_sync: set[int] = set()
-        self._routes_due = self._mirroring = False
+        self._mirroring = False
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
         self._audit_step = audit_seconds / len(self.tables) or math.inf
         self._audit_at, self._audited = clock.now + audit_seconds + self._audit_step, 0
         self.put(wiring.fixed_rules())
         self.put(self.routes.all_rules())
+        self.put(self.routes.resume(meta.get("routes")), _ROUTES)
+        self._routes_due = self._routes_unstored = "routes" in meta
 
     def put(self, rules: Iterable[tuple[int, Match, Action | None]], owner: int | None = None) -> set[int]:
         """Want these rules, or with no action their absence. `owner` hears from each switch of the set returned."""
@@ -157,7 +161,7 @@ class Fabric:
             self._retry_at = min(self._retry_at, self._clock.now + _RETRY_SECONDS)
         if _ROUTES in outcome.done:
             self.routes.confirmed(switch)
-            self._routes_due = self.routes.changing
+            self._routes_due, self._routes_unstored = self.routes.changing, True
         return outcome
 
     def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
@@ -224,8 +228,11 @@ class Fabric:
         """
         now, batches, self._calm_at = self._clock.now, 0, calm_at
         if self._routes_due:
-            self._routes_due, self._paced_until, gather_seconds = False, now, 0.0
+            self._routes_due, self._routes_unstored, self._paced_until, gather_seconds = False, True, now, 0.0
             self.put(self.routes.next_rules(), _ROUTES)
+        if self._routes_unstored:
+            self._routes_unstored = False
+            self._outbox.store("meta", "routes", self.routes.progress())
         if now >= max(self._audit_at, calm_at):
             self._audit_at = max(self._audit_at, now - _CATCH_UP_SECONDS) + self._audit_step
             self._audited = (self._audited + 1) % len(self.tables)
