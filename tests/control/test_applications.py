@@ -117,6 +117,18 @@ def test_a_waiting_move_outlasts_a_restart_and_is_asked_again_under_its_id():
     assert anchor(bench, vehicle) == "b"
 
 
+def test_a_restart_while_a_move_drains_does_not_report_it_again():
+    bench = Bench(plan=SLOW, drain_seconds=2)
+    vehicle, application = bench.vehicle(C, by_rest=True, seconds=9), Application(bench.world)
+    application.habits = ("answer lost",)
+    bench.pin(vehicle.name, B)
+    until(bench, lambda: ("late", "c", "b") in told(application))
+    bench.run(0.3)
+    bench.world.crash(0.2)
+    bench.run(4)
+    assert told(application) == [("early", "c", "b"), ("late", "c", "b")]
+
+
 def test_a_move_waits_for_every_application_that_acknowledges_and_has_not_left():
     bench = Bench(plan=SLOW, ack_seconds=3)
     vehicle = bench.vehicle(C, seconds=6)

@@ -306,3 +306,20 @@ def test_no_move_begins_through_a_switch_that_refuses_the_route_to_its_target():
     bench.world.refusing.clear()
     bench.run(4)
     assert bench.shown(vehicle.name)["anchor"] == "c"
+
+
+def test_beginning_to_drain_is_not_stored_and_a_restart_drains_again_in_full():
+    bench = Bench(drain_seconds=2)
+    vehicle = bench.vehicle(C, by_rest=True, seconds=5)
+    bench.pin(vehicle.name, B)
+    while bench.shown(vehicle.name)["last_move"]["state"] != "steering":
+        bench.run(0.0001)
+    steering = dict(bench.world.stored["session"])
+    bench.run(0.3)
+    assert bench.shown(vehicle.name)["anchor"] == "b" and bench.world.stored["session"] == steering
+    bench.world.crash(0.2)
+    bench.run(2)
+    assert bench.shown(vehicle.name)["anchor"] == "b" and bench.copy(C, vehicle.teid)
+    bench.run(2)
+    assert not bench.copy(C, vehicle.teid)
+    bench.judge.check_tidy()
