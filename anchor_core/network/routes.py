@@ -81,7 +81,7 @@ class Routes:
         if progress and progress[0] == self._layout():
             behind, bits = (zlib.decompress(packed) for packed in progress[1:])
             given = self._port ^ np.frombuffer(behind, "<u4").reshape(self._port.shape).astype(self._port.dtype)
-            self._unconfirmed.flat = np.unpackbits(np.frombuffer(bits, np.uint8))
+            self._unconfirmed[:] = np.unpackbits(np.frombuffer(bits, np.uint8), count=given.size).reshape(given.shape)
             self.changing = True
             yield from self._give(self._unconfirmed | (given != self._port), given)
 
