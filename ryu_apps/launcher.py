@@ -59,4 +59,4 @@ def wait_for_signal(done: Callable[[], bool] = bool) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: stopping.append(number))
     while not stopping and not done():
-        eventlet.sleep(0.05)
+        eventlet.sleep(0.2)

@@ -122,9 +122,11 @@ class Store:
         for name, value in entries:
             if value is None:
                 current.pop(name, None)
+            elif held := current.get(name):
+                held.row, held.value = number, value
+                current.move_to_end(name)
             else:
                 current[name] = _Current(number, value)
-                current.move_to_end(name)
         self._sizes[number] = len(entries)
         self._entries, self._last_row = self._entries + len(entries), number
 

@@ -59,11 +59,13 @@ def test_after_a_crash_a_move_waits_for_an_absent_switch_that_has_the_rule_of_a_
     bench.judge.check_tidy()
 
 
-def test_names_find_their_rows_while_ues_come_and_go():
+def test_names_find_their_rows_and_stay_in_order_while_ues_come_and_go(monkeypatch):
+    monkeypatch.setattr("anchor_core.control.sessions.ues._MOST_INSERTED", 40)
     rng, controller = random.Random(0), Bench().world.controller
     ues, names = controller._sessions.ues, [f"car{number}" for number in range(900)]
     for step in range(30):
         assert ues.rows_hashed(np.array([*map(hash, names)])).tolist() == [ues.row.get(name, -1) for name in names]
+        assert ues.in_order == sorted(ues.row)
         numbers = rng.sample(range(900), 200)
         arriving = [
             RestSession(names[n], bytes([10, 64, n // 250, n % 250 + 1]), n + 1, 1, C) for n in numbers[: step * 5]

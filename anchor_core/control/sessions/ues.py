@@ -15,6 +15,7 @@ from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
 _PLACES_PER_ROW = 8
+_MOST_INSERTED = 1000
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
 
@@ -42,7 +43,8 @@ class Ues(Columns):
         self.row: dict[str, int] = {}  # By name.
         self._row_by_hash: dict[int, int] = {}
         self._row_cache = np.zeros(1, np.int32)  # Of that. `name_hash` confirms it.
-        self.in_order: list[str] = []
+        self._sorted: list[str] = []
+        self._unsorted: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
         self.moves: list[tuple[tuple[int, int, int], ...]] = []  # The slot, origin and destination of the last few.
         # Each UE's last move: its origin, its destination, and when it entered each state, or NaN. Floats in one
@@ -54,6 +56,17 @@ class Ues(Columns):
 
     def __len__(self) -> int:
         return len(self.row)
+
+    @property
+    def in_order(self) -> list[str]:
+        """The names. Many new ones, as at a restart, are sorted in together."""
+        if len(self._unsorted) > _MOST_INSERTED:
+            self._sorted = sorted(self._sorted + self._unsorted)
+        else:
+            for name in self._unsorted:
+                bisect.insort(self._sorted, name)
+        self._unsorted.clear()
+        return self._sorted
 
     def rows(self, chosen: np.ndarray | bool = True) -> np.ndarray:
         """The rows that are in use, and for which `chosen` is true."""
@@ -80,7 +93,7 @@ class Ues(Columns):
             row = self.row[session.ue] = self._free.pop()
             self.serial[row] = self.last_serial = self.last_serial + 1
             self.name_hash[row], self._row_by_hash[hash(session.ue)] = hash(session.ue), row
-            bisect.insort(self.in_order, session.ue)
+            self._unsorted.append(session.ue)
         session.row = self.row[session.ue]
         self.sessions[session.row] += (session,)
 
