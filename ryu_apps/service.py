@@ -85,6 +85,11 @@ class Service:
         return self._shown.at(time.monotonic()).queries
 
     @property
+    def whole_queries(self) -> Queries:
+        """For an answer that would mislead if the state were yet to be read. Then it raises Unavailable."""
+        return self.queries
+
+    @property
     def store_error(self) -> StoreError | None:
         return self._committer.error() if self.term else None
 

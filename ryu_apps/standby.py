@@ -6,6 +6,7 @@ import contextlib
 import logging
 import math
 import time
+import weakref
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -33,6 +34,7 @@ _ANSWER_SECONDS = 1.0  # Then the next node is tried.
 _CURRENT_SECONDS = 3.0  # A standby that has not read the journal for this long does not stand for the seat.
 _UNFIT_SECONDS = 5.0  # Nor, for this long, does one that could not take over.
 _VIEW_SHARE = 0.05  # Of the time, at most, for rebuilding what a standby's reads are answered from.
+_NOT_READ = "the state has not been read from etcd yet"
 
 
 class ElectedService(Service):
@@ -50,6 +52,7 @@ class ElectedService(Service):
         self.pfcp_port = app.pfcp_port or trial.port
         trial.close()
         self._shown = self._build({}, lambda _: None)
+        self._blank = weakref.ref(self._shown)
 
     def _take_part(self, url: str) -> None:
         self._url = self.config.app.api_url or url
@@ -61,9 +64,19 @@ class ElectedService(Service):
 
     @property
     def queries(self) -> Queries:
-        if not self.term and self._view_of != self._journal.changes and time.monotonic() >= self._view_due:
+        is_outdated = not self.term and self._journal.is_whole and self._view_of != self._journal.changes
+        if is_outdated and time.monotonic() >= self._view_due:
             self._renew_view()
         return super().queries
+
+    @property
+    def whole_queries(self) -> Queries:
+        while self._view_due == math.inf and not self.term:  # The view before it may be of any age.
+            eventlet.sleep(_WATCH_SECONDS)
+        queries = self.queries
+        if self._shown is self._blank():
+            raise Unavailable(self._trouble or _NOT_READ)
+        return queries
 
     def _renew_view(self) -> None:
         began, self._view_of, self._view_due = time.monotonic(), self._journal.changes, math.inf
@@ -94,7 +107,7 @@ class ElectedService(Service):
     def store_error(self) -> StoreError | None:
         if self.term:
             return super().store_error
-        return None if self._is_fit() else Unavailable(self._trouble or "the state has not been read from etcd yet")
+        return None if self._is_fit() else Unavailable(self._trouble or _NOT_READ)
 
     def leader_url(self) -> str | None:
         seat = self._keeper.seen

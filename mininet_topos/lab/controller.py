@@ -197,6 +197,7 @@ class Controller:
     def events(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Endless. Each new connection begins with the event `connected`, as others may have been missed."""
         while True:
+            self.find_leader()  # A standby lags behind.
             connection = self._stream = http.client.HTTPConnection(self.host, self._port)
             try:
                 connection.request("GET", "/v1/events")
@@ -207,7 +208,6 @@ class Controller:
                     if line.startswith(b"event:"):
                         name = line[6:].decode().strip()
                         if name == "reset" and self._network.pair:  # Its role has changed.
-                            self.find_leader()
                             break
                     elif line.startswith(b"data:") and line.endswith(b"\n"):
                         event = json.loads(line[5:])

@@ -58,6 +58,7 @@ class Journal:
         self._rows: deque[_Row] = deque()
         self._stored_head: bytes | None = None
         self._last = self._entries = 0
+        self.is_whole = False  # Whether `records` is as some commit left it. Catching up may take several reads.
         self.changes += 1
 
     def catch_up(self) -> None:
@@ -116,6 +117,7 @@ class Journal:
 
     def _note(self, entries: Sequence[Entry]) -> None:
         self._last, self._entries, self.changes = self._last + 1, self._entries + len(entries), self.changes + 1
+        self.is_whole = False
         self._rows.append(_Row(self._last, [name for name, _ in entries]))
         for name, value in entries:
             if value is None:
@@ -125,7 +127,7 @@ class Journal:
                 self.records[name], self._row_of[name] = value, self._last
 
     def _settle(self, head: bytes | None, first: int) -> None:
-        self._stored_head = head
+        self._stored_head, self.is_whole = head, True
         while self._rows and self._rows[0].number < first:
             self._entries -= len(self._rows.popleft().names)
 

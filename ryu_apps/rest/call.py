@@ -27,7 +27,7 @@ class Call(NamedTuple):
 
     @property
     def queries(self) -> Queries:
-        return self.service.queries
+        return self.service.whole_queries
 
     @property
     def wiring(self) -> Wiring:

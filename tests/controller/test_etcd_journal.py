@@ -59,6 +59,16 @@ def test_followers_that_lag_by_any_amount_see_what_was_written_and_the_journal_s
     assert len(etcd.transact([get(etcd.key("journal/"), etcd.key("journal0"))]).ranges[0]) < 60
 
 
+def test_a_follower_says_that_its_records_are_not_whole_between_the_reads_of_one_catching_up(etcd, monkeypatch):
+    monkeypatch.setattr("ryu_apps.etcd.journal._ROWS_PER_READ", 1)
+    writer, follower, transact, seen = read(etcd), read(etcd), etcd.transact, []
+    for number in range(3):
+        append(writer, etcd, {("session", str(number)): b"x"})
+    monkeypatch.setattr(etcd, "transact", lambda *given: seen.append(follower.is_whole) or transact(*given))
+    follower.catch_up()
+    assert (Journal(etcd).is_whole, seen, follower.is_whole) == (False, [True, False, False], True)
+
+
 def test_a_commit_of_several_transactions_counts_whole_or_not_at_all(etcd):
     noise = random.Random(0).randbytes  # Rows are compressed, so zeros would fit one transaction.
     large, sent = {("session", str(n)): noise(1000) for n in range(3000)}, []

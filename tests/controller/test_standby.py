@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from tests.controller.etcd_nodes import EtcdNodes
-from tests.controller.running import Running, session, until
+from tests.controller.running import Running, free_port, session, until
 from tests.controller.test_durability import heartbeat
 
 
@@ -108,3 +108,14 @@ def test_a_busy_event_loop_keeps_the_seat(tmp_path, nodes):
         until(lambda: "spun" in first.log.read_text())
         assert (role(first), role(second)) == ("leader", "standby")
         assert "leads" not in second.log.read_text()
+
+
+def test_a_controller_that_has_not_read_the_state_does_not_show_an_empty_network(tmp_path):
+    controller = Running(tmp_path, state_dir="", etcd=f"http://127.0.0.1:{free_port()}")
+    with contextlib.ExitStack() as stack:
+        stack.push(controller)
+        controller.start()
+        assert [controller.call("GET", f"/v1/{path}")[0] for path in ("assignments", "assignments/0", "anchors")] == [
+            503
+        ] * 3
+        assert [controller.call("GET", path)[0] for path in ("/v1/status", "/healthz", "/metrics")] == [200] * 3
