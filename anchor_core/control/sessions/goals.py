@@ -62,7 +62,7 @@ class Goals:
         if here != session.anchor or (relocation.state is not DRAINING if relocation else len(copies) != 2):
             return False
         own, core = copies.get(here), copies.get(CORE)
-        if session.hold or session.rule_refused or own is core or not (own and core and own.sound and core.sound):
+        if session.hold or session.rule_refused or here == CORE or not (own and core and own.sound and core.sound):
             return False
         if core.serving or core.carrying or summary.gnb is None or summary.buffering:
             return False
