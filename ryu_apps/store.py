@@ -1,8 +1,6 @@
 """The controller's records in SQLite, with a format version, one writer, and backups.
 
-The state is one journal, played from its start. A commit appends to it, because a moving session changes several times
-a second, and updating a row for each would cost more than all else. Once two thirds of it are outdated, a commit
-also drops its oldest rows, and appends again what was still current in them.
+The state is one journal, played from its start. `journal_index.py` says how it is kept short.
 """
 
 from __future__ import annotations
@@ -12,23 +10,19 @@ import fcntl
 import os
 import sqlite3
 import zlib
-from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
-
-from msgspec import Struct
 
 from anchor_core.control.commit import Records
 from anchor_core.control.packing import Entry, pack_into, unpack_entries, unpack_record
 from anchor_core.control.records.sessions import FORMAT_VERSION
 from anchor_core.errors import InputError
+from ryu_apps.journal_index import PER_ROW, JournalIndex
 
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = 0xA5C0
 _SCHEMA = "CREATE TABLE journal (number INTEGER PRIMARY KEY, records BLOB NOT NULL, crc INTEGER NOT NULL)"
-PER_ROW = 200
-_SLACK = 10_000  # Outdated records that are always tolerated.
 
 
 class StoreError(InputError):
@@ -39,25 +33,12 @@ class Unavailable(StoreError):
     """It may be only for a moment: etcd has no quorum, or this controller does not lead."""
 
 
-def is_bloated(entries: int, records: int, per_record: int = 3) -> bool:
-    return entries > per_record * records + _SLACK
-
-
-class _Current(Struct, gc=False):
-    """Kept in memory, so that compacting reads nothing back and spends nothing on outdated entries."""
-
-    row: int
-    value: bytes
-
-
 class Store:
     """A commit has reached the kernel, so it survives our death. A power cut may lose the last ones, and no more."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder, FILE_NAME)
-        self._current: OrderedDict[tuple[str, str], _Current] = OrderedDict()  # Oldest first.
-        self._sizes: OrderedDict[int, int] = OrderedDict()  # The entries in each row.
-        self._entries = self._last_row = 0
+        self._index, self._last_row = JournalIndex(), 0
         self._row = bytearray()
         self._lock = _lock(Path(folder))
         try:
@@ -79,13 +60,11 @@ class Store:
         return unpacked(self.records())
 
     def records(self) -> Records:
-        return {name: current.value for name, current in self._current.items()}
+        return self._index.records()
 
     def commit(self, records: Records, hurried: bool = False) -> None:
         """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
-        dropped = self._rows_to_drop(2 * len(records), 4 if hurried else 3)
-        entries = [entry for entry in self._current_up_to(dropped) if entry[0] not in records]
-        entries += records.items()
+        dropped, entries = self._index.compacted(records, 4 if hurried else 3)
         parts = (entries[start : start + PER_ROW] for start in range(0, len(entries), PER_ROW))
         rows = list(enumerate(parts, self._last_row + 1))
         with _explained(self.path), self._db:
@@ -97,38 +76,13 @@ class Store:
             if self._version != FORMAT_VERSION:  # With the first new record, which an earlier release could not read.
                 self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self._version = FORMAT_VERSION
-        while self._sizes and next(iter(self._sizes)) <= dropped:
-            self._entries -= self._sizes.popitem(last=False)[1]
+        self._index.drop_rows(dropped)
         for number, part in rows:
             self._note(number, part)
 
-    def _rows_to_drop(self, least: int, per_record: int) -> int:
-        """The number of the last, or 0. They hold at least `least` entries."""
-        last = 0
-        if is_bloated(self._entries, len(self._current), per_record):
-            for last in self._sizes:
-                if (least := least - self._sizes[last]) <= 0:
-                    break
-        return last
-
-    def _current_up_to(self, last: int) -> Iterator[Entry]:
-        for name, current in self._current.items():
-            if current.row > last:
-                return
-            yield name, current.value
-
     def _note(self, number: int, entries: list[Entry]) -> None:
-        current = self._current
-        for name, value in entries:
-            if value is None:
-                current.pop(name, None)
-            elif held := current.get(name):
-                held.row, held.value = number, value
-                current.move_to_end(name)
-            else:
-                current[name] = _Current(number, value)
-        self._sizes[number] = len(entries)
-        self._entries, self._last_row = self._entries + len(entries), number
+        self._index.add_row(number, entries)
+        self._last_row = number
 
     def close(self) -> None:
         self._db.close()

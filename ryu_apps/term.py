@@ -98,6 +98,8 @@ class Term:
         while not self._flush(0):
             self._wait_for_store()
         number = self._number
+        if not self.controller.queries.is_planning():
+            self._gathering.flushed(time.monotonic(), may_wait=self.controller.may_linger())
         while self._store.stored_up_to() < number:
             self._wait_for_store()
 
@@ -156,6 +158,7 @@ class Term:
                 sessions = _give_way() * (2 if may_linger or controller.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
                 self._flush_wanted.get(timeout=max(due - time.monotonic(), 0))
+            self._gathering.wait()  # A request may have had a flush of its own meanwhile.
 
     def _watch_without_store(self) -> None:
         """Keep traffic away from anchors that fail. A switch takes these rules only from its master."""

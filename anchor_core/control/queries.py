@@ -150,8 +150,6 @@ class Queries:
 
     def anchors(self) -> Json:
         anchors, ues, width = self._anchors, self._ues, len(self._topology.ids) + 1
-        counts = np.bincount(ues.anchor - CORE, minlength=width)
-        counts[0] -= len(ues.anchor) - len(ues)  # Free rows are on the core.
         measured = ues.rows(np.isfinite(self._plan.load)) if self._plan.metering else np.empty(0, np.intp)
         places = ues.anchor[measured] - CORE
         metered, loads = np.bincount(places, minlength=width), np.bincount(places, self._plan.load[measured], width)
@@ -162,7 +160,7 @@ class Queries:
             return {
                 "site": anchor.name,
                 "state": anchors.shown_state(site),
-                "ues": counts.item(place),
+                "ues": ues.on_anchor[site],
                 "sessions": len(anchor.copies),
                 "load_mbps": loads.item(place) if metered[place] else None,
                 "profile": anchor.association.profile.name if anchor.association.its_stamp is not None else None,

@@ -65,7 +65,8 @@ class Wiring:
         self.tunnel_ports = {end for link in inventory.links if link.vxlan for end in self.ends(link)}
         self.core_links = [port(number) for switch, number in ends if switch == self.core_switch]
         self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
-        self._to_anchor = {at: ((site.n3.mac,), (site.n6.mac,)) for at, site in self.sites.items()}
+        self.to_n3: dict[int, Action] = {at: (site.n3.mac,) for at, site in self.sites.items()}
+        self._to_n6 = {at: (site.n6.mac,) for at, site in self.sites.items()}
 
     def _host_port(self, plug: Plug) -> HostPort:
         return HostPort(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
@@ -74,18 +75,16 @@ class Wiring:
         """Each is a switch and a port."""
         return (self.index[link.a], link.a_port), (self.index[link.b], link.b_port)
 
-    def uplink_rule(self, teid: int, anchor: int) -> tuple[Match, Action]:
-        return (pipeline.UPLINK, tag(teid), self.n3), self._to_anchor[anchor][0]
+    def uplink_match(self, teid: int) -> Match:
+        """With an action from `to_n3`, it is a session's rule at a gNB's switch."""
+        return pipeline.UPLINK, tag(teid), self.n3
 
     def session_rules(
-        self, switches: Collection[int], anchor: int, teids: Sequence[int], addresses: Sequence[bytes]
+        self, switches: Collection[int], anchor: int, uplinks: Sequence[Match], addresses: Sequence[bytes]
     ) -> list[Rule]:
         """What sends a session's uplink from `switches`, and its downlink from the gateways, to `anchor`."""
-        rules, to_n6 = [], self._to_anchor[anchor][1]
-        for teid in teids:
-            match, action = self.uplink_rule(teid, anchor)
-            for switch in switches:
-                rules.append((switch, match, action))
+        to_n3, to_n6 = self.to_n3[anchor], self._to_n6[anchor]
+        rules = [(switch, match, to_n3) for match in uplinks for switch in switches]
         for gateway in self.gateways:
             for address in addresses:
                 shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)

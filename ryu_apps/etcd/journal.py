@@ -10,9 +10,8 @@ next commit writes over. Each transaction compares the head too, so one that arr
 from __future__ import annotations
 
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
 
@@ -20,12 +19,12 @@ from anchor_core.control.commit import Records
 from anchor_core.control.packing import Entry, pack_record, unpack_entries
 from anchor_core.control.records.sessions import FORMAT_VERSION
 from ryu_apps.etcd.client import Etcd, Json, Outcome, delete, get, has_value, put
-from ryu_apps.store import PER_ROW, StoreError, is_bloated
+from ryu_apps.journal_index import PER_ROW, JournalIndex
+from ryu_apps.store import StoreError
 
 LAYOUT_VERSION = 1
 _ROWS_PER_READ = 200
 _ROWS_PER_WRITE, _MOST_OCTETS = 100, 500_000  # etcd takes 128 operations and 1.5 MB.
-Name = tuple[str, str]
 T = TypeVar("T")
 
 
@@ -41,11 +40,6 @@ class _Head(msgspec.Struct, frozen=True):
     epoch: int = 0
 
 
-class _Row(NamedTuple):
-    number: int
-    names: list[Name]
-
-
 class Journal:
     def __init__(self, etcd: Etcd) -> None:
         self._etcd, self._head_key = etcd, etcd.key("head")
@@ -53,13 +47,14 @@ class Journal:
         self._forget()
 
     def _forget(self) -> None:
-        self.records: Records = {}
-        self._row_of: dict[Name, int] = {}
-        self._rows: deque[_Row] = deque()
+        self._index, self._last = JournalIndex(), 0
         self._stored_head: bytes | None = None
-        self._last = self._entries = 0
         self.is_whole = False  # Whether `records` is as some commit left it. Catching up may take several reads.
         self.changes += 1
+
+    @property
+    def records(self) -> Records:
+        return self._index.records()
 
     def catch_up(self) -> None:
         """When this returns, `records` is as some commit left it, and no older than the call."""
@@ -86,15 +81,16 @@ class Journal:
 
     def append(self, records: Records, fence: Json, epoch: int, send: Callable[..., Outcome] | None = None) -> None:
         """All or nothing, and only while `fence` holds. `send` stands for `Etcd.transact`, and may repeat it."""
-        first, rewritten = self._oldest(2 * len(records))
-        entries = [*(entry for entry in rewritten if entry[0] not in records), *records.items()]
+        dropped, entries = self._index.compacted(records)
+        oldest = self._index.first_row or self._last + 1
+        first = max(oldest, dropped + 1)
         rows = list(_parts(entries, PER_ROW, lambda entry: len(entry[1] or b"")))
         packed = [(number, zlib.compress(pack_record(row), 1)) for number, row in enumerate(rows, self._last + 1)]
         head = msgspec.json.encode(_Head(first=first, last=self._last + len(rows), epoch=epoch))
         writes = [[put(self._row_key(n), row) for n, row in part] for part in _parts(packed, _ROWS_PER_WRITE, _length)]
         writes[-1].append(put(self._head_key, head))
-        if self._rows and first > self._rows[0].number:
-            writes[-1].append(delete(self._row_key(self._rows[0].number), self._row_key(first)))
+        if dropped:
+            writes[-1].append(delete(self._row_key(oldest), self._row_key(first)))
         guards = [fence, has_value(self._head_key, self._stored_head)]
         for write in writes:
             outcome = (send or self._etcd.transact)(write, guards, [get(self._head_key)])
@@ -105,31 +101,13 @@ class Journal:
         self._settle(head, first)
         self.octets_written += sum(map(_length, packed))
 
-    def _oldest(self, least: int) -> tuple[int, list[Entry]]:
-        """The row that is to be the first, and what is still current in those before it."""
-        first, current = self._rows[0].number if self._rows else self._last + 1, []
-        for row in self._rows if is_bloated(self._entries, len(self.records)) else ():
-            current += [(name, self.records[name]) for name in row.names if self._row_of.get(name) == row.number]
-            first, least = row.number + 1, least - len(row.names)
-            if least <= 0:
-                break
-        return first, current
-
     def _note(self, entries: Sequence[Entry]) -> None:
-        self._last, self._entries, self.changes = self._last + 1, self._entries + len(entries), self.changes + 1
-        self.is_whole = False
-        self._rows.append(_Row(self._last, [name for name, _ in entries]))
-        for name, value in entries:
-            if value is None:
-                self.records.pop(name, None)
-                self._row_of.pop(name, None)
-            else:
-                self.records[name], self._row_of[name] = value, self._last
+        self._last, self.changes, self.is_whole = self._last + 1, self.changes + 1, False
+        self._index.add_row(self._last, entries)
 
     def _settle(self, head: bytes | None, first: int) -> None:
         self._stored_head, self.is_whole = head, True
-        while self._rows and self._rows[0].number < first:
-            self._entries -= len(self._rows.popleft().names)
+        self._index.drop_rows(first - 1)
 
     def _read_head(self, value: bytes) -> _Head:
         try:

@@ -266,12 +266,12 @@ def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     controller.finish_slot(job)
     controller._sessions.reconciler.plan_work.add(-1)
     controller._sessions.queue.add_bulk(range(10_000, 20_000))
-    fabric.put([(D, *bench.world.wiring.uplink_rule(vehicle.teid, C))])
+    fabric.put([(D, bench.world.wiring.uplink_match(vehicle.teid), bench.world.wiring.to_n3[C])])
     sent = [bool(controller.stored(controller.at(now + delay).flush().number).batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
     for switch, rules in ((A, 48), (B, 60)):  # A full batch has nothing to gain by waiting.
         for teid in range(2001, 2001 + rules):
-            fabric.put([(switch, *bench.world.wiring.uplink_rule(teid, C))], owner=teid)
+            fabric.put([(switch, bench.world.wiring.uplink_match(teid), bench.world.wiring.to_n3[C])], owner=teid)
 
     def sizes(delay):
         return {

@@ -41,7 +41,7 @@ def append(journal, etcd, records, send=None):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_followers_that_lag_by_any_amount_see_what_was_written_and_the_journal_stays_short(etcd, seed, monkeypatch):
-    monkeypatch.setattr(store, "_SLACK", 20)
+    monkeypatch.setattr("ryu_apps.journal_index._SLACK", 20)
     rng, writer, followers, truth = random.Random(seed), read(etcd), [Journal(etcd), Journal(etcd)], {}
     for _ in range(150):
         names = (("session", str(rng.randrange(30))) for _ in range(rng.randint(1, 8)))

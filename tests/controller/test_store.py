@@ -23,7 +23,7 @@ def packed(records):
 
 @pytest.mark.parametrize(("hurried", "rows"), [(False, range(80)), (True, range(80, 105))])
 def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch, hurried, rows):
-    monkeypatch.setattr(store_module, "_SLACK", 10)
+    monkeypatch.setattr("ryu_apps.journal_index._SLACK", 10)
     monkeypatch.setattr(store_module, "PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):

@@ -73,7 +73,7 @@ class Reconciler:
         That needs no write: the records name the new cells, and it does no harm that they name an old switch.
         """
         awaited: set[int] = set()
-        for session, switches in self._steering.switches_for_all(rows):
+        for session, switches in self._steering.misplaced(rows):
             try:
                 awaited.update(self._steering.move_rules(session, switches, owner))
             except Exception as error:

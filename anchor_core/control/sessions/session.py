@@ -13,6 +13,7 @@ from msgspec import Struct, field
 
 from anchor_core.control.life import Life
 from anchor_core.control.messages import Requester
+from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.rules import SessionSummary
 from anchor_core.pfcp.urr import Urr
@@ -234,6 +235,7 @@ class WantedRules(Struct, frozen=True, gc=False):
     anchor: int
     teids: tuple[int, ...]
     addresses: tuple[bytes, ...]
+    uplinks: tuple[Match, ...]  # Of `teids`. Every switch's table shares these objects, and so finds them quickly.
 
 
 class Session(Struct, eq=False, gc=False):

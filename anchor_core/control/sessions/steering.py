@@ -7,7 +7,6 @@ from functools import lru_cache
 from itertools import repeat
 
 import numpy as np
-from msgspec.structs import astuple, replace
 
 from anchor_core.control.columns import NO_CELL, Why
 from anchor_core.control.ports import FabricPort, PlanPort
@@ -24,6 +23,10 @@ def _shared_set(*switches: int | None) -> frozenset[int]:
 
 
 _NONE = _shared_set()
+
+
+def _has_same_keys(one: WantedRules, other: WantedRules) -> bool:
+    return one.teids == other.teids and one.addresses == other.addresses
 
 
 class Steering:
@@ -67,12 +70,16 @@ class Steering:
         """
         summary, anchor, before, wanted = session.summary, session.steered_to, session.wanted_rules, None
         if session.state is not CLOSING and (anchor != CORE or self._plan.metering):
-            wanted = WantedRules(self.switches_for(session, anchor), anchor, summary.uplink_teids, summary.addresses)
+            teids = summary.uplink_teids
+            uplinks = before.uplinks if before and before.teids == teids else self._uplinks(teids)
+            wanted = WantedRules(self.switches_for(session, anchor), anchor, teids, summary.addresses, uplinks)
         if wanted == before:
             return
         session.wanted_rules = wanted
         changed: list[tuple[int, Match, Action | None]] = [*self._rules_of(wanted)]
-        if before and not (wanted and replace(before, anchor=anchor) == wanted):  # Else each rule is replaced.
+        if before and wanted and before.anchor != anchor and _has_same_keys(before, wanted):
+            changed += [(at, match, None) for at in before.switches - wanted.switches for match in before.uplinks]
+        elif before:
             old = {(switch, match): action for switch, match, action in self._rules_of(before)}
             changed = [rule for rule in changed if old.pop(rule[:2], None) != rule[2]]
             changed += [(*rule, None) for rule in old]
@@ -81,15 +88,17 @@ class Steering:
             if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
                 self._fabric.send_promptly(session.unconfirmed)
 
-    def switches_for_all(self, rows: np.ndarray) -> Iterator[tuple[Session, frozenset[int]]]:
-        """Each session of these UEs that has rules, with what `switches_for` would give."""
+    def misplaced(self, rows: np.ndarray) -> Iterator[tuple[Session, frozenset[int]]]:
+        """Each session of these UEs whose rules are not where `switches_for` would have them, with those switches."""
         at, columns = self._switch_of, (self._ues.cell, self._plan.predicted, self._ues.previous)
         usual = map(_shared_set, *(at[column[rows]].tolist() for column in columns), repeat(self._wiring.core_switch))
         for row, switches in zip(rows.tolist(), usual):
             for session in self._ues.sessions[row]:
                 if wanted := session.wanted_rules:
                     is_usual = wanted.anchor != CORE and not self._sightings
-                    yield session, switches if is_usual else self.switches_for(session, wanted.anchor)
+                    due = switches if is_usual else self.switches_for(session, wanted.anchor)
+                    if due != wanted.switches:
+                        yield session, due
 
     def move_rules(self, session: Session, switches: frozenset[int], owner: int | None = None) -> Iterable[int]:
         """Change only which switches have its uplink rules. Returns those from which `owner` will hear.
@@ -98,24 +107,22 @@ class Steering:
         session changes otherwise. That takes a turn, which begins with `await_dropped`.
         """
         before, fabric = session.wanted_rules, self._fabric
-        if before is None or switches == before.switches:
-            return ()
-        session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses)
+        assert before
+        session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses, before.uplinks)
         changing, dropped = switches ^ before.switches, before.switches - switches
-        for teid in before.teids:
-            match, action = self._wiring.uplink_rule(teid, before.anchor)
+        action = self._wiring.to_n3[before.anchor]
+        for match in before.uplinks:
             for switch in changing:
                 fabric.put_one(switch, match, action if switch in switches else None, owner)
             for switch in session.dropped:
                 if fabric.is_outdated(switch, match):
                     dropped |= {switch}
         session.dropped = tuple(dropped)
-        return changing if before.teids else ()
+        return changing if before.uplinks else ()
 
     def await_dropped(self, session: Session) -> None:
         assert session.wanted_rules
-        for teid in session.wanted_rules.teids:
-            match, _ = self._wiring.uplink_rule(teid, CORE)
+        for match in session.wanted_rules.uplinks:
             for switch in session.dropped:
                 if self._fabric.is_outdated(switch, match):
                     self._fabric.watch(switch, session.seid, match)
@@ -126,8 +133,8 @@ class Steering:
         """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""
         self.update(session)
         if switches and not (session.wanted_rules and switches <= session.unconfirmed):
-            summary = session.summary
-            former = self._wiring.session_rules(switches, session.steered_to, summary.uplink_teids, summary.addresses)
+            uplinks, addresses = self._uplinks(session.summary.uplink_teids), session.summary.addresses
+            former = self._wiring.session_rules(switches, session.steered_to, uplinks, addresses)
             wanted = {rule[:2] for rule in self._rules_of(session.wanted_rules)}
             for switch, match, _ in [rule for rule in former if rule[:2] not in wanted]:
                 self._fabric.watch(switch, session.seid, match)
@@ -143,5 +150,10 @@ class Steering:
         for switch in switches:
             self._fabric.unwatch(switch, session.seid)
 
+    def _uplinks(self, teids: Iterable[int]) -> tuple[Match, ...]:
+        return tuple(map(self._wiring.uplink_match, teids))
+
     def _rules_of(self, wanted: WantedRules | None) -> list[Rule]:
-        return self._wiring.session_rules(*astuple(wanted)) if wanted else []
+        if wanted is None:
+            return []
+        return self._wiring.session_rules(wanted.switches, wanted.anchor, wanted.uplinks, wanted.addresses)

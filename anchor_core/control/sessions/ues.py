@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections import Counter
 from typing import ClassVar
 
 import numpy as np
@@ -50,6 +51,7 @@ class Ues(Columns):
         # Each UE's last move: its origin, its destination, and when it entered each state, or NaN. Floats in one
         # array, because objects for each UE would take several times the memory.
         self._last_move = np.empty((0, 2 + len(_STEP)))
+        self.on_anchor: Counter[int] = Counter()  # How many each has.
         self.relocated = 0  # Confirmed moves off an edge anchor.
         self.last_serial = 0
         self._free: list[int] = []
@@ -94,6 +96,7 @@ class Ues(Columns):
             self.serial[row] = self.last_serial = self.last_serial + 1
             self.name_hash[row], self._row_by_hash[hash(session.ue)] = hash(session.ue), row
             self._unsorted.append(session.ue)
+            self.on_anchor[CORE] += 1
         session.row = self.row[session.ue]
         self.sessions[session.row] += (session,)
 
@@ -105,6 +108,7 @@ class Ues(Columns):
             return
         del self.row[session.ue], self.in_order[bisect.bisect_left(self.in_order, session.ue)]
         self._row_by_hash.pop(hash(session.ue), None)
+        self.on_anchor[self.anchor.item(row)] -= 1
         self.clear_row(row)
         self._plan.clear_row(row)
         self.moves[row], self._last_move[row, 0] = (), np.nan
@@ -137,6 +141,8 @@ class Ues(Columns):
     def follow_lead(self, row: int) -> None:
         """Call it when one of the UE's sessions has changed its anchor, or has gone idle or woken."""
         lead = self.lead(row)
+        self.on_anchor[self.anchor.item(row)] -= 1
+        self.on_anchor[lead.anchor] += 1
         self.anchor[row], self.idle[row] = lead.anchor, lead.summary.gnb is None
 
     def note_move(self, row: int, slot: int, origin: int, destination: int) -> None:
