@@ -12,7 +12,7 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.mobility.attachment import Attachment
-from anchor_core.mobility.borders import exact_cells, likely_cells
+from anchor_core.mobility.borders import LikelyCells, exact_cells
 from anchor_core.mobility.lstm import Model
 from anchor_core.mobility.predictors import Predictor, load_predictor
 from anchor_core.placement.plan import decide
@@ -66,7 +66,7 @@ class Planner:
         twin.settings, twin._memory = settings, copy.deepcopy(self._memory)
         return twin
 
-    def predict(self, topology: Topology, fleet: Fleet, sparing: bool = False) -> np.ndarray:
+    def predict(self, topology: Topology, fleet: Fleet, sparing: LikelyCells | None = None) -> np.ndarray:
         """Each UE's cell one slot ahead. A UE with no position stays in its cell.
 
         With `sparing`, the LSTM is not asked about UEs whose cell it is unlikely to change.
@@ -80,7 +80,7 @@ class Planner:
             return cells
         attachment, history, horizon = self._attachment_on(topology), fleet.history, self.settings.slot_seconds
         if isinstance(self.predictor, Model):
-            return (likely_cells if sparing else exact_cells)(self.predictor, attachment, history, horizon, cells)
+            return (sparing or exact_cells)(self.predictor, attachment, history, horizon, cells)
         xy = self.predictor(history, horizon)
         placed = history.known & np.isfinite(xy[:, 0] + xy[:, 1])
         rows = slice(None) if placed.all() else placed

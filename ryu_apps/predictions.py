@@ -16,6 +16,7 @@ import eventlet.tpool
 import numpy as np
 
 from anchor_core.control.planning.job import PlanJob
+from anchor_core.mobility.borders import LikelyCells
 from anchor_core.mobility.lstm import Model
 from anchor_core.step import Fleet
 
@@ -24,7 +25,7 @@ _PIECE, _SPARING_PIECE = 4096, 12_288  # UEs. Each takes the loop about 15 ms.
 
 
 def predict(job: PlanJob) -> None:
-    sparing = len(job.rows) >= LARGE_FLEET
+    sparing = LikelyCells() if len(job.rows) >= LARGE_FLEET else None
 
     def on_loop(fleet: Fleet) -> np.ndarray:
         cells = job.planner.predict(job.topology, fleet, sparing)

@@ -10,7 +10,7 @@ import logging
 import os
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -187,7 +187,7 @@ class Term:
             self._gathering.wait(early=0.001)
             self._receive(self.pfcp.arrived())
 
-    def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:
+    def _receive(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         controller, must_wait = self.for_event(), bool(self._kept) or self._store.is_behind()
         for datagram, peer in datagrams:
             if must_wait:

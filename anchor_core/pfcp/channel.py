@@ -19,12 +19,15 @@ _BURST_SECONDS = 0.02
 _STRUGGLING_TRIES = 3
 
 
-class Request(Struct, frozen=True, gc=False):
+class Request(Struct, gc=False):
     kind: int
     sequence: int
     seid: int  # The peer's, for the header.
     body: bytes
     owner: int  # Our SEID of the session that it is about.
+    # Written by `Channel`.
+    tries: int = 0
+    repeat_at: float = 0.0
 
 
 class Channel:
@@ -36,7 +39,7 @@ class Channel:
         self._filled_at = -math.inf
         self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(BULK + 1)]
         self._queued = 0
-        self._flying: dict[int, tuple[Request, float, int]] = {}  # With when it is repeated, and its tries so far.
+        self._flying: dict[int, Request] = {}
         self._repeat_at = math.inf  # None is repeated before this.
 
     def __len__(self) -> int:
@@ -54,12 +57,12 @@ class Channel:
 
     @property
     def struggling(self) -> bool:
-        return any(tries > _STRUGGLING_TRIES for _, _, tries in self._flying.values())
+        return any(request.tries > _STRUGGLING_TRIES for request in self._flying.values())
 
     def answered(self, kind: int, sequence: int) -> Request | None:
         """One that is still queued may have been sent before our restart, and a UPF may not answer it twice."""
         if flying := self._flying.get(sequence):
-            return self._flying.pop(sequence)[0] if flying[0].kind + 1 == kind else None
+            return self._flying.pop(sequence) if flying.kind + 1 == kind else None
         for queue in self._queues:
             if (request := queue.get(sequence)) and request.kind + 1 == kind:
                 self._queued -= 1
@@ -78,7 +81,7 @@ class Channel:
             for queue in self._queues:
                 while queue and room:
                     (sequence, request), room = queue.popitem(False), room - 1
-                    self._flying[sequence] = request, repeat_at, 1
+                    self._flying[sequence], request.repeat_at, request.tries = request, repeat_at, 1
                     send.append(session_message(request.kind, sequence, request.seid, request.body))
         return send, abandoned
 
@@ -93,13 +96,13 @@ class Channel:
 
     def _repeat(self, now: float, first_wait: float) -> tuple[list[bytes], list[Request]]:
         send, abandoned = [], []
-        for request, _, tries in [flying for flying in self._flying.values() if flying[1] <= now]:
-            if tries >= TRIES:
-                abandoned.append(self._flying.pop(request.sequence)[0])
+        for request in [flying for flying in self._flying.values() if flying.repeat_at <= now]:
+            if request.tries >= TRIES:
+                abandoned.append(self._flying.pop(request.sequence))
             elif self._tokens >= 1:
                 self._tokens -= 1
-                wait = min(first_wait * _BACK_OFF**tries, _LONGEST_WAIT_SECONDS)
-                self._flying[request.sequence] = request, now + wait, tries + 1
+                request.repeat_at = now + min(first_wait * _BACK_OFF**request.tries, _LONGEST_WAIT_SECONDS)
+                request.tries += 1
                 send.append(session_message(request.kind, request.sequence, request.seid, request.body))
-        self._repeat_at = min((repeat_at for _, repeat_at, _ in self._flying.values()), default=math.inf)
+        self._repeat_at = min((request.repeat_at for request in self._flying.values()), default=math.inf)
         return send, abandoned

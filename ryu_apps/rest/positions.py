@@ -20,7 +20,7 @@ from ryu_apps.rest.pacing import paced
 
 _LARGEST = 1e12  # Metres or seconds.
 _AT_ONCE = 4 * bodies.READ_AT_ONCE
-_PIECE = 6000  # Octets.
+_PIECE = 3000  # Octets.
 _SPACE = b" \t\r\n"
 _HEAD = re.compile(rb' *\{ *"positions" *: *\['.replace(b" ", b"[%b]" % _SPACE))
 _WANTED = {
@@ -83,7 +83,7 @@ def _columns(pieces: Iterable[list[_Position]]) -> tuple[np.ndarray, np.ndarray,
 
 
 def _plain_pieces(data: bytes) -> Iterator[list[_Position]]:
-    """Of a small, flat, correct body, a hundred or so at a time. For any other it raises.
+    """Of a small, flat, correct body, fifty or so at a time. For any other it raises.
 
     Beside a large fleet, that is twice as fast as all at once: new objects fill gaps all over the heap, and few at a
     time fill the same ones, which stay in the cache. A cut inside a string leaves a piece that is not JSON.

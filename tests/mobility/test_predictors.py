@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from anchor_core import InputError, Topology
 from anchor_core.mobility import motion
 from anchor_core.mobility.attachment import Attachment
+from anchor_core.mobility.borders import LikelyCells
 from anchor_core.mobility.city import City
 from anchor_core.mobility.lstm import DEFAULT_MODEL, read_model
 from anchor_core.mobility.predictors import load_predictor
@@ -224,7 +225,10 @@ def test_sparing_the_lstm_changes_few_predicted_handovers_however_bold_the_model
     asked, forward = [], planner.predictor.forward
     monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
     exact, asked_exactly = planner.predict(city.topology, fleet), sum(asked)
-    likely = planner.predict(city.topology, fleet, sparing=True)
+    sparing, pieces = LikelyCells(), np.array_split(np.arange(len(serving)), 3)
+    likely = np.concatenate(
+        [planner.predict(city.topology, Fleet(serving[i], serving[i], fleet.history[i]), sparing) for i in pieces]
+    )
     handovers = (exact != serving).sum()
     assert handovers > 100 and (likely != exact).sum() <= 0.02 * handovers
     assert sum(asked) - asked_exactly < 0.8 * asked_exactly
@@ -236,5 +240,5 @@ def test_sparing_the_lstm_leaves_ues_with_no_fix_or_a_glitch_where_the_model_wou
     serving = Attachment(topology).nearest(np.nan_to_num(history.last_xy) + rng.normal(0, 60, (3000, 2)))
     fleet, planner = Fleet(serving, serving, history), Planner(PlanSettings(1))
     unmoved = (history.count < 2) | motion.has_jumped(history)
-    exact, likely = (planner.predict(topology, fleet, sparing)[unmoved] for sparing in (False, True))
+    exact, likely = (planner.predict(topology, fleet, sparing)[unmoved] for sparing in (None, LikelyCells()))
     assert unmoved.sum() > 100 and exact.tolist() == likely.tolist()
