@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import eventlet
 import eventlet.hubs
@@ -34,12 +34,14 @@ class PfcpSocket:
         """Until a datagram has arrived."""
         eventlet.hubs.trampoline(self._socket.fileno(), read=True)
 
-    def arrived(self) -> Iterator[tuple[bytes, Endpoint]]:
-        """Never waits. One at a time, so that each takes the memory of the last, which is still in the cache."""
+    def arrived(self) -> list[tuple[bytes, Endpoint]]:
+        """Never waits."""
+        datagrams = []
         with contextlib.suppress(OSError):
             for _ in range(_PER_TURN):
                 size, peer = self._socket.recvfrom_into(self._buffer)
-                yield self._buffer[:size].tobytes(), peer[:2]
+                datagrams.append((self._buffer[:size].tobytes(), peer[:2]))
+        return datagrams
 
     def send(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         """A datagram that cannot be sent counts as lost, and is repeated like one."""

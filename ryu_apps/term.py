@@ -10,7 +10,7 @@ import logging
 import os
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -98,8 +98,6 @@ class Term:
         while not self._flush(0):
             self._wait_for_store()
         number = self._number
-        if not self.controller.queries.is_planning():
-            self._gathering.flushed(time.monotonic(), may_wait=self.controller.may_linger())
         while self._store.stored_up_to() < number:
             self._wait_for_store()
 
@@ -158,7 +156,6 @@ class Term:
                 sessions = _give_way() * (2 if may_linger or controller.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
                 self._flush_wanted.get(timeout=max(due - time.monotonic(), 0))
-            self._gathering.wait()  # A request may have had a flush of its own meanwhile.
 
     def _watch_without_store(self) -> None:
         """Keep traffic away from anchors that fail. A switch takes these rules only from its master."""
@@ -187,7 +184,7 @@ class Term:
             self._gathering.wait(early=0.001)
             self._receive(self.pfcp.arrived())
 
-    def _receive(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
+    def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:
         controller, must_wait = self.for_event(), bool(self._kept) or self._store.is_behind()
         for datagram, peer in datagrams:
             if must_wait:
