@@ -241,7 +241,7 @@ class Controller:
             for message in decode(datagram):
                 self._endpoint.receive(message, peer)
                 self._deliver()
-        elif self._sessions.quick_handovers.confirm(*accepted):
+        elif self._sessions.quick_requests.confirm(accepted[1]):
             self._anchors.note_response(accepted[0])
         else:
             self._mailbox.append(messages.CopyAnswered(*accepted, ONLY_ACCEPTED))

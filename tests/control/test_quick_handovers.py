@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from anchor_core.control.sessions.quick_handovers import QuickHandovers
+from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Msg
@@ -114,7 +115,7 @@ def test_handovers_lose_nothing_wherever_the_controller_dies(seed):
 
 def test_a_handover_that_raises_sets_only_its_session_aside(monkeypatch):
     bench, vehicle = resting()
-    monkeypatch.setattr(QuickHandovers, "_send", lambda *_: 1 / 0)
+    monkeypatch.setattr(QuickRequests, "send", lambda *_: 1 / 0)
     bench.fleet.hand_over(vehicle, D)
     assert [one["ue"] for one in bench.status()["set_aside"]] == [vehicle.name]
 

@@ -27,7 +27,7 @@ _LINGER_SECONDS = 0.2
 class HandoverRecords:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._name, self._plan = clock, outbox, wiring.anchor_name, plan
-        self._ues, self._quick = sessions.ues, sessions.quick_handovers
+        self._ues, self._quick, self._requests = sessions.ues, sessions.quick_handovers, sessions.quick_requests
         self._listed: Mapping[int, Sequence[int]] = {}
         self._listed_at = clock.now
 
@@ -49,8 +49,8 @@ class HandoverRecords:
             )
             self._outbox.store("handover", str(session.seid), record)
         is_due = begun or with_others or self._clock.now >= self._listed_at + _LINGER_SECONDS
-        if is_due and self._quick.under_way != self._listed:
-            self._listed, self._listed_at = self._quick.under_way.copy(), self._clock.now
+        if is_due and self._requests.under_way != self._listed:
+            self._listed, self._listed_at = self._requests.under_way.copy(), self._clock.now
             self._outbox.store("meta", "handovers", self._listed)
 
     def resume(self, meta: Mapping[str, Any], restored: Mapping[int, Session]) -> None:

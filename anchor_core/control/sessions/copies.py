@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
@@ -84,17 +84,12 @@ class Copies:
         else:
             self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes), session.version)
 
-    def modify_both(self, session: Session, bodies: Sequence[bytes], sequences: Sequence[int] = ()) -> Sequence[int]:
-        """As `modify`, for an idle standby and an idle serving copy. Returns the numbers that would repeat this."""
-        version, seid = session.version, session.seid
-        sequences = sequences or (self._sequence.next(), self._sequence.next())
-        for site, body, sequence in zip((CORE, session.steered_to), bodies, sequences):
-            if copy := session.copies.get(site):
-                (body,) = translate(body, self._anchors.profile(site))
-                copy.version, copy.requests = version, (PendingRequest(Msg.MODIFICATION, sequence, body, version),)
-                request = channel.Request(Msg.MODIFICATION, sequence, copy.seid or 0, body, seid)
-                self._links.submit(site, request, channel.SMF_MODIFICATION)
-        return sequences
+    def note_version(self, copy: Copy, version: int) -> None:
+        """`quick_requests.py` is bringing the copy up to it."""
+        copy.version = version
+
+    def note_sent(self, copy: Copy, request: channel.Request) -> None:
+        copy.requests = (PendingRequest(request.kind, request.sequence, request.body, copy.version),)
 
     def set_core_role(self, session: Session, serving: bool) -> None:
         core = session.copies[CORE]

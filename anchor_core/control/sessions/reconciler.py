@@ -12,6 +12,7 @@ from anchor_core.control.ports import AnchorsPort, BypassesPort, FabricPort, Seq
 from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.session import (
     AT_STANDBYS,
@@ -41,6 +42,7 @@ class Reconciler:
         table: SessionTable,
         queue: WorkQueue,
         copies: Copies,
+        quick: QuickRequests,
         steering: Steering,
         procedures: Procedures,
         relocations: Relocations,
@@ -53,7 +55,7 @@ class Reconciler:
         self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
         self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
         self._anchors, self._fabric, self._bypasses, self._sequence = anchors, fabric, bypasses, sequence
-        self._set_aside = set_aside
+        self._set_aside, self._quick = set_aside, quick
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
@@ -85,6 +87,8 @@ class Reconciler:
             if self._set_aside.failures and self._set_aside.must_wait(session):
                 continue
             try:
+                if session.seid in self._quick.under_way:
+                    self._quick.hand_back(session)
                 before = self._progress_if_waiting(session, STEERING)
                 self._turn(session)
                 # Skip the write: nothing was sent, so a crash loses nothing, and the wait will end in a write.

@@ -26,6 +26,7 @@ from anchor_core.control.sessions.inventory_changes import InventoryChanges
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.quick_handovers import QuickHandovers
+from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.relocation import Relocations
@@ -74,6 +75,7 @@ class Sessions:
         reports = self.reports = Reports(smfs, sequence)
         charging = Charging(clock, wiring.anchor_name, reports, anchors)
         copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
+        quick_requests = self.quick_requests = QuickRequests(queue, copies, anchors, links, sequence)
         steering = self._steering = Steering(wiring, ues, plan, fabric)
         procedures = self.procedures = Procedures(
             clock,
@@ -113,6 +115,7 @@ class Sessions:
             table=table,
             queue=queue,
             copies=copies,
+            quick=quick_requests,
             steering=steering,
             procedures=procedures,
             relocations=relocations,
@@ -126,7 +129,7 @@ class Sessions:
             options,
             table=table,
             goals=goals,
-            copies=copies,
+            requests=quick_requests,
             procedures=procedures,
             reconciler=self.reconciler,
         )
@@ -160,6 +163,7 @@ class Sessions:
             table=table,
             queue=queue,
             copies=copies,
+            quick=quick_requests,
             procedures=procedures,
             relocations=relocations,
             charging=charging,
@@ -228,7 +232,7 @@ class Sessions:
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
         seids = self._rest_smf.provision(given, leaving)
-        quick = (self.table.by_seid[seid] for seid in seids if seid in self.quick_handovers.under_way)
+        quick = (self.table.by_seid[seid] for seid in seids if seid in self.quick_requests.under_way)
         if rows := [session.row for session in quick if session.row >= 0]:
             self.reconciler.move_rules(np.array(rows))
         react()
@@ -242,6 +246,7 @@ class Sessions:
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
         done = held and session.state is not CLOSING and not session.procedures
+        done = done and not self.quick_requests.is_awaited(session)
         return done and not (
             self.procedures.awaits_first_anchor(session) or self.procedures.any_awaited(session.copies)
         )
@@ -310,4 +315,4 @@ class Sessions:
         return self.queue.busy
 
     def are_settled(self) -> bool:
-        return not (self.reconciler.unsettled or self.quick_handovers.under_way or self.queue.busy)
+        return not (self.reconciler.unsettled or self.quick_requests.under_way or self.queue.busy)
