@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Iterable
+import struct
+from collections.abc import Iterable, Iterator
+from itertools import groupby, repeat
 
 import eventlet
 import eventlet.hubs
@@ -15,10 +17,17 @@ from ryu_apps.listeners import listen
 
 LOG = logging.getLogger(__name__)
 _PER_TURN = 200
+_UDP_SEGMENT = 103  # Linux 4.18.
+RUNS_FROM_RATE = (
+    2000  # Requests a second. Below that it would save little, and a capture here shows a run as one packet.
+)
 
 
 class PfcpSocket:
-    def __init__(self, host: str, port: int) -> None:
+    """With `in_runs`, successive datagrams of one size for one peer take one system call, and arrive apart."""
+
+    def __init__(self, host: str, port: int, in_runs: bool = False) -> None:
+        self._in_runs = in_runs
         self._green = listen(host, port, "--pfcp-port", socket.SOCK_DGRAM)
         # The plain socket inside the green one: sending must never switch to another thread.
         self._socket = getattr(self._green, "fd", self._green)
@@ -45,10 +54,20 @@ class PfcpSocket:
 
     def send(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         """A datagram that cannot be sent counts as lost, and is repeated like one."""
-        for datagram, peer in datagrams:
+        for datagram, peer in self._send_runs(datagrams) if self._in_runs else datagrams:
             try:
                 self._socket.sendto(datagram, peer)
             except OSError as error:
                 if peer not in self._unreachable:
                     LOG.error("cannot send PFCP to %s:%d (%s): check pfcp_host and the routes", *peer, error.strerror)
                 self._unreachable.add(peer)
+
+    def _send_runs(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> Iterator[tuple[bytes, Endpoint]]:
+        """Yields those that are left to send, in their place. The kernel takes no run that is too long for it."""
+        for (size, peer), alike in groupby(datagrams, lambda item: (len(item[0]), item[1])):
+            run = [datagram for datagram, _ in alike]
+            if len(run) > 1:
+                with contextlib.suppress(OSError):
+                    self._socket.sendmsg(run, [(socket.SOL_UDP, _UDP_SEGMENT, struct.pack("H", size))], 0, peer)
+                    continue
+            yield from zip(run, repeat(peer))

@@ -13,6 +13,7 @@ from typing import Any
 import eventlet
 import eventlet.wsgi
 
+from ryu_apps.rest.plain_heads import take_plain_head
 from ryu_apps.rest.problems import Problem
 
 MAX_CONNECTIONS = 512
@@ -130,7 +131,15 @@ class _Protocol(eventlet.wsgi.HttpProtocol):
         super().setup()
         self.rfile.close()
         self._intake = _Intake(self.connection)
-        self.rfile = io.BufferedReader(self._intake)
+        self.rfile = self._reader = io.BufferedReader(self._intake)
+
+    def parse_request(self) -> bool:
+        if not (head := take_plain_head(self.raw_requestline, self._reader)):
+            return super().parse_request()
+        self.command, self.path, self.headers = head
+        self.request_version, self.requestline = "HTTP/1.1", self.raw_requestline[:-2].decode()
+        self.close_connection = self.headers.get("Connection", "").lower() == "close"
+        return True
 
     def handle_one_request(self) -> None:
         self._intake.deadline = time.monotonic() + REQUEST_SECONDS

@@ -53,6 +53,7 @@ class FromUpf:
         site, ies, session = message.site, message.ies, self._table.by_seid.get(message.request.owner)
         if session and session.seid in self._quick.under_way:
             self._quick.hand_back(session)
+            self._queue.add(session.seid)
         copy = session.copies.get(site) if session else None
         if not session or not copy or not copy.requests or copy.requests[0].sequence != message.request.sequence:
             return

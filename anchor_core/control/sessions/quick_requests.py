@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from anchor_core.control.ports import AnchorsPort, SequencePort, UpfLinksPort
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.session import Session
-from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.channel import SMF_MODIFICATION, Request
 from anchor_core.pfcp.dialect import translate
@@ -19,10 +18,8 @@ from anchor_core.pfcp.numbers import Msg
 
 
 class QuickRequests:
-    def __init__(
-        self, queue: WorkQueue, copies: Copies, anchors: AnchorsPort, links: UpfLinksPort, sequence: SequencePort
-    ) -> None:
-        self._queue, self._copies, self._anchors, self._links, self._sequence = queue, copies, anchors, links, sequence
+    def __init__(self, copies: Copies, anchors: AnchorsPort, links: UpfLinksPort, sequence: SequencePort) -> None:
+        self._copies, self._anchors, self._links, self._sequence = copies, anchors, links, sequence
         self.under_way: dict[int, Sequence[int]] = {}  # By SEID: the numbers of its requests to the core and the edge.
         self._unanswered: dict[int, Request] = {}  # By number.
 
@@ -51,13 +48,12 @@ class QuickRequests:
         return any(site in self._anchors.ready for site, _ in self._outstanding(session))
 
     def hand_back(self, session: Session) -> None:
-        """Its copies list what is unanswered, and so must its record."""
+        """Its copies list what is unanswered. The caller has the session stored with the next commit."""
         for site, request in self._outstanding(session):
             del self._unanswered[request.sequence]
             if copy := session.copies.get(site):
                 self._copies.note_sent(copy, request)
-        if self.under_way.pop(session.seid, None):
-            self._queue.mark_changed(session.seid)
+        del self.under_way[session.seid]
 
     def _outstanding(self, session: Session) -> Iterator[tuple[int, Request]]:
         for site, sequence in zip((CORE, session.steered_to), self.under_way.get(session.seid, ())):

@@ -75,7 +75,7 @@ class Sessions:
         reports = self.reports = Reports(smfs, sequence)
         charging = Charging(clock, wiring.anchor_name, reports, anchors)
         copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
-        quick_requests = self.quick_requests = QuickRequests(queue, copies, anchors, links, sequence)
+        quick_requests = self.quick_requests = QuickRequests(copies, anchors, links, sequence)
         steering = self._steering = Steering(wiring, ues, plan, fabric)
         procedures = self.procedures = Procedures(
             clock,

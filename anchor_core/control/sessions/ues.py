@@ -78,11 +78,14 @@ class Ues(Columns):
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
         if not self.row:
             return np.full(len(hashes), -1)
-        places = hashes % len(self._row_cache)
-        rows = self._row_cache[places]
+        cache, places = self._row_cache, hashes % len(self._row_cache)
+        rows = cache[places]
         missed = (self.name_hash[rows] != hashes).nonzero()[0]
-        rows[missed] = [self._row_by_hash.get(one, -1) for one in hashes[missed].tolist()]
-        self._row_cache[places[missed]] = np.maximum(rows[missed], 0)
+        rows[missed] = cache[places[missed] ^ 1]  # Where a row goes when another takes its place.
+        if len(missed := missed[self.name_hash[rows[missed]] != hashes[missed]]):
+            rows[missed] = [self._row_by_hash.get(one, -1) for one in hashes[missed].tolist()]
+            places = places[missed]
+            cache[places ^ 1], cache[places] = cache[places], np.maximum(rows[missed], 0)
         return rows
 
     def seids(self, rows: np.ndarray) -> list[int]:
