@@ -126,6 +126,7 @@ class _Protocol(eventlet.wsgi.HttpProtocol):
     error_content_type = "application/problem+json"
     error_message_format = '{"type": "about:blank", "title": "Bad HTTP", "status": %(code)d, "detail": "not HTTP/1.1"}'
     rfile: Any
+    _reader: Any
 
     def setup(self) -> None:
         super().setup()
