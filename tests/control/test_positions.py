@@ -1,12 +1,14 @@
 """Positions, the rules at the cells that they predict, and what of those is stored."""
 
 import random
+from collections import Counter
 
 import numpy as np
 import pytest
 
 from anchor_core.control.messages import RestSession
 from anchor_core.network import pipeline
+from anchor_core.network.wiring import CORE
 from tests.control.bench import B, Bench, C, D
 
 
@@ -72,3 +74,23 @@ def test_names_find_their_rows_and_stay_in_order_while_ues_come_and_go(monkeypat
         ]
         controller.provision(arriving, [names[n] for n in numbers[150:]])
     assert 256 < len(ues) < 900
+
+
+def test_each_anchors_count_of_ues_follows_arrivals_moves_departures_and_restarts():
+    rng, bench = random.Random(0), Bench(plan={"anchors": 2})
+    present, seen = [], set()
+    for step in range(40):
+        present.append(bench.fleet.arrive(rng.choice([B, C, D]), True, step + 1))
+        bench.run(rng.uniform(0.5, 1))
+        bench.pin(rng.choice(present).name, rng.choice([CORE, B, D, None]))
+        if step % 3 == 2:
+            bench.fleet.leave(present.pop(rng.randrange(len(present))))
+        if step % 10 == 9:
+            bench.world.crash(0.1)
+        bench.run(0.3)
+        queries = bench.world.controller.queries
+        wanted = Counter(one["anchor"] for one in queries.assignments(None, None, None, 100)["assignments"])
+        shown = queries.anchors()
+        assert {one["site"]: one["ues"] for one in (shown["core"], *shown["anchors"]) if one["ues"]} == wanted
+        seen.update(wanted)
+    assert seen >= {"core", "b", "d"}

@@ -5,11 +5,14 @@ import random
 import numpy as np
 import pytest
 
+from anchor_core.control.messages import RestSession
 from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
-from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp import values
+from anchor_core.pfcp.numbers import Cause, Msg
+from anchor_core.pfcp.wire import Message, pack
 from mininet_topos.upf.habits import UPF_HABITS
 from tests.control.bench import B, Bench, C, D
 
@@ -95,6 +98,39 @@ def test_a_move_that_overtakes_it_gets_the_new_tunnel_and_leaves_nothing_to_repe
     bench.run(3)
     assert len(handovers(bench, CORE)) == sent
     bench.judge.check_tidy()
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("refuser", [CORE, C])
+def test_a_copy_that_refuses_it_is_made_afresh_and_the_other_still_gets_it(refuser, restarts):
+    bench, vehicle = resting()
+    releases = [bench.hold_back(site, Msg.MODIFICATION) for site in (CORE, C)]
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.05)
+    (request,), (session,) = handovers(bench, refuser), bench.sessions
+    refusal = Message(request.type + 1, request.sequence, session.seid, pack([values.cause(Cause.RULE_FAILURE)]))
+    bench.world.to_controller(refusal.encode(), bench.world.wiring.sites[refuser].pfcp)
+    bench.run(0.05)
+    if restarts:
+        bench.world.crash(0.2)
+    releases[0]()
+    bench.run(8)
+    assert tunnel_at(bench, CORE, vehicle) == tunnel_at(bench, C, vehicle) == vehicle.tunnels[0]
+    assert len(bench.sent_to(refuser, Msg.DELETION)) >= 1 and bench.status()["settled"]
+
+
+def test_a_second_handover_waits_its_turn_at_a_copy_that_has_not_answered_the_first():
+    bench, vehicle = resting()
+    release = bench.hold_back(CORE, Msg.MODIFICATION)
+    for cell in (D, B):  # The fleet's own client would wait for the first.
+        tunnel = bench.fleet._new_tunnel(vehicle, cell)
+        given = RestSession(vehicle.name, vehicle.address, vehicle.teid, tunnel[0], cell)
+        bench.tell(lambda controller, given=given: controller.provision([given]))
+        bench.run(0.1)
+    assert len({request.sequence for request in handovers(bench, CORE)}) == 1
+    release()
+    bench.run(3)
+    assert tunnel_at(bench, CORE, vehicle) == tunnel_at(bench, C, vehicle) == tunnel
 
 
 @pytest.mark.parametrize("seed", range(10))

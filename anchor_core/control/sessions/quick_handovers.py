@@ -14,7 +14,6 @@ from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.session import Session
-from anchor_core.control.sessions.table import SessionTable
 from anchor_core.pfcp import templates
 
 _MOST_UNDER_WAY = 1000  # Each commit lists them all.
@@ -25,14 +24,13 @@ class QuickHandovers:
         self,
         options: ControlOptions,
         *,
-        table: SessionTable,
         goals: Goals,
         requests: QuickRequests,
         procedures: Procedures,
         reconciler: Reconciler,
     ) -> None:
         self._most = 0 if options.guard_every_handover else _MOST_UNDER_WAY
-        self._by_seid, self._goals, self._requests = table.by_seid, goals, requests
+        self._goals, self._requests = goals, requests
         self._procedures, self._reconciler = procedures, reconciler
         self._begun: list[Session] = []
 
@@ -57,9 +55,6 @@ class QuickHandovers:
         self._requests.send(session, templates.handover_for_copies(tunnel), sequences)
 
     def take_begun(self, changed: Collection[int]) -> list[Session]:
-        """Those that have done nothing else since the last commit. Sessions that have `changed` go on the long way."""
-        for seid in self._requests.under_way.keys() & changed:
-            self._requests.hand_back(self._by_seid[seid])
-            self._reconciler.expect_work((seid,))
+        """Those that have done nothing else since the last commit. Those that have `changed` are stored whole."""
         begun, self._begun = self._begun, []
         return [session for session in begun if session.seid not in changed]

@@ -1,7 +1,7 @@
 """The two requests of each quick handover. Its copies do not list them, so that a plain yes touches no session.
 
-Whoever is about to look at a copy's requests must first `hand_back` these. From then on they are like those of a
-modification that was accepted before its copies had confirmed it.
+Before the session has a turn, or hears any other answer, they are handed back to its copies. From then on they are like
+those of a modification that was accepted before its copies had confirmed it.
 """
 
 from __future__ import annotations

@@ -127,7 +127,6 @@ class Sessions:
         )
         quick = self.quick_handovers = QuickHandovers(
             options,
-            table=table,
             goals=goals,
             requests=quick_requests,
             procedures=procedures,

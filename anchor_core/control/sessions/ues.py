@@ -15,7 +15,7 @@ from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
-_PLACES_PER_ROW = 8
+_PLACES_PER_ROW = 4
 _MOST_INSERTED = 1000
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
@@ -43,7 +43,7 @@ class Ues(Columns):
         self._plan = plan
         self.row: dict[str, int] = {}  # By name.
         self._row_by_hash: dict[int, int] = {}
-        self._row_cache = np.zeros(1, np.int32)  # Of that. `name_hash` confirms it.
+        self._row_cache = np.zeros((2, 1), np.int32)  # Of that, with two rows to a place. `name_hash` confirms it.
         self._sorted: list[str] = []
         self._unsorted: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
@@ -78,14 +78,14 @@ class Ues(Columns):
         """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
         if not self.row:
             return np.full(len(hashes), -1)
-        cache, places = self._row_cache, hashes % len(self._row_cache)
-        rows = cache[places]
+        (newer, older), places = self._row_cache, hashes % self._row_cache.shape[1]
+        rows = newer[places]
         missed = (self.name_hash[rows] != hashes).nonzero()[0]
-        rows[missed] = cache[places[missed] ^ 1]  # Where a row goes when another takes its place.
+        rows[missed] = older[places[missed]]
         if len(missed := missed[self.name_hash[rows[missed]] != hashes[missed]]):
             rows[missed] = [self._row_by_hash.get(one, -1) for one in hashes[missed].tolist()]
             places = places[missed]
-            cache[places ^ 1], cache[places] = cache[places], np.maximum(rows[missed], 0)
+            older[places], newer[places] = newer[places], np.maximum(rows[missed], 0)
         return rows
 
     def seids(self, rows: np.ndarray) -> list[int]:
@@ -175,5 +175,5 @@ class Ues(Columns):
         self.sessions += [()] * more
         self.moves += [()] * more
         self._last_move = np.pad(self._last_move, ((0, more), (0, 0)), constant_values=np.nan)
-        self._row_cache = np.zeros(_PLACES_PER_ROW * (size + more), np.int32)
+        self._row_cache = np.zeros((2, _PLACES_PER_ROW * (size + more)), np.int32)
         self._free = list(range(size + more - 1, size - 1, -1))
