@@ -18,13 +18,15 @@ from ryu_apps.listeners import listen
 LOG = logging.getLogger(__name__)
 _PER_TURN = 200
 _UDP_SEGMENT = 103  # Linux 4.18.
-RUNS_FROM_RATE = (
-    2000  # Requests a second. Below that it would save little, and a capture here shows a run as one packet.
-)
+# Requests a second. Below that, runs would save little, and a capture on this host shows a run as one packet.
+RUNS_FROM_RATE = 2000
 
 
 class PfcpSocket:
-    """With `in_runs`, successive datagrams of one size for one peer take one system call, and arrive apart."""
+    """With `in_runs`, successive datagrams of one size for one peer take one system call, and arrive apart.
+
+    A leader that may have a successor must not use that: after a freeze, a whole stale run could leave.
+    """
 
     def __init__(self, host: str, port: int, in_runs: bool = False) -> None:
         self._in_runs = in_runs

@@ -1,4 +1,4 @@
-"""A short cut for the head of an ordinary request. The standard library reads it as an e-mail, at thrice the cost.
+"""A short cut for the head of an ordinary request. The standard library reads it as an e-mail, which is slow.
 
 It takes only what has one reading. Anything else is left to the library, which alone says what is accepted.
 """
