@@ -25,6 +25,7 @@ class AnchorApp(App):
 
     def __init__(self, *args: Any, config: Config | None = None, wsgi: Any = None, **contexts: Any) -> None:
         super().__init__(*args, **contexts)
+        patches.let_threads_log()
         try:
             config = config or read_config(CONF.config_file or [])
             logs.use_format(config.app.log_format)

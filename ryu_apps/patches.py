@@ -71,6 +71,19 @@ def switch_threads_often() -> None:
     sys.setswitchinterval(100e-6)
 
 
+def let_threads_log() -> None:
+    """Eventlet's locks hang whoever waits for one that a real thread holds, and even a silent log call may take one.
+
+    The planner's thread runs plug-ins, and the election's runs urllib3.
+    """
+    import eventlet.patcher
+
+    real_lock = eventlet.patcher.original("threading").RLock
+    logging._lock = real_lock()  # type: ignore[attr-defined]
+    for handler in logging.getLogger().handlers:
+        handler.lock = real_lock()
+
+
 def on_hangup(action: Callable[[], object]) -> None:
     signal.signal(signal.SIGHUP, lambda *_: action())
 
