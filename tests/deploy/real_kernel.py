@@ -25,6 +25,8 @@ mount -t tmpfs x /tmp
 ip netns add far
 {cables}
 ip link add wan type veth peer name wan netns far
+# Open vSwitch 3.1.0 counts no CPUs in a machine's first 10 s. Started then, it has no handlers and loses every upcall.
+while [ "$(cut -d. -f1 /proc/uptime)" -lt 11 ]; do sleep 0.5; done
 ip netns exec far sh /run/far.sh &
 sh /run/near.sh
 wait $!
