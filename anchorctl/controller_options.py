@@ -20,7 +20,7 @@ _LISTENERS = {
 _FILES = {
     "topology": ("FILE", "a station list, OpenCelliD export, GeoJSON, GraphML, GML, node-link JSON or edge list"),
     "inventory": ("FILE", "the equipment (default: the lab's numbering)"),
-    "state_dir": ("DIR", "where to keep sessions and anchors across a restart"),
+    "state_dir": ("DIR", "where sessions are kept across a restart, or `none` (default: under ~/.local/state)"),
     "etcd": ("URLS", "keep them on etcd instead, and stand in for other controllers there: URL,URL,…"),
     "etcd_prefix": ("PREFIX", "of our keys on etcd (/ryu-anchor)"),
     "core": ("ID", "the core anchor's station (default: the most central)"),

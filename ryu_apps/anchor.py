@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import os
 import sys
 from typing import Any, ClassVar
 
@@ -16,6 +18,7 @@ from ryu_apps.rest import hosting
 from ryu_apps.service import Service
 from ryu_apps.standby import ElectedService
 
+LOG = logging.getLogger(__name__)
 _MAIN = handler.MAIN_DISPATCHER
 
 
@@ -31,6 +34,11 @@ class AnchorApp(App):
             logs.use_format(config.app.log_format)
             if UNDER_RYU_MANAGER:
                 accepting.mend_ryus_tls(config)
+            if config.app.state_dir:
+                LOG.info("the state is kept in %s", config.app.state_dir)
+                _make_state_dir(config.app.state_dir)
+            elif config.app.topology and not config.app.etcd:
+                LOG.warning("state_dir is none, so a restart ends every session")
             self.service = (ElectedService if config.app.etcd else Service)(config)
             self.api = hosting.share(self.service, wsgi) if wsgi else hosting.own(self.service)
         except (InputError, OSError) as error:
@@ -66,3 +74,12 @@ class AnchorApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_in(self, event: Any) -> None:
         self.service.switches.packet_in(event.msg)
+
+
+def _make_state_dir(folder: str) -> None:
+    try:
+        os.makedirs(folder, mode=0o700, exist_ok=True)  # The state names subscribers.
+    except OSError as error:
+        raise InputError(
+            f"cannot keep the state in {folder} ({error.strerror}): set state_dir to a folder that can be written"
+        ) from None

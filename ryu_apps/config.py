@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import hashlib
 import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
+from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -26,6 +28,7 @@ from ryu_apps.ini import read_ini
 from ryu_apps.notify_hosts import host_or_network
 
 VERSION = 1
+NO_STATE = "none"
 T = TypeVar("T")
 
 
@@ -123,8 +126,12 @@ _TRUTHS = {**dict.fromkeys(("true", "yes", "on", "1"), True), **dict.fromkeys(("
 def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) -> Config:
     """Later files win over earlier ones, and `flags` over all. A relative path in a file starts at that file."""
     given: dict[str, tuple[Any, str]] = {}
+    network_file = ""  # The file that says which network this is.
     for path in files:
-        given.update(_read_file(path))
+        options = _read_file(path)
+        given.update(options)
+        network_file = path if "topology" in options else network_file
+    network_file = (flags or {}).get("topology", network_file)
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
     if "etcd" in given and "state_dir" in given:  # A flag wins, as always. Two of a kind are a mistake.
         by_flag = given.keys() & (flags or {}).keys() & {"etcd", "state_dir"}
@@ -138,6 +145,10 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
         except InputError as error:
             raise InputError(f"{given[key][1]}: {error}") from None
     app, control = _build(AppOptions, given), _build(ControlOptions, given)
+    if app.state_dir.lower() == NO_STATE:
+        app = dataclasses.replace(app, state_dir="")
+    elif network_file and not (app.state_dir or app.etcd):
+        app = dataclasses.replace(app, state_dir=_default_state_dir(Path(network_file)))
     if "pfcp_address" not in given:
         control = dataclasses.replace(control, pfcp_address=app.pfcp_host)
     if ip_address(control.pfcp_address).is_unspecified:
@@ -184,6 +195,16 @@ def equipped_network(topology: Topology, inventory_path: str | None) -> tuple[To
     return topology.restricted(sites=equipped, cells=[gnb.name for gnb in inventory.gnbs]), inventory
 
 
+def _default_state_dir(network_file: Path) -> str:
+    """Each network gets a folder of its own, whatever the ports, and wherever the controller is started from."""
+    base = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(base):  # The XDG specification says to ignore a relative path.
+        base = os.path.expanduser("~/.local/state")
+    # The file itself is not resolved: in a Kubernetes ConfigMap it is a link whose target changes with every edit.
+    path = network_file.parent.resolve() / network_file.name
+    return os.path.join(base, "ryu-anchor", f"{path.stem[:40]}-{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+
+
 def _names(kind: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)}
 
@@ -202,7 +223,8 @@ def _read_file(path: str) -> dict[str, tuple[Any, str]]:
         elif key in {"anchor": ours, "default": ryus}.get(section, ()):
             if text:
                 whole = os.path.join(os.path.dirname(os.path.abspath(path)), os.path.expanduser(text))
-                given[key] = whole if key in _PATHS else text, place
+                is_path = key in _PATHS and (key, text.lower()) != ("state_dir", NO_STATE)
+                given[key] = whole if is_path else text, place
         elif mistake := _mistake(key, section, ours, ryus):
             raise InputError(f"{place}: {mistake}")
     return given

@@ -46,8 +46,6 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     eventlet.spawn_n(huge_pages.use_when_large)
     where = {"url": app.api.url, "openflow_port": listener.getsockname()[1], "pfcp_port": app.service.pfcp_port}
     LOG.info("REST at %(url)s, OpenFlow on port %(openflow_port)d, PFCP on port %(pfcp_port)d", where)
-    if not (config.app.state_dir or config.app.etcd):
-        LOG.info("there is no state_dir, so a restart forgets every session")
     return app.service, where
 
 

@@ -115,7 +115,7 @@ def _doubts(config: Config, inventory: Inventory) -> Iterator[str]:
     if app.etcd and not app.n4_interface:
         yield "without n4_interface, something else must bring the N4 address to whichever controller leads"
     if not (app.state_dir or app.etcd):
-        yield "there is no state_dir, so a restart of the controller ends every session"
+        yield "state_dir is none, so a restart of the controller ends every session"
     if not app.inventory:
         yield "there is no inventory, so the lab's numbering applies"
     if not inventory.gateway or not inventory.ue_pools:

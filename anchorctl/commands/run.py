@@ -7,7 +7,7 @@ from anchorctl.controller_options import add_config_options, add_listener_option
 from anchorctl.output import show
 from ryu_apps import launcher, patches
 
-EXAMPLE = "anchorctl run --topology koln_bs.txt --anchors 10 --state-dir state"
+EXAMPLE = "anchorctl run --topology koln_bs.txt --anchors 10"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
