@@ -62,6 +62,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, tmp_path, text, encodi
     assert config.app == AppOptions(
         topology=str(tmp_path / "städte" / "net.json"),
         topology_units="metres",
+        state_dir=config.app.state_dir,
         sites=("a", "b"),
         start_command="sh -c 'up {site} ; echo 100% # done'",
     )
