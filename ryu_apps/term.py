@@ -27,7 +27,6 @@ from anchor_core.pfcp.numbers import Msg
 from ryu_apps.committing import Committer
 from ryu_apps.config import Config
 from ryu_apps.events import EventLog
-from ryu_apps.gathering import Gathering
 from ryu_apps.notifier import Notifier
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
@@ -66,7 +65,7 @@ class Term:
         self._notifier = Notifier(config.app.notify_hosts, self.for_event)
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
-        self._progress, self._gathering = eventlet.event.Event(), Gathering()
+        self._progress = eventlet.event.Event()
         self._threads: list[Any] = []
         self._number, self._has_complained, self._is_over = 0, False, False
         self.controller = build(self._answer_heartbeats_while_loading)
@@ -149,11 +148,8 @@ class Term:
                 chores_at = now + _CHORE_SECONDS
                 self._switches.drop_silent()
             controller = self.now()
-            due, may_linger = min(controller.next_due(), chores_at), controller.may_linger()
-            if self._gathering.flushed(now, may_wait=may_linger and due > now):
-                self._gathering.wait()
-            else:
-                sessions = _give_way() * (2 if may_linger or controller.queries.is_behind() else 1)
+            due = min(controller.next_due(), chores_at)
+            sessions = _give_way() * (2 if controller.queries.is_behind() else 1)
             with contextlib.suppress(eventlet.queue.Empty):
                 self._flush_wanted.get(timeout=max(due - time.monotonic(), 0))
 
@@ -181,7 +177,6 @@ class Term:
     def _receive_for_ever(self) -> None:
         while True:
             self.pfcp.wait()
-            self._gathering.wait(early=0.001)
             self._receive(self.pfcp.arrived())
 
     def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:

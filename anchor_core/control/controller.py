@@ -241,8 +241,6 @@ class Controller:
             for message in decode(datagram):
                 self._endpoint.receive(message, peer)
                 self._deliver()
-        elif self._sessions.quick_requests.confirm(accepted[1]):
-            self._anchors.note_response(accepted[0])
         else:
             self._mailbox.append(messages.CopyAnswered(*accepted, ONLY_ACCEPTED))
             self._deliver()
@@ -359,9 +357,8 @@ class Controller:
         else:
             self._fabric.flush(self._slots.calm_at(), self._slots.gather_seconds(), self._slots.planner.settings.react)
         changed = self._sessions.queue.take_changed()
-        handed_over = self._sessions.quick_handovers.take_begun(changed)
         if self._durable:
-            self._records.store(changed, handed_over)
+            self._records.store(changed)
         return self._outbox.commit()
 
     def stored(self, number: int) -> Effects:
@@ -375,13 +372,6 @@ class Controller:
         return min(
             links_due, *(owner.next_due() for owner in (*owners, self._health, self._applications, *self._watches))
         )
-
-    def may_linger(self) -> bool:
-        """Whether events may wait some milliseconds for their flush.
-
-        Some of an SMF's timers are no longer than that, and a UPF gets only a window of requests with each flush.
-        """
-        return not self._smfs.names() and not self._links.has_backlog(self._anchors.ready)
 
     # Messages between owners.
 

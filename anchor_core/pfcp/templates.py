@@ -8,7 +8,6 @@ from functools import cache
 from itertools import groupby
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.handover import OUTER_HEADER, Handover, as_handover
 from anchor_core.pfcp.intake import pdn_type
 from anchor_core.pfcp.numbers import INTERFACE_TYPES, SEND_END_MARKER, Action, Ie, Interface
 from anchor_core.pfcp.wire import Ies, pack
@@ -49,18 +48,6 @@ def plain_handover(tunnel: bytes) -> bytes:
     return _handover_pattern() % tunnel
 
 
-def handover_for_copies(tunnel: bytes) -> tuple[bytes, bytes]:
-    """What `intake.py` makes of a `plain_handover`: for a standby copy, and with the end marker for the serving one."""
-    quiet, marked = _patterns_for_copies()
-    return quiet % tunnel, marked % tunnel
-
-
-def with_far_end(rules: bytes, old: bytes, new: bytes) -> bytes:
-    """The rules of a `plain_session` whose downlink moves from one tunnel to another. Its FAR is their last."""
-    before, _, after = rules.rpartition(OUTER_HEADER + old)
-    return b"".join((before, OUTER_HEADER, new, after))
-
-
 @cache
 def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
     def build(ue: bytes, teid: bytes, tunnel: bytes) -> bytes:
@@ -73,17 +60,6 @@ def _session_pattern(address_octets: int, n3: bytes, dnn: str) -> bytes:
 @cache
 def _handover_pattern() -> bytes:
     return _pattern(lambda tunnel: pack(handover(values.number(tunnel[:4]), tunnel[4:])), 8)
-
-
-@cache
-def _patterns_for_copies() -> tuple[bytes, bytes]:
-    def taken_in(tunnel: bytes) -> Handover:
-        rules = plain_session(bytes(4), 1, bytes(4), pack_tunnel(1, b"from"), "any")
-        result = as_handover(rules, 1, b"from", plain_handover(tunnel))
-        assert result
-        return result
-
-    return _pattern(lambda to: taken_in(to).quiet_changes, 8), _pattern(lambda to: taken_in(to).changes, 8)
 
 
 def _pattern(build: Callable[..., bytes], *sizes: int) -> bytes:

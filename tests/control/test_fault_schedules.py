@@ -6,14 +6,11 @@ from collections import Counter
 
 import pytest
 
-from anchor_core.control.commit import Outbox
 from anchor_core.control.n4 import smfs
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.cut_off import CutOffWatch
-from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import Session
@@ -70,25 +67,6 @@ def test_seeds_repeat_in_another_process():
         return subprocess.check_output(command, env={**os.environ, "PYTHONHASHSEED": hash_seed})
 
     assert totals("1") == totals("2")
-
-
-def test_the_short_cut_for_a_session_that_stays_changes_no_command(monkeypatch):
-    def commands():
-        with monkeypatch.context() as patch:
-            taken = []
-            release = Outbox.acknowledge
-            patch.setattr(Outbox, "acknowledge", lambda *given: taken.append(release(*given)) or taken[-1])
-            for seed in range(12):
-                schedule.run_schedule(seed)
-        return taken
-
-    verdicts, stays = Counter(), Goals.stays
-    monkeypatch.setattr(QuickHandovers, "begin", lambda *_: False)
-    monkeypatch.setattr(Goals, "stays", lambda *given: verdicts.update([stays(*given)]) or stays(*given))
-    with_it = commands()
-    assert verdicts[True] > 50
-    monkeypatch.setattr(Goals, "stays", lambda *_: False)
-    assert commands() == with_it
 
 
 def steer_before_copying(monkeypatch):

@@ -130,6 +130,14 @@ def test_layout_1_opens(etcd):
     assert len(store.unpacked(read(etcd).records)["session"]) > 0
 
 
+def test_format_2_on_etcd_holds_the_same_records_as_in_sqlite(etcd, tmp_path):
+    """`test_formats.py` describes these fixtures, and finishes what they have in flight."""
+    pairs = json.loads(Path(__file__).with_name("etcd-format-2-in-flight.json").read_text())
+    etcd.transact([put(etcd.key(key), bytes.fromhex(value)) for key, value in pairs.items()])
+    shutil.copy(Path(__file__).with_name("format-2-in-flight.sqlite"), tmp_path / store.FILE_NAME)
+    assert store.unpacked(read(etcd).records) == Store(tmp_path).load() != {}
+
+
 def test_history_is_compacted_by_volume(etcd):
     old, history = etcd.transact([put(etcd.key("a"), b"1")]).revision, History(etcd)
     mark = etcd.transact([put(etcd.key("a"), b"2")]).revision

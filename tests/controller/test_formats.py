@@ -8,6 +8,14 @@
     10.64.0.4  was given over REST, and hands over to b and then to d
     10.64.0.5  has a usage report of 600 octets that the SMF has not answered
     10.64.0.8  is being established
+
+`format-2-in-flight.sqlite` and `etcd-format-2-in-flight.json` hold one state, which commit d4b559d wrote. All its UEs
+are anchored at c:
+
+    10.64.0.1  was given over REST, and has handed over to d
+    10.64.0.2  was given over REST, and hands over to b, which neither UPF has confirmed
+    10.64.0.3  has used 600 octets of its quota
+    10.64.0.4  hands over to d, as its SMF asked
 """
 
 import shutil
@@ -21,6 +29,7 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.control.records.version_1 import read_settings
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
+from anchor_core.pfcp.rules import summarise
 from anchor_core.pfcp.wire import Message, decode, find, find_all, pack, parse
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
@@ -33,11 +42,11 @@ SMF = ("127.0.0.7", 8805)
 class Upgraded:
     """The controller on a copy of the file, with switches and UPFs that accept everything."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, unix_time=1_800_000_008.0):
         self.store, self.now, self.to_smf, self.to_upfs = Store(folder), 0.0, [], []
         self.stored = self.store.load()
         planner = Planner(PlanSettings(anchors=1))
-        self.controller = Controller(*ring(), ControlOptions(), planner, self.stored, self.now, 1_800_000_008.0)
+        self.controller = Controller(*ring(), ControlOptions(), planner, self.stored, self.now, unix_time)
         self._site_at = {site.pfcp: at for at, site in self.controller.wiring.sites.items()}
         self._seids = {
             (site, copy.seid): session.seid
@@ -126,4 +135,29 @@ def test_the_file_keeps_format_1_until_the_first_commit(folder):
     upgraded = Upgraded(folder)
     assert version() == 1
     upgraded.run(0.02)
-    assert version() == 2
+    assert version() == 3
+
+
+@pytest.mark.parametrize("restarted_at_once", [False, True])
+def test_what_format_2_had_in_flight_is_finished(tmp_path, restarted_at_once):
+    shutil.copy(Path(__file__).with_name("format-2-in-flight.sqlite"), tmp_path / "state.sqlite")
+    if restarted_at_once:
+        first = Upgraded(tmp_path, 1_800_000_014.0)
+        first.store.commit(first.controller.flush(0).records)
+        first.store.close()
+    upgraded = Upgraded(tmp_path, 1_800_000_014.0)
+    upgraded.run(2.8)
+    queries, sessions = upgraded.controller.queries, upgraded.controller._sessions.table.by_seid.values()
+    shown = [queries.assignment(name) for name in sorted(queries.ue_names())]
+    assert [(ue["cell"], ue["anchor"], ue["state"]) for ue in shown] == [(cell, "c", "active") for cell in "dbcd"]
+    assert [summarise(parse(session.rules)).gnb_teid for session in sessions] == [5, 6, 3, 7]
+    assert [session.usage.meters[1].towards_quota[0] for session in sessions if session.smf] == [600, 0]
+    # These are the requests that d4b559d had sent for 10.64.0.2, so a UPF that got them takes ours for repeats.
+    far = "006c000400000002002c00020200000b00{}00a000010b0054000a0100000000060ac80101{}002a000100"
+    assert {(name, m.sequence, m.body.hex()) for name, m in upgraded.to_upfs} >= {
+        ("core", 6264449, "000a002a" + far.format("18", "")),
+        ("c", 6264450, "000a002f" + far.format("1d", "0031000102")),
+    }
+    assert [(m.seid, values.read_cause(m.ies())) for m in upgraded.to_smf if m.type == 53] == [(4, 1)]
+    stored = upgraded.store.load()
+    assert "handover" not in stored and "handovers" not in stored["meta"]

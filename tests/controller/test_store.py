@@ -42,7 +42,7 @@ def overwrite(old, new):
 
 
 def from_the_future(path):
-    sqlite3.connect(path).execute("PRAGMA user_version = 3").connection.close()
+    sqlite3.connect(path).execute("PRAGMA user_version = 4").connection.close()
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def from_the_future(path):
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
         (lambda path: path.write_bytes(b"not a database" * 999), "damaged"),
         (overwrite(b"vehicle-77", b"vehicle-78"), "checksum"),
-        (from_the_future, "format 3"),
+        (from_the_future, "format 4"),
     ],
 )
 def test_a_damaged_or_newer_store_is_named_and_left_as_it_is(tmp_path, damage, message):

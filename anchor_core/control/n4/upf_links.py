@@ -15,7 +15,6 @@ from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, acceptance, pack
 
 _PROBES_KEPT = 256
-_BACKLOG = 256  # Requests to one UPF.
 _WARY_WAIT_SECONDS = 1.0  # Before a repeat, to a UPF that might run it again when it is only slow.
 
 
@@ -62,9 +61,6 @@ class UpfLinks:
 
     def any_outstanding(self, sites: Iterable[int]) -> bool:
         return any(map(self._channels.__getitem__, sites))
-
-    def has_backlog(self, sites: Iterable[int]) -> bool:
-        return any(len(self._channels[site]) > _BACKLOG for site in sites)
 
     def take_response(self, site: int, response: Message) -> None:
         if response.sequence in self._probes[site]:

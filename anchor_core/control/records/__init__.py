@@ -6,7 +6,6 @@ smf           by name: its Node ID, address and recovery stamp
 answer        our recent responses, by request
 cut_off       by SEID: sessions that are named as cut off
 session       by SEID: see `sessions.py`
-handover      by SEID: see `handovers.py`
 subscription  by id: an edge application's, as `influence.py` has it
 notification  by number: one that is still owed
 question      by move: the move, and the subscriptions whose answer it waits for

@@ -17,8 +17,7 @@ from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.records import version_1
-from anchor_core.control.records.handovers import HandoverRecords, amended
+from anchor_core.control.records import version_1, version_2
 from anchor_core.control.records.predictions import PredictionRecord, predicted_cells
 from anchor_core.control.sessions.charging import urrs_of
 from anchor_core.control.sessions.session import (
@@ -40,7 +39,7 @@ from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp.rules import SessionSummary
 from anchor_core.pfcp.usage import Meter
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SESSIONS_AT_ONCE = 500
 _COPY_STATES = {state.value: state for state in CopyState}  # Several times faster than calling the enum.
 _SESSION_STATES = {state.value: state for state in SessionState}
@@ -55,21 +54,17 @@ class SessionRecords:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
         self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
-        self._handovers = HandoverRecords(clock, outbox, wiring, sessions, plan)
 
-    def store(self, seids: Collection[int], handed_over: Sequence[Session]) -> None:
-        """`handed_over` have begun a quick handover, and have not changed otherwise."""
+    def store(self, seids: Collection[int]) -> None:
         by_seid, store = self._sessions.table.by_seid, self._outbox.store
         for seid in seids:
             if (session := by_seid.get(seid)) is None:
                 store("session", str(seid), None)
-                store("handover", str(seid), None)
                 continue
             try:
                 store("session", str(seid), self.record(session))
             except Exception as error:
                 self._sessions.set_aside.note(session, error)
-        self._handovers.store(handed_over, self._switches, with_others=bool(seids))
 
     def store_predictions(self) -> None:
         for seid in self._predictions.store():
@@ -136,18 +131,18 @@ class SessionRecords:
             )
         self._outbox.store("meta", "n3", self._wiring.n3)
         live = {name: site for name, site in self._wiring.site_named.items() if may_hold_copies(site)}
-        foreseen, handovers = predicted_cells(stored.get("meta", {})), stored.get("handover", {})
+        foreseen = predicted_cells(stored.get("meta", {}))
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
             try:
                 record = stored["session"][str(seid)]
-                if record[0] != FORMAT_VERSION:
+                if isinstance(record[0], str):  # Format 1 began with the UE's name, and later ones with their number.
                     record = version_1.upgrade_session(record, self._clock.unix_time)
-                self._restore_session(seid, amended(record, handovers.get(str(seid))), live, foreseen.get(seid, ""))
+                record = version_2.with_handover(seid, record, stored, self._outbox)
+                self._restore_session(seid, record, live, foreseen.get(seid, ""))
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
-        self._handovers.resume(stored.get("meta", {}), self._sessions.table.by_seid)
         self.store_predictions()
 
     def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:

@@ -84,13 +84,6 @@ class Copies:
         else:
             self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes), session.version)
 
-    def note_version(self, copy: Copy, version: int) -> None:
-        """`quick_requests.py` is bringing the copy up to it."""
-        copy.version = version
-
-    def note_sent(self, copy: Copy, request: channel.Request) -> None:
-        copy.requests = (PendingRequest(request.kind, request.sequence, request.body, copy.version),)
-
     def set_core_role(self, session: Session, serving: bool) -> None:
         core = session.copies[CORE]
         core.serving = serving

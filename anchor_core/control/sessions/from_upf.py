@@ -7,7 +7,6 @@ from anchor_core.control.ports import AnchorsPort, ResponsesPort
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
@@ -35,7 +34,6 @@ class FromUpf:
         table: SessionTable,
         queue: WorkQueue,
         copies: Copies,
-        quick: QuickRequests,
         procedures: Procedures,
         relocations: Relocations,
         charging: Charging,
@@ -45,15 +43,12 @@ class FromUpf:
     ) -> None:
         self._table, self._queue, self._copies, self._procedures = table, queue, copies, procedures
         self._relocations, self._charging, self._reports = relocations, charging, reports
-        self._anchors, self._responses, self._quick = anchors, responses, quick
+        self._anchors, self._responses = anchors, responses
 
     # Responses.
 
     def answered(self, message: CopyAnswered) -> None:
         site, ies, session = message.site, message.ies, self._table.by_seid.get(message.request.owner)
-        if session and session.seid in self._quick.under_way:
-            self._quick.hand_back(session)
-            self._queue.add(session.seid)
         copy = session.copies.get(site) if session else None
         if not session or not copy or not copy.requests or copy.requests[0].sequence != message.request.sequence:
             return

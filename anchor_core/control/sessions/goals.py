@@ -52,24 +52,6 @@ class Goals:
         hold = None if target == here else self._hold(session, target)
         return (here if hold else target), False, hold
 
-    def stays(self, session: Session) -> bool:
-        """Whether it is served where it should be, with only a standby besides, and perhaps a copy that it has left.
-
-        The steps of a relocation would then only update its rules and release that copy. A test holds this short cut
-        to that.
-        """
-        here, copies, summary, relocation = session.steered_to, session.copies, session.summary, session.relocation
-        if here != session.anchor or (relocation.state is not DRAINING if relocation else len(copies) != 2):
-            return False
-        own, core = copies.get(here), copies.get(CORE)
-        if session.hold or session.rule_refused or here == CORE or not (own and core and own.sound and core.sound):
-            return False
-        if core.serving or core.carrying or summary.gnb is None or summary.buffering:
-            return False
-        if session.usage and not session.procedures:
-            return False
-        return here == self._plan.target.item(session.row) and here in self._anchors.serving and not self._fabric.down
-
     def waits_for_switches(self, session: Session) -> bool:
         """Whether a relocation that a restart found under way is held only by switches that are still reconnecting."""
         relocation = session.relocation

@@ -13,8 +13,6 @@ import math
 from collections import deque
 from operator import attrgetter
 
-from msgspec.structs import replace
-
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import AnchorsPort, PlanPort, ResponsesPort
@@ -46,7 +44,6 @@ from anchor_core.network.wiring import CORE, Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
 from anchor_core.pfcp.rules import summarise, tunnels_of
-from anchor_core.pfcp.templates import pack_tunnel, with_far_end
 from anchor_core.pfcp.tunnels import Role
 from anchor_core.pfcp.wire import Ies, Refusal, pack, parse
 
@@ -200,15 +197,6 @@ class Procedures:
             self._awaited.append((session, procedure))
             if procedure.kind == Msg.ESTABLISHMENT:
                 self.opening[session.seid] = self._clock.now
-
-    def move_far_end(self, session: Session, gnb_teid: int, gnb: bytes) -> bytes:
-        """All that a handover changes in a session that was given over REST. Returns the new tunnel."""
-        old, tunnel = session.summary, pack_tunnel(gnb_teid, gnb)
-        session.rules = with_far_end(session.rules, pack_tunnel(old.gnb_teid, old.gnb), tunnel)
-        session.summary = replace(old, gnb=gnb, gnb_teid=gnb_teid)
-        session.version += 1
-        session.far_ends += 1
-        return tunnel
 
     def withdraw_queued(self, session: Session) -> None:
         session.procedures = tuple(procedure for procedure in session.procedures if procedure.state is not QUEUED)

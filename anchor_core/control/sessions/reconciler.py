@@ -12,7 +12,6 @@ from anchor_core.control.ports import AnchorsPort, BypassesPort, FabricPort, Seq
 from anchor_core.control.sessions.copies import Copies, can_be_copied
 from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.session import (
     AT_STANDBYS,
@@ -42,7 +41,6 @@ class Reconciler:
         table: SessionTable,
         queue: WorkQueue,
         copies: Copies,
-        quick: QuickRequests,
         steering: Steering,
         procedures: Procedures,
         relocations: Relocations,
@@ -55,7 +53,7 @@ class Reconciler:
         self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
         self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
         self._anchors, self._fabric, self._bypasses, self._sequence = anchors, fabric, bypasses, sequence
-        self._set_aside, self._quick = set_aside, quick
+        self._set_aside = set_aside
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
@@ -67,17 +65,17 @@ class Reconciler:
         # A plan's relocations go first, because their rules must wait for a UPF's response.
         if self._queue.has_new_cells:
             rows = self._queue.take_new_cells(most if self._queue.has_bulk else 4 * most)
-            self._plan_switches |= self.move_rules(rows, _PLAN)
+            self._plan_switches |= self._move_rules(rows)
 
-    def move_rules(self, rows: np.ndarray, owner: int | None = None) -> set[int]:
-        """Of UEs whose cells have changed, with no turn. Returns the switches from which `owner` will hear.
+    def _move_rules(self, rows: np.ndarray) -> set[int]:
+        """Move the rules of UEs whose predicted cells have changed, with no turn. Returns the switches to wait for.
 
         That needs no write: the records name the new cells, and it does no harm that they name an old switch.
         """
         awaited: set[int] = set()
         for session, switches in self._steering.misplaced(rows):
             try:
-                awaited.update(self._steering.move_rules(session, switches, owner))
+                awaited.update(self._steering.move_rules(session, switches, _PLAN))
             except Exception as error:
                 self.set_aside(session, error)
         return awaited
@@ -87,8 +85,6 @@ class Reconciler:
             if self._set_aside.failures and self._set_aside.must_wait(session):
                 continue
             try:
-                if session.seid in self._quick.under_way:
-                    self._quick.hand_back(session)
                 before = self._progress_if_waiting(session, STEERING)
                 self._turn(session)
                 # Skip the write: nothing was sent, so a crash loses nothing, and the wait will end in a write.
@@ -108,11 +104,6 @@ class Reconciler:
 
     def expect_work(self, seids: Iterable[int]) -> None:
         self.unsettled.update(seids)
-
-    def is_at_rest(self, session: Session) -> bool:
-        """Whether its last turn has left nothing outstanding, and it has not changed since."""
-        seid = session.seid
-        return not (seid in self.unsettled or seid in self._queue.changed or seid in self._set_aside.failures)
 
     def has_plan_work(self) -> bool:
         return bool(self.plan_work or self._plan_switches or self._queue.has_new_cells)

@@ -67,11 +67,6 @@ class Relocations:
         self.outcomes: Counter[str] = Counter()
 
     def step(self, session: Session) -> None:
-        if self._goals.stays(session):
-            self._steering.update(session)
-            if session.relocation:
-                self._release(session, session.steered_to)
-            return
         goal, forced, session.hold = self._goals.goal(session)
         waits = self._goals.waits_for_switches(session)
         if waits and session.relocation:

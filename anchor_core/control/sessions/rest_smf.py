@@ -12,7 +12,6 @@ from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import PlanPort
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_handovers import QuickHandovers
 from anchor_core.control.sessions.session import CLOSING, Procedure, Session
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
@@ -37,10 +36,9 @@ class RestSmf:
         queue: WorkQueue,
         ues: Ues,
         procedures: Procedures,
-        quick: QuickHandovers,
         plan: PlanPort,
     ) -> None:
-        self._clock, self._options, self._wiring, self._quick = clock, options, wiring, quick
+        self._clock, self._options, self._wiring = clock, options, wiring
         self._table, self._queue, self._ues, self._procedures, self._plan = table, queue, ues, procedures, plan
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
@@ -115,8 +113,6 @@ class RestSmf:
         self._ues.hand_over(session.row, item.cell, self._clock.now)
         gnb = self._wiring.gnb_address[item.cell]
         moves = gnb != session.summary.gnb or item.gnb_teid != session.summary.gnb_teid
-        if moves and len(self._ues.sessions[session.row]) == 1 and self._quick.begin(session, item.gnb_teid, gnb):
-            return
         self._procedures.withdraw_queued(session)
         if moves:
             self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, templates.plain_handover(self._tunnel(item))))

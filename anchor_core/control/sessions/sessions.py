@@ -25,8 +25,6 @@ from anchor_core.control.sessions.handover_guard import HandoverGuard
 from anchor_core.control.sessions.inventory_changes import InventoryChanges
 from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.quick_handovers import QuickHandovers
-from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.relocation import Relocations
@@ -75,7 +73,6 @@ class Sessions:
         reports = self.reports = Reports(smfs, sequence)
         charging = Charging(clock, wiring.anchor_name, reports, anchors)
         copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
-        quick_requests = self.quick_requests = QuickRequests(copies, anchors, links, sequence)
         steering = self._steering = Steering(wiring, ues, plan, fabric)
         procedures = self.procedures = Procedures(
             clock,
@@ -115,7 +112,6 @@ class Sessions:
             table=table,
             queue=queue,
             copies=copies,
-            quick=quick_requests,
             steering=steering,
             procedures=procedures,
             relocations=relocations,
@@ -124,13 +120,6 @@ class Sessions:
             fabric=fabric,
             bypasses=bypasses,
             sequence=sequence,
-        )
-        quick = self.quick_handovers = QuickHandovers(
-            options,
-            goals=goals,
-            requests=quick_requests,
-            procedures=procedures,
-            reconciler=self.reconciler,
         )
         self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
         self.watch = CutOffWatch(
@@ -162,7 +151,6 @@ class Sessions:
             table=table,
             queue=queue,
             copies=copies,
-            quick=quick_requests,
             procedures=procedures,
             relocations=relocations,
             charging=charging,
@@ -171,7 +159,7 @@ class Sessions:
             responses=responses,
         )
         self._rest_smf = RestSmf(
-            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, quick=quick, plan=plan
+            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, plan=plan
         )
         self._inventory_changes = InventoryChanges(clock, wiring, ues, self._rest_smf, self.watch)
         self.relocating = self.reconciler.relocating
@@ -231,9 +219,6 @@ class Sessions:
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
         seids = self._rest_smf.provision(given, leaving)
-        quick = (self.table.by_seid[seid] for seid in seids if seid in self.quick_requests.under_way)
-        if rows := [session.row for session in quick if session.row >= 0]:
-            self.reconciler.move_rules(np.array(rows))
         react()
         changed = [*filter(self.queue.changed.__contains__, seids)]
         self.reconciler.expect_work(changed)
@@ -245,7 +230,6 @@ class Sessions:
         copy = session.copies.get(session.anchor)
         held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
         done = held and session.state is not CLOSING and not session.procedures
-        done = done and not self.quick_requests.is_awaited(session)
         return done and not (
             self.procedures.awaits_first_anchor(session) or self.procedures.any_awaited(session.copies)
         )
@@ -314,4 +298,4 @@ class Sessions:
         return self.queue.busy
 
     def are_settled(self) -> bool:
-        return not (self.reconciler.unsettled or self.quick_requests.under_way or self.queue.busy)
+        return not (self.reconciler.unsettled or self.queue.busy)

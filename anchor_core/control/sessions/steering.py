@@ -100,7 +100,7 @@ class Steering:
                     if due != wanted.switches:
                         yield session, due
 
-    def move_rules(self, session: Session, switches: frozenset[int], owner: int | None = None) -> Iterable[int]:
+    def move_rules(self, session: Session, switches: frozenset[int], owner: int) -> Iterable[int]:
         """Change only which switches have its uplink rules. Returns those from which `owner` will hear.
 
         The session waits for none of this. A missing rule costs a detour, and one too many is harmless until the

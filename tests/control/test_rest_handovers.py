@@ -1,4 +1,4 @@
-"""The short way for a REST session's handover, and rules that follow cells with nobody waiting for them."""
+"""A REST session's handover, and rules that follow cells with nobody waiting for them."""
 
 import random
 
@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 
 from anchor_core.control.messages import RestSession
-from anchor_core.control.sessions.quick_handovers import QuickHandovers
-from anchor_core.control.sessions.quick_requests import QuickRequests
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Message, pack
-from mininet_topos.upf.habits import UPF_HABITS
 from tests.control.bench import B, Bench, C, D
 
 
@@ -34,29 +31,10 @@ def tunnel_at(bench, site, vehicle):
     return bench.copy(site, vehicle.teid).downlink_tunnel()
 
 
-@pytest.mark.parametrize("habits", UPF_HABITS)
-def test_each_kind_of_upf_gets_the_bytes_that_the_long_way_sends(habits, monkeypatch):
-    def sent():
-        bench, vehicle = resting(habits=habits)
-        for cell in (D, B, C):
-            bench.fleet.hand_over(vehicle, cell)
-            bench.run(1.5)
-        bench.judge.check_tidy()
-        return bool(bench.world.stored.get("handover")), [[m.body for m in handovers(bench, at)] for at in (CORE, C)]
-
-    was_quick, quick = sent()
-    monkeypatch.setattr(QuickHandovers, "begin", lambda *_: False)
-    assert was_quick and [len(bodies) for bodies in quick] == [3, 3]
-    assert sent() == (False, quick)
-
-
-def test_it_stores_little_and_a_restart_afterwards_repeats_nothing():
+def test_a_restart_afterwards_repeats_nothing():
     bench, vehicle = resting()
-    record = dict(bench.world.stored["session"])
     bench.fleet.hand_over(vehicle, D)
     bench.run(1.3)
-    assert bench.world.stored["session"] == record
-    assert len(*bench.world.stored["handover"].values()) < len(*record.values()) / 5
     bench.world.crash(0.2)
     bench.run(3)
     assert (bench.shown(vehicle.name)["cell"], len(handovers(bench, CORE)), len(handovers(bench, C))) == ("d", 1, 1)
@@ -65,7 +43,7 @@ def test_it_stores_little_and_a_restart_afterwards_repeats_nothing():
     assert tunnel_at(bench, B, vehicle) == vehicle.tunnels[0]
     bench.fleet.leave(vehicle)
     bench.run(2)
-    assert bench.world.stored["handover"] == bench.world.stored["session"] == {}
+    assert bench.world.stored["session"] == {}
 
 
 @pytest.mark.parametrize("silent", [CORE, C])
@@ -147,13 +125,6 @@ def test_handovers_lose_nothing_wherever_the_controller_dies(seed):
     assert bench.world.crashed and not vehicle.busy
     assert tunnel_at(bench, CORE, vehicle) == tunnel_at(bench, C, vehicle) == vehicle.tunnels[0]
     bench.judge.check_tidy()
-
-
-def test_a_handover_that_raises_sets_only_its_session_aside(monkeypatch):
-    bench, vehicle = resting()
-    monkeypatch.setattr(QuickRequests, "send", lambda *_: 1 / 0)
-    bench.fleet.hand_over(vehicle, D)
-    assert [one["ue"] for one in bench.status()["set_aside"]] == [vehicle.name]
 
 
 @pytest.mark.parametrize("restarts", [False, True])
