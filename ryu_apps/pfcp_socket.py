@@ -1,44 +1,45 @@
-"""The one UDP socket towards the SMF and the UPFs."""
+"""The UDP port towards the SMFs and the UPFs."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
 import socket
-import struct
-from collections.abc import Iterable, Iterator
-from itertools import groupby, repeat
+from collections.abc import Iterable
 
 import eventlet
 import eventlet.hubs
+import eventlet.patcher
 
 from anchor_core.network.inventory import Endpoint
 from ryu_apps.listeners import listen
 
 LOG = logging.getLogger(__name__)
 _PER_TURN = 200
-_UDP_SEGMENT = 103  # Linux 4.18.
-# Requests a second. Below that, runs would save little, and a capture on this host shows a run as one packet.
-RUNS_FROM_RATE = 2000
+_MOST_SENDERS = 256
+_DISCARD_PORT = 9
+_PlainSocket = eventlet.patcher.original("socket").socket  # Sending must never switch to another green thread.
 
 
 class PfcpSocket:
-    """With `in_runs`, successive datagrams of one size for one peer take one system call, and arrive apart.
+    """One socket receives. Each host is sent to through a socket of its own, on the same port.
 
-    A leader that may have a successor must not use that: after a freeze, a whole stale run could leave.
+    Datagrams that wait for ARP count against their socket's send buffer. So with a single socket, one machine that
+    is switched off would keep every other peer from being answered.
     """
 
-    def __init__(self, host: str, port: int, in_runs: bool = False) -> None:
-        self._in_runs = in_runs
+    def __init__(self, host: str, port: int) -> None:
         self._green = listen(host, port, "--pfcp-port", socket.SOCK_DGRAM)
-        # The plain socket inside the green one: sending must never switch to another thread.
         self._socket = getattr(self._green, "fd", self._green)
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
         self._buffer = memoryview(bytearray(65536))
-        self._unreachable: set[Endpoint] = set()
+        self._senders: dict[str, socket.socket] = {}  # By host, oldest first.
+        self._unreachable: set[str] = set()
 
     def close(self) -> None:
+        while self._senders:
+            self._senders.popitem()[1].close()
         self._green.close()
 
     def wait(self) -> None:
@@ -56,20 +57,30 @@ class PfcpSocket:
 
     def send(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> None:
         """A datagram that cannot be sent counts as lost, and is repeated like one."""
-        for datagram, peer in self._send_runs(datagrams) if self._in_runs else datagrams:
+        for datagram, peer in datagrams:
             try:
-                self._socket.sendto(datagram, peer)
+                (self._senders.get(peer[0]) or self._open_sender(peer[0])).sendto(datagram, peer)
             except OSError as error:
-                if peer not in self._unreachable:
+                if not isinstance(error, BlockingIOError) and peer[0] in self._senders:
+                    self._senders.pop(peer[0]).close()  # The address that it sends from may have gone.
+                if peer[0] not in self._unreachable and len(self._unreachable) < _MOST_SENDERS:
                     LOG.error("cannot send PFCP to %s:%d (%s): check pfcp_host and the routes", *peer, error.strerror)
-                self._unreachable.add(peer)
+                    self._unreachable.add(peer[0])
 
-    def _send_runs(self, datagrams: Iterable[tuple[bytes, Endpoint]]) -> Iterator[tuple[bytes, Endpoint]]:
-        """Yields those that are left to send, in their place. The kernel takes no run that is too long for it."""
-        for (size, peer), alike in groupby(datagrams, lambda item: (len(item[0]), item[1])):
-            run = [datagram for datagram, _ in alike]
-            if len(run) > 1:
-                with contextlib.suppress(OSError):
-                    self._socket.sendmsg(run, [(socket.SOL_UDP, _UDP_SEGMENT, struct.pack("H", size))], 0, peer)
-                    continue
-            yield from zip(run, repeat(peer))
+    def _open_sender(self, host: str) -> socket.socket:
+        if len(self._senders) >= _MOST_SENDERS:
+            self._senders.pop(next(iter(self._senders))).close()
+        sender: socket.socket = _PlainSocket(self._socket.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        try:
+            # The port is open to sharing only for this moment, so a second controller still finds it taken.
+            for each in (sender, self._socket):
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sender.bind(self._socket.getsockname())
+            sender.connect((host, _DISCARD_PORT))  # Nothing comes from there, so the sender takes nothing that arrives.
+        except OSError:
+            sender.close()
+            raise
+        finally:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
+        self._senders[host] = sender
+        return sender

@@ -26,7 +26,7 @@ from ryu_apps.notify_hosts import NotifyHosts
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
-from ryu_apps.pfcp_socket import RUNS_FROM_RATE, PfcpSocket
+from ryu_apps.pfcp_socket import PfcpSocket
 from ryu_apps.store import Store, StoreError, Unavailable
 from ryu_apps.term import Equipment, Term, exit_if_it_fails
 
@@ -58,7 +58,7 @@ class Service:
     def _open(self) -> None:
         app = self.config.app
         store = Store(app.state_dir) if app.state_dir else None
-        pfcp = PfcpSocket(app.pfcp_host, app.pfcp_port, in_runs=self.config.control.pfcp_rate >= RUNS_FROM_RATE)
+        pfcp = PfcpSocket(app.pfcp_host, app.pfcp_port)
         self._begin_term(LocalCommit(store), pfcp, store.load() if store else None)
         # What a restart keeps, and a second controller cannot share.
         self._identity = f"{socket.gethostname()} {app.pfcp_host} {pfcp.port}"

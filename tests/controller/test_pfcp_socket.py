@@ -1,45 +1,55 @@
-"""Datagrams that leave in runs arrive as if they had left one by one."""
+"""The PFCP port on a real kernel."""
 
 import contextlib
-import random
+import shutil
 import socket
-from unittest import mock
+import subprocess
+import sys
 
 import pytest
 
+from anchor_core.errors import InputError
 from ryu_apps.pfcp_socket import PfcpSocket
 
+# In a network namespace of its own, nobody answers ARP for 192.0.2.2 to 192.0.2.5.
+WITH_DEAD_HOSTS = """
+import socket, subprocess
+from ryu_apps.pfcp_socket import PfcpSocket
 
-@pytest.fixture
-def peers():
-    with socket.socket(type=socket.SOCK_DGRAM) as one, socket.socket(type=socket.SOCK_DGRAM) as other:
-        for peer in (one, other):
-            peer.bind(("127.0.0.1", 0))
-            peer.settimeout(5)
-        yield one, other
-
-
-def calls_to_deliver(runs, peers, in_runs=True):
-    """Each run is a count, a size and a peer. Returns how many system calls they took."""
-    rng = random.Random(0)
-    sent = [(rng.randbytes(size), peers[to].getsockname()) for count, size, to in runs for _ in range(count)]
-    with contextlib.closing(PfcpSocket("127.0.0.1", 0, in_runs)) as pfcp:
-        spy = pfcp._socket = mock.Mock(wraps=pfcp._socket)
-        pfcp.send(sent)
-    for peer in peers:
-        wanted = [(datagram, ("127.0.0.1", pfcp.port)) for datagram, to in sent if to == peer.getsockname()]
-        assert [peer.recvfrom(65_536) for _ in wanted] == wanted
-        peer.setblocking(False)
-        with pytest.raises(BlockingIOError):
-            peer.recv(1)
-    return len(spy.method_calls)
+for command in ("link add n4 type veth peer name far", "address add 192.0.2.1/24 dev n4", *(
+    f"link set {name} up" for name in ("lo", "n4", "far")
+)):
+    subprocess.run(["ip", *command.split()], check=True)
+pfcp, healthy = PfcpSocket("0.0.0.0", 8805), socket.socket(type=socket.SOCK_DGRAM)
+healthy.bind(("127.0.0.1", 0))
+healthy.settimeout(2)
+for _ in range(100):
+    pfcp.send([(bytes(200), (f"192.0.2.{host}", 8805)) for host in range(2, 6)] * 10)
+    pfcp.send([(b"heartbeat", healthy.getsockname())])
+    assert healthy.recvfrom(100) == (b"heartbeat", ("127.0.0.1", 8805))
+"""
 
 
-@pytest.mark.parametrize(("in_runs", "calls"), [(True, 5), (False, 78)])
-def test_each_arrives_whole_once_and_in_order(peers, in_runs, calls):
-    assert calls_to_deliver([(64, 70, 0), (1, 16, 0), (3, 70, 0), (8, 70, 1), (2, 300, 0)], peers, in_runs) == calls
+def test_machines_that_are_switched_off_keep_no_other_peer_from_being_answered(need):
+    alone = ["unshare", "--net", "--map-root-user"]
+    need(shutil.which("ip") and subprocess.run([*alone, "true"]).returncode == 0, "it needs a network namespace")
+    result = subprocess.run([*alone, sys.executable, "-c", WITH_DEAD_HOSTS], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize(("count", "size"), [(130, 16), (2, 40_000)])
-def test_a_run_that_the_kernel_refuses_goes_one_by_one(peers, count, size):
-    assert calls_to_deliver([(count, size, 0), (2, 20, 0)], peers) == 1 + count + 1
+@pytest.mark.parametrize("host", ["127.0.0.1", "0.0.0.0"])
+def test_peers_hear_from_one_port_and_all_that_they_send_there_arrives(host):
+    with contextlib.ExitStack() as stack:
+        pfcp = stack.enter_context(contextlib.closing(PfcpSocket(host, 0)))
+        for number in range(2, 300):  # More hosts than there are sockets to send through.
+            with socket.socket(type=socket.SOCK_DGRAM) as peer:
+                peer.bind((f"127.77.{number // 250}.{number % 250 + 1}", 0))
+                peer.settimeout(5)
+                pfcp.send([(b"request", peer.getsockname())])
+                assert peer.recvfrom(100) == (b"request", ("127.0.0.1", pfcp.port))
+                peer.sendto(b"response", ("127.0.0.1", pfcp.port))
+                pfcp.wait()
+                assert pfcp.arrived() == [(b"response", peer.getsockname())]
+        with pytest.raises(InputError, match="cannot listen"):
+            PfcpSocket(host, pfcp.port)
+    PfcpSocket(host, pfcp.port).close()
