@@ -26,6 +26,7 @@ class SessionRequested(Struct, frozen=True, gc=False):
     smf: str
     requester: Requester
     request: Message
+    at_its_address: tuple[str, ...] = ()  # Any of these SMFs may have sent a request that bears no Node ID.
 
     @property
     def seid(self) -> int | None:

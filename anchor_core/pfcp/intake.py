@@ -83,6 +83,10 @@ class Intake:
                     return interface
         return None
 
+    def _forwards(self, far_id: bytes, new_action: bytes | None) -> bool:
+        action = new_action or find(by_id(self._rules, FAR).get(far_id, []), Ie.APPLY_ACTION) or b"\0"
+        return bool(action[0] & Action.FORWARD)
+
     def _takes_from_a_gnb(self, far_id: bytes) -> bool:
         if far_id in self._fars_from_gnbs:
             return True
@@ -96,6 +100,7 @@ class Intake:
             return fields
         pdi = parse(require(fields, Ie.PDI))
         _refuse_unsupported(pdi)
+        _refuse_blank_addresses(pdi)
         if not creating:
             pdi = replaced([ie for ie in self._old(PDR, name, Ie.PDI) if ie[0] in _KEPT_IN_PDI], pdi)
         pdi, source = _with_interface(pdi, Ie.SOURCE_INTERFACE)
@@ -155,7 +160,10 @@ class Intake:
             tunnel = values.read_outer_header(header)
             if tunnel is None or destination == Interface.CORE:
                 raise Refusal(Cause.NOT_SUPPORTED, "only N3 tunnels over IPv4 are supported", Ie.OUTER_HEADER_CREATION)
-            if destination == Interface.ACCESS and tunnel[1] not in self._reachable:
+            if not any(tunnel[1]) and not self._forwards(name, action):
+                # pfcpsim gives a FAR the tunnel 0.0.0.0 until the gNB is known. Open5GS would open a path to that.
+                forwarding = without(forwarding, Ie.OUTER_HEADER_CREATION)
+            elif destination == Interface.ACCESS and tunnel[1] not in self._reachable:
                 raise failed_rule(FAR, name, f"the gNB {values.address_text(tunnel[1])} is not in the inventory")
         return replaced(fields, [(part, pack(forwarding))])
 
@@ -184,6 +192,14 @@ def _urr(group: bytes) -> bytes:
     """OAI's SMF sends the two octets of Reporting Triggers that Release 15 had, and Open5GS reads three."""
     read_urr(group)  # Refuses what is malformed.
     return pack((ie, value.ljust(3, b"\0") if ie == Ie.REPORTING_TRIGGERS else value) for ie, value in parse(group))
+
+
+def _refuse_blank_addresses(pdi: Ies) -> None:
+    """Huawei's SMF writes `::` for the UPF to fill in. Each copy would choose another, and no switch would know it."""
+    for value in find_all(pdi, Ie.UE_IP_ADDRESS):
+        if not all(map(any, values.read_ue_addresses(value))):
+            reason = "the UE's address is all zeros, and the SMF must choose it"
+            raise Refusal(Cause.NOT_SUPPORTED, reason, Ie.UE_IP_ADDRESS)
 
 
 def _refuse_unsupported(ies: Ies) -> None:

@@ -53,6 +53,7 @@ class Ie:
     PRECEDENCE = 29
     VOLUME_THRESHOLD = 31
     TIME_THRESHOLD = 32
+    MONITORING_TIME = 33
     INACTIVITY_DETECTION_TIME = 36
     REPORTING_TRIGGERS = 37
     REPORT_TYPE = 39
@@ -88,6 +89,7 @@ class Ie:
     UPDATE_BAR = 86
     REMOVE_BAR = 87
     BAR_ID = 88
+    USAGE_INFORMATION = 90
     UE_IP_ADDRESS = 93
     OUTER_HEADER_REMOVAL = 95
     RECOVERY_TIME_STAMP = 96
@@ -109,8 +111,10 @@ class Ie:
     ETHERNET_PDU_SESSION = 142
     FRAMED_ROUTE = 153
     FRAMED_IPV6_ROUTE = 155
+    APN_DNN = 159
     INTERFACE_TYPE = 160
     CREATE_MAR = 165
+    ALTERNATIVE_SMF_ADDRESS = 178
     QUOTA_VALIDITY_TIME = 181
     SESSION_RETENTION = 183
     CP_ENTITY_ADDRESS = 185
@@ -180,6 +184,15 @@ class Trigger:
     TERMINATION = 0x000800
     VALIDITY = 0x000008
     SHARED_BITS = 0x0F0300  # Those of them that Reporting Triggers has in the same places.
+
+
+class UsagePart:
+    """The flags of Usage Information, which tell the reports of a pair apart."""
+
+    BEFORE_TARIFF_CHANGE = 0x01
+    AFTER_TARIFF_CHANGE = 0x02
+    AFTER_ENFORCEMENT = 0x04
+    BEFORE_ENFORCEMENT = 0x08
 
 
 DROP_BUFFERED, SEND_END_MARKER, QUERY_ALL_URRS = 0x01, 0x02, 0x04  # In SMREQ_FLAGS. The first is in SRRSP_FLAGS too.

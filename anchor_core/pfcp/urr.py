@@ -34,6 +34,7 @@ class Urr(NamedTuple):
     period: int
     holding_time: int
     validity: int
+    monitoring_time: bytes | None  # When the tariff changes, as a time stamp.
 
     @property
     def has_timer(self) -> bool:
@@ -70,6 +71,7 @@ def read_urr(group: bytes) -> Urr:
         seconds(Ie.MEASUREMENT_PERIOD, Trigger.PERIODIC),
         seconds(Ie.QUOTA_HOLDING_TIME, Trigger.HOLDING_TIME),
         seconds(Ie.QUOTA_VALIDITY_TIME, Trigger.VALIDITY),
+        find(fields, Ie.MONITORING_TIME),
     )
 
 
@@ -87,6 +89,16 @@ def _without_timers(group: bytes) -> bytes:
         return pack(fields)
     triggers = values.triggers(fields, Ie.REPORTING_TRIGGERS) & ~_OUR_TRIGGERS
     return pack(replaced(fields, [(Ie.REPORTING_TRIGGERS, values.octets(triggers, 3))]))
+
+
+def without_past_tariff_changes(rules: Ies, now: float) -> Ies:
+    """The same rules for a new copy, all of whose usage comes after any Monitoring Time that has passed."""
+
+    def current(group: bytes) -> bytes:
+        when = values.read_time(read_urr(group).monitoring_time, now)
+        return group if when is None or when > now else pack(without(parse(group), Ie.MONITORING_TIME))
+
+    return [(ie, current(value) if ie == Ie.CREATE_URR else value) for ie, value in rules]
 
 
 def reporting_in_a_second(group: bytes) -> bytes:

@@ -2,23 +2,27 @@
 
 A copy's report only brings counts. Whether a limit is reached is decided here, on the sum. Times are Unix times, so
 that they outlast a restart.
+
+A UPF may report in pairs: usage before and after a change of tariff, or before and after it has enforced a rate limit.
+The "before" parts are summed apart from the rest, and the SMF gets pairs too.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Optional
 
 from msgspec import Struct, field
 
 from anchor_core.pfcp import values
-from anchor_core.pfcp.numbers import Ie, Trigger
+from anchor_core.pfcp.numbers import Ie, Trigger, UsagePart
 from anchor_core.pfcp.urr import Urr, Volumes
 from anchor_core.pfcp.wire import Ies, find, pack, without
 
-_QUOTAS = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
+QUOTAS = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
 _THRESHOLDS = Trigger.VOLUME_THRESHOLD | Trigger.TIME_THRESHOLD
-JUDGED = _QUOTAS | _THRESHOLDS | Trigger.PERIODIC | Trigger.IMMEDIATE | Trigger.TERMINATION
+JUDGED = QUOTAS | _THRESHOLDS | Trigger.PERIODIC | Trigger.IMMEDIATE | Trigger.TERMINATION
 _REWRITTEN = (
     Ie.URR_ID,
     Ie.UR_SEQN,
@@ -27,10 +31,14 @@ _REWRITTEN = (
     Ie.END_TIME,
     Ie.VOLUME_MEASUREMENT,
     Ie.DURATION_MEASUREMENT,
+    Ie.USAGE_INFORMATION,
 )
 _LARGEST = 2**64 - 1  # Of a count in PFCP and in a record. Only a faulty UPF gets a sum there.
 _EARLY_SECONDS = 0.25  # A timer this near its end has ended: PFCP's times are whole seconds.
+_SAME_CHANGE_SECONDS = 2.0  # Two UPFs may date one change of tariff this far apart.
 _NOTHING = (0, 0, 0)
+_UNMEASURED = (None,) * 6
+_OLD_TARIFF, _UNENFORCED = UsagePart.BEFORE_TARIFF_CHANGE, UsagePart.BEFORE_ENFORCEMENT
 
 # msgspec evaluates these types, on Ryu's Python 3.9 too, so they are written in the old way.
 Counts = tuple[Optional[int], ...]
@@ -44,7 +52,7 @@ class Meter(Struct, array_like=True, gc=False):
     last_traffic_at: float
     number: int = 0  # The UR-SEQN of our next report.
     # Not yet reported: total, uplink and downlink octets, then packets. None is a count that no copy measures.
-    carried: Counts = (None,) * 6
+    carried: Counts = _UNMEASURED
     towards_threshold: tuple[int, ...] = _NOTHING
     towards_quota: tuple[int, ...] = _NOTHING
     used_up: int = 0  # The triggers of the quotas that are.
@@ -56,6 +64,9 @@ class Meter(Struct, array_like=True, gc=False):
     threshold_from: float = 0.0
     quota_from: float = 0.0
     tally: dict[str, tuple[int, int]] = field(default_factory=dict)  # By anchor: reports that it has sent, and we got.
+    # Like `carried`, for the parts of a pair that are "before", by those flags of theirs. None until there is a pair.
+    carried_before: Optional[dict[int, Counts]] = None  # noqa: UP045
+    tariff_changed_at: float = 0.0
 
     @classmethod
     def begin(cls, urr: Urr, now: float) -> Meter:
@@ -63,7 +74,7 @@ class Meter(Struct, array_like=True, gc=False):
 
     def update(self, changes: Ies, now: float) -> None:
         """The SMF sets new limits. Each is held against what has not been reported yet (5.2.2.3.1)."""
-        given, unreported = {ie for ie, _ in changes}, tuple(count or 0 for count in self.carried[:3])
+        given, unreported = {ie for ie, _ in changes}, self._unreported()
         if Ie.VOLUME_THRESHOLD in given:
             self.towards_threshold = unreported
         if Ie.TIME_THRESHOLD in given:
@@ -79,14 +90,19 @@ class Meter(Struct, array_like=True, gc=False):
 
     # What the copies report.
 
-    def add(self, report: Ies, anchor: str, first_number: int, now: float) -> None:
+    def add(self, urr: Urr, report: Ies, anchor: str, first_number: int, now: float) -> None:
         counts = values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")
-        self._carry(counts)
-        self.towards_threshold = _sum(self.towards_threshold, counts)
-        self.towards_quota = _sum(self.towards_quota, counts)
+        part = _part_of(report)
+        if part & _OLD_TARIFF:
+            self._change_tariff(values.read_time(urr.monitoring_time or find(report, Ie.END_TIME), now) or now)
+        self._carry(part, counts)
         sent, got = self.tally.get(anchor, (0, 0))
         number = values.number((find(report, Ie.UR_SEQN) or b"")[:4])
         self.tally[anchor] = max(sent, number + 1 - first_number), got + 1
+        if part & _UNENFORCED:  # The other report of its pair has the same packets, less those that were dropped.
+            return
+        self.towards_threshold = _sum(self.towards_threshold, counts)
+        self.towards_quota = _sum(self.towards_quota, counts)
         seconds = values.number((find(report, Ie.DURATION_MEASUREMENT) or b"")[:4])
         plausible = seconds <= now - self.created_at + 1  # Open5GS can give the time since 1970.
         self.active_seconds += seconds * plausible
@@ -105,8 +121,9 @@ class Meter(Struct, array_like=True, gc=False):
 
     def take_back(self, report: Ies) -> None:
         """One of our own reports never reached the SMF, so its volumes go into the next."""
-        self._carry(values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0"))
-        self.seconds_reported -= values.number(find(report, Ie.DURATION_MEASUREMENT) or b"")
+        self._carry(_part_of(report), values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0"))
+        if not _part_of(report) & _UNENFORCED:
+            self.seconds_reported -= values.number(find(report, Ie.DURATION_MEASUREMENT) or b"")
 
     # Limits.
 
@@ -114,7 +131,7 @@ class Meter(Struct, array_like=True, gc=False):
         """Returns the triggers of the limits that the counts have now reached."""
         reached = Trigger.VOLUME_THRESHOLD * _is_reached(urr.volume_threshold, self.towards_threshold)
         # A UPF that does not stop traffic reports again after each further quota.
-        against = [count or 0 for count in self.carried] if self.used_up else self.towards_quota
+        against = self._unreported() if self.used_up else self.towards_quota
         return reached | Trigger.VOLUME_QUOTA * _is_reached(urr.volume_quota, against)
 
     def timers(self, urr: Urr, now: float) -> dict[int, float]:
@@ -142,7 +159,7 @@ class Meter(Struct, array_like=True, gc=False):
 
     def pass_limits(self, urr: Urr, triggers: int, now: float) -> None:
         """These limits have been reached: a quota is used up, and a threshold or a period starts again."""
-        self.used_up |= triggers & _QUOTAS
+        self.used_up |= triggers & QUOTAS
         if triggers & _THRESHOLDS:
             self.towards_threshold, self.threshold_from = _NOTHING, self._metered_seconds(urr, now)
         if triggers & Trigger.PERIODIC:
@@ -169,34 +186,80 @@ class Meter(Struct, array_like=True, gc=False):
 
     # Our reports.
 
-    def report(self, urr: Urr, triggers: int, now: float, cause: Ies | None = None) -> bytes:
-        """Hand over all that is carried. Other IEs of `cause`, the copy's report that led to this one, pass through."""
-        fields = [
-            (Ie.URR_ID, values.octets(urr.id, 4)),
-            (Ie.UR_SEQN, values.octets(self.number % 2**32, 4)),
-            (Ie.USAGE_REPORT_TRIGGER, values.octets(triggers, 3)),
-            (Ie.START_TIME, values.time_stamp(self.reported_at)),
-            (Ie.END_TIME, values.time_stamp(now)),
-        ]
-        if any(count is not None for count in self.carried):
-            fields.append((Ie.VOLUME_MEASUREMENT, values.volumes([*self.carried])))
+    def reports(self, urr: Urr, triggers: int, now: float, cause: Ies | None = None) -> list[bytes]:
+        """Hand over all that is carried, in one report or in pairs.
+
+        Other IEs of `cause`, the copy's report that led to these, pass through.
+        """
+        before = self.carried_before or {}
+        reports: list[bytes] = []
         # Whole seconds are reported, and the fraction goes into the next report.
         seconds = max(round(self._metered_seconds(urr, now) - self.seconds_reported), 0)
-        if urr.measures_time:
-            fields.append((Ie.DURATION_MEASUREMENT, values.octets(min(seconds, 2**32 - 1), 4)))
+        spans = [(0, self.reported_at, now, seconds)]
+        if any(part & _OLD_TARIFF for part in before):
+            change = min(max(self.tariff_changed_at, self.reported_at), now)
+            since = min(round(now - change), seconds)
+            spans = [(_OLD_TARIFF, self.reported_at, change, seconds - since)]
+            spans.append((UsagePart.AFTER_TARIFF_CHANGE, change, now, since))
+        in_pairs = any(part & _UNENFORCED for part in before)
+        for tariff, start, end, duration in spans:
+            for enforcement in (UsagePart.AFTER_ENFORCEMENT, _UNENFORCED) if in_pairs else (0,):
+                flags = tariff | enforcement
+                fields = [
+                    (Ie.URR_ID, values.octets(urr.id, 4)),
+                    (Ie.UR_SEQN, values.octets((self.number + len(reports)) % 2**32, 4)),
+                    (Ie.USAGE_REPORT_TRIGGER, values.octets(triggers, 3)),
+                    (Ie.START_TIME, values.time_stamp(start)),
+                    (Ie.END_TIME, values.time_stamp(end)),
+                    (Ie.VOLUME_MEASUREMENT, _measurement(self._carried(flags & (_OLD_TARIFF | _UNENFORCED)))),
+                    *[(Ie.DURATION_MEASUREMENT, values.octets(min(duration, 2**32 - 1), 4))] * urr.measures_time,
+                    *[(Ie.USAGE_INFORMATION, bytes([flags]))] * bool(flags),
+                ]
+                reports.append(pack(fields + without(cause or [], *_REWRITTEN)))
         self.seconds_reported += seconds
         self.carried = tuple(count and 0 for count in self.carried)
-        self.reported_at, self.number = now, self.number + 1
-        return pack(fields + without(cause or [], *_REWRITTEN))
+        self.carried_before = {_UNENFORCED: _UNMEASURED} if in_pairs else None
+        self.reported_at, self.number = now, self.number + len(reports)
+        return reports
 
-    def _carry(self, counts: list[int | None]) -> None:
-        self.carried = tuple(a if b is None else min((a or 0) + b, _LARGEST) for a, b in zip(self.carried, counts))
+    def _carried(self, part: int) -> Counts:
+        return (self.carried_before or {}).get(part, _UNMEASURED) if part else self.carried
+
+    def _carry(self, part: int, counts: Sequence[int | None]) -> None:
+        sums = tuple(a if b is None else min((a or 0) + b, _LARGEST) for a, b in zip(self._carried(part), counts))
+        if part:
+            self.carried_before = {**(self.carried_before or {}), part: sums}
+        else:
+            self.carried = sums
+
+    def _change_tariff(self, when: float) -> None:
+        """At the first word of a change, all that is carried is of the old tariff. Each copy tells of the same one."""
+        if abs(when - self.tariff_changed_at) > _SAME_CHANGE_SECONDS:
+            self.tariff_changed_at, before = when, self.carried_before or {}
+            enforced, unenforced = self.carried, before.pop(_UNENFORCED, None)
+            self.carried = tuple(count and 0 for count in enforced)
+            self._carry(_OLD_TARIFF, enforced)
+            if unenforced:
+                self._carry(_OLD_TARIFF | _UNENFORCED, unenforced)
+
+    def _unreported(self) -> tuple[int, ...]:
+        return _sum(_sum(_NOTHING, self.carried), self._carried(_OLD_TARIFF))
 
     def _metered_seconds(self, urr: Urr, now: float) -> float:
         return self.active_seconds if urr.pauses else max(now - self.started_at, 0.0)
 
 
-def _sum(totals: tuple[int, ...], counts: list[int | None]) -> tuple[int, ...]:
+def _part_of(report: Ies) -> int:
+    return values.flags(report, Ie.USAGE_INFORMATION) & (_OLD_TARIFF | _UNENFORCED)
+
+
+def _measurement(counts: Counts) -> bytes:
+    """Every report has all three volumes, even if no copy has measured them: Open5GS and free5GC crash without."""
+    total, uplink, downlink = (count or 0 for count in counts[:3])
+    return values.volumes([uplink + downlink if counts[0] is None else total, uplink, downlink, *counts[3:]])
+
+
+def _sum(totals: tuple[int, ...], counts: Sequence[int | None]) -> tuple[int, ...]:
     return tuple(min(total + (count or 0), _LARGEST) for total, count in zip(totals, counts))
 
 

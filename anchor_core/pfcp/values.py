@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
-from anchor_core.pfcp.wire import Ies, Message, Refusal, find, pack, require
+from anchor_core.pfcp.wire import Ies, Message, Refusal, find, find_all, pack, replaced, require
 
 _NTP_EPOCH = 2_208_988_800
 
@@ -33,6 +33,18 @@ def read_cause(ies: Ies) -> int:
     return require(ies, Ie.CAUSE)[0]
 
 
+def response_ies(response: Message, our_seid: int) -> Ies:
+    """The IEs of a response about a session, with cause 65 if the peer lacks that session.
+
+    SD-Core's SMF and UPF say only 64. But a peer that has the session puts our SEID in the header (7.2.2.4.2).
+    """
+    ies = response.ies()
+    names_a_session = response.type in (Msg.MODIFICATION + 1, Msg.REPORT + 1)
+    if names_a_session and response.seid != our_seid and flags(ies, Ie.CAUSE) == Cause.REJECTED:
+        return replaced(ies, [cause(Cause.SESSION_NOT_FOUND)])
+    return ies
+
+
 def cause_text(value: int) -> str:
     name = next((name for name, known in vars(Cause).items() if known == value), None)
     return f"cause {value}" + (f" ({name.lower().replace('_', ' ')})" if name else "")
@@ -51,6 +63,13 @@ def triggers(ies: Ies, kind: int) -> int:
 
 def time_stamp(unix_time: float) -> bytes:
     return octets((int(unix_time) + _NTP_EPOCH) % 2**32, 4)
+
+
+def read_time(value: bytes | None, near: float) -> float | None:
+    """The Unix time of a time stamp. Stamps wrap in 2036, so it is the one that is nearest to `near`."""
+    if value is None or len(value) < 4:
+        return None
+    return int(near) + (number(value[:4]) - number(time_stamp(near)) + 2**31) % 2**32 - 2**31
 
 
 def recovery_stamp(stamp: int) -> tuple[int, bytes]:
@@ -83,6 +102,16 @@ def f_seid(seid: int, address: bytes) -> tuple[int, bytes]:
 
 def read_f_seid(ies: Ies) -> int:
     return number(require(ies, Ie.F_SEID, 9)[1:9])
+
+
+def read_own_addresses(ies: Ies) -> list[str]:
+    """The addresses that an SMF's request gives as the SMF's own: in its F-SEID, and as alternatives."""
+    found = []
+    for kind, start in ((Ie.F_SEID, 9), (Ie.ALTERNATIVE_SMF_ADDRESS, 1)):
+        for value in filter(None, find_all(ies, kind)):
+            ipv4, ipv6 = 4 * bool(value[0] & 2), 16 * (value[0] & 1)
+            found += [value[start : start + ipv4], value[start + ipv4 : start + ipv4 + ipv6]]
+    return [address_text(one) if len(one) == 4 else str(ip_address(one)) for one in found if len(one) in (4, 16)]
 
 
 def seid_for_refusal(request: Message) -> int | None:

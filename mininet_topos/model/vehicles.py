@@ -12,10 +12,12 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Ies, Message, find, parse, require
 from mininet_topos.model import adapter
+from mininet_topos.model.tap import Violation
 from mininet_topos.model.world import EPOCH, Event, World
 from mininet_topos.smf.habits import SmfHabits
 from mininet_topos.smf.node import Done, SmfNode, is_accepted, report_response
 from mininet_topos.smf.requests import USAGE_REPORTS, Requests, Tunnel, chosen_teid
+from mininet_topos.smf.strictness import SmfCrash
 from mininet_topos.upf.rules import Session
 from mininet_topos.upf.usage import DURATION, QUOTA_HOLDING_TIME, VOLUME, Trigger
 
@@ -238,7 +240,13 @@ class Fleet:
         self.smf = SmfNode(
             self.habits, SMF[0], EPOCH + self._lives, send, world.clock.later, self._reported, self._heartbeat_failed
         )
-        world.peers[SMF] = lambda datagram: self.smf.receive(datagram)
+        world.peers[SMF] = self._receive
+
+    def _receive(self, datagram: bytes) -> None:
+        try:
+            self.smf.receive(datagram)
+        except SmfCrash as crash:
+            raise Violation(str(crash)) from None
 
     def _heartbeat_failed(self) -> None:
         if self.habits.silence_ends_sessions:

@@ -11,6 +11,7 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import REQUESTS, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Message, decode, pack
 from mininet_topos.smf.habits import SmfHabits
+from mininet_topos.smf.strictness import check_message
 
 Done = Callable[[Optional[Ies]], None]  # Gets the response, or None when the SMF gives up.
 
@@ -58,6 +59,7 @@ class SmfNode:
 
     def receive(self, datagram: bytes) -> None:
         for message in decode(datagram) if self._running else ():
+            check_message(message)
             pending = self._pending.get(message.sequence)
             if message.type == Msg.HEARTBEAT:
                 self._send(Message(message.type + 1, message.sequence, None, pack([self._stamp])).encode())

@@ -13,6 +13,7 @@ from mininet_topos.model.schedule import ring
 from mininet_topos.model.vehicles import Fleet
 from mininet_topos.model.world import World
 from mininet_topos.smf.habits import SMF_HABITS
+from mininet_topos.smf.strictness import check_message
 
 A, B, C, D = range(4)  # A ring; the core is at a.
 OTHER_SMF = ("127.0.0.9", 8805)
@@ -77,6 +78,7 @@ class Bench:
 
     def _hear(self, datagram):
         for message in decode(datagram):
+            check_message(message)
             self.heard.append(message)
             if message.type == Msg.REPORT and self.report_cause:
                 body = pack([values.cause(self.report_cause(message))])

@@ -66,7 +66,7 @@ _NO_SESSION = 0x7FFFFFFF  # A SEID to ask about when the UPF holds none of ours.
 
 def shows_loss(answer: ProbeAnswered) -> bool:
     """Whether the response to an empty modification shows that the UPF does not hold the session."""
-    cause = values.read_cause(answer.response.ies())
+    cause = values.read_cause(values.response_ies(answer.response, answer.seid))
     # A UPF that has lost a session may have given its SEID to another, whose SEID is then in the header.
     return cause == Cause.SESSION_NOT_FOUND or (cause == Cause.ACCEPTED and answer.response.seid != answer.seid)
 

@@ -21,6 +21,7 @@ from anchor_core.pfcp.wire import Message, Refusal, decode, find, pack, require,
 
 LOG = logging.getLogger(__name__)
 _ACCEPTED = values.cause(Cause.ACCEPTED)
+_WITH_NODE_ID = (Msg.ESTABLISHMENT, Msg.ASSOCIATION_UPDATE, Msg.ASSOCIATION_RELEASE)
 _FEATURES = (Ie.UP_FUNCTION_FEATURES, bytes([FTUP, EMPU]))
 
 
@@ -130,29 +131,31 @@ class PfcpEndpoint:
         return None if has_usage else self._anchors.our_stamp(site)
 
     def _from_smf(self, message: Message, peer: Endpoint) -> None:
-        respond, smf = self._responses.respond_once, self._smfs.heard_from(peer)
-        if smf is None and message.type in (Msg.ESTABLISHMENT, Msg.ASSOCIATION_UPDATE, Msg.ASSOCIATION_RELEASE):
-            smf = self._smfs.heard_from(peer, find(message.ies(), Ie.NODE_ID))
-        if message.type not in REQUESTS:
-            if smf:
-                self._smfs.take_response(smf, message)
-        elif message.type == Msg.HEARTBEAT:
-            if smf:
-                self._smfs.note_stamp(smf, values.read_recovery_stamp(message.ies()))
-            respond(message, peer, [self._stamp_for(None)])
+        respond = self._responses.respond_once
+        if message.type in (Msg.HEARTBEAT, Msg.HEARTBEAT + 1):
+            self._smfs.note_stamp(peer, values.read_recovery_stamp(message.ies()), message.type != Msg.HEARTBEAT)
+            if message.type == Msg.HEARTBEAT:
+                respond(message, peer, [self._stamp_for(None)])
+        elif message.type not in REQUESTS:
+            self._smfs.take_response(peer, message)
         elif message.type == Msg.ASSOCIATION_SETUP:
-            ies = message.ies()
-            self._smfs.associate(peer, require(ies, Ie.NODE_ID, 2), values.read_recovery_stamp(ies))
+            self._smfs.associate(peer, message.ies())
             respond(message, peer, [self._node_id, _ACCEPTED, self._stamp_for(None), _FEATURES])
-        elif self._responses.is_repeat(requester := requester_of(message, peer)):
+        else:
+            self._from_associated_smf(message, peer)
+
+    def _from_associated_smf(self, message: Message, peer: Endpoint) -> None:
+        senders = self._smfs.senders(peer, message.ies() if message.type in _WITH_NODE_ID else [])
+        smf = senders[0] if senders else None
+        if self._responses.is_repeat(requester := requester_of(message, peer, smf=smf)):
             pass
         elif smf is None:
             raise Refusal(Cause.NO_ASSOCIATION, "the peer has no association")
         elif message.type in (Msg.ESTABLISHMENT, Msg.MODIFICATION, Msg.DELETION):
-            self._post(SessionRequested(smf, requester, message))
+            self._post(SessionRequested(smf, requester, message, senders[1:]))
         elif message.type == Msg.ASSOCIATION_UPDATE:
             require(message.ies(), Ie.NODE_ID, 2)
-            respond(message, peer, [self._node_id, _ACCEPTED])
+            self._responses.respond_once(message, peer, [self._node_id, _ACCEPTED])
         elif message.type == Msg.ASSOCIATION_RELEASE:
             require(message.ies(), Ie.NODE_ID, 2)
             self._smfs.dissociate(smf)

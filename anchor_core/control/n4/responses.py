@@ -22,9 +22,12 @@ _MOST_KEPT = 200_000
 _LONGEST_TICK_SECONDS = 1.0
 
 
-def requester_of(request: Message, peer: Endpoint, life: int | None = None) -> Requester:
-    """With `life`, the same request from another life of the peer's is no repeat."""
-    key = f"{peer[0]} {request.type} {request.sequence} {request.seid} {zlib.crc32(request.body)}"
+def requester_of(request: Message, peer: Endpoint, life: int | None = None, smf: str | None = None) -> Requester:
+    """With `life`, the same request from another life of the peer's is no repeat.
+
+    With `smf`, the same request from another of that SMF's addresses is one.
+    """
+    key = f"{smf or peer[0]} {request.type} {request.sequence} {request.seid} {zlib.crc32(request.body)}"
     return Requester(peer, request.sequence, key if life is None else f"{key} {life}")
 
 
@@ -79,9 +82,9 @@ class Responses:
                 "refused PFCP message %d from %s with %s (%d so far)", request_kind, requester.peer[0], why, count
             )
 
-    def forget(self, address: str) -> None:
+    def forget(self, smf: str) -> None:
         """An SMF that has restarted numbers its requests from the start."""
-        start = f"{address} "
+        start = f"{smf} "
         for key in [key for key in self._kept if key.startswith(start)]:
             del self._kept[key]
             self._outbox.store("answer", key, None)

@@ -10,6 +10,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
+from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
 from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, acceptance, pack
@@ -63,13 +64,11 @@ class UpfLinks:
         return any(map(self._channels.__getitem__, sites))
 
     def take_response(self, site: int, response: Message) -> None:
+        response.ies()  # A malformed response counts as lost.
         if response.sequence in self._probes[site]:
-            response.ies()  # A malformed response counts as lost.
             self._post(ProbeAnswered(site, response, *self._probes[site].pop(response.sequence)))
-        else:
-            ies = response.ies()
-            if request := self._channels[site].answered(response.type, response.sequence):
-                self._post(CopyAnswered(site, request, ies))
+        elif request := self._channels[site].answered(response.type, response.sequence):
+            self._post(CopyAnswered(site, request, values.response_ies(response, request.owner)))
 
     def take_acceptance(self, datagram: bytes, peer: Endpoint) -> tuple[int, Request] | None:
         """A short cut for a response that says yes about a copy, and nothing else. Returns its site and request."""

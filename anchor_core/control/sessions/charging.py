@@ -16,7 +16,7 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import QUERY_ALL_URRS, Ie, Trigger
 from anchor_core.pfcp.profiles import Reading
 from anchor_core.pfcp.rules import URR, rule_id
-from anchor_core.pfcp.urr import Urr, queries, read_urr, without_timers
+from anchor_core.pfcp.urr import Urr, queries, read_urr, without_past_tariff_changes, without_timers
 from anchor_core.pfcp.usage import JUDGED, Meter
 from anchor_core.pfcp.wire import Ies, find_all, pack, parse
 
@@ -77,14 +77,17 @@ class Charging:
         if not due:
             return b""
         reference = [(Ie.QUERY_URR_REFERENCE, value) for value in find_all(changes, Ie.QUERY_URR_REFERENCE)]
-        reports = [self._report(usage, urr, trigger, reference) for urr, trigger in due.items() if urr in usage.meters]
+        reports = []
+        for urr, trigger in due.items():
+            reports += self._report(usage, urr, trigger, reference) if urr in usage.meters else []
         self.drop_removed(session)
         return self._as_response(session, Ie.USAGE_IN_MODIFICATION, reports)
 
     def final_usage(self, session: Session) -> bytes:
         reports = self._reports.withdraw_all(session)
         if usage := session.usage:
-            reports += [self._report(usage, urr, Trigger.TERMINATION) for urr in usage.meters]
+            for urr in usage.meters:
+                reports += self._report(usage, urr, Trigger.TERMINATION)
         return self._as_response(session, Ie.USAGE_IN_DELETION, reports)
 
     def take_back(self, session: Session, reports: list[bytes]) -> None:
@@ -93,6 +96,11 @@ class Charging:
                 meter.take_back(fields)
 
     # The copies' side.
+
+    def for_new_copy(self, session: Session) -> bytes:
+        if session.usage and any(urr.monitoring_time for urr in session.usage.urrs.values()):
+            return pack(without_past_tariff_changes(parse(session.rules), self._clock.unix_time))
+        return session.rules
 
     def for_copy(self, session: Session, site: int, body: bytes) -> bytes:
         """Rules or changes as the copy at `site` gets them. One that cannot be read keeps the timers, to report by."""
@@ -105,7 +113,8 @@ class Charging:
         usage, added = session.usage, {}
         for fields in [parse(report) for report in reports] if usage else ():
             if usage and (meter := usage.meters.get(urr := _id_of(fields))):
-                meter.add(fields, self._name(site), self._anchors.profile(site).first_report, self._clock.unix_time)
+                first = self._anchors.profile(site).first_report
+                meter.add(usage.urrs[urr], fields, self._name(site), first, self._clock.unix_time)
                 usage.revision += 1
                 added[urr] = fields
         return added
@@ -124,7 +133,7 @@ class Charging:
             meter.pass_limits(rule, reached, self._clock.unix_time)
             own = values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & ~JUDGED if passes_triggers else 0
             if triggers := reached & rule.triggers | own:
-                due.append(self._report(usage, urr, triggers, report))
+                due += self._report(usage, urr, triggers, report)
         if due:
             self._reports.send_usage(session, due, after_response)
 
@@ -137,7 +146,7 @@ class Charging:
             if ended := meter.ended_timers(rule, now, counted_until):
                 meter.pass_limits(rule, ended, now)
                 usage.revision += 1
-                due += [self._report(usage, urr, ended & rule.triggers)] if ended & rule.triggers else []
+                due += self._report(usage, urr, ended & rule.triggers) if ended & rule.triggers else []
         if due:
             self._reports.send_usage(session, due)
 
@@ -166,9 +175,9 @@ class Charging:
         for meter in session.usage.meters.values() if session.usage else ():
             meter.forget_copy(self._name(site))
 
-    def _report(self, usage: Usage, urr: int, triggers: int, cause: Ies | None = None) -> bytes:
+    def _report(self, usage: Usage, urr: int, triggers: int, cause: Ies | None = None) -> list[bytes]:
         usage.revision += 1
-        return usage.meters[urr].report(usage.urrs[urr], triggers, self._clock.unix_time, cause)
+        return usage.meters[urr].reports(usage.urrs[urr], triggers, self._clock.unix_time, cause)
 
     def _as_response(self, session: Session, ie: int, reports: list[bytes]) -> bytes:
         """What does not fit into the response goes just ahead of it, in reports."""

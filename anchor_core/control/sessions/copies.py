@@ -71,7 +71,7 @@ class Copies:
         head = pack([self._node_id, values.f_seid(session.seid, self._node_id[1][1:])])
         session.copies[site] = Copy(session.version, serving=serving, carrying=site == session.steered_to)
         self._anchors.note_copy(site, session.seid, None)
-        rules = self._for_copy(session, site, session.rules)
+        rules = self._for_copy(session, site, self._charging.for_new_copy(session))
         flag = _RESTORING if self._anchors.needs_restoration_flag(site) else b""
         self._request(session, site, Msg.ESTABLISHMENT, head + rules + flag)
 

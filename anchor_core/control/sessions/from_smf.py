@@ -53,7 +53,7 @@ class FromSmf:
     def requested(self, message: SessionRequested) -> None:
         request = message.request
         session = self._table.by_seid.get(request.seid or 0) if request.type != Msg.ESTABLISHMENT else None
-        if session and (session.state is CLOSING or session.smf != message.smf):
+        if session and (session.state is CLOSING or session.smf not in (message.smf, *message.at_its_address)):
             session = None
         try:
             if request.type == Msg.ESTABLISHMENT:

@@ -16,10 +16,10 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Ie, Msg, ReportType, Trigger
 from anchor_core.pfcp.rules import KINDS
+from anchor_core.pfcp.usage import QUOTAS
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, require, without
 
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
-_STOPS_TRAFFIC = Trigger.VOLUME_QUOTA | Trigger.TIME_QUOTA | Trigger.HOLDING_TIME | Trigger.VALIDITY
 _ASKED_FOR = Trigger.IMMEDIATE | Trigger.TERMINATION
 _HINTS = {
     Cause.INVALID_F_TEID_ALLOCATION: ": it takes no TEID that it did not choose",
@@ -149,8 +149,13 @@ class FromUpf:
             if copy.carrying:  # Otherwise the UE is paged if it comes to be steered there.
                 paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT]
                 may_end_buffering = any(procedure.state is QUEUED for procedure in session.procedures)
-                self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
+                if paging:
+                    self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
+                else:  # An SMF may crash on a report that lacks the IE which its type promises.
+                    self._reports.page(session)
         kinds &= ~(ReportType.USAGE | ReportType.DOWNLINK_DATA | (0 if serves else ReportType.INACTIVITY))
+        if find(ies, Ie.ERROR_INDICATION_REPORT) is None:
+            kinds &= ~ReportType.ERROR_INDICATION
         if kinds:
             rest = without(ies, Ie.REPORT_TYPE, Ie.USAGE_IN_REPORT, Ie.DOWNLINK_DATA_REPORT)
             self._reports.send(session, kinds, rest, later)
@@ -158,9 +163,7 @@ class FromUpf:
     def _add_usage(self, session: Session, site: int, usage: list[bytes]) -> dict[int, Ies]:
         added, copy = self._charging.add(session, site, usage), session.copies.get(site)
         if copy and added:
-            stopped = any(
-                values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & _STOPS_TRAFFIC for report in added.values()
-            )
+            stopped = any(values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & QUOTAS for report in added.values())
             self._copies.note_usage(copy, added, may_have_stopped=stopped)
         return added
 

@@ -13,14 +13,15 @@ from anchor_core.pfcp.rules import downlink_pdr
 from anchor_core.pfcp.wire import MAX_BODY, Ies, find_all, pack, parse
 
 LOG = logging.getLogger(__name__)
-_MOST_UNBILLED = 8  # Open5GS reads 16 usage reports of a message.
+_MOST_IN_A_MESSAGE = 16  # Open5GS reads no more usage reports than this.
+_MOST_UNBILLED = 8
 
 
 def split_off(usage: list[bytes], room: int = MAX_BODY // 2) -> tuple[list[bytes], list[bytes]]:
     """The usage reports that fit into one message, and the rest."""
     for count, report in enumerate(usage):
         room -= len(report) + 4
-        if room < 0 and count:
+        if (room < 0 and count) or count == _MOST_IN_A_MESSAGE:
             return usage[:count], usage[count:]
     return usage, []
 

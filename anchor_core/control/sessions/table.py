@@ -69,10 +69,11 @@ class SessionTable:
             self.holders[key] = session
 
     def by_smf_seid(self, smf: str, seid: int) -> Session | None:
-        return self._by_smf_seid.get(smf, {}).get(seid)
+        """Zero is no SEID, but what an SMF writes that has yet to choose one."""
+        return self._by_smf_seid.get(smf, {}).get(seid) if seid else None
 
     def index(self, session: Session) -> None:
-        if session.smf:
+        if session.smf and session.smf_seid:
             self._by_smf_seid.setdefault(session.smf, {})[session.smf_seid] = session
 
     def unindex(self, session: Session) -> None:
