@@ -154,6 +154,7 @@ class Controller:
             applications,
             self._gateways,
             self._tunnels,
+            links,
         )
 
         self._routes: dict[type, Callable[[Any], None]] = {

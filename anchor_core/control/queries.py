@@ -21,6 +21,7 @@ from anchor_core.control.fabric.tunnel_sizes import GTPU_OVERHEAD, VXLAN_OVERHEA
 from anchor_core.control.influence import Subscription
 from anchor_core.control.n4.responses import Responses
 from anchor_core.control.n4.smfs import Smfs
+from anchor_core.control.n4.upf_links import UpfLinks
 from anchor_core.control.planning.latency import connected_rows, latencies, statistics
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.preview import Preview
@@ -55,8 +56,9 @@ class Queries:
         applications: Applications,
         gateways: Gateways,
         tunnels: TunnelSizes,
+        links: UpfLinks,
     ) -> None:
-        self._gateways, self._tunnels = gateways, tunnels
+        self._gateways, self._tunnels, self._links = gateways, tunnels, links
         self._clock, self._topology, self._wiring, self._name = clock, topology, wiring, wiring.anchor_name
         self._sessions, self._ues, self._plan, self._slots = sessions, sessions.ues, plan, slots
         self._anchors, self._fabric, self._smfs, self._responses = anchors, fabric, smfs, responses
@@ -87,6 +89,14 @@ class Queries:
             "notifications_owed": len(deliveries),
             "notifications": {key: deliveries.outcomes[key] for key in ("accepted", "rejected", "failed", "given_up")},
             "answers": {key: applications.answers[key] for key in ("approved", "refused", "none")},
+        }
+
+    def queues(self) -> dict[str, Json]:
+        """What waits for each running UPF, by its site's name."""
+        readings = self._sessions.reading_timers
+        return {
+            self._name(site): {**self._links.load(site)._asdict(), "readings": readings.waiting(site)}
+            for site in self._anchors.running()
         }
 
     def settings(self) -> PlanSettings:
@@ -221,6 +231,9 @@ class Queries:
                 "orphans_ended": sessions.procedures.orphans,
                 "reports_given_up": sessions.reports.given_up,
             },
+            "overload": {"limit": limit.name, "reason": limit.reason} if (limit := sessions.overload.shown()) else None,
+            "sessions_waiting": len(sessions.queue),
+            "octets_unbilled": sessions.charging.unbilled_octets,
             "switches": {
                 "total": len(fabric.tables),
                 "connected": sum(table.connected for table in fabric.tables),
@@ -229,6 +242,8 @@ class Queries:
             "switches_down": [name for name, table in zip(self._wiring.names, fabric.tables) if not table.connected],
             "switches_unsynced": [self._wiring.names[switch] for switch in sorted(fabric.unsynced)],
             "links_down": [[link.a, link.b] for link in fabric.links_down()],
+            "links_flapping": [[link.a, link.b] for link in fabric.links_flapping()],
+            "upfs_flapping": [*map(self._name, anchors.flapping())],
             "gateways_down": self._gateways.names_down(),
             "tunnels": [{"link": [link.a, link.b], "largest_packet": size} for link, size in self._tunnels.measured()],
             "tunnels_too_small": self._tunnels_too_small(),

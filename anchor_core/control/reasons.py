@@ -21,6 +21,8 @@ HOLDS = {  # Each completes "It is not at its target, because".
     Hold.SWITCH_AWAY: "a switch that it needs is not connected, or refuses a route",
     Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
     Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
+    Hold.TARGET_REFUSES: "the UPF there has refused this session, or several of its DNN, and is not asked again yet",
+    Hold.LINK_FLAPS: "the only way there is over a link that flaps",
 }
 CUT_OFF = {
     Lost.WAKE: "It woke while the controller was away, and the SMF gave up, so its downlink has no tunnel.",

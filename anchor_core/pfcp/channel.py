@@ -1,21 +1,31 @@
-"""Requests to one UPF: by priority, paced, bounded in flight, and repeated with back-off until answered or given up."""
+"""Requests to one UPF: by priority, paced, bounded in flight, and repeated with back-off until answered or given up.
+
+The pace is a token bucket. Work that no connected UE waits for leaves half of the bucket, so that a handover finds a
+token at once however long the backlog is.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import OrderedDict
+from itertools import islice
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from anchor_core.pfcp.wire import session_message
 
-# Priorities. A modification of the SMF's is a handover, a wake or a grant, for which traffic waits.
-SMF_MODIFICATION, AWAITED, CARRYING, BULK = range(4)
+# The priorities, highest first.
+TIMER_RESET = 0  # It stops the reports that a reading has set off, which would otherwise add to any overload.
+LAST_USAGE = 1  # A deletion whose usage is lost unless it comes before the SMF gives up.
+SMF_MODIFICATION = 2  # A handover, a wake or a grant, for which traffic waits.
+AWAITED, CARRYING, BULK = 3, 4, 5
 TRIES = 15
 FIRST_WAIT_SECONDS = 0.25
 _BACK_OFF, _LONGEST_WAIT_SECONDS = 1.3, 2.0  # Five tries fit into an SMF's patience.
 _WINDOWS = 32, 64  # The least and the most unanswered requests. A UPF's socket buffer is sure to hold 69.
-_BURST_SECONDS = 0.02
+_BURST_SECONDS = 0.04
+_DEMAND_SECONDS = 5.0  # The demand is an average over about this time.
 _STRUGGLING_TRIES = 3
 
 
@@ -26,14 +36,27 @@ class Request(Struct, gc=False):
     body: bytes
     owner: int  # Our SEID of the session that it is about.
     # Written by `Channel`.
+    queued_at: float = 0.0  # When it got its present priority.
     tries: int = 0
     repeat_at: float = 0.0
+
+
+class Load(NamedTuple):
+    """Urgent requests are those that connected UEs cause: the SMF's modifications and deletions."""
+
+    queued: int
+    unanswered: int
+    urgent: int  # Of those that are queued.
+    urgent_wait: float  # How many seconds the oldest of them has waited.
+    urgent_demand: float  # How many come in a second.
+    window_is_full: bool  # Then the UPF's own pace holds the queue up, and not ours.
 
 
 class Channel:
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._burst = max(1.0, rate * _BURST_SECONDS)
+        self._reserve = (self._burst - 1) / 2
         self._window = min(max(math.ceil(self._burst), _WINDOWS[0]), _WINDOWS[1])
         self._tokens = self._burst
         self._filled_at = -math.inf
@@ -41,19 +64,50 @@ class Channel:
         self._queued = 0
         self._flying: dict[int, Request] = {}
         self._repeat_at = math.inf  # None is repeated before this.
+        self._window_is_full = False  # When requests were last sent.
+        self._demand, self._demand_at = 0.0, -math.inf
 
     def __len__(self) -> int:
         return self._queued + len(self._flying)
 
-    def submit(self, request: Request, priority: int) -> None:
+    def submit(self, request: Request, priority: int, now: float) -> None:
+        request.queued_at = now
         self._queues[priority][request.sequence] = request
         self._queued += 1
+        if priority in (LAST_USAGE, SMF_MODIFICATION):
+            self._demand, self._demand_at = self._demand_by(now) + 1 / _DEMAND_SECONDS, now
 
-    def hasten(self, sequence: int, priority: int) -> None:
+    def hasten(self, sequence: int, priority: int, now: float) -> None:
         """Raise a request to `priority`, if it is still queued below that."""
         for queue in self._queues[priority + 1 :]:
             if sequence in queue:
-                self._queues[priority][sequence] = queue.pop(sequence)
+                request = self._queues[priority][sequence] = queue.pop(sequence)
+                request.queued_at = now
+
+    def withdraw(self, sequence: int) -> bool:
+        """Returns False if it is too late, because the request has been sent."""
+        found = any(queue.pop(sequence, None) for queue in self._queues)
+        self._queued -= found
+        return found
+
+    def charge(self, now: float) -> None:
+        """Count a message that we have caused at the UPF without queueing it here."""
+        self._fill(now)
+        self._tokens = max(self._tokens - 1, -self._rate)
+
+    def queued(self, priority: int) -> int:
+        return len(self._queues[priority])
+
+    def holds_back(self, sequence: int) -> bool:
+        """Whether a deletion's usage waits only for its turn among many here, while the UPF answers."""
+        queue = self._queues[LAST_USAGE]
+        return sequence in queue and len(queue) > self._burst and not self.struggling
+
+    def load(self, now: float) -> Load:
+        urgent = self._queues[LAST_USAGE], self._queues[SMF_MODIFICATION]
+        since = min((oldest.queued_at for queue in urgent for oldest in islice(queue.values(), 1)), default=now)
+        counts = self._queued, len(self._flying), sum(map(len, urgent))
+        return Load(*counts, now - since, self._demand_by(now), self._window_is_full)
 
     @property
     def struggling(self) -> bool:
@@ -71,28 +125,35 @@ class Channel:
 
     def due(self, now: float, first_wait: float = FIRST_WAIT_SECONDS) -> tuple[list[bytes], list[Request]]:
         """The datagrams to send now, and the requests that we give up on."""
-        self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
-        self._filled_at = now
+        self._fill(now)
         send, abandoned = self._repeat(now, first_wait) if now >= self._repeat_at else ([], [])
-        room, repeat_at = min(int(self._tokens), self._window - len(self._flying), self._queued), now + first_wait
-        if room > 0:
-            self._tokens, self._queued = self._tokens - room, self._queued - room
-            self._repeat_at = min(self._repeat_at, repeat_at) if self._flying else repeat_at
-            for queue in self._queues:
-                while queue and room:
-                    (sequence, request), room = queue.popitem(False), room - 1
-                    self._flying[sequence], request.repeat_at, request.tries = request, repeat_at, 1
-                    send.append(session_message(request.kind, sequence, request.seid, request.body))
+        for priority, queue in enumerate(self._queues):
+            least = 1 if priority < AWAITED else 1 + self._reserve
+            while queue and self._tokens >= least and len(self._flying) < self._window:
+                sequence, request = queue.popitem(last=False)
+                request.repeat_at, request.tries = now + first_wait, 1
+                self._repeat_at = min(self._repeat_at, request.repeat_at) if self._flying else request.repeat_at
+                self._flying[sequence], self._tokens, self._queued = request, self._tokens - 1, self._queued - 1
+                send.append(session_message(request.kind, sequence, request.seid, request.body))
+        self._window_is_full = len(self._flying) >= self._window
         return send, abandoned
 
     def next_due(self) -> float:
+        due = max(self._repeat_at, self._when_there_are(1)) if self._flying else math.inf
         if self._queued and len(self._flying) < self._window:
-            wanted = -math.inf
-        else:
-            wanted = self._repeat_at if self._flying else math.inf
-        if self._tokens >= 1:
-            return wanted
-        return max(wanted, self._filled_at + (max(1.0, self._burst / 2) - self._tokens) / self._rate + 1e-6)
+            # Other work waits for several tokens, so that its requests share a commit.
+            wanted = 1 if any(self._queues[:AWAITED]) else 1 + 1.5 * self._reserve
+            due = min(due, self._when_there_are(wanted))
+        return due
+
+    def _when_there_are(self, tokens: float) -> float:
+        return -math.inf if self._tokens >= tokens else self._filled_at + (tokens - self._tokens) / self._rate + 1e-6
+
+    def _fill(self, now: float) -> None:
+        self._tokens, self._filled_at = min(self._burst, self._tokens + (now - self._filled_at) * self._rate), now
+
+    def _demand_by(self, now: float) -> float:
+        return self._demand * math.exp((self._demand_at - now) / _DEMAND_SECONDS)
 
     def _repeat(self, now: float, first_wait: float) -> tuple[list[bytes], list[Request]]:
         send, abandoned = [], []

@@ -199,3 +199,37 @@ def test_a_ue_that_its_upf_stopped_unheard_in_an_outage_goes_on_until_the_smf_is
     ue.bench.run(1)
     assert [report[1:3] for report in ue.reports] == [(Trigger.VOLUME_QUOTA, 1000)]
     assert ue.vehicle.carried == 2000
+
+
+@pytest.mark.parametrize("habits", ["standard", "free5gc"])
+def test_a_ue_goes_on_when_every_repeat_of_its_upfs_quota_report_is_lost(habits):
+    ue = Subscriber(habits, Trigger.VOLUME_QUOTA, [octets(Ie.VOLUME_QUOTA, 1000)])
+    world, deliver = ue.bench.world, ue.bench.world.to_controller
+    world.to_controller = lambda datagram, source: datagram[1] == Msg.REPORT or deliver(datagram, source)
+    ue.drive(2, move_every=1e6)
+    ue.bench.run(8)
+    world.to_controller = deliver
+    assert ue.reports == []
+    ue.bench.run(25)
+    for _ in range(30):
+        ue.send(100)
+    ue.bench.run(1)
+    assert [report[1] for report in ue.reports] == [Trigger.VOLUME_QUOTA]
+
+
+def test_the_smf_hears_of_a_quotas_end_though_every_repeat_of_our_report_is_lost():
+    ue = Subscriber("standard", Trigger.VOLUME_QUOTA, [octets(Ie.VOLUME_QUOTA, 1000)])
+    peers, receive = ue.bench.world.peers, ue.bench.world.peers[SMF]
+    peers[SMF] = lambda datagram: datagram[1] == Msg.REPORT or receive(datagram)
+    ue.drive(13)
+    peers[SMF] = receive
+    ue.bench.run(90)
+    assert [report[1:3] for report in ue.reports] == [(Trigger.VOLUME_QUOTA, ue.vehicle.carried)]
+
+
+def test_giving_a_quota_again_and_again_lets_nobody_pass_it():
+    ue = Subscriber("standard", Trigger.VOLUME_QUOTA, [octets(Ie.VOLUME_QUOTA, 1000)])
+    for _ in range(15):
+        ue.send(100)
+        ue.bench.run(9)
+    assert (ue.vehicle.carried, [report[1:3] for report in ue.reports]) == (1000, [(Trigger.VOLUME_QUOTA, 1000)])

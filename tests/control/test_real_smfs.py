@@ -342,3 +342,17 @@ def test_an_indirect_tunnel_that_was_left_standing_does_not_hasten_a_handover_to
     assert vehicle.busy
     bench.run(1)
     assert (vehicle.busy, bench.copy(CORE, vehicle.teid).downlink_tunnel()) == (False, vehicle.tunnels[-1])
+
+
+@pytest.mark.parametrize("wakes", [False, True])
+def test_an_idle_ue_is_paged_though_every_repeat_of_our_report_is_lost_unless_it_has_woken(bench, wakes):
+    seid = establish(bench)
+    bench.ask(Msg.MODIFICATION, seid, BUFFER)
+    bench.downlink(CORE, UE)
+    bench.run(13)
+    if wakes:
+        bench.ask(Msg.MODIFICATION, seid, templates.handover(10, GNB_B))
+        bench.ask(Msg.MODIFICATION, seid, BUFFER)
+    bench.report_cause = lambda _: 1
+    bench.run(60)
+    assert sum(find(report.ies(), Ie.DOWNLINK_DATA_REPORT) is not None for report in bench.reports()) == 4 - wakes

@@ -9,6 +9,7 @@ from enum import Enum
 from anchor_core.control.anchors.association import Association
 from anchor_core.control.anchors.copy_audit import CopyAudit
 from anchor_core.control.anchors.data_path import DataPath
+from anchor_core.control.flaps import Flaps
 from anchor_core.control.life import Life
 
 STOP_RETRY_SECONDS = 5.0
@@ -52,6 +53,7 @@ class Anchor:
     association: Association
     path: DataPath
     audit: CopyAudit
+    flaps: Flaps
     state: AnchorState = STOPPED
     deadline: float = math.inf  # For becoming ready, or for asking the orchestrator to stop it.
     stop_retry_seconds: float = STOP_RETRY_SECONDS

@@ -23,6 +23,7 @@ from anchor_core.control.anchors.copy_audit import CopyAudit
 from anchor_core.control.anchors.data_path import DataPath, DataPaths
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
+from anchor_core.control.flaps import Flaps
 from anchor_core.control.messages import AnchorChanged, Post
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import FabricPort, UpfLinksPort
@@ -35,6 +36,7 @@ LOG = logging.getLogger(__name__)
 _QUIET_SECONDS = 0.5  # Requests to a UPF's last life must die out before we talk to its next.
 _LONGEST_STOP_RETRY_SECONDS = 300.0
 _GRACE_SECONDS = 2.0
+_ONE_LAPSE_SECONDS = 2.5  # Signs of trouble that are closer than this are of one lapse.
 
 
 class Anchors:
@@ -59,7 +61,8 @@ class Anchors:
                 clock, options, links, site, name, copies, profile, learns_profile=not upf.profile
             )
             audit = CopyAudit(clock, links, site, copies, options.pfcp_rate)
-            self.at[site] = Anchor(site, name, copies, association, DataPath(paths, site, association), audit)
+            path = DataPath(paths, site, association)
+            self.at[site] = Anchor(site, name, copies, association, path, audit, Flaps(options.avoid_seconds))
         self._running: dict[int, Anchor] = {}
         self._avoid_until: dict[int, float] = {}
         self.ready: set[int] = set()
@@ -112,6 +115,9 @@ class Anchors:
     def avoided(self) -> list[int]:
         resting = [site for site, until in self._avoid_until.items() if until > self._clock.now]
         return sorted((self.ready - self.serving - {CORE}).union(resting))
+
+    def flapping(self) -> list[int]:
+        return [site for site, anchor in self.at.items() if self._clock.now < anchor.flaps.until]
 
     def is_starting(self, site: int) -> bool:
         return self.at[site].state in (STARTING, JOINING) and not self.at[site].failed
@@ -240,12 +246,26 @@ class Anchors:
         self._go(anchor, READY)
         self._post(AnchorChanged(anchor.site, lost_copies=False))
 
+    def lapsed(self, anchor: Anchor) -> None:
+        """It has fallen silent for a while, restarted or lost its data path. If it keeps doing so, plans avoid it."""
+        now, flaps = self._clock.now, anchor.flaps
+        if now >= flaps.last + _ONE_LAPSE_SECONDS and flaps.note_failure(now):
+            cure = "check it and its N4" if anchor.site == CORE else "its site is avoided until it is steady"
+            LOG.error("the UPF at %s flaps: %s", anchor.name, cure)
+        if anchor.site != CORE and now < flaps.until:
+            self._avoid(anchor.site, flaps.until)
+
+    def _avoid(self, site: int, until: float) -> None:
+        self._avoid_until[site] = max(self._avoid_until.get(site, until), until)
+
     def path_changed(self, anchor: Anchor, broken: bool) -> None:
+        if broken:
+            self.lapsed(anchor)
         anchor.failed = broken
         self.failures += broken
         (self.serving.discard if broken else self.serving.add)(anchor.site)
         if broken and anchor.site != CORE:
-            self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
+            self._avoid(anchor.site, self._clock.now + self._options.avoid_seconds)
         self.publish(anchor)
         self._post(AnchorChanged(anchor.site, lost_copies=False, lost_path=broken))
 
@@ -257,7 +277,7 @@ class Anchors:
             anchor.association.doubt()
             self._go(anchor, JOINING)
         else:
-            self._avoid_until[anchor.site] = self._clock.now + self._options.avoid_seconds
+            self._avoid(anchor.site, self._clock.now + self._options.avoid_seconds)
             # If only N4 is cut it still forwards, so it is left running until its UEs have been steered away.
             self._go(anchor, STOPPING, grace=_GRACE_SECONDS if anchor.copies else 0.0)
         self._post(AnchorChanged(anchor.site, lost_copies=anchor.site != CORE))
@@ -265,6 +285,8 @@ class Anchors:
     def restarted(self, anchor: Anchor) -> None:
         LOG.error("the UPF at %s has lost its sessions, as in a restart", anchor.name)
         self.failures += not anchor.failed
+        if not anchor.failed:  # Otherwise its silence has been counted.
+            self.lapsed(anchor)
         self._begin_new_life(anchor, _QUIET_SECONDS)
         self._go(anchor, JOINING)
         self._post(AnchorChanged(anchor.site, lost_copies=True))

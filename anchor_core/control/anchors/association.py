@@ -61,6 +61,7 @@ _WARY_SECONDS = 6.0  # After our absence, a heartbeat that we missed can still t
 _TRUST_HEARTBEAT_SECONDS = 15.0  # A UPF sends heartbeats only while it is associated.
 # Unanswered proofs or heartbeats after which we associate again: where that does no harm, and where it may.
 _PATIENCE = {True: 3, False: 20}
+_LAPSE_MISSES = 4  # With the heartbeat that has just left. Random loss seldom takes three in a row.
 _NO_SESSION = 0x7FFFFFFF  # A SEID to ask about when the UPF holds none of ours.
 
 
@@ -88,6 +89,7 @@ class Association:
     ) -> None:
         self._clock, self._options, self._links, self._site, self._name = clock, options, links, site, name
         self._copies, self._learns_profile, self.profile = copies, learns_profile, profile
+        self.misses_of_a_lapse = max(_LAPSE_MISSES, 2 * options.heartbeat_misses // 3)
         self.our_stamp = clock.stamp()
         self.its_stamp: int | None = None
         self.begin(NONE)

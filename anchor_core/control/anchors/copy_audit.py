@@ -16,8 +16,8 @@ from anchor_core.control.ports import UpfLinksPort
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.values import read_cause
 
-_AT_ONCE = 16
-_SHARE = 0.2  # Of `pfcp_rate`, and on top of it.
+_MOST_AT_ONCE = 16
+_SHARE = 0.2  # Of `pfcp_rate`, while no other request waits.
 _SHORTEST_STEP_SECONDS, _REPEAT_SECONDS = 0.02, 1.0
 
 
@@ -28,7 +28,8 @@ class CopyAudit:
         self, clock: Clock, links: UpfLinksPort, site: int, copies: Mapping[int, int | None], rate: float
     ) -> None:
         self._clock, self._links, self._site, self._copies = clock, links, site, copies
-        self._step_seconds = max(_AT_ONCE / (_SHARE * rate), _SHORTEST_STEP_SECONDS)
+        self._at_once = min(math.ceil(_SHARE * rate * _SHORTEST_STEP_SECONDS), _MOST_AT_ONCE)
+        self._step_seconds = max(self._at_once / (_SHARE * rate), _SHORTEST_STEP_SECONDS)
         self._waiting: list[int] = []
         self._asked: dict[int, int] = {}  # Our SEID, by the request's sequence number.
         self._sent_at = -math.inf
@@ -49,7 +50,8 @@ class CopyAudit:
 
     def tick(self) -> None:
         seids, self._asked, self._sent_at = [*self._asked.values()], {}, self._clock.now
-        while self._waiting and len(seids) < _AT_ONCE:
+        room = 0 if self._links.load(self._site).queued else self._at_once
+        while self._waiting and len(seids) < room:
             seids.append(self._waiting.pop())
         for seid in seids:
             if (its := self._copies.get(seid)) is not None:

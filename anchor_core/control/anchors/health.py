@@ -113,7 +113,11 @@ class Health:
         association, now = anchor.association, self._clock.now
         if self._has_died(anchor):
             return
+        misses = association.misses
         association.tick()
+        if anchor.state is READY and misses < association.misses == association.misses_of_a_lapse:
+            LOG.warning("the UPF at %s has left %d heartbeats unanswered", anchor.name, misses)
+            self._anchors.lapsed(anchor)
         if association.state is PROVEN and now >= anchor.audit.next_due():
             anchor.audit.tick()
         if association.state is PROVEN and now >= anchor.path.next_due():

@@ -9,6 +9,7 @@ from typing import Any
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
+from anchor_core.control.fabric.link_states import LinkStates
 from anchor_core.network.flow_table import Confirmation, FlowTable
 from anchor_core.network.inventory import Link
 from anchor_core.network.pipeline import DOWNLINK, DOWNLINK6, Action, Match
@@ -40,13 +41,9 @@ class Fabric:
         self._refusers: set[int] = set()  # Switches that have refused a rule, which may be a route.
         self.expected_until = clock.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
         self.repairs = self.refusals = 0
-        self._links: dict[tuple[int, int], int] = {}
-        for position, link in enumerate(wiring.inventory.links):
-            self._links.update(dict.fromkeys(wiring.ends(link), position))
-        # Stored, or a restart would route over a dead link until both of its ends had connected.
-        dead_ports = meta.get("dead_ports", ())
-        self._dead_ports = {(wiring.index.get(name, -1), port) for name, port in dead_ports} & self._links.keys()
-        self.down = self._routed_without = frozenset(self._links[end] for end in self._dead_ports)
+        self._links = LinkStates(clock, outbox, wiring, meta)
+        self._follow_links()
+        self._routed_without = self.down
         self.routes = Routes(wiring, self.down)
         self._choose_awaited_gateways()
         self._touched: set[int] = set()
@@ -165,20 +162,11 @@ class Fabric:
         return outcome
 
     def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
-        """`ports` says which are up. If it is `complete`, a link's port that it lacks is down."""
-        before = set(self._dead_ports)
-        for end in self._links:
-            if end[0] == switch and (complete or end[1] in ports):
-                (self._dead_ports.discard if ports.get(end[1]) else self._dead_ports.add)(end)
-        if before == self._dead_ports:
-            return
-        self._outbox.store("meta", "dead_ports", [[self._wiring.names[at], port] for at, port in self._dead_ports])
-        down = frozenset(self._links[end] for end in self._dead_ports)
-        for position in down ^ self.down:
-            link, state = self._wiring.inventory.links[position], "down" if position in down else "up"
-            LOG.warning("the link between %s and %s is %s", link.a, link.b, state)
-            self._outbox.event("link", a=link.a, b=link.b, state=state)
-        self.down = down
+        self._links.ports_changed(switch, ports, complete)
+        self._follow_links()
+
+    def _follow_links(self) -> None:
+        self.down, self.flapping, self.steady_parts = self._links.unused, self._links.flapping, self._links.steady_parts
 
     @property
     def quiet(self) -> bool:
@@ -187,10 +175,15 @@ class Fabric:
         )
 
     def links_down(self) -> list[Link]:
-        return [self._wiring.inventory.links[position] for position in sorted(self.down)]
+        return [self._wiring.inventory.links[position] for position in sorted(self._links.failed)]
+
+    def links_flapping(self) -> list[Link]:
+        return [self._wiring.inventory.links[position] for position in sorted(self.flapping)]
 
     def reroute(self) -> bool:
         """Follow the links that have changed. Returns whether that joined or split parts of the network."""
+        self._links.tick()
+        self._follow_links()
         if self.down == self._routed_without:
             return False
         parts = self.routes.parts
@@ -298,4 +291,4 @@ class Fabric:
 
     def next_due(self) -> float:
         send_at = math.inf if not self._touched else self._paced_until if self._prompt else self._send_at
-        return min(max(self._audit_at, self._calm_at), self._retry_at, send_at)
+        return min(max(self._audit_at, self._calm_at), self._retry_at, send_at, self._links.next_due())

@@ -11,7 +11,8 @@ from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
-from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Request
+from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Load, Request
+from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.profiles import Profile
 from anchor_core.pfcp.wire import Ies, Message, acceptance, pack
 
@@ -37,10 +38,25 @@ class UpfLinks:
         self._probes: dict[int, dict[int, tuple[int, int | None]]] = {site: {} for site in endpoints}
 
     def submit(self, site: int, request: Request, priority: int) -> None:
-        self._channels[site].submit(request, priority)
+        self._channels[site].submit(request, priority, self._clock.now)
 
     def hasten(self, site: int, sequence: int, priority: int) -> None:
-        self._channels[site].hasten(sequence, priority)
+        self._channels[site].hasten(sequence, priority, self._clock.now)
+
+    def withdraw(self, site: int, sequence: int) -> bool:
+        return self._channels[site].withdraw(sequence)
+
+    def charge(self, site: int) -> None:
+        self._channels[site].charge(self._clock.now)
+
+    def queued(self, site: int, priority: int) -> int:
+        return self._channels[site].queued(priority)
+
+    def holds_back(self, site: int, sequence: int) -> bool:
+        return self._channels[site].holds_back(sequence)
+
+    def load(self, site: int) -> Load:
+        return self._channels[site].load(self._clock.now)
 
     def probe(
         self, site: int, kind: int, ies: Ies, seid: int = 0, upf_seid: int | None = None, sequence: int = 0
@@ -48,6 +64,8 @@ class UpfLinks:
         """Returns its sequence number, which `sequence` takes to repeat it."""
         sequence, probes = sequence or self._sequence.next(), self._probes[site]
         probes[sequence] = seid, upf_seid
+        if kind != Msg.HEARTBEAT:
+            self.charge(site)
         if len(probes) > _PROBES_KEPT:
             del probes[next(iter(probes))]
         self._outbox.send(Message(kind, sequence, upf_seid, pack(ies)).encode(), self.endpoints[site])

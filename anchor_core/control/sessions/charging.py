@@ -5,6 +5,7 @@ The controller keeps the time. When a timer is about to end, every copy is read 
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -18,8 +19,9 @@ from anchor_core.pfcp.profiles import Reading
 from anchor_core.pfcp.rules import URR, rule_id
 from anchor_core.pfcp.urr import Urr, queries, read_urr, without_past_tariff_changes, without_timers
 from anchor_core.pfcp.usage import JUDGED, Meter
-from anchor_core.pfcp.wire import Ies, find_all, pack, parse
+from anchor_core.pfcp.wire import Ies, find, find_all, pack, parse
 
+LOG = logging.getLogger(__name__)
 _URR_CHANGES = (Ie.CREATE_URR, Ie.UPDATE_URR, Ie.REMOVE_URR)
 
 
@@ -34,6 +36,7 @@ def _id_of(fields: Ies) -> int:
 class Charging:
     def __init__(self, clock: Clock, anchor_name: Callable[[int], str], reports: Reports, anchors: AnchorsPort) -> None:
         self._clock, self._name, self._reports, self._anchors = clock, anchor_name, reports, anchors
+        self.unbilled_octets = 0
 
     # The SMF's side.
 
@@ -118,6 +121,13 @@ class Charging:
                 usage.revision += 1
                 added[urr] = fields
         return added
+
+    def note_too_late(self, session: Session, added: dict[int, Ies]) -> None:
+        """The SMF no longer has the session, so only the log can keep this usage."""
+        for urr, report in added.items():
+            if octets := values.read_volumes(find(report, Ie.VOLUME_MEASUREMENT) or b"\0")[0]:
+                self.unbilled_octets += octets
+                LOG.warning("%d octets of %s's, under URR %d, came after its session ended", octets, session.ue, urr)
 
     def judge(self, session: Session, added: dict[int, Ies], after_response: bool, passes_triggers: bool) -> None:
         """Report the URRs whose volume limits are reached, now that these reports have been added.

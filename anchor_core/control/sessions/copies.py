@@ -9,6 +9,8 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import AnchorsPort, SequencePort, UpfLinksPort
 from anchor_core.control.sessions.charging import Charging
+from anchor_core.control.sessions.reading_timers import ReadingTimers
+from anchor_core.control.sessions.refused_copies import RefusedCopies
 from anchor_core.control.sessions.session import (
     BROKEN,
     COPY_LIFE,
@@ -16,8 +18,10 @@ from anchor_core.control.sessions.session import (
     DELETED,
     DELETING,
     HELD,
+    OPENING,
     OWN_CHANGE,
     READING,
+    TIMER_RESET,
     Copy,
     PendingRequest,
     Session,
@@ -37,6 +41,7 @@ _RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 120.0
 _LATE_REPORT_SECONDS = 6.0  # A UPF repeats a lost report twice in this time.
 _MOST_REQUESTS = 16  # A copy that is further behind than this is made afresh.
+_SHORT_QUEUE_SECONDS = 0.25
 _UNKNOWN_LIMITS = b"?"  # Equals no limits that we could want, so they are sent again.
 
 
@@ -52,12 +57,15 @@ class Copies:
         options: ControlOptions,
         queue: WorkQueue,
         charging: Charging,
+        timers: ReadingTimers,
+        refused: RefusedCopies,
         anchors: AnchorsPort,
         links: UpfLinksPort,
         sequence: SequencePort,
     ) -> None:
         self._clock, self._queue, self._charging = clock, queue, charging
         self._anchors, self._links, self._sequence = anchors, links, sequence
+        self._timers, self._refused, self._short_queue = timers, refused, options.pfcp_rate * _SHORT_QUEUE_SECONDS
         self._node_id, self._drain_seconds = values.node_id(options.pfcp_address), options.drain_seconds
 
     def awaits_the_core(self, session: Session) -> bool:
@@ -67,9 +75,16 @@ class Copies:
 
     # Rules.
 
-    def create(self, session: Session, site: int, serving: bool) -> None:
+    def offer(self, session: Session, site: int, serving: bool) -> None:
+        """Make a copy at `site`, unless the UPF would only refuse it again. A new session needs the core's verdict."""
+        until = self._refused.barred_until(session, site)
+        if self._clock.now < until and not (session.state is OPENING and site == session.steered_to):
+            self._queue.add_at(until, session.seid, urgent=False)
+            return
+        self._refused.offered(session, site)
         head = pack([self._node_id, values.f_seid(session.seid, self._node_id[1][1:])])
-        session.copies[site] = Copy(session.version, serving=serving, carrying=site == session.steered_to)
+        carrying = site == session.steered_to
+        session.copies[site] = Copy(session.version, serving=serving, carrying=carrying, unused=not serving)
         self._anchors.note_copy(site, session.seid, None)
         rules = self._for_copy(session, site, self._charging.for_new_copy(session))
         flag = _RESTORING if self._anchors.needs_restoration_flag(site) else b""
@@ -86,7 +101,7 @@ class Copies:
 
     def set_core_role(self, session: Session, serving: bool) -> None:
         core = session.copies[CORE]
-        core.serving = serving
+        core.serving, core.unused = serving, False
         if session.summary.standby_differs and (changes := role_change(parse(session.rules), serving)):
             self._request(session, CORE, Msg.MODIFICATION, pack(changes))
         if not serving and session.usage and session.usage.has_limits:  # Unlike an edge copy, it is not deleted now.
@@ -114,19 +129,23 @@ class Copies:
         copy = session.copies[site]
         if copy.unread and copy.timer_armed:
             self._wait_for_reading(session, copy)
-        if copy.unread or not (copy.wants_reading or copy.timer_armed) or session.usage is None:
+        if copy.unread or not (copy.wants_reading or copy.timer_armed) or (usage := session.usage) is None:
             return
-        way, urrs = self._anchors.profile(site).reading, list(session.usage.meters)
+        way, urrs = self._anchors.profile(site).reading, list(usage.meters)
+        by_timer = copy.wants_reading and urrs and way is Reading.TIMER
+        if by_timer and not self._timers.take(site, session.seid, urgent=usage.has_quotas or usage.has_timers):
+            return
         rules = find_all(parse(self._charging.for_copy(session, site, session.rules)), Ie.CREATE_URR)
         if copy.wants_reading and urrs and way is Reading.QUERY:
             copy.unread = tuple(urrs)
             self._request(session, site, Msg.MODIFICATION, pack(queries(urrs)), READING)
-        elif copy.wants_reading and urrs and way is Reading.TIMER:
+        elif by_timer:
             copy.unread, copy.timer_armed, copy.reading_until = tuple(urrs), True, 0.0
             self._create_urrs(session, site, map(reporting_in_a_second, rules), READING)
         elif copy.timer_armed:
             copy.timer_armed = False
-            self._create_urrs(session, site, rules, OWN_CHANGE)
+            self._timers.release(site, session.seid)
+            self._create_urrs(session, site, rules, TIMER_RESET)
         copy.wants_reading = False
 
     def _wait_for_reading(self, session: Session, copy: Copy) -> None:
@@ -137,6 +156,11 @@ class Copies:
         elif copy.reading_until and self._clock.now >= copy.reading_until:
             LOG.warning("a UPF has not reported %s's usage when asked; is its profile right?", session.ue)
             copy.unread = ()
+
+    def note_report(self, site: int, copy: Copy) -> None:
+        """A report that our own timer has set off counts against the UPF's pace."""
+        if copy.timer_armed or any(pending.version == TIMER_RESET for pending in copy.requests):
+            self._links.charge(site)
 
     def note_usage(self, copy: Copy, urrs: Iterable[int], may_have_stopped: bool) -> None:
         if copy.unread and all(pending.version != READING for pending in copy.requests):
@@ -151,12 +175,17 @@ class Copies:
     def note_limits_checked(self, copy: Copy, against: tuple[int, bool]) -> None:
         copy.limits_checked = against
 
-    def doubt_quota(self, session: Session) -> None:
-        """The serving copy may have stopped at its quota, and given up telling us. New limits let it go on."""
+    def doubt_quota(self, session: Session) -> bool:
+        """The serving copy may have stopped at its quota, and given up telling us. New limits let it go on.
+
+        Returns False if its UPF stops nobody.
+        """
         site = session.steered_to
         if (copy := session.copies.get(site)) and self._anchors.profile(site).stops_at_quota:
             copy.limits, copy.limits_checked = _UNKNOWN_LIMITS, None
             self._queue.add_bulk((session.seid,))
+            return True
+        return False
 
     def doubt_limits(self, session: Session) -> None:
         """The SMF changes its URRs, which overwrites some of what the copies were given, and may end a reading."""
@@ -175,12 +204,23 @@ class Copies:
     def hasten(self, session: Session, site: int) -> None:
         self._links.hasten(site, session.copies[site].requests[0].sequence, channel.SMF_MODIFICATION)
 
+    def hasten_for_deletion(self, session: Session) -> None:
+        """The SMF waits for the session's last usage, and so for whatever its copies have queued."""
+        for site, copy in session.copies.items():
+            if copy.requests:
+                self._links.hasten(site, copy.requests[0].sequence, self._priority(session, site, copy.requests[0]))
+
+    def is_held_back(self, session: Session) -> bool:
+        """Whether some of its last usage waits only for its turn in our own queue."""
+        waiting = ((site, copy.requests[0]) for site, copy in session.copies.items() if copy.requests)
+        return any(site in self._anchors.ready and self._links.holds_back(site, one.sequence) for site, one in waiting)
+
     def submit(self, session: Session, site: int) -> None:
         """Send the copy's first pending request."""
         copy = session.copies[site]
         pending = copy.requests[0]
         request = channel.Request(pending.kind, pending.sequence, copy.seid or 0, pending.body, session.seid)
-        self._links.submit(site, request, _priority(session, copy, pending))
+        self._links.submit(site, request, self._priority(session, site, pending))
 
     def ask_again(self, session: Session, site: int, pending: PendingRequest) -> None:
         """Put a request back at the head, under a new number. The caller submits it."""
@@ -201,7 +241,31 @@ class Copies:
         if was_idle:
             self.submit(session, site)
         else:
-            self._links.hasten(site, copy.requests[0].sequence, _priority(session, copy, copy.requests[-1]))
+            self._links.hasten(site, copy.requests[0].sequence, self._priority(session, site, copy.requests[-1]))
+
+    def _priority(self, session: Session, site: int, pending: PendingRequest) -> int:
+        copy, procedures = session.copies[site], session.procedures
+        if pending.version == TIMER_RESET:
+            return channel.TIMER_RESET
+        if procedures and procedures[-1].kind == Msg.DELETION and session.usage:
+            # In a flood of deletions, the copies that hold the usage go first.
+            is_short = self._links.queued(site, channel.LAST_USAGE) < self._short_queue
+            return channel.AWAITED if not is_short and self._is_read_out(session, site) else channel.LAST_USAGE
+        if procedures:
+            return channel.SMF_MODIFICATION if procedures[0].kind == Msg.MODIFICATION else channel.AWAITED
+        if pending.kind == Msg.MODIFICATION and pending.version >= 0 and (copy.carrying or site == CORE):
+            return channel.SMF_MODIFICATION  # The SMF has been answered at its deadline, and this copy is behind.
+        if pending.kind == Msg.MODIFICATION and pending.version != READING and (copy.serving or copy.limits):
+            return channel.AWAITED
+        is_own_change = pending.kind == Msg.MODIFICATION and pending.version in (OWN_CHANGE, READING)
+        return channel.CARRYING if copy.carrying or is_own_change else channel.BULK
+
+    def _is_read_out(self, session: Session, site: int) -> bool:
+        """Whether it is a standby that has reported all that it counted while it served, if it ever did."""
+        copy, can_be_read = session.copies[site], self._anchors.profile(site).reading is not Reading.NEVER
+        if copy.serving or copy.carrying or copy.wants_reading or copy.unread:
+            return False
+        return copy.unused or (can_be_read and session.usage is not None and session.usage.has_limits)
 
     # Outcomes.
 
@@ -217,6 +281,7 @@ class Copies:
     def established(self, session: Session, site: int, upf_seid: int) -> None:
         copy = session.copies[site]
         copy.seid = upf_seid
+        self._refused.accepted(session, site)
         if copy.state is CREATING:
             copy.state = COPY_LIFE.step(copy.state, HELD)
             self._anchors.note_copy(site, session.seid, upf_seid)
@@ -241,6 +306,15 @@ class Copies:
         del session.copies[site]
         self._anchors.note_copy_gone(site, session.seid)
         self._charging.copy_gone(session, site)
+        self._timers.release(site, session.seid)
+
+    def withdraw(self, session: Session, site: int) -> bool:
+        """Take back a copy whose establishment has not been sent yet. Returns False if there is none."""
+        copy = session.copies[site]
+        if copy.state is not CREATING or copy.carrying or not self._links.withdraw(site, copy.requests[0].sequence):
+            return False
+        self.forget(session, site)
+        return True
 
     def forget_deleted(self, session: Session) -> None:
         """A deleted copy is remembered, and keeps its anchor running, while a lost usage report may yet be repeated."""
@@ -260,6 +334,8 @@ class Copies:
     def restore(self, session: Session, site: int, copy: Copy) -> None:
         session.copies[site] = copy
         self._anchors.note_copy(site, session.seid, copy.seid if copy.sound else None)
+        if copy.timer_armed:
+            self._timers.note_set(site, session.seid)
         if copy.requests:
             self.submit(session, site)
 
@@ -273,7 +349,7 @@ class Copies:
             copy.paged = False
 
     def start_carrying(self, copy: Copy) -> None:
-        copy.carrying, copy.release_at = True, None
+        copy.carrying, copy.release_at, copy.unused = True, None, False
 
     def start_draining(self, session: Session, copy: Copy) -> None:
         copy.release_at = self._clock.now + self._drain_seconds
@@ -283,13 +359,3 @@ class Copies:
 
     def stop_carrying(self, copy: Copy) -> None:
         copy.carrying, copy.release_at = False, None
-
-
-def _priority(session: Session, copy: Copy, pending: PendingRequest) -> int:
-    if session.procedures:
-        return channel.SMF_MODIFICATION if session.procedures[0].kind == Msg.MODIFICATION else channel.AWAITED
-    if pending.kind == Msg.MODIFICATION and (copy.serving or copy.limits):
-        return channel.AWAITED
-    # A timer that was set for a reading reports every second, so putting one back goes before setting more.
-    puts_back = pending.kind == Msg.MODIFICATION and pending.version == OWN_CHANGE
-    return channel.CARRYING if copy.carrying or puts_back else channel.BULK

@@ -6,11 +6,11 @@ from collections import OrderedDict
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.messages import ReportAnswered, SessionRequested, SmfGone
-from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import ResponsesPort
 from anchor_core.control.sessions.admission import admit_establishment
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.orphans import QUESTION, OrphanChecks
+from anchor_core.control.sessions.overload import Overload
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import AT_SERVING, CLOSING, OPENING, Procedure, Session
@@ -23,8 +23,6 @@ from anchor_core.pfcp.numbers import DROP_BUFFERED, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 
 _MOST_QUEUED = 16
-_BACKLOG_SHARE = 1 / 3  # Of the SMF's patience: establishments are taken while the core can clear them in this time.
-_SMALL_BACKLOG = 16  # So few are no overload, however slow they are.
 # SMFs count their requests up, though the standard does not ask it. So a number dates a request only among near ones.
 _SEQUENCE_NUMBERS, _NEARBY_NUMBERS, _REORDER_SECONDS = 1 << 24, 1 << 16, 5.0
 
@@ -33,7 +31,6 @@ class FromSmf:
     def __init__(
         self,
         clock: Clock,
-        options: ControlOptions,
         wiring: Wiring,
         *,
         table: SessionTable,
@@ -43,9 +40,10 @@ class FromSmf:
         charging: Charging,
         reports: Reports,
         orphans: OrphanChecks,
+        overload: Overload,
         responses: ResponsesPort,
     ) -> None:
-        self._clock, self._options, self._wiring = clock, options, wiring
+        self._clock, self._wiring, self._overload = clock, wiring, overload
         self._table, self._queue, self._ues, self._procedures = table, queue, ues, procedures
         self._charging, self._reports, self._orphans, self._responses = charging, reports, orphans, responses
         self._recent: OrderedDict[int, tuple[int, float]] = OrderedDict()  # By SEID: its request's number, and when.
@@ -78,8 +76,9 @@ class FromSmf:
             self._reports.answered(session, request.sequence)
             self._follow_buffering_orders(session, ies)
             return
-        why = "was never answered" if ies is None else f"was refused with {values.cause_text(cause)}"
-        self._charging.take_back(session, self._reports.failed(session, request.sequence, why))
+        self._charging.take_back(
+            session, self._reports.failed(session, request.sequence, None if ies is None else cause)
+        )
         if cause == Cause.SESSION_NOT_FOUND:  # Open5GS also says that of a PDR that it does not know.
             self._orphans.ask(session)
 
@@ -97,14 +96,12 @@ class FromSmf:
             self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, pack(changes)))
 
     def _establish(self, message: SessionRequested) -> None:
-        self._refuse_if_overloaded()
+        self._overload.refuse_if_full()
         request, table, ues = message.request.ies(), self._table, self._ues
         require(request, Ie.NODE_ID, 2)
         smf_seid = values.read_f_seid(request)
         require(request, Ie.CREATE_PDR)
         require(request, Ie.CREATE_FAR)
-        if len(table.by_seid) >= self._options.max_sessions:
-            raise Refusal(Cause.NO_RESOURCES, f"there are max_sessions = {self._options.max_sessions} sessions already")
         admitted = admit_establishment(table, self._wiring, message.smf, request)
         summary, supi = admitted.summary, values.read_supi(find(request, Ie.USER_ID) or b"")
         name = supi or values.address_text(min(summary.addresses, key=len))
@@ -138,14 +135,6 @@ class FromSmf:
     def _forget_old_establishments(self) -> None:
         while self._recent and next(iter(self._recent.values()))[1] + _REORDER_SECONDS < self._clock.now:
             self._recent.popitem(last=False)
-
-    def _refuse_if_overloaded(self) -> None:
-        """By the backlog's size at our pace, or by its age, which shows a UPF that is slower than that."""
-        opening, seconds = self._procedures.opening, self._options.smf_patience_seconds * _BACKLOG_SHARE
-        if len(opening) >= _SMALL_BACKLOG:
-            too_many = len(opening) >= self._options.pfcp_rate * seconds
-            if too_many or self._clock.now - next(iter(opening.values())) > 1.5 * seconds:
-                raise Refusal(Cause.CONGESTION, "more sessions are being set up than the core UPF can take in time")
 
     def _enqueue(self, session: Session | None, message: SessionRequested) -> None:
         request = message.request

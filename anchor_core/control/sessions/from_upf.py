@@ -7,6 +7,7 @@ from anchor_core.control.ports import AnchorsPort, ResponsesPort
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.refused_copies import RefusedCopies, kind_of
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
@@ -34,6 +35,7 @@ class FromUpf:
         table: SessionTable,
         queue: WorkQueue,
         copies: Copies,
+        refused: RefusedCopies,
         procedures: Procedures,
         relocations: Relocations,
         charging: Charging,
@@ -43,7 +45,7 @@ class FromUpf:
     ) -> None:
         self._table, self._queue, self._copies, self._procedures = table, queue, copies, procedures
         self._relocations, self._charging, self._reports = relocations, charging, reports
-        self._anchors, self._responses = anchors, responses
+        self._anchors, self._responses, self._refused_copies = anchors, responses, refused
 
     # Responses.
 
@@ -119,6 +121,15 @@ class FromUpf:
                 self._procedures.note_refusal(procedure, refusal)
             else:
                 self._relocations.note_copy_refused(session, site)
+            if ies is not None and self._refused_copies.refused(session, site):
+                self._withdraw_the_like(session, site)
+
+    def _withdraw_the_like(self, refused: Session, site: int) -> None:
+        """A plan may have queued thousands of that kind."""
+        kind = kind_of(refused)
+        for session in map(self._table.by_seid.__getitem__, self._anchors.seids_at(site)):
+            if session.copies[site].seid is None and kind_of(session) == kind and self._copies.withdraw(session, site):
+                self._queue.add(session.seid)
 
     # Reports.
 
@@ -132,7 +143,8 @@ class FromUpf:
             self._responses.refuse(message.requester, Msg.REPORT, 0, refusal)
             return
         self._queue.add(session.seid)
-        copy = session.copies.get(message.site)
+        if copy := session.copies.get(message.site):
+            self._copies.note_report(message.site, copy)
         self._responses.respond(message.requester, Msg.REPORT, (copy and copy.seid) or 0, _ACCEPTED)
 
     def _pass_on(self, session: Session, site: int, ies: Ies) -> None:
@@ -162,6 +174,8 @@ class FromUpf:
 
     def _add_usage(self, session: Session, site: int, usage: list[bytes]) -> dict[int, Ies]:
         added, copy = self._charging.add(session, site, usage), session.copies.get(site)
+        if added and session.state is CLOSING and not session.procedures and session.smf:
+            self._charging.note_too_late(session, added)
         if copy and added:
             stopped = any(values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & QUOTAS for report in added.values())
             self._copies.note_usage(copy, added, may_have_stopped=stopped)

@@ -5,8 +5,10 @@ Only the present state decides, never the event that led to it. So a plan, a fau
 
 from __future__ import annotations
 
+from anchor_core.control.clock import Clock
 from anchor_core.control.ports import AnchorsPort, FabricPort, PlanPort
 from anchor_core.control.sessions.copies import can_be_copied
+from anchor_core.control.sessions.refused_copies import RefusedCopies
 from anchor_core.control.sessions.session import DRAINING, STEERING, Hold, Session
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.ues import Ues
@@ -24,12 +26,15 @@ class Goals:
         wiring: Wiring,
         ues: Ues,
         steering: Steering,
+        refused: RefusedCopies,
+        clock: Clock,
         plan: PlanPort,
         anchors: AnchorsPort,
         fabric: FabricPort,
     ) -> None:
         self._topology, self._wiring, self._ues, self._steering = topology, wiring, ues, steering
         self._plan, self._anchors, self._fabric = plan, anchors, fabric
+        self._refused, self._clock = refused, clock
 
     def goal(self, session: Session) -> tuple[int, bool, Hold | None]:
         """Returns the site, whether the session is forced to leave where it is, and why the site is not its target."""
@@ -79,6 +84,10 @@ class Goals:
             return Hold.STILL_DRAINING
         if self._fabric.unreliable() and not self._paths_are_synced(session, target):
             return Hold.SWITCH_AWAY
+        if self._fabric.flapping and not self._are_joined(session, target, self._fabric.steady_parts):
+            return Hold.LINK_FLAPS
+        if target not in session.copies and self._clock.now < self._refused.barred_until(session, target):
+            return Hold.TARGET_REFUSES
         return None
 
     def _paths_are_synced(self, session: Session, target: int) -> bool:
@@ -91,9 +100,10 @@ class Goals:
     def _reachable(self, session: Session, site: int) -> bool:
         if site not in self._anchors.serving:
             return False
-        if not self._fabric.down:
-            return True
-        switch, parts = self._wiring.cell_switch.get(self._ues.cell.item(session.row)), self._fabric.routes.parts
+        return not self._fabric.down or self._are_joined(session, site, self._fabric.routes.parts)
+
+    def _are_joined(self, session: Session, site: int, parts: list[int]) -> bool:
+        switch = self._wiring.cell_switch.get(self._ues.cell.item(session.row))
         return switch is None or parts[switch] == parts[self._wiring.sites[site].n3.switch]
 
     def _fallback(self, session: Session) -> int:

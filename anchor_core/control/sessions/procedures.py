@@ -4,6 +4,7 @@ The SMF gets the core's verdict. An edge copy that refuses is dropped, and the s
 
 Every request is answered within `smf_patience_seconds`, since the SMF then forgets it. An establishment that is late is
 refused, and leaves nothing. A modification that is late is accepted: it is stored, and a silent copy catches up.
+Only a deletion may take longer, while its usage waits in our own queue.
 """
 
 from __future__ import annotations
@@ -52,6 +53,7 @@ _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _NOT_FOUND = pack([values.cause(Cause.SESSION_NOT_FOUND)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _CARRYING = attrgetter("carrying")
+_POLL_SECONDS = 0.5
 _STANDBYS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
 _PLACING_SHARE = 1 / 3  # Of the patience. A new session that is not at its edge anchor by then starts on the core.
 
@@ -155,10 +157,21 @@ class Procedures:
                     self._responses.respond(procedure.requester, procedure.kind, 0, _NOT_FOUND)
             self.disown(session)
 
+    def deletion_may_wait(self, session: Session) -> bool:
+        """It waits past its deadline while our own queue holds its usage back, since an answer would lose that."""
+        procedure, now = session.procedures[0], self._clock.now
+        if (procedure.is_overdue or now >= self._hurry_at(procedure)) and self._copies.is_held_back(session):
+            procedure.deadline = max(procedure.deadline, now + 1.5 * _POLL_SECONDS)
+            self._queue.add_at(now + _POLL_SECONDS, session.seid)
+            procedure.is_overdue = True
+        elif procedure.is_overdue and now < procedure.deadline:
+            self._queue.add_at(procedure.deadline, session.seid)
+        return now < procedure.deadline
+
     def answer_deletion(self, session: Session, complete: bool) -> None:
         if not complete and session.usage:
             LOG.warning("%s's deletion is answered without a UPF's last usage, which has not come", session.ue)
-        self.late += not complete
+        self.late += not complete or session.procedures[0].is_overdue
         self._answer(session, _ACCEPTED + self._charging.final_usage(session))
 
     def remove(self, session: Session) -> None:
@@ -187,6 +200,8 @@ class Procedures:
     def enqueue(self, session: Session, procedure: Procedure) -> None:
         session.procedures += (procedure,)
         self.start_clock(session, procedure)
+        if procedure.kind == Msg.DELETION:
+            self._copies.hasten_for_deletion(session)
         self._queue.add(session.seid)
 
     def start_clock(self, session: Session, procedure: Procedure) -> None:
@@ -363,7 +378,7 @@ class Procedures:
             self._table.release(session, procedure.freed_keys)
         if not session.summary.buffering:
             self._copies.end_paging(session)
-            if session.reports:
+            if session.reports or session.paging_lost:
                 self._reports.withdraw_paging(session)
         accepted = b"" if procedure.refusal else _ACCEPTED + procedure.reply
         self._answer(session, procedure.refusal or accepted + self._charging.usage_asked_for(session, procedure))

@@ -165,7 +165,7 @@ class Reconciler:
         rules_stand = self._steering.awaits_a_connected_switch(session)
         if session.procedures:
             has_all_usage = self._anchors.ready.isdisjoint(session.copies)
-            if (rules_stand or not has_all_usage) and self._clock.now < session.procedures[0].deadline:
+            if (rules_stand or not has_all_usage) and self._procedures.deletion_may_wait(session):
                 return
             self._procedures.answer_deletion(session, complete=has_all_usage)
             self._copies.forget_deleted(session)
@@ -234,6 +234,8 @@ def _is_settled(session: Session) -> bool:
     if session.state is CLOSING or session.procedures or session.unconfirmed or session.relocation:
         return False
     for site, copy in session.copies.items():
-        if copy.requests or copy.leaving or copy.timer_armed or (copy.carrying and site != session.steered_to):
+        if copy.requests or copy.leaving or (copy.carrying and site != session.steered_to):
+            return False
+        if copy.timer_armed or (copy.wants_reading and copy.sound):
             return False
     return session.steered_to in session.copies or not can_be_copied(session)

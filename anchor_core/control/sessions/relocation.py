@@ -145,7 +145,7 @@ class Relocations:
             for site in {CORE, goal} - session.copies.keys():
                 # A UPF that deletes the older of two sessions with one TEID breaks the newer.
                 if site in self._anchors.ready and not (site == CORE and session.predecessors):
-                    copies.create(session, site, serving=site == goal)
+                    copies.offer(session, site, serving=site == goal)
         if session.procedures:
             return
         if core and core.sound and core.serving != (core.carrying or goal == CORE):

@@ -10,6 +10,7 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import Request
 from anchor_core.pfcp.numbers import Ie, Msg, ReportType
 from anchor_core.pfcp.rules import downlink_pdr
+from anchor_core.pfcp.usage import QUOTAS
 from anchor_core.pfcp.wire import MAX_BODY, Ies, find_all, pack, parse
 
 LOG = logging.getLogger(__name__)
@@ -24,6 +25,14 @@ def split_off(usage: list[bytes], room: int = MAX_BODY // 2) -> tuple[list[bytes
         if (room < 0 and count) or count == _MOST_IN_A_MESSAGE:
             return usage[:count], usage[count:]
     return usage, []
+
+
+def _is_paging(report: Report) -> bool:
+    return values.flags(parse(report.body), Ie.REPORT_TYPE) == ReportType.DOWNLINK_DATA
+
+
+def _ends_a_quota(usage: bytes) -> bool:
+    return bool(values.triggers(parse(usage), Ie.USAGE_REPORT_TRIGGER) & QUOTAS)
 
 
 class Reports:
@@ -70,21 +79,39 @@ class Reports:
     def answered(self, session: Session, sequence: int) -> None:
         session.reports = tuple(report for report in session.reports if report.sequence != sequence)
 
-    def failed(self, session: Session, sequence: int, why: str) -> list[bytes]:
-        """The report's usage is kept for the next one. Returns what is too much to keep apart."""
+    def failed(self, session: Session, sequence: int, cause: int | None) -> list[bytes]:
+        """The report's usage is kept for the next one. Returns what is too much to keep apart.
+
+        `cause` is None if the SMF never answered.
+        """
+        why = "was never answered" if cause is None else f"was refused with {values.cause_text(cause)}"
         for report in session.reports:
             if report.sequence == sequence:
                 self.given_up += 1
                 LOG.warning("a report about %s %s; any usage in it is kept for the next", session.ue, why)
+                session.paging_lost |= cause is None and _is_paging(report)
                 session.unbilled += tuple(find_all(parse(report.body), Ie.USAGE_IN_REPORT))
         self.answered(session, sequence)
-        excess, session.unbilled = session.unbilled[_MOST_UNBILLED:], session.unbilled[:_MOST_UNBILLED]
-        return list(excess)
+        kept = sorted(session.unbilled, key=lambda usage: not _ends_a_quota(usage))[:_MOST_UNBILLED]
+        excess = [usage for usage in session.unbilled if usage not in kept]
+        session.unbilled = tuple(usage for usage in session.unbilled if usage in kept)
+        return excess
+
+    def repeat_what_traffic_awaits(self, session: Session) -> bool:
+        """Report again a quota's end, or downlink data, that the SMF has not heard of. Returns whether there is any."""
+        paging, quota = session.paging_lost and session.summary.pages, any(map(_ends_a_quota, session.unbilled))
+        session.paging_lost = False
+        if paging:
+            self.page(session)
+        if quota:
+            self.send_usage(session, [])
+        return paging or quota
 
     def withdraw_paging(self, session: Session) -> None:
         """Buffering has ended. A report of downlink data that came now would wake a UE that is being released."""
+        session.paging_lost = False
         for report in session.reports:
-            if values.flags(parse(report.body), Ie.REPORT_TYPE) == ReportType.DOWNLINK_DATA:
+            if _is_paging(report):
                 self._smfs.withdraw(report.sequence)
                 self.answered(session, report.sequence)
 

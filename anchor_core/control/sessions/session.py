@@ -124,9 +124,13 @@ class Hold(Enum):
     SWITCH_AWAY = 6
     AWAITS_APPLICATION = 7
     REFUSED = 8
+    TARGET_REFUSES = 9
+    LINK_FLAPS = 10
 
 
-OWN_CHANGE, READING = -1, -2  # In place of a version: a request that no SMF asked for, and one that reads usage.
+# These stand in place of a version, in requests that no SMF asked for: any such request, one that reads usage, and
+# one that puts back the timer of a reading.
+OWN_CHANGE, READING, TIMER_RESET = -1, -2, -3
 
 
 class PendingRequest(Struct, frozen=True, array_like=True, gc=False):
@@ -154,6 +158,7 @@ class Copy(Struct, gc=False):
     unread: tuple[int, ...] = ()  # The URRs that the reading under way still waits for.
     timer_armed: bool = False  # Its URRs report every second, and must be put back.
     reading_until: float = 0.0  # When a reading by timer is given up.
+    unused: bool = False  # It has been a standby since it was made. This is not stored.
     limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
 
     @property
@@ -180,6 +185,7 @@ class Procedure(Struct, gc=False):
     freed_keys: tuple[int | bytes, ...] = ()  # TEIDs and addresses that the session holds only until it is answered.
     is_handover: bool = False
     deadline: float = math.inf
+    is_overdue: bool = False  # It is a deletion whose deadline has been put off.
     # handover_guard.py
     patient_until: float = 0.0  # It waits for switches until then.
     needs_guard: bool = False  # Its end marker must wait for other copies' packets.
@@ -274,6 +280,7 @@ class Session(Struct, eq=False, gc=False):
     # reports.py
     reports: tuple[Report, ...] = ()
     unbilled: tuple[bytes, ...] = ()  # Usage reports that were given up, and go with the next report or the deletion.
+    paging_lost: bool = False  # The SMF has not answered our report of downlink data.
     # table.py
     predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
     successors: tuple[int, ...] = ()  # Sessions that wait for this one to close.

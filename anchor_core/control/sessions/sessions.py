@@ -23,10 +23,14 @@ from anchor_core.control.sessions.from_upf import FromUpf
 from anchor_core.control.sessions.goals import Goals
 from anchor_core.control.sessions.handover_guard import HandoverGuard
 from anchor_core.control.sessions.inventory_changes import InventoryChanges
+from anchor_core.control.sessions.lost_reports import LostReports
 from anchor_core.control.sessions.orphans import OrphanChecks
+from anchor_core.control.sessions.overload import Overload
 from anchor_core.control.sessions.procedures import Procedures
+from anchor_core.control.sessions.reading_timers import ReadingTimers
 from anchor_core.control.sessions.readings import Readings
 from anchor_core.control.sessions.reconciler import Reconciler
+from anchor_core.control.sessions.refused_copies import RefusedCopies
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.rest_smf import RestSmf
@@ -71,8 +75,10 @@ class Sessions:
         queue = self.queue = WorkQueue()
         ues = self.ues = Ues(plan)
         reports = self.reports = Reports(smfs, sequence)
-        charging = Charging(clock, wiring.anchor_name, reports, anchors)
-        copies = self._copies = Copies(clock, options, queue, charging, anchors, links, sequence)
+        charging = self.charging = Charging(clock, wiring.anchor_name, reports, anchors)
+        timers = self.reading_timers = ReadingTimers(clock, queue, links, options.pfcp_rate)
+        refused = RefusedCopies(clock, anchors)
+        copies = self._copies = Copies(clock, options, queue, charging, timers, refused, anchors, links, sequence)
         steering = self._steering = Steering(wiring, ues, plan, fabric)
         procedures = self.procedures = Procedures(
             clock,
@@ -89,7 +95,7 @@ class Sessions:
             anchors=anchors,
             responses=responses,
         )
-        goals = Goals(topology, wiring, ues, steering, plan, anchors, fabric)
+        goals = Goals(topology, wiring, ues, steering, refused, clock, plan, anchors, fabric)
         relocations = self.relocations = Relocations(
             clock,
             outbox,
@@ -134,9 +140,10 @@ class Sessions:
             copies=copies,
             reports=reports,
         )
+        self.overload = Overload(clock, options, table, procedures, anchors, links)
+        self._lost_reports = LostReports(clock, options.pfcp_rate, table, queue, copies, reports)
         self.from_smf = FromSmf(
             clock,
-            options,
             wiring,
             table=table,
             queue=queue,
@@ -145,12 +152,14 @@ class Sessions:
             charging=charging,
             reports=reports,
             orphans=self.orphans,
+            overload=self.overload,
             responses=responses,
         )
         self.from_upf = FromUpf(
             table=table,
             queue=queue,
             copies=copies,
+            refused=refused,
             procedures=procedures,
             relocations=relocations,
             charging=charging,
@@ -167,12 +176,16 @@ class Sessions:
     def tick(self, most: int) -> None:
         """Do what is due, with turns for up to `most` sessions."""
         self.procedures.tick()
+        self.reading_timers.tick()
+        self._lost_reports.tick()
         self.reconciler.run(most)
+        self.overload.tick()
         self.orphans.tick()
         self.watch.forget_recovered()
 
     def next_due(self) -> float:
-        return min(self.queue.next_due(), self.procedures.next_due(), self.orphans.next_due())
+        parts = self.queue, self.procedures, self.orphans, self.reading_timers, self._lost_reports
+        return min(part.next_due() for part in parts)
 
     def note_failure(self, seid: int | None, error: Exception) -> None:
         """Handling a message about this session has raised."""

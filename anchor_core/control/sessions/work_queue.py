@@ -81,6 +81,9 @@ class WorkQueue:
             else:
                 return
 
+    def __len__(self) -> int:
+        return len(self._urgent) + len(self._bulk)
+
     @property
     def has_bulk(self) -> bool:
         return bool(self._bulk)
