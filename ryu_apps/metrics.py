@@ -9,11 +9,13 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from anchor_core.control.queries import OVERLOAD_LIMITS
 from ryu_apps.service import Service
+from ryu_apps.timings import SECONDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _STAGES = ("predict", "plan", "steer", "work", "total")
+_PARTS = ("state", "clock", "history", "store", "controller")  # These have a sample even while they have no error.
 
 # Name, then the key of `Queries.status` and the help text.
 _GAUGES = {
@@ -29,6 +31,7 @@ _GAUGES = {
     "sessions": ("sessions", "PDU sessions."),
     "sessions_moving": ("moving", "Sessions in mid-relocation."),
     "sessions_set_aside": ("sessions_set_aside", "Sessions that have hit a bug, and are retried with back-off."),
+    "sessions_waiting": ("sessions_waiting", "Sessions that wait for the controller's CPU."),
     "rules": ("rules", "OpenFlow rules that the switches should hold."),
 }
 _COUNTERS = {
@@ -37,6 +40,7 @@ _COUNTERS = {
     "upf_starts": ("anchors_started", "Edge anchors started."),
     "upf_stops": ("anchors_stopped", "Edge anchors stopped."),
     "upf_failures": ("anchor_failures", "Anchors that did not start, fell silent, restarted or lost their data path."),
+    "unbilled_bytes": ("octets_unbilled", "Usage that a UPF reported only after the SMF's session had ended."),
     "ues_expired": ("ues_expired", "UEs removed because their positions stopped coming."),
 }
 # The same, for the keys of the last `slot` event.
@@ -53,6 +57,14 @@ _UPFS = {
     "sessions": ("sessions", "Session copies that the anchor holds."),
     "load_mbps": ("load_mbps", "Measured traffic of the anchor's UEs in Mbit/s, if counters are read."),
 }
+# The same, for the keys of each of `Queries.queues`.
+_QUEUES = {
+    "queued_requests": ("queued", "Requests that wait to be sent to the UPF."),
+    "unanswered_requests": ("unanswered", "Requests that have been sent to the UPF, and await its response."),
+    "queue_wait_seconds": ("urgent_wait", "How long the oldest modification or deletion of an SMF's has been queued."),
+    "demand_per_second": ("urgent_demand", "The SMFs' modifications and deletions, to be held against pfcp_rate."),
+    "waiting_readings": ("readings", "Sessions whose usage waits to be read."),
+}
 
 
 class Metrics:
@@ -60,13 +72,13 @@ class Metrics:
         self._service = service
         self._registry = CollectorRegistry()  # Not the global one, which other Ryu apps may use.
         self._stages = Histogram(
-            "anchor_slot_stage_seconds", "Time of each stage of a slot.", ["stage"], buckets=_SECONDS, registry=None
+            "anchor_slot_stage_seconds", "Time of each stage of a slot.", ["stage"], buckets=SECONDS, registry=None
         )
         self._requests = Counter(
             "anchor_http_requests", "REST requests answered.", ["method", "route", "status"], registry=None
         )
         self._durations = Histogram(
-            "anchor_http_request_seconds", "Time to answer over REST.", ["method"], buckets=_SECONDS, registry=None
+            "anchor_http_request_seconds", "Time to answer over REST.", ["method"], buckets=SECONDS, registry=None
         )
         self._requests_of, self._durations_of = cache(self._requests.labels), cache(self._durations.labels)
         for stage in _STAGES:
@@ -98,7 +110,12 @@ class Metrics:
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
         yield from _of_anchors(queries.anchors())
         yield from _of_applications(queries.applications())
-        for collector in (self._stages, self._requests, self._durations):
+        queues = queries.queues()
+        for name, (key, text) in _QUEUES.items():
+            yield _gauges(f"upf_{name}", text, "site", {site: queue[key] for site, queue in queues.items()})
+        yield _gauge("pfcp_rate", "The configured pace at each UPF.", self._service.config.control.pfcp_rate)
+        timings = (term.timings.responses, term.timings.commits) if (term := self._service.term) else ()
+        for collector in (self._stages, self._requests, self._durations, *timings):
             for family in collector.collect():
                 family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
                 yield family
@@ -126,6 +143,13 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         len(status["cut_off"]),
     )
     yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
+    yield _gauge("links_flapping", "Links that keep failing, and are avoided.", len(status["links_flapping"]))
+    yield _gauge("upfs_flapping", "UPFs that keep falling silent or failing.", len(status["upfs_flapping"]))
+    yield _gauge("switch_clashes", "Hosts that claim a switch's datapath id.", len(status.get("switch_clashes", ())))
+    errors = {part: part in status["errors"] for part in (*_PARTS, *status["errors"])}
+    yield _gauges("error", "1 while /v1/status has an error of this part.", "part", errors)
+    binding = {limit: limit == (status["overload"] or {}).get("limit") for limit in OVERLOAD_LIMITS}
+    yield _gauges("overloaded", "1 while this limit makes the controller refuse new sessions.", "limit", binding)
     yield _gauge("gateways_down", "Of several gateways, those that are not in use.", len(status["gateways_down"]))
     yield _gauge("tunnels_too_small", "VXLAN links that lose large packets.", len(status["tunnels_too_small"]))
     roles = [port["role"] for port in status["ports_down"]]

@@ -9,7 +9,7 @@ import contextlib
 import logging
 import os
 import time
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
@@ -23,10 +23,10 @@ import eventlet.tpool
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
 from anchor_core.control.planning.job import PlanJob
 from anchor_core.network.inventory import Endpoint, Upf
-from anchor_core.pfcp.numbers import Msg
 from ryu_apps.committing import Committer
 from ryu_apps.config import Config
 from ryu_apps.events import EventLog
+from ryu_apps.kept_datagrams import KeptDatagrams
 from ryu_apps.notifier import Notifier
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
@@ -34,11 +34,10 @@ from ryu_apps.orchestrators import Orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
 from ryu_apps.predictions import predict
 from ryu_apps.store import Unavailable
+from ryu_apps.timings import Timings
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS, _WATCH_SECONDS = 1.0, 0.02
-_MOST_KEPT = 2000  # Datagrams that cannot be taken yet. The senders of any more will repeat them.
-_HEARTBEATS = (bytes([Msg.HEARTBEAT]), bytes([Msg.HEARTBEAT + 1]))
 _LONG_TURN_SECONDS = 0.004
 _TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
 
@@ -60,8 +59,7 @@ class Term:
         self, config: Config, equipment: Equipment, store: Committer, pfcp: PfcpSocket, build: Callable[..., Controller]
     ) -> None:
         self._equipment, self._switches, self._store, self.pfcp = equipment, equipment.switches, store, pfcp
-        self._patience = config.control.smf_patience_seconds
-        self._kept: OrderedDict[tuple[bytes, Endpoint], float] = OrderedDict()  # With when each came.
+        self._kept, self.timings = KeptDatagrams(config.control.smf_patience_seconds), Timings()
         self._notifier = Notifier(config.app.notify_hosts, self.for_event)
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
@@ -114,6 +112,8 @@ class Term:
         self._catch_up()
         commit = self.now().flush(sessions)
         self._number = commit.number
+        if commit.records:
+            self.timings.saving(commit.number)
         self._store.save(commit, self.controller.queries.is_planning())
         self._release()
         return True
@@ -124,6 +124,8 @@ class Term:
         effects, equipment = self.controller.stored(self._store.stored_up_to()), self._equipment
         # No peer fences PFCP, so a freeze in the midst of this must let one stale datagram out at most.
         self.pfcp.send(compress(effects.datagrams, iter(self._store.may_act, False)))
+        self.timings.sent(effects.datagrams)
+        self.timings.stored(self._store.stored_up_to())
         self._switches.carry_out(effects)
         for site in effects.stops:
             eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.stop, Controller.anchor_stopped)
@@ -169,10 +171,8 @@ class Term:
             self._has_complained = False
             LOG.info("the state can be stored again")
         self._switches.read_back_unstored()
-        while self._kept:
-            (datagram, peer), came_at = self._kept.popitem(last=False)
-            if not self._number or time.monotonic() < came_at + self._patience:
-                self.now().datagram_received(datagram, peer)
+        for datagram, peer in self._kept.take(even_stale=not self._number):
+            self.now().datagram_received(datagram, peer)
 
     def _receive_for_ever(self) -> None:
         while True:
@@ -180,11 +180,12 @@ class Term:
             self._receive(self.pfcp.arrived())
 
     def _receive(self, datagrams: list[tuple[bytes, Endpoint]]) -> None:
+        self.timings.received(datagrams)
         controller, must_wait = self.for_event(), bool(self._kept) or self._store.is_behind()
         for datagram, peer in datagrams:
             if must_wait:
                 self.pfcp.send(controller.datagram_without_store(datagram, peer))
-                self._keep(datagram, peer)
+                self._kept.keep(datagram, peer)
             else:
                 controller.datagram_received(datagram, peer)
 
@@ -192,13 +193,7 @@ class Term:
         """A large state takes seconds to load, and a peer whose heartbeats go unanswered would end its sessions."""
         for datagram, peer in self.pfcp.arrived():
             self.pfcp.send(controller.heartbeat_responses(datagram, peer))
-            self._keep(datagram, peer)
-
-    def _keep(self, datagram: bytes, peer: Endpoint) -> None:
-        if datagram[1:2] not in _HEARTBEATS:
-            self._kept[datagram, peer] = time.monotonic()
-            if len(self._kept) > _MOST_KEPT:
-                self._kept.popitem(last=False)
+            self._kept.keep(datagram, peer)
 
     def _plan(self, job: PlanJob) -> None:
         predict(job)

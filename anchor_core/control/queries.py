@@ -26,6 +26,7 @@ from anchor_core.control.planning.latency import connected_rows, latencies, stat
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.preview import Preview
 from anchor_core.control.planning.slots import Slots
+from anchor_core.control.sessions.overload import LIMITS
 from anchor_core.control.sessions.session import ABANDONED, FINISHED, Session
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.wiring import CORE, Wiring
@@ -36,6 +37,7 @@ from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
 Json = dict[str, Any]
+OVERLOAD_LIMITS = LIMITS
 _STRIDE = _LISTED = 100
 _SORTABLE = 5000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
 

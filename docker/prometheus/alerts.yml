@@ -92,6 +92,59 @@ groups:
           summary: "PFCP: {{ $labels.trouble }}"
           description: The log says which requests or sessions. An overload ends when the UEs have retried.
 
+      - alert: AnchorOverloaded
+        expr: anchor_overloaded == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "New sessions are refused: {{ $labels.limit }}"
+          description: /v1/status gives the reason under overload.
+
+      - alert: AnchorHandoversSlow
+        expr: |
+          histogram_quantile(0.5, rate(anchor_pfcp_response_seconds_bucket{request="modification"}[1m])) > 0.25
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Half of the SMF's modifications take over 0.25 s
+          description: Compare the UPFs' queues, the commits' time and the CPU on the dashboard.
+
+      - alert: AnchorCommitsSlow
+        expr: histogram_quantile(0.5, rate(anchor_commit_seconds_bucket[1m])) > 0.05
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: Half of the commits take over 50 ms
+          description: A handover waits for several. Check the disk under state_dir, or etcd's disks and network.
+
+      - alert: AnchorUsageUnbilled
+        expr: increase(anchor_unbilled_bytes_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Usage has come too late to be billed
+          description: The log has each UE and its octets.
+
+      - alert: AnchorFlapping
+        expr: anchor_links_flapping + anchor_upfs_flapping > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A link or a UPF keeps failing
+          description: /v1/status names it. It is avoided where that can be done, until it is steady.
+
+      - alert: AnchorSwitchClash
+        expr: anchor_switch_clashes > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Another host claims the datapath id of a switch, and is refused
+          description: /v1/status names both under switch_clashes.
+
+      - alert: AnchorError
+        expr: anchor_error{part!~"store|planner|predictor"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller has an error: {{ $labels.part }}"
+          description: /v1/status explains it under errors.
+
       - alert: AnchorSwitchDown
         expr: anchor_switch_up == 0
         for: 30s

@@ -18,6 +18,18 @@ tests:
       - {series: 'anchor_ues_cut_off{instance="ill"}', values: 0x29 3x20 0x180}
       - {series: 'anchor_sessions_set_aside{instance="ill"}', values: 0x29 1x20 0x180}
       - {series: 'anchor_pfcp_total{instance="ill", trouble="orphans_ended"}', values: 0x29 1x200}
+      - {series: 'anchor_overloaded{instance="ill", limit="pfcp_rate"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_unbilled_bytes_total{instance="ill"}', values: 0x29 100x200}
+      - {series: 'anchor_links_flapping{instance="ill"}', values: 0x230}
+      - {series: 'anchor_upfs_flapping{instance="ill"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_switch_clashes{instance="ill"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_error{instance="ill", part="clock"}', values: 0x29 1x20 0x180}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="ill", request="modification", le="0.25"}', values: 0+10x29 290x20 300+10x180}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="ill", request="modification", le="2.5"}', values: 0+10x230}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="ill", request="modification", le="+Inf"}', values: 0+10x230}
+      - {series: 'anchor_commit_seconds_bucket{instance="ill", le="0.05"}', values: 0+10x29 290x20 300+10x180}
+      - {series: 'anchor_commit_seconds_bucket{instance="ill", le="0.5"}', values: 0+10x230}
+      - {series: 'anchor_commit_seconds_bucket{instance="ill", le="+Inf"}', values: 0+10x230}
       - {series: 'anchor_paused{instance="ill"}', values: 0x29 1x200}
       - {series: 'anchor_upf_failures_total{instance="ill"}', values: 0x29 1x200}
       - {series: 'anchor_rules_refused_total{instance="ill"}', values: 0x29 1x200}
@@ -41,6 +53,18 @@ tests:
       - {series: 'anchor_links_down{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_sessions_set_aside{instance="well"}', values: 0x35 1 0x200}
       - {series: 'anchor_pfcp_total{instance="well", trouble="orphans_ended"}', values: 3x230}
+      - {series: 'anchor_overloaded{instance="well", limit="pfcp_rate"}', values: 0x35 1 0x200}
+      - {series: 'anchor_unbilled_bytes_total{instance="well"}', values: 5x230}
+      - {series: 'anchor_links_flapping{instance="well"}', values: 0x230}
+      - {series: 'anchor_upfs_flapping{instance="well"}', values: 0x230}
+      - {series: 'anchor_switch_clashes{instance="well"}', values: 0x230}
+      - {series: 'anchor_error{instance="well", part="clock"}', values: 0x230}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="well", request="modification", le="0.25"}', values: 0+9x230}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="well", request="modification", le="2.5"}', values: 0+10x230}
+      - {series: 'anchor_pfcp_response_seconds_bucket{instance="well", request="modification", le="+Inf"}', values: 0+10x230}
+      - {series: 'anchor_commit_seconds_bucket{instance="well", le="0.05"}', values: 0+9x230}
+      - {series: 'anchor_commit_seconds_bucket{instance="well", le="0.5"}', values: 0+10x230}
+      - {series: 'anchor_commit_seconds_bucket{instance="well", le="+Inf"}', values: 0+10x230}
       - {series: 'anchor_paused{instance="well"}', values: 1x100 0x130}
       - {series: 'anchor_upf_failures_total{instance="well"}', values: 3x32 0x200}
       - {series: 'anchor_rules_refused_total{instance="well"}', values: 3x230}
@@ -67,6 +91,13 @@ tests:
           - {value: 1, labels: '{instance="ill", alertname="AnchorUesCutOff"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSessionsSetAside"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorPfcpTrouble"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorOverloaded"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorHandoversSlow"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorCommitsSlow"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorUsageUnbilled"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorFlapping"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorSwitchClash"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorError"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorSwitchDown"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorLinkDown"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorUpfFailed"}'}

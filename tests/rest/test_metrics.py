@@ -3,12 +3,15 @@
 import json
 import re
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
 import pytest
 import yaml
 
+from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.wire import Message, decode
 from tests.conftest import ROOT
 from tests.controller.running import session, until
 from tests.rest.talking import FLEET, scrape, settle
@@ -54,6 +57,18 @@ def test_metrics_follow_a_relocation(two_sites):
     }
     assert {name: after[name] for name in expected} == expected
     assert after["anchor_slot_stage_seconds_count plan"] > before["anchor_slot_stage_seconds_count plan"]
+
+
+def test_the_smfs_wait_the_commits_and_the_queues_are_measured(two_sites):
+    with socket.socket(type=socket.SOCK_DGRAM) as smf:
+        smf.settimeout(5)
+        smf.connect(("127.0.0.1", two_sites.pfcp_port))
+        smf.send(Message(Msg.MODIFICATION, 7, 1, b"").encode())
+        assert decode(smf.recv(1000))[0].sequence == 7
+    found = scrape(two_sites)
+    assert [found[f"anchor_pfcp_response_seconds_count {kind}"] for kind in ("modification", "deletion")] == [1, 0]
+    assert found["anchor_pfcp_response_seconds_sum modification"] > 0 and found["anchor_commit_seconds_count"] > 0
+    assert (found["anchor_upf_queued_requests core"], found["anchor_overloaded pfcp_rate"]) == (0, 0)
 
 
 def test_promtool_accepts_the_metrics_and_the_configuration(steady, promtool):
