@@ -72,19 +72,23 @@ def wait_until_placed(client):
         time.sleep(0.2)
 
 
-def drive(controller, feeder, path, copies, over_pfcp):
+def multiplied(topology, path, copies, name):
     """Each copy of the traffic is shifted by its own few metres, so that copies do not hand over together."""
-    topology, names = controller.topology, Names(smf_feed.supi if over_pfcp else "car{}".format)
-    if over_pfcp:
-        feeder.smf = smf_feed.Smf(controller, feeder.failures)
     shifts = np.random.default_rng(0).normal(0, 30, (copies, 2)) * (np.arange(copies) > 0)[:, None]
 
-    def multiplied():
+    def read():
         for rows in read_trace(path, topology=topology):
             ues = (rows.ue[:, None] * copies + np.arange(copies)).ravel()
             yield Rows(rows.time.repeat(copies), ues, (rows.xy[:, None] + shifts).reshape(-1, 2))
 
-    feed(feeder, topology, Trace(multiplied, names), seed=0)
+    return Trace(read, Names(name))
+
+
+def drive(controller, feeder, path, copies, over_pfcp):
+    if over_pfcp:
+        feeder.smf = smf_feed.Smf(controller, feeder.failures)
+    trace = multiplied(controller.topology, path, copies, smf_feed.supi if over_pfcp else "car{}".format)
+    feed(feeder, controller.topology, trace, seed=0)
 
 
 def with_children(pid):
