@@ -1,10 +1,10 @@
 """Our PFCP against other people's: captured SMFs, pycrate and tshark, and noise."""
 
 import dataclasses
-import random
 import shutil
 import struct
 import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -12,14 +12,15 @@ from hypothesis import strategies as st
 
 from anchor_core.network.inventory import Host
 from anchor_core.network.wiring import CORE
-from anchor_core.pfcp import templates, values
+from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.rules import FAR, PDR, QER, merge
-from anchor_core.pfcp.wire import Message, Refusal, decode, find, pack, parse
+from anchor_core.pfcp.wire import Message, Refusal, decode, pack
 from mininet_topos import gtpu
 from mininet_topos.model.schedule import ring
+from tests.conftest import ROOT
 from tests.control.bench import OTHER_SMF, B, Bench, C
-from tests.control.test_smf import GNB_B, SUPI, request
+from tests.control.test_smf import request
 
 IES = st.lists(st.tuples(st.integers(0, 65535), st.binary(max_size=40)), max_size=8)
 
@@ -126,78 +127,12 @@ def test_any_bytes_decode_or_are_refused_with_invalid_length(datagram):
             assert refusal.cause == 68
 
 
-def mutated(rng, data):
-    """Damage one place of an IE tree. Lengths are mostly kept right, so that the damage gets past the framing."""
-    try:
-        ies = parse(data)
-    except Refusal:
-        ies = []
-    luck = rng.random()
-    if not ies or luck < 0.05:
-        at = rng.randint(0, len(data))
-        return rng.choice([data[:at], data[:at] + rng.randbytes(1) + data[at + 1 :], data + rng.randbytes(3)])
-    at = rng.randrange(len(ies))
-    kind, value = ies[at]
-    known = [number for name, number in vars(Ie).items() if name.isupper()]
-    choices = [[], [ies[at]] * 2, [(rng.choice(known), value)], [ies[at], (rng.choice(known), rng.randbytes(at))]]
-    ies[at : at + 1] = rng.choice(choices) if luck < 0.35 else [(kind, mutated(rng, value))]
-    return pack(ies)
-
-
-def fuzz(seed, rounds):
-    """Replays real traffic of both directions, damaged, from the SMF's and the UPFs' addresses."""
-    rng, bench = random.Random(seed), Bench()
-    urr = pack(
-        [(Ie.URR_ID, b"\0\0\0\1"), (Ie.VOLUME_THRESHOLD, values.volumes([9])), (Ie.VOLUME_QUOTA, values.volumes([99]))]
-    )
-    bystander = bench.vehicle(C)
-    deliver = bench.world.to_controller
-
-    def tamper(datagram, source):
-        message = decode(datagram)[0] if source[0].startswith("127.8.") else None
-        if message and message.seid not in (None, bystander.seid) and rng.random() < 0.2:
-            datagram = message._replace(body=mutated(rng, message.body)).encode()
-        deliver(datagram, source)
-
-    bench.world.to_controller = tamper
-    for number in range(rounds):
-        bench.associate()
-        seids = [session.seid for session in bench.sessions if session.smf == OTHER_SMF[0]] or [99]
-        address, seid = bytes([10, 65, number // 250, number % 250]), rng.choice(seids)
-        seeds = [
-            (Msg.ESTABLISHMENT, 0, request(address, 2000 + number, more=[SUPI, (Ie.CREATE_URR, urr)])),
-            (Msg.MODIFICATION, seid, templates.handover(number, GNB_B)),
-            (
-                Msg.MODIFICATION,
-                seid,
-                [(Ie.UPDATE_URR, urr), (Ie.QUERY_URR, urr), (Ie.REMOVE_URR, urr)][: rng.randint(1, 3)],
-            ),
-            (Msg.MODIFICATION, seid, [(Ie.UPDATE_PDR, find(request(address, 9000 + number), Ie.CREATE_PDR))]),
-            (rng.choice([Msg.DELETION, rng.randrange(60)]), seid, request()),
-        ]
-        for kind, seid, ies in seeds * 4:
-            datagram = Message(kind, rng.randrange(2**24), seid, mutated(rng, pack(ies))).encode()
-            bench.ask_raw(datagram if rng.random() < 0.9 else mutated(rng, datagram), seconds=0.01)
-        usage = pack(
-            [(Ie.URR_ID, b"\0\0\0\1"), (Ie.UR_SEQN, bytes(4)), (Ie.VOLUME_MEASUREMENT, values.volumes([5, 5, 0]))]
-        )
-        report = pack([(Ie.REPORT_TYPE, b"\3"), (Ie.USAGE_IN_REPORT, usage)])
-        for site in bench.world.upfs:
-            datagram = Message(Msg.REPORT, rng.randrange(2**24), seid, mutated(rng, report)).encode()
-            deliver(datagram, bench.world.wiring.sites[site].pfcp)
-        if rng.random() < 0.05:
-            bench.world.crash(0.1)
-            bench.run(0.2)
-    return bench, bystander
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_no_damaged_datagram_crashes_the_controller_or_hurts_another_session(seed, caplog):
-    caplog.set_level("CRITICAL")
-    bench, bystander = fuzz(seed, rounds=40)
-    causes = {values.read_cause(m.ies()) for m in bench.heard if m.type in (51, 53)}
-    assert causes >= {1, 66, 68, 69, 73}
-    assert bench.shown(bystander.name)["state"] in ("active", "moving")
+def test_nothing_that_reaches_the_port_crashes_hangs_or_swells_the_controller_or_hurts_another_session():
+    command = [sys.executable, "-m", "tests.control.pfcp_fuzz", "0", "3", "30"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600)
+    assert result.returncode == 0, result.stderr[-3000:]
+    causes = {int(cause) for line in result.stdout.splitlines() for cause in line.split()[1:]}
+    assert causes >= {1, 66, 68, 69, 73, 75}
 
 
 CREATIONS = st.builds(

@@ -143,7 +143,7 @@ class Smfs:
             LOG.warning("the SMF at %s has restarted, so its sessions end", old.address)
             self.dissociate(old.name)
         for other in self._by_name.values():
-            if other.address == peer[0]:  # The two share a NAT, or the new one has taken the other's place.
+            if other.address == peer[0] and not other.doubted:  # The two share a NAT, or the new one replaces it.
                 other.doubted = True
                 self._hurry_heartbeat(other)
                 self._store(other)

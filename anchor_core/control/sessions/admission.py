@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -14,6 +16,8 @@ from anchor_core.pfcp.intake import Intake, pdn_type
 from anchor_core.pfcp.numbers import Cause, Ie
 from anchor_core.pfcp.rules import SessionSummary, merge, network_instances, summarise, without_end_marker
 from anchor_core.pfcp.wire import MAX_BODY, Ies, Refusal, find, find_all, pack, parse
+
+_MOST_ALIKE = 256  # A session has at most 64 QoS flows.
 
 
 class Admitted(Struct, frozen=True):
@@ -43,6 +47,7 @@ def admit_modification(table: SessionTable, wiring: Wiring, session: Session, bo
 
 
 def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Session | None, request: Ies) -> Admitted:
+    _refuse_too_many(request)
     old = parse(session.rules) if session else []
     shared = {name: teid for name, teid in session.choose_ids if teid in session.summary.teids} if session else {}
     chosen: list[int] = []
@@ -50,6 +55,7 @@ def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Sessio
         intake = Intake(old, wiring.n3, wiring.hosts, lambda: _choose(table, chosen, request), shared)
         changes = intake.adapt(request)
         rules = merge(old, changes)
+        _refuse_too_many(rules)
         summary = summarise(rules, session.summary.addresses if session else ())
         if not summary.addresses:
             raise Refusal(Cause.CONDITIONAL_IE_MISSING, "no PDR names the UE's address", Ie.UE_IP_ADDRESS)
@@ -71,6 +77,14 @@ def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Sessio
     moves = bool(before.gnb and summary.gnb) and (before.gnb, before.gnb_teid) != (summary.gnb, summary.gnb_teid)
     reply, choose_ids = pack(intake.chosen), tuple(shared.items())
     return Admitted(packed, summary, choose_ids, body, quiet, moves or quiet != body, changes, reply, rivals)
+
+
+def _refuse_too_many(ies: Ies) -> None:
+    """The work grows with the square of the rules, and every other session would wait for it."""
+    if len(ies) > _MOST_ALIKE:
+        ie, count = Counter(ie for ie, _ in ies).most_common(1)[0]
+        if count > _MOST_ALIKE:
+            raise Refusal(Cause.NO_RESOURCES, f"there are over {_MOST_ALIKE} rules or other IEs of type {ie}", ie)
 
 
 def _check_new_keys(table: SessionTable, wiring: Wiring, session: Session | None, summary: SessionSummary) -> None:
