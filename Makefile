@@ -1,6 +1,7 @@
 # make demo    the controller on a generated city, with its map at http://127.0.0.1:8080/
 # make test    every check and test. As root it also installs the Debian packages that they use.
 # make quick   the controller's logic and the planner, in about a minute and with no root: the loop for a change
+# make newest  the quick tests and a real controller, on the newest Python. It needs micromamba
 # make lint    the checks alone
 # make clean   remove what these have installed in the checkout
 #
@@ -14,7 +15,7 @@ ARGS ?=
 export PYTHON
 export PATH := $(CURDIR)/.venv/bin:$(PATH):$(CURDIR)/.tools/conda/bin:/usr/sbin:/sbin
 
-.PHONY: demo test quick lint tools clean
+.PHONY: demo test quick newest lint tools clean
 .NOTPARALLEL:
 
 demo: .venv/.base
@@ -31,6 +32,9 @@ quick: .venv/.test
 	.venv/bin/lint-imports > /dev/null || .venv/bin/lint-imports
 	.venv/bin/python -m pytest --quiet --numprocesses=2 -m 'not slow' $(or $(ARGS),$(QUICK))
 
+newest:
+	"$$(.ci/install newest)" -m pytest --quiet --numprocesses=2 -m 'not slow' $(QUICK) tests/controller/test_durability.py
+
 lint: .venv/.test
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -41,6 +45,7 @@ tools:
 	.ci/install debian
 	.ci/install kernel
 	.ci/install conda
+	.ci/install etcd
 
 clean:
 	rm -rf .venv .tools build dist *.egg-info

@@ -46,11 +46,15 @@ class JournalIndex:
     def records(self) -> Records:
         return {name: record.value for name, record in self._records.items()}
 
-    def compacted(self, records: Records, entries_per_record: int = 3) -> tuple[int, list[Entry]]:
+    def record(self, kind: str, key: str) -> bytes | None:
+        record = self._records.get((kind, key))
+        return record.value if record else None
+
+    def compacted(self, records: Records) -> tuple[int, list[Entry]]:
         """For a commit of `records`: the last row that it should drop, or 0, and the entries that it must append."""
         last, to_drop = 0, 2 * len(records)
         kept: list[Entry] = []
-        if self._entries > entries_per_record * len(self._records) + _SLACK:
+        if self._entries > 3 * len(self._records) + _SLACK:
             for last, entries, written in self._rows:
                 kept += [(one.name, one.value) for one in written if one.row == last and one.name not in records]
                 if (to_drop := to_drop - entries) <= 0:

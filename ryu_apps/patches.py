@@ -32,7 +32,8 @@ def prepare_process() -> None:
     """Turn the standard library green. Call it before importing anything that opens sockets."""
     gc.disable()  # Loading makes many objects and no garbage. `finish_loading` turns the collector on again.
     os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")  # It costs a quarter of a second at start-up.
-    os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "2")  # Each thread that plans keeps the memory that it has used.
+    # A plan, a preview and a commit may run at once. More threads would each keep the memory of a plan.
+    os.environ.setdefault("EVENTLET_THREADPOOL_SIZE", "3")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import eventlet

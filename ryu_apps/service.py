@@ -11,15 +11,14 @@ from typing import Any
 
 import eventlet
 import eventlet.semaphore
-import eventlet.tpool
 
 from anchor_core.control.controller import Controller, Stored
 from anchor_core.control.queries import Queries
 from anchor_core.control.records.version_1 import read_settings
 from anchor_core.errors import Conflict, InputError
 from anchor_core.network.wiring import Wiring
-from ryu_apps import live_settings, patches
-from ryu_apps.committing import Committer, LocalCommit
+from ryu_apps import clocks, live_settings, patches
+from ryu_apps.committing import DiskCommit, GroupCommit
 from ryu_apps.config import Config, read_network
 from ryu_apps.events import EventLog
 from ryu_apps.notify_hosts import NotifyHosts
@@ -29,6 +28,7 @@ from ryu_apps.orchestrators import create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
 from ryu_apps.store import Store, StoreError, Unavailable
 from ryu_apps.term import Equipment, Term, exit_if_it_fails
+from ryu_apps.threads import in_thread
 
 LOG = logging.getLogger(__name__)
 _PREVIEW_POLL_SECONDS = 0.01
@@ -37,7 +37,7 @@ _PREVIEW_POLL_SECONDS = 0.01
 class Service:
     term: Term | None = None
     pfcp_port: int
-    _committer: Committer
+    _committer: GroupCommit
     _shown: Controller  # What reads are answered from.
 
     def __init__(self, config: Config) -> None:
@@ -59,7 +59,7 @@ class Service:
         app = self.config.app
         store = Store(app.state_dir) if app.state_dir else None
         pfcp = PfcpSocket(app.pfcp_host, app.pfcp_port)
-        self._begin_term(LocalCommit(store), pfcp, store.load() if store else None)
+        self._begin_term(DiskCommit(store) if store else GroupCommit(), pfcp, store.load() if store else None)
         # What a restart keeps, and a second controller cannot share.
         self._identity = f"{socket.gethostname()} {app.pfcp_host} {pfcp.port}"
         if store:
@@ -122,10 +122,10 @@ class Service:
             planner = None
             if changes:  # A change of settings starts a planner that remembers nothing, so its preview does too.
                 overrides = live_settings.overridden(self.config.plan, self._overrides, changes)
-                planner, _ = _in_thread(live_settings.planner_for, self.topology, self.config.plan, overrides)
+                planner, _ = in_thread(live_settings.planner_for, self.topology, self.config.plan, overrides)
             while (preview := self.queries.preview(planner, drain, free)) is None:
                 eventlet.sleep(_PREVIEW_POLL_SECONDS)
-            return _in_thread(preview.run, time.monotonic)
+            return in_thread(preview.run, time.monotonic)
 
     def reload(self) -> None:
         """Take the planner's settings from the configuration file again, in place of any set over REST."""
@@ -152,8 +152,10 @@ class Service:
 
     # Terms.
 
-    def _begin_term(self, committer: Committer, pfcp: PfcpSocket, stored: Stored | None) -> None:
+    def _begin_term(self, committer: GroupCommit, pfcp: PfcpSocket, stored: Stored | None) -> None:
         term = Term(self.config, self._equipment, committer, pfcp, partial(self._build, stored))
+        if skew := term.controller.skew:
+            LOG.warning("our clock differs by %+.0f s from the one that wrote the state; that is not billed", skew)
         self.term, self._shown, self._committer, self.pfcp_port = term, term.controller, committer, pfcp.port
 
     def _build(self, stored: Stored | None, meanwhile: Callable[[Controller], None]) -> Controller:
@@ -164,10 +166,15 @@ class Service:
         except InputError as error:
             planner, self._overrides = live_settings.planner_for(topology, config.plan, {})
             LOG.warning("the settings changed over REST no longer fit, so the configured ones apply: %s", error)
-        overrides, times = self._overrides, (time.monotonic(), time.time())
-        controller = Controller(topology, self._inventory, config.control, planner, stored, *times, meanwhile)
+        overrides, skew, times = self._overrides, self._skew(stored or {}), (time.monotonic(), time.time())
+        controller = Controller(topology, self._inventory, config.control, planner, stored, *times, meanwhile, skew)
+        controller.note_boot(clocks.boot())
         controller.use_planner(planner, overrides)
         return controller
+
+    def _skew(self, stored: Stored) -> float:
+        """How far our calendar clock is ahead of the one that wrote the state."""
+        return clocks.skew_since(stored.get("meta", {}).get("boot"))
 
     def _end_term(self) -> None:
         self.roles.follow()
@@ -181,18 +188,3 @@ class Service:
     def _give_way(self) -> None:
         """The switches show that another controller is in charge."""
         self._end_term()
-
-
-def _in_thread(work: Callable[..., Any], *arguments: Any) -> Any:
-    """As `tpool.execute`, which would print the traceback of a mere refusal."""
-
-    def caught() -> Any:
-        try:
-            return work(*arguments)
-        except InputError as refusal:
-            return refusal
-
-    result = eventlet.tpool.execute(caught)
-    if isinstance(result, InputError):
-        raise result
-    return result

@@ -14,11 +14,15 @@ import eventlet
 import eventlet.semaphore
 import msgspec
 
+from anchor_core.control.clock import SKEW_SECONDS
+from anchor_core.control.controller import Stored
+from anchor_core.control.packing import unpack_record
 from anchor_core.control.queries import Queries
 from anchor_core.errors import Conflict, InputError
 from anchor_core.leadership import Seat
-from ryu_apps.etcd.client import Etcd
-from ryu_apps.etcd.group_commit import GroupCommit
+from ryu_apps.clocks import LeadersClock
+from ryu_apps.etcd.client import Etcd, Full
+from ryu_apps.etcd.group_commit import EtcdCommit
 from ryu_apps.etcd.history import History
 from ryu_apps.etcd.journal import Journal
 from ryu_apps.etcd.members import Member, sign_in
@@ -43,6 +47,9 @@ class ElectedService(Service):
         self._keeper, self._etcd = SeatKeeper(self.config), Etcd(app, _ANSWER_SECONDS)
         self._journal, self._journal_lock = Journal(self._etcd), eventlet.semaphore.Semaphore()
         self._members: list[Member] = []
+        self._own_etcd = Etcd(app, _ANSWER_SECONDS)  # For signing in, which must not wait behind a commit.
+        self._history, self._leaders_clock = History(self._own_etcd, app.etcd_compact), LeadersClock()
+        self._lost_at: float | None = None  # When we found that etcd has lost some of the state.
         self._seat: Seat | None = None  # That of the present term.
         self._url = self._trouble = ""
         self._followed_at = self._unfit_until = self._view_due = -math.inf
@@ -101,12 +108,21 @@ class ElectedService(Service):
             status.update(role="standby", started_at=self._started_at, switches_down=absent, switches_unsynced=absent)
             status["switches"] = {"total": total, "connected": total - len(absent), "synced": total - len(absent)}
             status["ready"] = self._is_fit() and not absent and not status["errors"]
+            if abs(skew := self._leaders_clock.skew() or 0.0) >= SKEW_SECONDS:
+                side = "ahead of" if skew > 0 else "behind"
+                status["errors"]["clock"] = (
+                    f"this machine's clock is {abs(skew):.0f} s {side} the leader's: set both by NTP"
+                )
+        elif self._history.trouble:
+            status["errors"]["history"] = self._history.trouble
         return status
 
     @property
     def store_error(self) -> StoreError | None:
         if self.term:
             return super().store_error
+        if isinstance(self._keeper.trouble, Full):
+            return self._keeper.trouble
         return None if self._is_fit() else Unavailable(self._trouble or _NOT_READ)
 
     def leader_url(self) -> str | None:
@@ -164,8 +180,11 @@ class ElectedService(Service):
                     pfcp = PfcpSocket(app.pfcp_host, self.pfcp_port)
                     undo.callback(pfcp.close)
                     with self._journal_lock:
-                        self._journal.catch_up()
-                        self._commits = GroupCommit(self._etcd, self._journal, self._keeper, seat)
+                        self._catch_up()
+                        if self._defers():
+                            self._keeper.resign(seat)
+                            return
+                        self._commits = EtcdCommit(self._etcd, self._journal, self._keeper, seat)
                         self._begin_term(self._commits, pfcp, unpacked(self._journal.records))
                     undo.pop_all()
             except InputError as error:  # The address may be about to come, or a node of etcd's to go.
@@ -176,7 +195,7 @@ class ElectedService(Service):
                 eventlet.sleep(_WATCH_SECONDS)
             else:
                 LOG.info("this controller leads, in epoch %d", seat.epoch)
-                self._seat = seat
+                self._seat, self._lost_at = seat, None
                 self.events.publish([("reset", {})])
                 self.leading().start()
                 self.roles.lead(str(self._shown.stamp), seat.epoch)
@@ -191,7 +210,7 @@ class ElectedService(Service):
 
     def _read_journal(self) -> None:
         try:
-            self._journal.catch_up()
+            self._catch_up()
         except StoreError as error:
             if not self._is_fit():  # Else it may be only a moment's trouble.
                 if not self._trouble:
@@ -201,16 +220,35 @@ class ElectedService(Service):
         self._followed_at = time.monotonic()
         if self._is_fit():
             self._trouble = ""
-            self._keeper.eligible_until = self._followed_at + _CURRENT_SECONDS
+            self._keeper.eligible_until = -math.inf if self._defers() else self._followed_at + _CURRENT_SECONDS
+
+    def _catch_up(self) -> None:
+        journal = self._journal
+        journal.catch_up()
+        alive = None if journal.wrote_last else journal.record("meta", "alive")
+        self._leaders_clock.read(unpack_record(alive) if alive else None, journal.epoch)
+        if not journal.is_ahead:
+            self._lost_at = None
+        elif self._lost_at is None:
+            self._lost_at = time.monotonic()
+            LOG.error("etcd has lost state, as if emptied or restored: the next leader writes it back from memory")
+
+    def _defers(self) -> bool:
+        """If etcd has lost state, the last leader should write it back: a standby may lack its last commits."""
+        if self._lost_at is None or self._journal.wrote_last:
+            return False
+        return time.monotonic() < self._lost_at + _CURRENT_SECONDS + 2 * self.config.app.takeover_seconds
+
+    def _skew(self, stored: Stored) -> float:
+        measured = self._leaders_clock.skew()
+        return super()._skew(stored) if measured is None else measured
 
     def _sign_in(self) -> None:
-        etcd = Etcd(self.config.app, _ANSWER_SECONDS)
-        history = History(etcd)
         while True:
             with contextlib.suppress(StoreError, msgspec.DecodeError):
-                self._members, revision = sign_in(etcd, self._own_entry())
+                self._members = sign_in(self._own_etcd, self._own_entry())
                 if self.term:
-                    history.trim(revision, self._journal.octets_written)
+                    self._history.tend(self._journal.octets_written)
             eventlet.sleep(_SIGN_IN_SECONDS)
 
     def _own_entry(self) -> Member:

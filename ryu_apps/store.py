@@ -34,7 +34,7 @@ class Unavailable(StoreError):
 
 
 class Store:
-    """A commit has reached the kernel, so it survives our death. A power cut may lose the last ones, and no more."""
+    """A commit returns once it is on the disk. Any one thread at a time may use the store."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder, FILE_NAME)
@@ -46,7 +46,7 @@ class Store:
                 _create(self.path)
             with _explained(self.path):
                 self._db = _open(self.path, "rw")
-                self._db.execute("PRAGMA synchronous = NORMAL")
+                self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute("PRAGMA secure_delete = FAST")
                 _check(self._db, self.path)
                 self._version = self._db.execute("PRAGMA user_version").fetchone()[0]
@@ -62,9 +62,9 @@ class Store:
     def records(self) -> Records:
         return self._index.records()
 
-    def commit(self, records: Records, hurried: bool = False) -> None:
-        """All or nothing. One that is `hurried` leaves compacting to the others, within limits."""
-        dropped, entries = self._index.compacted(records, 4 if hurried else 3)
+    def commit(self, records: Records) -> None:
+        """All or nothing."""
+        dropped, entries = self._index.compacted(records)
         parts = (entries[start : start + PER_ROW] for start in range(0, len(entries), PER_ROW))
         rows = list(enumerate(parts, self._last_row + 1))
         with _explained(self.path), self._db:
@@ -106,7 +106,9 @@ def restore(backup: str, folder: str) -> tuple[int, Path | None]:
             aside.mkdir()
             for path in present:
                 path.rename(aside / path.name)
+            _sync_folders(aside)
         incoming.rename(Path(folder, FILE_NAME))
+        _sync_folders(Path(folder))
     return sessions, aside
 
 
@@ -137,12 +139,24 @@ def _fresh(path: Path) -> Iterator[sqlite3.Connection]:
         with contextlib.closing(sqlite3.connect(scratch)) as db:
             yield db
         scratch.replace(path)
+        _sync_folders(path.parent)
     finally:
         scratch.unlink(missing_ok=True)
 
 
+def _sync_folders(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is synced. The folder may be new too, and so its parent."""
+    for each in (folder, folder.resolve().parent):
+        with contextlib.suppress(PermissionError):  # We did not make a folder that we cannot read.
+            descriptor = os.open(each, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
 def _open(path: Path, mode: str) -> sqlite3.Connection:
-    db = sqlite3.connect(f"{path.resolve().as_uri()}?mode={mode}", uri=True, timeout=0.2)
+    db = sqlite3.connect(f"{path.resolve().as_uri()}?mode={mode}", uri=True, timeout=0.2, check_same_thread=False)
     try:
         application, version = (
             db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")

@@ -23,7 +23,7 @@ import eventlet.tpool
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
 from anchor_core.control.planning.job import PlanJob
 from anchor_core.network.inventory import Endpoint, Upf
-from ryu_apps.committing import Committer
+from ryu_apps.committing import GroupCommit
 from ryu_apps.config import Config
 from ryu_apps.events import EventLog
 from ryu_apps.kept_datagrams import KeptDatagrams
@@ -56,7 +56,12 @@ class Term:
     """`build(meanwhile)` makes the core from the stored state, as `Controller` takes `meanwhile`."""
 
     def __init__(
-        self, config: Config, equipment: Equipment, store: Committer, pfcp: PfcpSocket, build: Callable[..., Controller]
+        self,
+        config: Config,
+        equipment: Equipment,
+        store: GroupCommit,
+        pfcp: PfcpSocket,
+        build: Callable[..., Controller],
     ) -> None:
         self._equipment, self._switches, self._store, self.pfcp = equipment, equipment.switches, store, pfcp
         self._kept, self.timings = KeptDatagrams(config.control.smf_patience_seconds), Timings()
@@ -114,7 +119,7 @@ class Term:
         self._number = commit.number
         if commit.records:
             self.timings.saving(commit.number)
-        self._store.save(commit, self.controller.queries.is_planning())
+        self._store.save(commit)
         self._release()
         return True
 

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import uuid
@@ -54,6 +55,19 @@ def command(request, need, monkeypatch):
     need(os.environ.get("RYU_MANAGER"), "needs RYU_MANAGER, the path of a stock ryu-manager")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     return [os.environ["RYU_MANAGER"], "ryu_apps.anchor", "ryu.app.ofctl_rest"]
+
+
+@pytest.fixture(scope="session")
+def current_etcd(need):
+    program = ROOT / ".tools/etcd/usr/bin/etcd"
+    need(program.exists(), "needs a current etcd: `make test` fetches it on Debian")
+    return program
+
+
+@pytest.fixture(params=["oldest etcd", "current etcd"])
+def etcd_program(request, need):
+    need(shutil.which("etcd"), "needs etcd: `make test` installs it if there is a micromamba")
+    return "etcd" if request.param == "oldest etcd" else request.getfixturevalue("current_etcd")
 
 
 @pytest.fixture(scope="session")

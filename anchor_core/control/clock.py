@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from anchor_core.pfcp import values
 
+SKEW_SECONDS = 1.0  # Clocks that differ by less count as equal, since PFCP's times are whole seconds.
+
 
 class Clock:
     """`now` is monotonic. Calendar time is derived from it, so a system clock that jumps moves no timer."""

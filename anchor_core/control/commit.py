@@ -1,12 +1,13 @@
 """What the controller has decided: records to store, and effects that may leave only once those are stored.
 
 That order makes a crash harmless. No peer ever sees a step that a restarted controller would not know of.
+Heartbeats change nothing, so they wait for no commit: a slow disk must not make us look dead.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, NamedTuple, Optional
@@ -16,7 +17,9 @@ from anchor_core.control.packing import pack_into
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
 from anchor_core.network.path_probes import Frame
+from anchor_core.pfcp.numbers import Msg
 
+_HEARTBEATS = (Msg.HEARTBEAT, Msg.HEARTBEAT + 1)
 Records = dict[tuple[str, str], Optional[bytes]]  # (kind, key) to a packed value, or to None for a deletion.
 
 
@@ -44,6 +47,7 @@ class Outbox:
     def __init__(self) -> None:
         self._records: Records = {}
         self._effects = Effects()
+        self._heartbeats: list[tuple[bytes, Endpoint]] = []
         self._number, self._buffer = 0, bytearray()
         self._unacknowledged: deque[tuple[int, Effects]] = deque()
 
@@ -56,7 +60,7 @@ class Outbox:
             self._records[kind, key] = bytes(self._buffer)
 
     def send(self, datagram: bytes, peer: Endpoint) -> None:
-        self._effects.datagrams.append((datagram, peer))
+        (self._heartbeats if datagram[1] in _HEARTBEATS else self._effects.datagrams).append((datagram, peer))
 
     def send_all(self, datagrams: Iterable[bytes], peer: Endpoint) -> None:
         self._effects.datagrams += zip(datagrams, repeat(peer))
@@ -73,13 +77,9 @@ class Outbox:
     def send_frames(self, frames: Iterable[Frame]) -> None:
         self._effects.frames += frames
 
-    def divert(self, act: Callable[[], None]) -> list[tuple[bytes, Endpoint]]:
-        """The datagrams that `act` sends, which wait for no commit. Only for those that change nothing at a peer."""
-        datagrams = self._effects.datagrams
-        before = len(datagrams)
-        act()
-        diverted, datagrams[before:] = datagrams[before:], []
-        return diverted
+    def take_heartbeats(self) -> list[tuple[bytes, Endpoint]]:
+        heartbeats, self._heartbeats = self._heartbeats, []
+        return heartbeats
 
     def start_anchor(self, site: int) -> None:
         self._effects.starts.append(site)
@@ -114,7 +114,7 @@ class Outbox:
         return Commit(self._number, records)
 
     def acknowledge(self, number: int) -> Effects:
-        """Release the effects of every commit up to `number`, in order."""
+        """Release the effects of every commit up to `number`, in order, and all heartbeats."""
         held, released = self._unacknowledged, None
         while held and held[0][0] <= number:
             effects = held.popleft()[1]
@@ -123,4 +123,6 @@ class Outbox:
             else:
                 for kind, items in vars(effects).items():
                     getattr(released, kind).extend(items)
-        return released or Effects()
+        released = released or Effects()
+        released.datagrams += self.take_heartbeats()
+        return released

@@ -37,6 +37,7 @@ from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.slots import Slots
 from anchor_core.control.queries import Queries
 from anchor_core.control.records.sessions import SessionRecords
+from anchor_core.control.records.skew import on_our_clock
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
@@ -54,6 +55,7 @@ class Controller:
     """`stored` is what an earlier run's records add up to. None means that nothing is stored, now or later.
 
     `meanwhile` is called now and then while the sessions are restored, and may ask for `heartbeat_responses`.
+    `skew` is how far `unix_time` is known to be ahead of the clock that wrote the state.
     """
 
     def __init__(
@@ -66,13 +68,14 @@ class Controller:
         now: float,
         unix_time: float,
         meanwhile: Callable[[Controller], None] = lambda _: None,
+        skew: float = 0.0,
     ) -> None:
         self._durable, stored = stored is not None, stored or {}
-        meta = stored.get("meta", {})
         self.topology = topology
         wiring = self.wiring = Wiring(inventory, topology.ids)
         clock = self._clock = Clock(now, unix_time)
         outbox = self._outbox = Outbox()
+        meta, self.skew = on_our_clock(stored.get("meta", {}), skew, clock, outbox)
         self._mailbox: deque[messages.AnyMessage] = deque()
         post = self._mailbox.append
 
@@ -172,7 +175,7 @@ class Controller:
             messages.CopyMissing: lambda message: sessions.replace_copy(message.site, message.seid),
         }
         anchors.restore(stored.get("anchor", {}))
-        self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self))
+        self._records.restore(stored, anchors.may_hold_copies, lambda: meanwhile(self), self.skew)
         sessions.follow_inventory()
         if taken := [sessions.table.holders[key].ue for key in wiring.pools.reserved if key in sessions.table.holders]:
             anchors.probe_by_echo(taken[0])
@@ -183,6 +186,10 @@ class Controller:
         """Set the time of the events that follow, as in `controller.at(now).flush()`."""
         self._clock.set(now)
         return self
+
+    def note_boot(self, boot: tuple[str, float]) -> None:
+        """Store what the next start on this machine needs to measure its `skew`."""
+        self._outbox.store("meta", "boot", boot)
 
     # Switches.
 
@@ -262,9 +269,9 @@ class Controller:
 
         No other step may precede its commit. This one is harmless after a crash, as the core holds every session.
         """
-        heartbeats = self._outbox.divert(self._health.tick_without_store)
+        self._health.tick_without_store()
         self._deliver()
-        return heartbeats, self._bypasses.hold_open(self._clock.now)
+        return self._outbox.take_heartbeats(), self._bypasses.hold_open(self._clock.now)
 
     # REST.
 

@@ -88,6 +88,11 @@ class Meter(Struct, array_like=True, gc=False):
         if given & {Ie.VOLUME_QUOTA, Ie.TIME_QUOTA, Ie.QUOTA_HOLDING_TIME, Ie.QUOTA_VALIDITY_TIME}:
             self.granted_at = self.last_traffic_at = now
 
+    def shift(self, seconds: float) -> None:
+        """Move every time onto a clock that is `seconds` ahead."""
+        for name in ("created_at", "reported_at", "period_from", "granted_at", "last_traffic_at", "started_at"):
+            setattr(self, name, getattr(self, name) + seconds)
+
     # What the copies report.
 
     def add(self, urr: Urr, report: Ies, anchor: str, first_number: int, now: float) -> None:

@@ -43,6 +43,11 @@ def flush(controller: Controller) -> tuple[Records, Callable[[], Effects]]:
     return commit.records, lambda: controller.stored(commit.number)
 
 
+def heartbeats(controller: Controller) -> Effects:
+    """What may leave while every commit is still on its way."""
+    return controller.stored(0)
+
+
 def put_session(controller: Controller, ue: str, address: bytes, teid: int, gnb_teid: int, cell: int) -> list[int]:
     """As `PUT /v1/ues/{ue}`. Returns what `is_confirmed` takes."""
     return controller.provision([RestSession(ue, address, teid, gnb_teid, cell)])

@@ -161,6 +161,7 @@ class World:
         commit = (controller, *adapter.flush(controller), self._when_stored, self._connections.copy())
         self._when_stored = []
         if self.store_delay or self._in_order.get("store", -1.0) >= self.clock.now:
+            self._carry_out(adapter.heartbeats(controller), {}, share=1.0)
             self._queue("store", self._store, *commit, lag=self.store_delay * self.rng.random())
         else:
             self._store(*commit)

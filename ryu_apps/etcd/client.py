@@ -21,6 +21,10 @@ _PATIENT_SECONDS = 5.0  # etcd takes its time over a password on purpose.
 _STALE_TOKEN = (b"auth token", b"user name is empty", b"revision of auth store")
 
 
+class Full(Unavailable):
+    """etcd has reached its quota, and takes no write."""
+
+
 class Pair(msgspec.Struct):
     key: bytes
     value: bytes = b""
@@ -135,6 +139,11 @@ class Etcd:
             raise self._failed(f"does not answer ({cause}): check that most of its nodes run, and our TLS") from None
         if response.status == 200:
             return response.data
+        if b"database space exceeded" in response.data:
+            raise Full(
+                f"etcd at {url} is full: run `etcdctl compact`, `defrag` and `alarm disarm`, "
+                "and start etcd with --auto-compaction-retention=5m"
+            )
         if any(text in response.data for text in _STALE_TOKEN):
             self._tokens.pop(url, None)
         raise self._failed(f"answers {response.status}: {' '.join(response.data[:200].decode('latin-1').split())}")

@@ -5,6 +5,9 @@
 
 A commit may need several transactions, and the last moves the head. So rows beyond the head are leftovers, which the
 next commit writes over. Each transaction compares the head too, so one that arrives twice or late does nothing.
+
+If etcd is emptied, or put back to a snapshot, its head falls behind the rows that we have read. We then keep our
+records, and the next commit writes them all back, under row numbers so far ahead that every follower reads them afresh.
 """
 
 from __future__ import annotations
@@ -24,6 +27,8 @@ from ryu_apps.store import StoreError
 
 LAYOUT_VERSION = 1
 _ROWS_PER_READ = 200
+_WRITE_BACK_GAP = 10**9
+_OCTETS_PER_COMMIT = 300  # The head, and etcd's overhead.
 _ROWS_PER_WRITE, _MOST_OCTETS = 100, 500_000  # etcd takes 128 operations and 1.5 MB.
 T = TypeVar("T")
 
@@ -50,7 +55,13 @@ class Journal:
         self._index, self._last = JournalIndex(), 0
         self._stored_head: bytes | None = None
         self.is_whole = False  # Whether `records` is as some commit left it. Catching up may take several reads.
+        self.is_ahead = False  # Whether etcd has lost some of `records`.
+        self.wrote_last = False  # Whether the last commit in `records` is ours, so that nobody has a later one.
+        self.epoch = 0  # Of that commit.
         self.changes += 1
+
+    def record(self, kind: str, key: str) -> bytes | None:
+        return self._index.record(kind, key)
 
     @property
     def records(self) -> Records:
@@ -62,7 +73,13 @@ class Journal:
             wanted = [get(self._head_key), get(self._row_key(self._last + 1), self._row_key(2**63), _ROWS_PER_READ)]
             heads, rows = self._etcd.transact(wanted).ranges
             head = self._read_head(heads[0].value) if heads else _Head()
-            if self._last and not head.first - 1 <= self._last <= head.last:  # Deletions that we missed are gone too.
+            stored_head = heads[0].value if heads else None
+            has_gone_back = stored_head == self._stored_head if self.is_ahead else head.last < self._last
+            if has_gone_back and self.is_whole:
+                self._stored_head, self.is_ahead = stored_head, True
+                return
+            # If rows that we have not read are gone, so are the deletions in them.
+            if self.is_ahead or (self._last and not head.first - 1 <= self._last <= head.last):
                 self._forget()
                 continue
             self._last = max(self._last, head.first - 1)
@@ -74,19 +91,23 @@ class Journal:
                 except (zlib.error, msgspec.DecodeError):
                     raise self._damaged(f"row {self._last + 1} cannot be read") from None
             if self._last == head.last:
-                self._settle(heads[0].value if heads else None, head.first)
+                self._settle(stored_head, head)
                 return
             if not rows:
                 raise self._damaged(f"row {self._last + 1} is missing")
 
     def append(self, records: Records, fence: Json, epoch: int, send: Callable[..., Outcome] | None = None) -> None:
         """All or nothing, and only while `fence` holds. `send` stands for `Etcd.transact`, and may repeat it."""
-        dropped, entries = self._index.compacted(records)
-        oldest = self._index.first_row or self._last + 1
+        last = self._last + _WRITE_BACK_GAP * self.is_ahead
+        if self.is_ahead:
+            oldest, dropped, entries = 0, last, [*{**self.records, **records}.items()]
+        else:
+            oldest, (dropped, entries) = self._index.first_row or last + 1, self._index.compacted(records)
         first = max(oldest, dropped + 1)
         rows = list(_parts(entries, PER_ROW, lambda entry: len(entry[1] or b"")))
-        packed = [(number, zlib.compress(pack_record(row), 1)) for number, row in enumerate(rows, self._last + 1)]
-        head = msgspec.json.encode(_Head(first=first, last=self._last + len(rows), epoch=epoch))
+        packed = [(number, zlib.compress(pack_record(row), 1)) for number, row in enumerate(rows, last + 1)]
+        new_head = _Head(first=first, last=last + len(rows), epoch=epoch)
+        head = msgspec.json.encode(new_head)
         writes = [[put(self._row_key(n), row) for n, row in part] for part in _parts(packed, _ROWS_PER_WRITE, _length)]
         writes[-1].append(put(self._head_key, head))
         if dropped:
@@ -96,18 +117,21 @@ class Journal:
             outcome = (send or self._etcd.transact)(write, guards, [get(self._head_key)])
             if not outcome.succeeded and [pair.value for pair in outcome.ranges[0]] != [head]:
                 raise Deposed("another controller has taken over the state on etcd")
+        self._last = last
         for row in rows:
             self._note(row)
-        self._settle(head, first)
-        self.octets_written += sum(map(_length, packed))
+        self._settle(head, new_head)
+        self.is_ahead, self.wrote_last = False, True
+        self.octets_written += sum(map(_length, packed)) + _OCTETS_PER_COMMIT
 
     def _note(self, entries: Sequence[Entry]) -> None:
-        self._last, self.changes, self.is_whole = self._last + 1, self.changes + 1, False
+        self._last, self.changes = self._last + 1, self.changes + 1
+        self.is_whole = self.wrote_last = False
         self._index.add_row(self._last, entries)
 
-    def _settle(self, head: bytes | None, first: int) -> None:
-        self._stored_head, self.is_whole = head, True
-        self._index.drop_rows(first - 1)
+    def _settle(self, stored_head: bytes | None, head: _Head) -> None:
+        self._stored_head, self.is_whole, self.epoch = stored_head, True, head.epoch
+        self._index.drop_rows(head.first - 1)
 
     def _read_head(self, value: bytes) -> _Head:
         try:

@@ -15,8 +15,8 @@ class Member(msgspec.Struct, frozen=True):
     switches: int  # How many are connected to it.
 
 
-def sign_in(etcd: Etcd, own: Member) -> tuple[list[Member], int]:
-    """Returns them all, and etcd's revision."""
+def sign_in(etcd: Etcd, own: Member) -> list[Member]:
+    """Returns all members."""
     write = put(etcd.key(f"members/{own.url}"), msgspec.json.encode(own), etcd.lease(_LEASE_SECONDS))
     outcome = etcd.transact([write, get(etcd.key("members/"), etcd.key("members0"))])
-    return [msgspec.json.decode(pair.value, type=Member) for pair in outcome.ranges[0]], outcome.revision
+    return [msgspec.json.decode(pair.value, type=Member) for pair in outcome.ranges[0]]

@@ -34,7 +34,8 @@ class SeatKeeper:
         self._resignation: tuple[Seat, str] | None = None
         self.eligible_until = -math.inf
         self.loop_turned_at = time.monotonic()
-        self.trouble = self.address_trouble = ""
+        self.trouble: StoreError | None = None
+        self.address_trouble = ""
 
     def start(self, url: str) -> None:
         self._election = Election(Seat(uuid.uuid4().hex, self._seconds, url))
@@ -92,9 +93,10 @@ class SeatKeeper:
             found = next(iter(outcome.ranges[0]), None)
             seat = msgspec.json.decode(found.value, type=Seat) if found else None
         except Exception as error:  # Whatever it is, this thread must go on.
-            self.trouble = str(error) if isinstance(error, StoreError) else f"the seat on etcd cannot be read: {error}"
+            unreadable = StoreError(f"the seat on etcd cannot be read: {error}")
+            self.trouble = error if isinstance(error, StoreError) else unreadable
             return
-        revision, self.trouble = found.mod_revision if found else 0, ""
+        revision, self.trouble = found.mod_revision if found else 0, None
         self._election.answered(step, outcome.succeeded, seat, revision, sent_at, time.monotonic())
 
     def _follow_with_address(self) -> None:

@@ -13,6 +13,7 @@ from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
 from ryu_apps.store import Store
 from tests.controller.running import Running, free_port, session, until
+from tests.controller.smf import Smf, with_clock_ahead
 
 
 def settled(controller):
@@ -149,3 +150,14 @@ def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_
             until(lambda: decode(smf.recv(100))[0].type == Msg.MODIFICATION + 1)
         starting.join()
         assert len(controller.anchors_of_ues()) == 2000
+
+
+def test_a_clock_that_was_set_between_two_starts_is_not_billed(tmp_path):
+    with Running(tmp_path) as controller, Smf(controller) as smf:
+        smf.attach_with_a_time_quota()
+        controller.command[:4] = with_clock_ahead(3600)
+        for _ in range(2):  # The second start must not move the times again.
+            controller.kill()
+            controller.start()
+            settled(controller)
+        smf.check_billed_time()

@@ -11,7 +11,6 @@ import pytest
 from ryu_apps import store
 from ryu_apps.config import AppOptions
 from ryu_apps.etcd.client import Etcd, delete, get, has_revision, put
-from ryu_apps.etcd.history import History
 from ryu_apps.etcd.journal import Deposed, Journal
 from ryu_apps.store import Store, StoreError, Unavailable
 from tests.controller.etcd_nodes import EtcdNodes
@@ -138,15 +137,25 @@ def test_format_2_on_etcd_holds_the_same_records_as_in_sqlite(etcd, tmp_path):
     assert store.unpacked(read(etcd).records) == Store(tmp_path).load() != {}
 
 
-def test_history_is_compacted_by_volume(etcd):
-    old, history = etcd.transact([put(etcd.key("a"), b"1")]).revision, History(etcd)
-    mark = etcd.transact([put(etcd.key("a"), b"2")]).revision
-    history.trim(mark, 0)
-    history.trim(mark, 1000)
-    etcd.call("kv/range", {"key": etcd.key("a"), "revision": old})
-    history.trim(mark, 10**9)
-    with pytest.raises(Unavailable, match="compacted"):
-        etcd.call("kv/range", {"key": etcd.key("a"), "revision": old})
+@pytest.mark.parametrize("to_a_snapshot", [False, True])
+def test_what_etcd_has_lost_is_kept_and_written_back(etcd, to_a_snapshot):
+    everything = etcd.key(""), etcd.key("~")
+    writer, follower, sleeper = read(etcd), read(etcd), read(etcd)
+    append(writer, etcd, {("session", "gone"): b"1", ("session", "kept"): b"2"})
+    sleeper.catch_up()
+    snapshot = etcd.transact([get(*everything)]).ranges[0] if to_a_snapshot else ()
+    append(writer, etcd, {("session", "gone"): None, ("session", "new"): b"3"})
+    follower.catch_up()
+    etcd.transact([delete(*everything)])
+    etcd.transact([put(pair.key, pair.value) for pair in snapshot])
+    for journal in (writer, follower, follower):
+        journal.catch_up()
+        assert (journal.is_ahead, journal.wrote_last, len(journal.records)) == (True, journal is writer, 2)
+    append(writer, etcd, {("meta", "a"): b"4"})
+    for journal in (writer, follower, sleeper, Journal(etcd)):
+        journal.catch_up()
+        assert journal.records == {("session", "kept"): b"2", ("session", "new"): b"3", ("meta", "a"): b"4"}
+        assert not journal.is_ahead
 
 
 def test_a_releases_state_goes_to_etcd_and_back_whole_and_overwrites_nothing(nodes, anchorctl, tmp_path):

@@ -9,27 +9,30 @@ import threading
 
 import pytest
 
+from ryu_apps.etcd.client import delete, get, put
+from ryu_apps.etcd.journal import Journal
+from ryu_apps.store import unpacked
 from tests.controller.etcd_nodes import EtcdNodes
 from tests.controller.running import Running, free_port, session, until
+from tests.controller.smf import Smf, with_clock_ahead
 from tests.controller.test_durability import heartbeat
 
 
 @pytest.fixture
-def nodes(need, tmp_path):
-    need(shutil.which("etcd"), "needs etcd: `make test` installs it if there is a micromamba")
-    with EtcdNodes(tmp_path) as running:
+def nodes(current_etcd, tmp_path):
+    with EtcdNodes(tmp_path, program=current_etcd) as running:
         running.client()
         yield running
 
 
 @contextlib.contextmanager
-def pair(folder, nodes, command=None):
+def pair(folder, nodes, command=None, standby_command=None, **options):
     """The first leads. A slow machine must not look like a dead leader."""
-    options = {"state_dir": "", "etcd": nodes.urls[0], "takeover_seconds": 2}
+    options = {"state_dir": "", "etcd": nodes.urls[0], "takeover_seconds": 2, **options}
     for name in "ab":
         (folder / name).mkdir()
     first = Running(folder / "a", command=command, **options)
-    second = Running(folder / "b", command=command, **options, pfcp_port=first.pfcp_port)
+    second = Running(folder / "b", command=standby_command or command, **options, pfcp_port=first.pfcp_port)
     second.pfcp_port = first.pfcp_port
     shutil.copy(folder / "a/inventory.json", folder / "b")
     with contextlib.ExitStack() as stack:
@@ -37,8 +40,12 @@ def pair(folder, nodes, command=None):
             stack.push(controller)
             controller.start()
             until(lambda: role(first) == "leader" and first.get("/v1/status")["core"] == "ready")
-        until(lambda: len(first.get("/v1/status")["controllers"]) == 2 and not second.get("/v1/status")["errors"])
+        until(lambda: len(first.get("/v1/status")["controllers"]) == 2 and "store" not in errors(second))
         yield first, second
+
+
+def errors(controller):
+    return controller.get("/v1/status")["errors"]
 
 
 def role(controller):
@@ -46,7 +53,7 @@ def role(controller):
 
 
 def test_a_standby_reads_redirects_and_takes_over_all_that_was_acknowledged(tmp_path, nodes, command):
-    with pair(tmp_path, nodes, command) as (first, second):
+    with pair(tmp_path, nodes, command, **nodes.add_user()) as (first, second):
         stamp, acknowledged = heartbeat(first), set()
         assert first.call("PUT", "/v1/ues/0", session(0, "s0"))[0] == 200
         until(lambda: list(second.anchors_of_ues()) == ["0"])
@@ -119,3 +126,42 @@ def test_a_controller_that_has_not_read_the_state_does_not_show_an_empty_network
             503
         ] * 3
         assert [controller.call("GET", path)[0] for path in ("/v1/status", "/healthz", "/metrics")] == [200] * 3
+
+
+@pytest.mark.parametrize("to_a_snapshot", [False, True])
+def test_a_pair_writes_back_what_etcd_has_lost(tmp_path, nodes, to_a_snapshot):
+    etcd = nodes.client()
+    everything = etcd.key(""), etcd.key("~")
+
+    def stored_sessions():
+        journal = Journal(etcd)
+        journal.catch_up()
+        return len(unpacked(journal.records).get("session", ()))
+
+    with pair(tmp_path, nodes) as (first, second):
+        stamp, snapshot = heartbeat(first), etcd.transact([get(*everything)]).ranges[0] if to_a_snapshot else ()
+        first.call("POST", "/v1/ues", {"ues": [{"ue": str(n), **session(n, "s0")} for n in range(300)]})
+        until(lambda: len(second.anchors_of_ues()) == 300)
+        if to_a_snapshot:
+            etcd.transact([put(pair.key, pair.value) for pair in snapshot])
+        else:
+            etcd.transact([delete(*everything)])
+        until(lambda: "etcd has lost state" in first.log.read_text() and stored_sessions() == 300)
+        until(lambda: role(first) == "leader")
+        assert (len(first.anchors_of_ues()), heartbeat(first)) == (300, stamp)
+        first.call("PUT", "/v1/ues/later", session(300, "s0"))
+        first.kill()
+        until(lambda: role(second) == "leader")
+        assert len(second.anchors_of_ues()) == 301
+
+
+@pytest.mark.parametrize("skew", [120, -120])
+def test_a_standbys_skew_is_named_and_not_billed(tmp_path, nodes, skew):
+    with pair(tmp_path, nodes, standby_command=with_clock_ahead(skew, on_another_machine=True)) as (first, second):
+        with Smf(first) as smf:
+            smf.attach_with_a_time_quota()
+            until(lambda: "120 s" in errors(second).get("clock", "") and second.anchors_of_ues())
+            first.kill()
+            until(lambda: role(second) == "leader")
+            smf.check_billed_time()
+        assert "clock differs" in second.log.read_text()

@@ -21,20 +21,19 @@ def packed(records):
     return {name: None if value is None else pack_record(value) for name, value in records.items()}
 
 
-@pytest.mark.parametrize(("hurried", "rows"), [(False, range(80)), (True, range(80, 105))])
-def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch, hurried, rows):
+def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch):
     monkeypatch.setattr("ryu_apps.journal_index._SLACK", 10)
     monkeypatch.setattr(store_module, "PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):
         records = {("session", str(rng.randrange(60))): rng.choice([None, [step, b"\0"], step]) for _ in range(4)}
-        store.commit(packed(records), hurried)
+        store.commit(packed(records))
         expected = {key: value for key, value in {**expected, **records}.items() if value is not None}
         if rng.random() < 0.05:
             store.close()
             store = Store(tmp_path)
         assert {("session", key): value for key, value in store.load().get("session", {}).items()} == expected
-    assert sqlite3.connect(store.path).execute("SELECT count(*) FROM journal").fetchone()[0] in rows
+    assert sqlite3.connect(store.path).execute("SELECT count(*) FROM journal").fetchone()[0] < 80
 
 
 def overwrite(old, new):

@@ -124,6 +124,7 @@ class SessionRecords:
         stored: Mapping[str, Mapping[str, Any]],
         may_hold_copies: Callable[[int], bool],
         meanwhile: Callable[[], None],
+        skew: float,
     ) -> None:
         if stored.get("meta", {}).get("n3", self._wiring.n3) != self._wiring.n3 and stored.get("session"):
             raise InputError(
@@ -143,6 +144,10 @@ class SessionRecords:
                 self._restore_session(seid, record, live, foreseen.get(seid, ""))
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
+        for session in self._sessions.table.by_seid.values() if skew else ():
+            for meter in session.usage.meters.values() if session.usage else ():
+                meter.shift(skew)
+                self._sessions.queue.mark_changed(session.seid)
         self.store_predictions()
 
     def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:
