@@ -64,6 +64,7 @@ class AppOptions:
     etcd_key: str = ""
     etcd_user: str = ""
     etcd_password_file: str = ""
+    etcd_compact: bool = True
     takeover_seconds: float = 0.5
     n4_interface: str = ""
     api_url: str = ""

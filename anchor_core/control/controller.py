@@ -23,6 +23,7 @@ from anchor_core.control.commit import Commit, Effects, Outbox
 from anchor_core.control.fabric.bypass import Bypasses
 from anchor_core.control.fabric.fabric import Fabric
 from anchor_core.control.fabric.gateways import Gateways
+from anchor_core.control.fabric.marks import Marks
 from anchor_core.control.fabric.tunnel_sizes import TunnelSizes
 from anchor_core.control.influence import Delivery, Subscription
 from anchor_core.control.n4.endpoint import PfcpEndpoint
@@ -43,7 +44,7 @@ from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Rule, Wiring
 from anchor_core.pfcp import values
-from anchor_core.pfcp.wire import ONLY_ACCEPTED, decode
+from anchor_core.pfcp.wire import decode
 from anchor_core.step import Planner
 from anchor_core.topology import Topology
 
@@ -80,6 +81,7 @@ class Controller:
         post = self._mailbox.append
 
         fabric = self._fabric = Fabric(clock, outbox, wiring, options.audit_seconds, meta)
+        self._marks = Marks(clock, outbox, post, wiring, fabric, meta)
         self._bypasses = Bypasses(wiring, fabric)
         self._gateways = Gateways(clock, outbox, wiring, fabric)
         self._tunnels = TunnelSizes(clock, outbox, wiring, fabric)
@@ -106,7 +108,7 @@ class Controller:
         paths = DataPaths(clock, outbox, options, wiring, links, fabric)
         self._watches = (self._gateways, self._tunnels, paths.hosts)  # Each sends frames of its own now and then.
         anchors = self._anchors = Anchors(clock, outbox, post, options, wiring, links, fabric, paths)
-        health = self._health = Health(clock, post, anchors)
+        health = self._health = Health(clock, post, anchors, lambda: self._sessions.doubts.expects_losses())
         self._endpoint = PfcpEndpoint(outbox, post, options, stamp, smfs, links, responses, anchors)
 
         applications = self._applications = Applications(clock, outbox, post, options, stored)
@@ -161,7 +163,9 @@ class Controller:
         )
 
         self._routes: dict[type, Callable[[Any], None]] = {
-            messages.SessionRequested: sessions.from_smf.requested,
+            messages.SessionRequested: self._session_requested,
+            messages.StateChecked: lambda message: sessions.state_checked(message.unknown_teids),
+            messages.CopyDisturbed: lambda message: sessions.restate_copy(message.site, message.seid),
             messages.ReportAnswered: sessions.from_smf.report_answered,
             messages.SmfGone: sessions.from_smf.gone,
             messages.CopyAnswered: self._copy_answered,
@@ -215,7 +219,8 @@ class Controller:
         self._deliver()
 
     def flows_read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool = True) -> None:
-        self._fabric.read(switch, rules, last)
+        self._fabric.read(switch, self._marks.watch(switch, rules, last), last)
+        self._deliver()
 
     def counters_read(self, switch: int, counters: Mapping[Match, int]) -> None:
         octets = self._fabric.counted(switch, counters)
@@ -245,12 +250,8 @@ class Controller:
     # PFCP.
 
     def datagram_received(self, datagram: bytes, peer: Endpoint) -> None:
-        if (accepted := self._links.take_acceptance(datagram, peer)) is None:
-            for message in decode(datagram):
-                self._endpoint.receive(message, peer)
-                self._deliver()
-        else:
-            self._mailbox.append(messages.CopyAnswered(*accepted, ONLY_ACCEPTED))
+        for message in decode(datagram):
+            self._endpoint.receive(message, peer)
             self._deliver()
 
     def heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> list[tuple[bytes, Endpoint]]:
@@ -277,6 +278,7 @@ class Controller:
 
     def provision(self, given: Sequence[messages.RestSession], leaving: Sequence[str] = ()) -> list[int]:
         """Returns the SEIDs to ask `queries.unconfirmed` about."""
+        self._marks.note_change()
         return self._sessions.provision(given, leaving, self._slots.react)
 
     def report_positions(self, hashes: ArrayLike, times: np.ndarray, xy: np.ndarray) -> int:
@@ -339,6 +341,7 @@ class Controller:
         then want goes to the UPFs, the SMFs and the switches.
         """
         self._outages.tick()
+        self._marks.tick()
         self._deliver()
         if self._fabric.reroute():
             self._sessions.review_all()
@@ -360,6 +363,7 @@ class Controller:
         self._responses.tick()
         self._applications.deliveries.tick()
         self._slots.tick()
+        self._marks.write(self._sessions.table.last_teid)
         if self._bypasses.any_open:
             self._fabric.flush(self._slots.calm_at(), gather_seconds=0.0)
         else:
@@ -378,7 +382,8 @@ class Controller:
         owners = (self._sessions, self._anchors, self._fabric, self._slots, self._bypasses, self._smfs, self._outages)
         links_due = self._links.next_due(self._anchors.in_service())
         return min(
-            links_due, *(owner.next_due() for owner in (*owners, self._health, self._applications, *self._watches))
+            links_due,
+            *(owner.next_due() for owner in (*owners, self._marks, self._health, self._applications, *self._watches)),
         )
 
     # Messages between owners.
@@ -392,6 +397,10 @@ class Controller:
                 if not isinstance(message, messages.ABOUT_ONE_SESSION):
                     raise
                 self._sessions.note_failure(message.seid, error)
+
+    def _session_requested(self, message: messages.SessionRequested) -> None:
+        self._marks.note_change()
+        self._sessions.from_smf.requested(message)
 
     def _outage_ended(self, _: messages.OutageEnded) -> None:
         self._health.outage_ended()

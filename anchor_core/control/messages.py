@@ -121,6 +121,19 @@ class ApplicationsAnswered(Struct, frozen=True):
     ue: str
 
 
+class StateChecked(Struct, frozen=True):
+    """The switches have shown whether the state is the latest. If it is not, any TEID up to this one may be in use."""
+
+    unknown_teids: int | None
+
+
+class CopyDisturbed(Struct, frozen=True):
+    """A UPF has changed a copy for a request that was not meant for it, such as a deposed leader's late one."""
+
+    site: int
+    seid: int
+
+
 class RestSession(Struct, frozen=True, gc=False):
     """A session as a REST client describes it."""
 
@@ -144,6 +157,8 @@ AnyMessage = Union[
     AnchorChanged,
     ApplicationsAnswered,
     CopyMissing,
+    CopyDisturbed,
+    StateChecked,
 ]
 ABOUT_ONE_SESSION = (SessionRequested, ReportAnswered, CopyAnswered, CopyReported)  # A bug in these stops no other.
 Post = Callable[[AnyMessage], None]

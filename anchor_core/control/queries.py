@@ -207,6 +207,7 @@ class Queries:
     def status(self, store_error: Exception | None = None) -> Json:
         sessions, slots, fabric, anchors = self._sessions, self._slots, self._fabric, self._anchors
         outcomes = sessions.relocations.outcomes
+        errors = {**slots.last_errors, "state": sessions.doubts.trouble(), "store": str(store_error or "")}
         return {
             "role": "leader",  # A single controller always is.
             "started_at": self._started_at,
@@ -267,7 +268,7 @@ class Queries:
             "relocations": {key: outcomes[key] for key in ("placed", "moved", "to_core", "abandoned")},
             "slot_failures": {key: slots.troubles[key] for key in ("overrun", "predictor", "planner")},
             "ues_expired": slots.troubles["expired"],
-            "errors": {**slots.last_errors, **({"store": str(store_error)} if store_error else {})},
+            "errors": {part: error for part, error in errors.items() if error},
             "last_slot": slots.history[-1] if slots.history else None,
         }
 

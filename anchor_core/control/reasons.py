@@ -19,6 +19,7 @@ HOLDS = {  # Each completes "It is not at its target, because".
     Hold.TARGET_UNAVAILABLE: "its target is out of service or out of reach",
     Hold.STILL_DRAINING: "its last relocation is still draining",
     Hold.SWITCH_AWAY: "a switch that it needs is not connected, or refuses a route",
+    Hold.DOUBTED: "the state has gone back, and with it the UE's tunnel; its next handover or wake settles that",
     Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
     Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
     Hold.TARGET_REFUSES: "the UPF there has refused this session, or several of its DNN, and is not asked again yet",

@@ -42,6 +42,7 @@ class FlowTable:
         self._must_compare = False  # The next read goes rule by rule.
         self._unlisted_sum: int | None = None  # During a read by checksum: of the rules that it has yet to see.
         self._unlisted: set[Match] = set()  # Believed to be installed, and not yet seen by the read in progress.
+        self._unsure: set[Match] = set()  # Of a batch that was on its way when the connection broke.
         self._dirty: set[Match] = set()
         self._waiting: dict[int, set[Match]] = {}
         self._batch: tuple[Changes, dict[int, set[Match]]] | None = None
@@ -75,6 +76,13 @@ class FlowTable:
     def is_outdated(self, match: Match) -> bool:
         """Whether the switch may have something else than is wanted, or may be about to."""
         return match in self._outdated or not self._was_read
+
+    def may_hold(self, match: Match) -> bool:
+        return not self._was_read or match in self._unsure or self.installed(match) is not None
+
+    def awaited_by(self, owner: int) -> set[Match]:
+        lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
+        return set().union(*(waiting.get(owner, ()) for waiting in lists))
 
     def put(self, match: Match, action: Action | None, owner: int | None = None) -> None:
         if action is None:
@@ -119,6 +127,7 @@ class FlowTable:
     def disconnect(self) -> None:
         for owner, matches in (self._batch[1] if self._batch else {}).items():
             self.watch(owner, matches)
+        self._unsure.update(match for match, _ in (self._batch[0] if self._batch else ()))
         self.retry()
         self._batch = None
         self._dirty = set()
@@ -173,6 +182,7 @@ class FlowTable:
             for match in unlisted:
                 self._note_installed(match, None)
             self._dirty.update(unlisted if self.synced else outdated)
+            self._unsure.clear()
             self.reading, self._unlisted, wrong = False, set(), wrong + len(unlisted)
         return wrong if self.synced else 0
 

@@ -46,7 +46,7 @@ _TO_PROBE_PORT = (*_IPV4, ("ip_proto", b"\x11"), ("udp_dst", PROBE_PORT.to_bytes
 ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6, FRAME_RETURN = PROBE_RETURNS = range(32, 37)
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
 POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
-SECOND_PASS, PASSED, TURN_BACK, TO_GATEWAY, TO_SERVER = range(15, 20)
+SECOND_PASS, PASSED, TURN_BACK, TO_GATEWAY, TO_SERVER, MARK = range(15, 21)
 SHAPES = {
     FROM_LINK: Shape(INGRESS, 100, ("in_port",), goto=ROUTE),
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
@@ -69,6 +69,7 @@ SHAPES = {
     POOL: Shape(STEER, 100, ("in_port", "ipv4_dst/"), _IPV4, _TO_ANCHOR, ROUTE),
     POOL6: Shape(STEER, 100, ("in_port", "ipv6_dst/"), _IPV6, _TO_ANCHOR, ROUTE),
     UNSTEERED: Shape(STEER, 1, goto=ROUTE),
+    MARK: Shape(STEER, 0, ("eth_dst",), sets=("eth_src", "eth_dst"), goto=ROUTE),  # It only holds two numbers.
     BYPASS: Shape(ROUTE, 300, ("in_port", "eth_dst"), sets=_TO_ANCHOR, outputs=True),
     TURN_BACK: Shape(ROUTE, 250, ("in_port", "eth_dst"), outputs=True),
     TO_HOST: Shape(ROUTE, 200, ("eth_dst",), outputs=True),

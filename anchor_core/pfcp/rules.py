@@ -216,6 +216,14 @@ def _without_paging(far: bytes) -> bytes:
     )
 
 
+def restated_fars(rules: Ies) -> Ies:
+    """A modification that sets every FAR to what it is already, unless someone else has changed it."""
+    renamed = {Ie.FORWARDING_PARAMETERS: Ie.UPDATE_FORWARDING_PARAMETERS}
+    kept = (Ie.FAR_ID, Ie.APPLY_ACTION, Ie.FORWARDING_PARAMETERS)
+    fars = by_id(rules, FAR).values()
+    return [(Ie.UPDATE_FAR, pack((renamed.get(ie, ie), value) for ie, value in far if ie in kept)) for far in fars]
+
+
 def role_change(rules: Ies, serving: bool) -> Ies:
     """What turns a standby copy into a serving one, or back. Empty for most sessions."""
     changes: Ies = []

@@ -19,8 +19,6 @@ _TLV = struct.Struct("!HH")
 _read_tlv, _write_tlv = _TLV.unpack_from, _TLV.pack
 _NODE_HEADER = struct.Struct("!BBHI")
 _SESSION_HEADER = struct.Struct("!BBHQI")
-ONLY_ACCEPTED: Ies = [(Ie.CAUSE, bytes([Cause.ACCEPTED]))]
-_ACCEPTANCE = struct.Struct("!BBH8xIHHB")
 
 
 class Refusal(Exception):
@@ -71,15 +69,6 @@ def decode(datagram: bytes) -> list[Message]:
             break
         datagram = datagram[end:]
     return messages
-
-
-def acceptance(datagram: bytes) -> tuple[int, int] | None:
-    """The type and sequence number of a session message that is `ONLY_ACCEPTED`, as most responses are."""
-    if len(datagram) == _ACCEPTANCE.size:
-        flags, kind, length, sequence, ie, octets, cause = _ACCEPTANCE.unpack(datagram)
-        if flags == 0x21 and length == 17 and ie == Ie.CAUSE and octets == 1 and cause == Cause.ACCEPTED:
-            return kind, sequence >> 8
-    return None
 
 
 def parse(data: bytes) -> Ies:

@@ -32,9 +32,10 @@ def start(
     stored: dict[str, dict[str, bytes]],
     now: float,
     unix_time: float,
+    skew: float = 0.0,
 ) -> Controller:
     records = {kind: {key: unpack_record(data) for key, data in part.items()} for kind, part in stored.items()}
-    return Controller(topology, inventory, options, Planner(settings), records, now, unix_time)
+    return Controller(topology, inventory, options, Planner(settings), records, now, unix_time, skew=skew)
 
 
 def flush(controller: Controller) -> tuple[Records, Callable[[], Effects]]:

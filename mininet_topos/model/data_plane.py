@@ -8,7 +8,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from anchor_core.network.inventory import Inventory
-from anchor_core.network.pipeline import DOWNLINK, IN_PORT, INGRESS, SHAPES, STEER, UPLINK, Action, Match
+from anchor_core.network.pipeline import DOWNLINK, IN_PORT, INGRESS, MARK, SHAPES, STEER, UPLINK, Action, Match
 
 Packet = dict[str, bytes]
 _BY_TABLE_THEN_PRIORITY = sorted(
@@ -68,9 +68,9 @@ class DataPlane:
         if match[0] in (UPLINK, DOWNLINK):  # Only one UE's packets can take another way now.
             value = match[1 if match[0] == UPLINK else 2]
             self._walked = {key: end for key, end in self._walked.items() if value not in key}
-        else:
+        elif match[0] != MARK:
             self._walked = {key: end for key, end in self._walked.items() if switch not in end.path}
-        self.version += 1
+        self.version += match[0] != MARK
         if action is None:
             self.flows[switch].pop(match, None)
             self._octets[switch].pop(match, None)

@@ -27,7 +27,7 @@ class Judge(Tap):
         ("anchor", site)    a packet that reaches this anchor
         ("switch", number)  one that is dropped after it has entered this switch, which has lost its rules
         "links"             one that is sent into a cut link, or whose anchor a partition has put out of reach
-        "unplugged"         one that meets the rule of an earlier session with the same TEID or address
+        "unplugged"         with "links", one that meets an earlier session's rule at a gateway that was cut off
 
     A packet may reach an anchor up to `flight_seconds` after the switches last sent it there.
     """
@@ -222,7 +222,7 @@ class Judge(Tap):
         session = self._world.upfs[site][0].by_teid.get(vehicle.teid) if site in self._world.upfs else None
         if session and (not tunnel_too or session.downlink_tunnel() in vehicle.tunnels):
             return True
-        if not (vehicle.inherits and "unplugged" in self.excused) and ("anchor", site) not in self.excused:
+        if not (vehicle.inherits and self.excused >= {"unplugged", "links"}) and ("anchor", site) not in self.excused:
             what = "has an outdated tunnel" if session else "does not hold its session"
             which = "packet" if tunnel_too else "packet that was already on its way"
             raise Violation(f"{vehicle.name}'s {which} reaches the anchor at {site}, which {what}")

@@ -27,6 +27,7 @@ from mininet_topos.model.billing import LARGEST_PACKET, Billing
 from mininet_topos.model.conduct import Conduct
 from mininet_topos.model.judge import Judge
 from mininet_topos.model.mishaps import Mishaps
+from mininet_topos.model.old_state import OldState
 from mininet_topos.model.storm import Storm
 from mininet_topos.model.tap import Violation, expect
 from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicle
@@ -37,7 +38,7 @@ from mininet_topos.upf.habits import UPF_HABITS
 STORM_SECONDS = 2.5
 OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
 APPLICATION_SHARE = 0.3
-MISHAP_SHARE, PROBE_SHARE = 0.25, 0.3
+MISHAP_SHARE, PROBE_SHARE, OLD_STATE_SHARE = 0.25, 0.3, 0.1
 PROBE = Probe("10.200.0.4", ("10.79.255.254",))
 # Short timers pack more moves into a storm. One schedule in five has the product's own.
 OPTIONS = ControlOptions(
@@ -141,6 +142,8 @@ class Schedule:
                 "requests given up": self.fleet.smf.given_up,
             }
         )
+        if self._mishap_draws.random() < OLD_STATE_SHARE:
+            OldState(self.world, self.fleet, self.judge, self.counts, self._mishap_draws).run()
         return self.counts
 
     def _after_step(self) -> None:

@@ -37,6 +37,8 @@ class Storm:
             self._never_start,
             self._restart_smf,
             self._depose,
+            self._cut_the_power,
+            self._skew_the_clock,
         )
         for fault in rng.choices(faults, k=rng.choice((0, 0, 1, 2))):
             world.clock.later(rng.uniform(0.2, seconds), fault)
@@ -128,6 +130,24 @@ class Storm:
     def _depose(self) -> None:
         """After a longer freeze its N4 address has lapsed, and it can send nothing."""
         self._world.depose(self._rng.uniform(TAKEOVER_SECONDS, 2.0))
+
+    def _cut_the_power(self) -> None:
+        """The disk is slow for a moment, and whatever it has not synced by then is lost."""
+        world, seconds = self._world, self._rng.uniform(0.05, 0.3)
+
+        def cut() -> None:
+            world.store_delay = 0
+            world.crash(self._rng.uniform(0.05, 1.0))
+
+        self._counts["power cuts"] += 1
+        world.store_delay = seconds
+        world.clock.later(seconds, cut)
+
+    def _skew_the_clock(self) -> None:
+        """A standby whose clock is wrong takes over."""
+        self._counts["skewed clocks"] += 1
+        self._world.clock_error = self._rng.choice((-120.0, 120.0, 86_400.0))
+        self._world.crash(TAKEOVER_SECONDS)
 
     def _restart_smf(self) -> None:
         if self._fleet.associated:

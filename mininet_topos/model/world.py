@@ -33,7 +33,7 @@ _BATCH_SECONDS = 0.005
 
 Event = Callable[[Controller], Any]
 # PFCP has no fencing, so no controller could undo what one of these does when a deposed leader sends it late.
-_NEVER_LATE = (Msg.REPORT, Msg.ASSOCIATION_SETUP, Msg.DELETION)
+_NEVER_LATE = (Msg.REPORT, Msg.ASSOCIATION_SETUP)
 
 
 class World:
@@ -66,6 +66,7 @@ class World:
         self.changes = 0  # Rises with whatever can change a packet's fate.
         self.crashed = self.takeovers = self.rules_refused = 0
         self._deposed_for = 0.0
+        self._stored_error = self._running_error = 0.0  # Of the clock that wrote the state, and of the controller's.
         self.stops: Counter[int] = Counter()  # By site.
         self.absent_until = 0.0  # The end of the controller's latest crash or freeze, which may be still to come.
         self.last_loss = -math.inf  # When N4 last lost a datagram.
@@ -79,6 +80,7 @@ class World:
         # Faults.
         self.delay, self.loss, self.repeats, self.crashes = 0.002, 0.0, 0.0, 0.0
         self.batching = False  # The controller reads all that has come before it acts, as it does under load.
+        self.clock_error = 0.0  # How far ahead the calendar clock of the next controller to start is.
         self.store_delay = 0.0  # The longest that a commit takes.
         self.on_tear: Callable[[int], None] | None = None  # If set, the next batch breaks off, and this is told where.
         self.refusing: set[int] = set()
@@ -118,10 +120,18 @@ class World:
 
     def start_controller(self) -> None:
         now = self.absent_until = self.clock.now
+        skew = self.clock_error - self._stored_error
         self.controller = adapter.start(
-            self.topology, self.inventory, self.options, self.settings, self.stored, now, EPOCH + now
+            self.topology,
+            self.inventory,
+            self.options,
+            self.settings,
+            self.stored,
+            now,
+            EPOCH + now + self.clock_error,
+            skew,
         )
-        self._flush_at, self._when_stored = math.inf, []
+        self._flush_at, self._when_stored, self._running_error = math.inf, [], self.clock_error
         self._flush(self.controller)
         for switch in range(len(self.plane.flows)):
             self.clock.later(self._lag() * 4, self.connect, switch)
@@ -185,6 +195,7 @@ class World:
                     self.stored.get(kind, {}).pop(key, None)
                 else:
                     self.stored.setdefault(kind, {})[key] = value
+            self._stored_error = self._running_error
             for stored in waiting:
                 stored()
             effects = release()

@@ -170,11 +170,16 @@ class Association:
     def next_due(self) -> float:
         return min(self._heartbeat_at, self._ask_at)
 
-    def answered(self, message: ProbeAnswered) -> Finding:
-        """Raises Refusal if the response is malformed."""
+    def lacks_the_copy(self, message: ProbeAnswered) -> bool:
+        """Whether this is the response to a proof, and shows that the UPF has lost the copy that it asked about."""
+        is_proof = message.response.type - 1 == Msg.MODIFICATION
+        return is_proof and shows_loss(message) and self._copies.get(message.seid) == message.upf_seid
+
+    def answered(self, message: ProbeAnswered, loss_is_expected: bool) -> Finding:
+        """Raises Refusal if the response is malformed. One lost copy means that all are, unless that is expected."""
         kind, ies = message.response.type - 1, message.response.ies()
         if kind == Msg.MODIFICATION:
-            return self._proof_answered(message, values.read_cause(ies))
+            return self._proof_answered(message, values.read_cause(ies), loss_is_expected)
         if kind == Msg.ASSOCIATION_SETUP and values.read_cause(ies) != Cause.ACCEPTED:
             return Finding.REFUSAL
         stamp = values.read_recovery_stamp(ies)
@@ -201,14 +206,14 @@ class Association:
         else:
             self.check_soon()
 
-    def _proof_answered(self, message: ProbeAnswered, cause: int) -> Finding:
+    def _proof_answered(self, message: ProbeAnswered, cause: int, loss_is_expected: bool) -> Finding:
         self.misses = 0
         if self.state is NONE or self._needs_heartbeat:
             return Finding.NOTHING
         if cause == Cause.NO_ASSOCIATION:
             self.denied()
             return Finding.NOTHING
-        if shows_loss(message) and self._copies.get(message.seid) == message.upf_seid:
+        if self.lacks_the_copy(message) and not loss_is_expected:
             return Finding.SESSIONS_LOST
         return self._proven()
 

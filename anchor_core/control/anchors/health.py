@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from anchor_core.control.anchors.anchor import JOINING, READY, Anchor
 from anchor_core.control.anchors.anchors import Anchors
@@ -20,7 +20,8 @@ LOG = logging.getLogger(__name__)
 
 
 class Health:
-    def __init__(self, clock: Clock, post: Post, anchors: Anchors) -> None:
+    def __init__(self, clock: Clock, post: Post, anchors: Anchors, expects_losses: Callable[[], bool]) -> None:
+        self._expects_losses = expects_losses
         self._clock, self._post, self._anchors = clock, post, anchors
 
     def audit_copies(self) -> None:
@@ -99,7 +100,10 @@ class Health:
             if anchor.path.record() != before:
                 self._anchors.store(anchor)
         elif not anchor.audit.awaits(message):
-            return anchor.association.answered(message)
+            one_is_lost = anchor.association.lacks_the_copy(message) and self._expects_losses()
+            if one_is_lost:
+                self._post(CopyMissing(anchor.site, message.seid))
+            return anchor.association.answered(message, one_is_lost)
         elif anchor.audit.answered(message):
             self._post(CopyMissing(anchor.site, message.seid))
         return Finding.NOTHING

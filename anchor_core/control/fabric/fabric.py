@@ -78,6 +78,16 @@ class Fabric:
     def is_outdated(self, switch: int, match: Match) -> bool:
         return self.tables[switch].is_outdated(match)
 
+    def unremoved(self, switch: int, owner: int) -> list[Match]:
+        """The rules that `owner` waits for, and that the switch may have."""
+        table = self.tables[switch]
+        return [*filter(table.may_hold, table.awaited_by(owner))]
+
+    def may_steer(self, teid: int) -> bool:
+        """Whether a switch that is out of reach is known to have kept a rule for this TEID."""
+        match, tables = self._wiring.uplink_match(teid), map(self.tables.__getitem__, self.unsynced)
+        return any(table.installed(match) is not None for table in tables)
+
     def watch(self, switch: int, owner: int, match: Match) -> None:
         """`owner` hears from the switch once this rule is as it is wanted."""
         self.tables[switch].watch(owner, (match,))

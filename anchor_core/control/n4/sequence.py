@@ -11,7 +11,11 @@ _RESERVE = 10_000  # Numbers are stored a block ahead, so that a restart skips t
 class SequenceNumbers:
     def __init__(self, outbox: Outbox, start: int) -> None:
         self._outbox = outbox
-        self.issued = self._reserved = start
+        self.issued = self._reserved = self._start = start
+
+    def is_recent(self, sequence: int) -> bool:
+        """Whether this life of the controller's has given it out, and not long ago."""
+        return (self.issued + 1 - sequence) % _SEQUENCES < min(self.issued - self._start, _SEQUENCES // 8)
 
     def next(self) -> int:
         self.issued += 1

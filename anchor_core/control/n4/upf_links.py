@@ -7,16 +7,17 @@ from collections.abc import Iterable, Mapping
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.messages import CopyAnswered, Post, ProbeAnswered
+from anchor_core.control.messages import CopyAnswered, CopyDisturbed, Post, ProbeAnswered
 from anchor_core.control.n4.sequence import SequenceNumbers
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Load, Request
-from anchor_core.pfcp.numbers import Msg
+from anchor_core.pfcp.numbers import Cause, Ie, Msg
 from anchor_core.pfcp.profiles import Profile
-from anchor_core.pfcp.wire import Ies, Message, acceptance, pack
+from anchor_core.pfcp.wire import Ies, Message, pack
 
 _PROBES_KEPT = 256
+_ON_A_COPY = (Msg.MODIFICATION, Msg.DELETION)
 _WARY_WAIT_SECONDS = 1.0  # Before a repeat, to a UPF that might run it again when it is only slow.
 
 
@@ -85,15 +86,17 @@ class UpfLinks:
         response.ies()  # A malformed response counts as lost.
         if response.sequence in self._probes[site]:
             self._post(ProbeAnswered(site, response, *self._probes[site].pop(response.sequence)))
-        elif request := self._channels[site].answered(response.type, response.sequence):
-            self._post(CopyAnswered(site, request, values.response_ies(response, request.owner)))
-
-    def take_acceptance(self, datagram: bytes, peer: Endpoint) -> tuple[int, Request] | None:
-        """A short cut for a response that says yes about a copy, and nothing else. Returns its site and request."""
-        site, response = self.site_at.get(peer), acceptance(datagram)
-        if site is None or response is None or (request := self._channels[site].answered(*response)) is None:
-            return None
-        return site, request
+            return
+        request = self._channels[site].answered(response.type, response.sequence)
+        ies = values.response_ies(response, request.owner if request else 0)
+        if response.type - 1 in _ON_A_COPY and response.seid and values.flags(ies, Ie.CAUSE) == Cause.ACCEPTED:
+            # The header names the session that was changed. A UPF gives a lost session's SEID to another.
+            is_foreign = response.seid != request.owner if request else not self._sequence.is_recent(response.sequence)
+            if is_foreign:
+                self._post(CopyDisturbed(site, response.seid))
+                ies = [values.cause(Cause.SESSION_NOT_FOUND)]
+        if request:
+            self._post(CopyAnswered(site, request, ies))
 
     def send_due(self, site: int, profile: Profile) -> None:
         channel = self._channels[site]

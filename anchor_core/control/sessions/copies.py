@@ -32,7 +32,7 @@ from anchor_core.pfcp import channel, values
 from anchor_core.pfcp.dialect import translate
 from anchor_core.pfcp.numbers import RESTORATION, Ie, Msg
 from anchor_core.pfcp.profiles import Reading
-from anchor_core.pfcp.rules import for_standby, role_change
+from anchor_core.pfcp.rules import for_standby, restated_fars, role_change
 from anchor_core.pfcp.urr import queries, reporting_in_a_second
 from anchor_core.pfcp.wire import find, find_all, pack, parse
 
@@ -46,7 +46,9 @@ _UNKNOWN_LIMITS = b"?"  # Equals no limits that we could want, so they are sent 
 
 
 def can_be_copied(session: Session) -> bool:
-    """An establishment needs a PDR, and OAI's SMF leaves an idle UE none."""
+    """An establishment needs a PDR, and OAI's SMF leaves an idle UE none. Doubted rules are not passed on."""
+    if session.is_doubted:
+        return False
     return session.summary.gnb is not None or find(parse(session.rules), Ie.CREATE_PDR) is not None
 
 
@@ -98,6 +100,15 @@ class Copies:
             self.mark_broken(session, site)
         else:
             self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes), session.version)
+
+    def note_disturbed(self, copy: Copy) -> None:
+        copy.disturbed = True
+
+    def restate(self, session: Session, site: int) -> None:
+        """Undo what has disturbed the copy. If that has deleted it, the response says so."""
+        session.copies[site].disturbed = False
+        changes = pack(restated_fars(parse(session.rules)))
+        self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes))
 
     def set_core_role(self, session: Session, serving: bool) -> None:
         core = session.copies[CORE]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
 
 from anchor_core.control.clock import Clock
@@ -14,7 +15,8 @@ from anchor_core.control.sessions.overload import Overload
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.session import AT_SERVING, CLOSING, OPENING, Procedure, Session
-from anchor_core.control.sessions.table import SessionTable
+from anchor_core.control.sessions.stale_rules import StaleRules
+from anchor_core.control.sessions.table import SessionTable, TooEarly
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import Wiring
@@ -22,7 +24,7 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import DROP_BUFFERED, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 
-_MOST_QUEUED = 16
+_MOST_QUEUED, _MOST_EARLY = 16, 200
 # SMFs count their requests up, though the standard does not ask it. So a number dates a request only among near ones.
 _SEQUENCE_NUMBERS, _NEARBY_NUMBERS, _REORDER_SECONDS = 1 << 24, 1 << 16, 5.0
 
@@ -41,14 +43,18 @@ class FromSmf:
         reports: Reports,
         orphans: OrphanChecks,
         overload: Overload,
+        stale_rules: StaleRules,
         responses: ResponsesPort,
+        patience: float,
     ) -> None:
         self._clock, self._wiring, self._overload = clock, wiring, overload
         self._table, self._queue, self._ues, self._procedures = table, queue, ues, procedures
         self._charging, self._reports, self._orphans, self._responses = charging, reports, orphans, responses
+        self._stale_rules, self._patience = stale_rules, patience
+        self._early: list[tuple[SessionRequested, float]] = []  # Establishments that wait for a TEID, with deadlines.
         self._recent: OrderedDict[int, tuple[int, float]] = OrderedDict()  # By SEID: its request's number, and when.
 
-    def requested(self, message: SessionRequested) -> None:
+    def requested(self, message: SessionRequested, deadline: float | None = None) -> None:
         request = message.request
         session = self._table.by_seid.get(request.seid or 0) if request.type != Msg.ESTABLISHMENT else None
         if session and (session.state is CLOSING or session.smf not in (message.smf, *message.at_its_address)):
@@ -59,8 +65,23 @@ class FromSmf:
             else:
                 self._enqueue(session, message)
         except Refusal as refusal:
+            deadline = deadline or self._clock.now + self._patience
+            if isinstance(refusal, TooEarly) and self._clock.now < deadline and len(self._early) < _MOST_EARLY:
+                self._responses.promise(message.requester)
+                self._early.append((message, deadline))
+                return
             seid = session.smf_seid if session else values.seid_for_refusal(request)
             self._responses.refuse(message.requester, request.type, seid, refusal)
+
+    def tick(self) -> None:
+        """Try the early establishments again, once TEIDs can be chosen or the first has waited long enough."""
+        if self._early and (self._table.may_choose or self._clock.now >= self.next_due()):
+            early, self._early = self._early, []
+            for message, deadline in early:
+                self.requested(message, deadline)
+
+    def next_due(self) -> float:
+        return self._early[0][1] if self._early else math.inf
 
     def report_answered(self, message: ReportAnswered) -> None:
         request, ies, session = message.request, message.ies, self._table.by_seid.get(message.request.owner)
@@ -83,6 +104,7 @@ class FromSmf:
             self._orphans.ask(session)
 
     def gone(self, message: SmfGone) -> None:
+        self._early = [early for early in self._early if early[0].smf != message.smf]
         for session in self._table.by_seid.values():
             if session.smf == message.smf:
                 self._procedures.disown(session)
@@ -107,14 +129,17 @@ class FromSmf:
         name = supi or values.address_text(min(summary.addresses, key=len))
         rivals = [*filter(None, (*admitted.rivals, table.by_smf_seid(message.smf, smf_seid)))]
         objection = None
+        cause = Cause.REJECTED
         if name in ues.row and not ues.lead(ues.row[name]).smf:
             objection = f"{name} has a session that was given over REST"
         elif any(self._has_overtaken(rival, message.request.sequence) for rival in rivals):
             objection = f"a later request has given {name}'s SEID, TEID or address to another session"
+        elif objection := self._stale_rules.objection(summary):
+            cause = Cause.NO_RESOURCES
         if objection:
             for teid in set(summary.teids) - table.holders.keys():
                 table.free_teid(teid)
-            raise Refusal(Cause.REJECTED, objection)
+            raise Refusal(cause, objection)
         for rival in rivals:
             self._procedures.end_orphan(rival, "it gives its SEID, TEID or address to a new session")
         seid = table.new_seid()

@@ -80,6 +80,8 @@ class Goals:
             return Hold.TARGET_STARTING
         if not self._reachable(session, target) or (target != CORE and target not in anchors.wanted):
             return Hold.TARGET_STARTING if anchors.is_starting(target) else Hold.TARGET_UNAVAILABLE
+        if session.is_outdated and target not in session.copies:
+            return Hold.DOUBTED
         if relocation and relocation.state in (STEERING, DRAINING):
             return Hold.STILL_DRAINING
         if self._fabric.unreliable() and not self._paths_are_synced(session, target):

@@ -38,7 +38,7 @@ from anchor_core.control.sessions.session import (
     Procedure,
     Session,
 )
-from anchor_core.control.sessions.table import SessionTable, keys_of
+from anchor_core.control.sessions.table import SessionTable, TooEarly, keys_of
 from anchor_core.control.sessions.ues import Ues
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE, Wiring
@@ -248,6 +248,8 @@ class Procedures:
             try:
                 admitted = admit_modification(self._table, self._wiring, session, procedure.body)
             except Refusal as refusal:
+                if isinstance(refusal, TooEarly) and self._clock.now < procedure.deadline:
+                    return
                 LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
                 self._answer(session, pack([values.cause(refusal.cause), *refusal.ies]))
                 continue

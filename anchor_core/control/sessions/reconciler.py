@@ -10,6 +10,7 @@ import numpy as np
 from anchor_core.control.clock import Clock
 from anchor_core.control.ports import AnchorsPort, BypassesPort, FabricPort, SequencePort
 from anchor_core.control.sessions.copies import Copies, can_be_copied
+from anchor_core.control.sessions.doubts import Doubts
 from anchor_core.control.sessions.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
@@ -24,6 +25,7 @@ from anchor_core.control.sessions.session import (
     Session,
 )
 from anchor_core.control.sessions.set_aside import SetAside
+from anchor_core.control.sessions.stale_rules import StaleRules
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
@@ -45,6 +47,8 @@ class Reconciler:
         procedures: Procedures,
         relocations: Relocations,
         set_aside: SetAside,
+        doubts: Doubts,
+        stale_rules: StaleRules,
         anchors: AnchorsPort,
         fabric: FabricPort,
         bypasses: BypassesPort,
@@ -53,7 +57,7 @@ class Reconciler:
         self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
         self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
         self._anchors, self._fabric, self._bypasses, self._sequence = anchors, fabric, bypasses, sequence
-        self._set_aside = set_aside
+        self._set_aside, self._doubts, self._stale_rules = set_aside, doubts, stale_rules
         self.unsettled: set[int] = set()  # SEIDs, as are the next two.
         self.relocating: set[int] = set()
         self.plan_work: set[int] = set()  # Those that the last plan still waits for.
@@ -135,12 +139,14 @@ class Reconciler:
         self._queue.add_bulk(seid for seid in self.unsettled if self._by_seid[seid].state is CLOSING)
 
     def _turn(self, session: Session) -> None:
+        self._stale_rules.pass_predecessors(session)
         if session.predecessors and not self._may_overtake(session):
             self._procedures.refuse_if_late(session)
             return
         if session.dropped:
             self._steering.await_dropped(session)
         self._copies.forget_deleted(session)
+        self._doubts.end_if_lost(session)
         while session.state is not CLOSING:
             if session.procedures:
                 self._procedures.begin(session)
@@ -171,13 +177,10 @@ class Reconciler:
             self._copies.forget_deleted(session)
         if rules_stand:
             return
-        if session.unconfirmed and self._fabric.expects_switches():
-            # Its rules may still stand on a switch that is reconnecting, and would catch the next session there.
-            self._queue.add_at(self._fabric.expected_until, session.seid)
-        elif not session.copies:
+        if not (session.copies or self._stale_rules.of(session)):
             self._steering.stop_waiting(session, session.unconfirmed)
             self._procedures.remove(session)
-        elif CORE not in self._anchors.ready:
+        elif not session.copies or CORE not in self._anchors.ready:
             self._queue.add_bulk(session.successors)
 
     def _progress_if_waiting(self, session: Session, moving: RelocationState) -> tuple[object, ...] | None:

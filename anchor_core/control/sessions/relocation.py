@@ -148,6 +148,9 @@ class Relocations:
                     copies.offer(session, site, serving=site == goal)
         if session.procedures:
             return
+        for site, copy in session.copies.items():
+            if copy.disturbed and copy.sound and not session.is_doubted:
+                copies.restate(session, site)
         if core and core.sound and core.serving != (core.carrying or goal == CORE):
             copies.set_core_role(session, not core.serving)
 

@@ -126,6 +126,7 @@ class Hold(Enum):
     REFUSED = 8
     TARGET_REFUSES = 9
     LINK_FLAPS = 10
+    DOUBTED = 11
 
 
 # These stand in place of a version, in requests that no SMF asked for: any such request, one that reads usage, and
@@ -160,6 +161,7 @@ class Copy(Struct, gc=False):
     reading_until: float = 0.0  # When a reading by timer is given up.
     unused: bool = False  # It has been a standby since it was made. This is not stored.
     limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
+    disturbed: bool = False  # A request that was not meant for it may have changed it.
 
     @property
     def sound(self) -> bool:
@@ -284,3 +286,14 @@ class Session(Struct, eq=False, gc=False):
     # table.py
     predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
     successors: tuple[int, ...] = ()  # Sessions that wait for this one to close.
+    # doubts.py
+    doubted_at: int = -1  # The count of far ends at which its downlink's tunnel may be out of date.
+    doubt_stands: bool = False  # The state has been checked, so that doubt is no mere precaution.
+
+    @property
+    def is_doubted(self) -> bool:
+        return self.doubted_at == self.far_ends
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.doubt_stands and self.is_doubted

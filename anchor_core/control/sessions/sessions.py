@@ -18,6 +18,7 @@ from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.consent import Consent
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.cut_off import CutOffWatch
+from anchor_core.control.sessions.doubts import Doubts
 from anchor_core.control.sessions.from_smf import FromSmf
 from anchor_core.control.sessions.from_upf import FromUpf
 from anchor_core.control.sessions.goals import Goals
@@ -36,6 +37,7 @@ from anchor_core.control.sessions.reports import Reports
 from anchor_core.control.sessions.rest_smf import RestSmf
 from anchor_core.control.sessions.session import CLOSING, Copy, Session
 from anchor_core.control.sessions.set_aside import SetAside
+from anchor_core.control.sessions.stale_rules import StaleRules
 from anchor_core.control.sessions.steering import Steering
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.ues import Ues
@@ -69,9 +71,7 @@ class Sessions:
         sequence: ports.SequencePort,
     ) -> None:
         self._clock, self._options, meta = clock, options, stored.get("meta", {})
-        table = self.table = SessionTable(
-            clock, outbox, meta.get("seid", 0), meta.get("teid", 0), wiring.pools.reserved
-        )
+        table = self.table = SessionTable(clock, outbox, meta, wiring.pools.reserved, fabric)
         queue = self.queue = WorkQueue()
         ues = self.ues = Ues(plan)
         reports = self.reports = Reports(smfs, sequence)
@@ -113,6 +113,8 @@ class Sessions:
             anchors=anchors,
         )
         self.set_aside = SetAside(clock, queue, procedures)
+        self.doubts = Doubts(clock, outbox, meta, table, queue, procedures)
+        stale_rules = StaleRules(wiring, table, fabric)
         self.reconciler = Reconciler(
             clock,
             table=table,
@@ -122,6 +124,8 @@ class Sessions:
             procedures=procedures,
             relocations=relocations,
             set_aside=self.set_aside,
+            doubts=self.doubts,
+            stale_rules=stale_rules,
             anchors=anchors,
             fabric=fabric,
             bypasses=bypasses,
@@ -153,6 +157,8 @@ class Sessions:
             reports=reports,
             orphans=self.orphans,
             overload=self.overload,
+            stale_rules=stale_rules,
+            patience=options.smf_patience_seconds,
             responses=responses,
         )
         self.from_upf = FromUpf(
@@ -175,6 +181,7 @@ class Sessions:
 
     def tick(self, most: int) -> None:
         """Do what is due, with turns for up to `most` sessions."""
+        self.from_smf.tick()
         self.procedures.tick()
         self.reading_timers.tick()
         self._lost_reports.tick()
@@ -184,7 +191,7 @@ class Sessions:
         self.watch.forget_recovered()
 
     def next_due(self) -> float:
-        parts = self.queue, self.procedures, self.orphans, self.reading_timers, self._lost_reports
+        parts = self.queue, self.from_smf, self.procedures, self.orphans, self.reading_timers, self._lost_reports
         return min(part.next_due() for part in parts)
 
     def note_failure(self, seid: int | None, error: Exception) -> None:
@@ -204,6 +211,7 @@ class Sessions:
 
     def resume(self, session: Session, copies: Mapping[int, Copy], switches: set[int]) -> None:
         """Repeat whatever was unanswered. `switches` are those that may hold one of its rules."""
+        self.doubts.restored(session)
         self.reports.resume(session)
         self.relocations.give_notice(session)
         for procedure in session.procedures:
@@ -221,6 +229,9 @@ class Sessions:
             if session.row >= 0:
                 self._inventory_changes.follow(session)
         self._inventory_changes.log()
+
+    def state_checked(self, unknown_teids: int | None) -> None:
+        self.doubts.checked(unknown_teids)
 
     def renew_quotas(self) -> None:
         """After an outage."""
@@ -268,6 +279,11 @@ class Sessions:
         LOG.warning("a UPF has lost its copy of %s's session, which is made again", self.table.by_seid[seid].ue)
         self.forget_copies(site, (seid,))
         self.queue.add(seid)
+
+    def restate_copy(self, site: int, seid: int) -> None:
+        if (session := self.table.by_seid.get(seid)) and (copy := session.copies.get(site)):
+            self._copies.note_disturbed(copy)
+            self.queue.add(seid)
 
     def review(self, seids: Iterable[int]) -> None:
         self.queue.add_bulk(seids)

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
+from anchor_core.control.ports import FabricPort
 from anchor_core.control.sessions.session import Session
+from anchor_core.pfcp.numbers import Cause
 from anchor_core.pfcp.rules import SessionSummary
+from anchor_core.pfcp.wire import Refusal
 
 TEID_REST_SECONDS = 60.0
+
+
+class TooEarly(Refusal):
+    """No TEID can be chosen yet. The request may wait, and be tried again."""
+
+    def __init__(self) -> None:
+        super().__init__(Cause.CONGESTION, "no switch has connected yet, to show which TEIDs may be in use")
 
 
 def keys_of(summary: SessionSummary) -> tuple[int | bytes, ...]:
@@ -20,42 +31,70 @@ def keys_of(summary: SessionSummary) -> tuple[int | bytes, ...]:
 
 class SessionTable:
     def __init__(
-        self, clock: Clock, outbox: Outbox, last_seid: int, last_teid: int, reserved: Container[int | bytes]
+        self,
+        clock: Clock,
+        outbox: Outbox,
+        meta: Mapping[str, Any],
+        reserved: Container[int | bytes],
+        fabric: FabricPort,
     ) -> None:
-        self._clock, self._outbox, self._reserved = clock, outbox, reserved
+        self._clock, self._outbox, self._reserved, self._fabric = clock, outbox, reserved, fabric
         self.by_seid: dict[int, Session] = {}
         self.holders: dict[int | bytes, Session] = {}
         self._by_smf_seid: dict[str, dict[int, Session]] = {}
-        # SEIDs go on from the time, so that none is given out again when a power cut or a backup takes the count back.
-        self._last_seid, self._last_teid = max(last_seid, int(clock.unix_time * 1e6)), last_teid
+        # SEIDs go on from the time, so that none is given out again when a backup takes the count back.
+        self._last_seid = max(meta.get("seid", 0), int(clock.unix_time * 1e6))
+        self.last_teid, self._retired = 0, meta.get("retired", 0)  # No TEID up to the second is ever given out again.
+        self.may_choose = False  # Until it is known which TEIDs may be in use.
         # TEIDs are reused, because small ones suit every UPF. A restart forgets when each was freed, so all rest.
-        self._resting = deque((teid, clock.now + TEID_REST_SECONDS) for teid in range(1, last_teid + 1))
-        self._rested_from: dict[int, float] = dict(self._resting)
+        self._resting: deque[tuple[int, float]] = deque()
+        self._rested_from: dict[int, float] = {}
+        self.rest_teids(meta.get("teid", 0))
 
     def new_seid(self) -> int:
         self._last_seid += 1
         self._outbox.store("meta", "seid", self._last_seid)
         return self._last_seid
 
+    def allow_choosing(self) -> None:
+        self.may_choose = True
+
     def new_teid(self) -> int:
         """Give it back with `free_teid` if it ends up unused."""
+        if not self.may_choose:
+            raise TooEarly
         while self._resting and self._resting[0][1] <= self._clock.now:
             teid, until = self._resting.popleft()
             if self._rested_from.get(teid) == until:
                 del self._rested_from[teid]
-                if teid not in self.holders and teid not in self._reserved:
+                if self._fabric.may_steer(teid):
+                    self.free_teid(teid)
+                elif teid > self._retired and teid not in self.holders and teid not in self._reserved:
                     return teid
-        self._last_teid += 1
-        while self._last_teid in self.holders or self._last_teid in self._reserved:
-            self._last_teid += 1
-        self._outbox.store("meta", "teid", self._last_teid)
-        return self._last_teid
+        self.last_teid += 1
+        while self.last_teid in self.holders or self.last_teid in self._reserved:
+            self.last_teid += 1
+        self._outbox.store("meta", "teid", self.last_teid)
+        return self.last_teid
 
     def free_teid(self, teid: int) -> None:
         """It rests before it is used again: packets that carry it may be on their way, and must reach no other UE."""
-        if teid <= self._last_teid:
+        if self._retired < teid <= self.last_teid:
             until = self._rested_from[teid] = self._clock.now + TEID_REST_SECONDS
             self._resting.append((teid, until))
+
+    def rest_teids(self, last: int) -> None:
+        """Any TEID up to `last` may have been in use until now."""
+        first, self.last_teid = max(self.last_teid, self._retired) + 1, max(self.last_teid, last)
+        self._outbox.store("meta", "teid", self.last_teid)
+        for teid in range(first, last + 1):
+            self.free_teid(teid)
+
+    def retire_teids(self, last: int) -> None:
+        """Sessions that we do not know may use any TEID up to `last`, for as long as they like."""
+        self._retired = max(self._retired, last)
+        self._outbox.store("meta", "retired", self._retired)
+        self.rest_teids(last)
 
     def add(self, session: Session) -> None:
         """The caller has made sure that only closing sessions hold its keys. It gets no turn until those are closed."""
@@ -84,6 +123,9 @@ class SessionTable:
         if waiting.seid not in closing.successors:
             closing.successors += (waiting.seid,)
 
+    def stop_waiting(self, session: Session, predecessor: Session) -> None:
+        session.predecessors = tuple(seid for seid in session.predecessors if seid != predecessor.seid)
+
     def claim(self, session: Session, keys: Iterable[int | bytes]) -> None:
         self.holders.update(dict.fromkeys(keys, session))
 
@@ -99,4 +141,4 @@ class SessionTable:
         self.unindex(session)
         self.release(session, keys_of(session.summary))
         for successor in filter(None, map(self.by_seid.get, session.successors)):
-            successor.predecessors = tuple(seid for seid in successor.predecessors if seid != session.seid)
+            self.stop_waiting(successor, session)
