@@ -80,9 +80,9 @@ class History:
         return True
 
     def _is_kept(self, revision: int) -> bool:
-        """Whether etcd still has the history before this revision."""
+        """Whether etcd still has the history from this revision on."""
         try:
-            self._etcd.call("kv/range", {"key": self._key, "revision": max(revision - 1, 1)})
+            self._etcd.call("kv/range", {"key": self._key, "revision": revision})
         except Unavailable as error:
             if "required revision" not in str(error):
                 raise

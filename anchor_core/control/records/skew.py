@@ -15,7 +15,7 @@ def on_our_clock(meta: Mapping[str, Any], skew: float, clock: Clock, outbox: Out
     `skew` is what the caller has measured. Whatever it says, the state cannot have been written in the future.
     """
     skew = min(skew, clock.unix_time - meta.get("alive", 0.0))
-    if abs(skew) < SKEW_SECONDS or "alive" not in meta:
+    if abs(skew) < SKEW_SECONDS:
         return meta, 0.0
     moved = {key: meta[key] + skew for key in ("alive", "outage") if key in meta}
     for key, time in moved.items():
