@@ -47,7 +47,7 @@ def simulate(
     trace: Trace | FilePath,
     anchors: int | None = None,
     *,
-    strategy: str | Callable[..., Any] = "overhead-aware",
+    strategy: str | Callable[..., Any] = "steady",
     predictor: str | Callable[..., Any] = "lstm",
     shadowing: float = 9.83,
     max_gap: float = 0.0,

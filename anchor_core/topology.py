@@ -6,6 +6,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from anchor_core.distances import distances
 from anchor_core.errors import InputError
 from anchor_core.graphs.assembly import assemble
+from anchor_core.graphs.extent import Extent, centre, measure
 from anchor_core.graphs.graph import FORMAT_VERSION, GraphOptions, from_networkx
 from anchor_core.projection import Projection
 from anchor_core.sizes import check_size
@@ -23,7 +25,7 @@ class Topology:
     """An undirected, connected graph. A station is its index in `ids`; the arrays are read-only.
 
     `links` are (index, index, latency), of which parallel ones keep the fastest. `xy` is (n, 2) metres.
-    `latency[i, j]` is the least total latency, and `hops[i, j]` the fewest links among the paths that have it.
+    `latency[i, j]` is the least total latency, one way. Without a `core`, the most central station is taken for it.
     `reading` says how the file or graph that it came from was understood.
     """
 
@@ -62,12 +64,14 @@ class Topology:
         self.site_throughput = self._limit(site_throughput, "throughput")
         chosen = None if core is None else self._find(core, "core")
 
-        self.latency, self.hops = self._shortest_paths()
+        self.latency = self._least_latencies()
         self.max_latency = float(self.latency.max())
-        self.max_hops = int(self.hops.max())
-        total = self.latency.sum(axis=1)
-        self.core_index = int((total <= total.min() * (1 + 1e-12)).argmax()) if chosen is None else chosen
+        self.core_index = centre(self.latency, self.is_cell | self.is_site) if chosen is None else chosen
         self.core = self.ids[self.core_index]
+        self.core_is_named = chosen is not None
+        self.core_is_located = True  # False if the real core may be anywhere, and `core` only stands in for it.
+        if chosen is None:
+            self.reading["core"] = f"{self.core}, the most central station, as none is named"
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -85,9 +89,25 @@ class Topology:
         """Whether every link counts 1, so that a latency is a number of hops."""
         return all(latency == 1 for _, _, latency in self.links)
 
+    @cached_property
+    def extent(self) -> Extent:
+        """The scales of the objective and of the strategies."""
+        return measure(self.latency, self.is_cell | self.is_site)
+
+    @cached_property
+    def hops(self) -> np.ndarray:
+        """(n, n) the fewest links among the paths of least latency."""
+        hops = self.latency.astype(np.int64) if self.in_hops else self._fewest_links()
+        hops.flags.writeable = False
+        return hops
+
+    @cached_property
+    def max_hops(self) -> int:
+        return int(self.hops.max())
+
     def with_links(self, links: Iterable[tuple[int, int, float]]) -> Topology:
         """The same stations and core with other links, which must still connect them."""
-        return Topology(
+        other = Topology(
             self.ids,
             links,
             xy=self.xy,
@@ -100,14 +120,27 @@ class Topology:
             site_throughput=self.site_throughput,
             reading=self.reading,
         )
+        other.core_is_named, other.core_is_located = self.core_is_named, self.core_is_located
+        return other
+
+    def with_core_on(self, switch: str) -> Topology:
+        """The network of a real core UPF that is plugged into `switch`. A core that the user has named stays."""
+        if self.core_is_named or switch in self.index:
+            return self.restricted(core=self.core if self.core_is_named else switch)
+        other = copy.copy(self)
+        other.core_is_located = False
+        return other
 
     def restricted(
         self, *, sites: Iterable[str] | None = None, cells: Iterable[str] | None = None, core: str | None = None
     ) -> Topology:
         """The same network with other candidate sites, other cells or another core, where given."""
         other = copy.copy(self)
+        vars(other).pop("extent", None)
         if core is not None:
             other.core, other.core_index = str(core), self._find(core, "core")
+            other.core_is_named = other.core_is_located = True
+            other.reading = {key: value for key, value in self.reading.items() if key != "core"}
         other.is_site = self.is_site if sites is None else self._mask(sites, "site")
         other.is_cell = self.is_cell if cells is None else self._mask(cells, "cell")
         other.is_site.flags.writeable = other.is_cell.flags.writeable = False
@@ -174,36 +207,41 @@ class Topology:
             raise InputError(f"station {self.ids[i]!r} has {name} {limits[i]}; give a number, 0 or more")
         return limits
 
-    def _shortest_paths(self) -> tuple[np.ndarray, np.ndarray]:
-        size = len(self.ids)
+    def _ends_and_latencies(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         table = np.array(self.links, dtype=float).reshape(-1, 3)
-        ends, weights = (table[:, 0].astype(np.int32), table[:, 1].astype(np.int32)), table[:, 2]
-        if (weights == 1).all() and np.isfinite(latency := distances(size, ends, weights)).all():
-            return latency, latency.astype(np.int64)
+        return (table[:, 0].astype(np.int32), table[:, 1].astype(np.int32)), table[:, 2]
 
-        # Imported here: it takes longer than many commands that only name this class.
+    def _least_latencies(self) -> np.ndarray:
+        size, (ends, weights) = len(self.ids), self._ends_and_latencies()
+        if (weights == 1).all() and np.isfinite(latency := distances(size, ends, weights)).all():
+            return latency
+
+        # SciPy is imported here, because that takes longer than many commands that only name this class.
         from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import connected_components, dijkstra
 
-        def graph(values: np.ndarray) -> Any:
-            return csr_matrix((values, ends), shape=(size, size))
-
-        parts, part = connected_components(graph(np.ones(len(weights))), directed=False)
+        parts, part = connected_components(csr_matrix((np.ones(len(weights)), ends), (size, size)), directed=False)
         if parts > 1:
             main = part == np.bincount(part).argmax()
             raise InputError(
                 f"the graph is disconnected: it has {parts} parts, and no path joins station "
                 f"{self.ids[int(main.argmin())]!r} to {self.ids[int(main.argmax())]!r}; add a link or remove that part"
             )
-        latency = dijkstra(graph(weights), directed=False)
-        latency = np.minimum(latency, latency.T)
+        latency = dijkstra(csr_matrix((weights, ends), (size, size)), directed=False)
+        return np.minimum(latency, latency.T)
+
+    def _fewest_links(self) -> np.ndarray:
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import dijkstra
+
+        size, (ends, weights) = len(self.ids), self._ends_and_latencies()
         # A toll on each link, above rounding error and below any real difference, picks the path of fewest links.
-        toll = 1e-13 * latency.max() or 1.0
-        parent = dijkstra(graph(weights + toll), directed=False, return_predecessors=True)[1]
+        tolled = csr_matrix((weights + (1e-13 * self.max_latency or 1.0), ends), (size, size))
+        parent = dijkstra(tolled, directed=False, return_predecessors=True)[1]
         hops = (parent >= 0).astype(np.int64)
         np.fill_diagonal(parent, np.arange(size))
         for depth, above in zip(hops, parent):
             while (further := depth[above]).any():  # Pointer doubling towards the source.
                 depth += further
                 above = above[above]
-        return latency, np.minimum(hops, hops.T)
+        return np.minimum(hops, hops.T)

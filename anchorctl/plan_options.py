@@ -11,13 +11,16 @@ from anchor_core.placement.strategies import STRATEGIES
 
 _FLAGS = {
     "anchors": ("N", "number of edge anchors; with --target-latency, the most to use"),
-    "strategy": ("NAME", f"{', '.join(STRATEGIES)}, or package.module:function (default: overhead-aware)"),
+    "strategy": (
+        "NAME",
+        f"{', '.join(STRATEGIES)}, or package.module:function (default: steady; overhead-aware for `plan`)",
+    ),
     "weights": ("W1,W2,W3", "of latency, deployment and relocation, or one α (default: 0.5,0.25,0.25)"),
     "predictor": ("NAME", "lstm (default), velocity, last, package.module:function, or in simulation oracle"),
     "model": ("FILE", "an LSTM from `anchorctl train` (default: the one shipped)"),
     "slot_seconds": ("S", "length of a slot (default: 5)"),
     "seed": ("SEED", "of every random draw (default: 0)"),
-    "use_core": ("", "let the planner leave UEs on the core anchor"),
+    "use_core": ("", "let any strategy leave UEs on the core anchor, as steady does"),
     "start_cost": ("A", "overhead of starting an anchor (default: 1)"),
     "stop_cost": ("B", "overhead of stopping an anchor (default: 0.1)"),
     "target_latency": ("X", "use as few anchors as keep the 90th percentile at or below X"),

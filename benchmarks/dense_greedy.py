@@ -8,8 +8,8 @@ def dense_greedy(topology, slot, anchors, weights=(0.5, 0.25, 0.25)):
     w1, w2, w3 = weights
     stations = len(topology.ids)
     count = slot.count / slot.count.sum()
-    costs = topology.latency[slot.cell] * (w1 / topology.max_latency)
-    costs += topology.hops[slot.anchor] * ((slot.anchor >= 0) * (w3 / topology.max_hops))[:, None]
+    costs = topology.latency[slot.cell] * (w1 / topology.extent.diameter)
+    costs += topology.latency[slot.anchor] * ((slot.anchor >= 0) * (w3 / topology.extent.diameter))[:, None]
     opening = np.full(stations, w2 / stations)
     opening[list(slot.deployed)] *= -0.1
     best, sites = np.full(len(count), np.inf), []

@@ -45,7 +45,7 @@ def main():
     ratios, missed = [], False
     print(" N  objective  f1 (greedy)     f3    p99 (greedy)    changes  median ms  x dense  longest ms")
     for anchors in (5, 10, 15, 20, 30):
-        greedy = summarise(play(topology, played, settings.updated({"anchors": anchors})))
+        greedy = summarise(play(topology, played, settings.updated({"anchors": anchors, "strategy": "overhead-aware"})))
         dense_seconds.clear()
         timed = settings.updated({"anchors": anchors, "strategy": "__main__:beside_the_dense_greedy"})
         records = list(play(topology, played, timed, time.thread_time))

@@ -45,7 +45,7 @@ def assemble(graph: Graph, options: GraphOptions) -> dict[str, Any]:
         "columns": dict(graph.columns),
         "units": places.reading,
         "links": linking,
-        "latency": latency_source,
+        "latency": f"{latency_source}, one way",
         "left_out": f"{listed - len(ids)} of {listed} stations" if len(ids) < listed else None,
     }
     return {

@@ -32,7 +32,7 @@ def greedy_percentile(problem: Problem) -> list[int]:
     if not len(cells):
         return _filled(problem, [])
     topology, needed = problem.topology, rank(int(ues.sum()))
-    tie = TIE * topology.max_latency
+    tie = TIE * topology.extent.diameter
     latency = topology.latency[np.ix_(problem.candidates, cells)]
     best = topology.latency[topology.core_index, cells] if problem.settings.use_core else np.full(len(cells), np.inf)
     levels = np.union1d(latency, best)
@@ -55,7 +55,8 @@ def static_kmeans(problem: Problem) -> list[int]:
     key = f"static centres {problem.anchors}"
     if key not in problem.memory:
         rng = np.random.default_rng(problem.settings.seed)
-        problem.memory[key] = k_means(_coordinates(problem), problem.anchors, rng)[0]
+        counted = problem.topology.is_cell | problem.topology.is_site
+        problem.memory[key] = k_means(_coordinates(problem)[counted], problem.anchors, rng)[0]
     return _nearest_sites(problem, problem.memory[key])
 
 
@@ -112,7 +113,7 @@ def _medians(problem: Problem, clusters: Iterable[np.ndarray]) -> list[int]:
     for cells in sorted(filter(len, clusters), key=lambda cells: not free[cells].any()):
         options = cells[free[cells]] if free[cells].any() else np.flatnonzero(free)
         mean = topology.latency[np.ix_(options, cells)] @ ues[cells] / ues[cells].sum()
-        sites.append(int(options[_first_least(mean, TIE * topology.max_latency)]))
+        sites.append(int(options[_first_least(mean, TIE * topology.extent.diameter)]))
         free[sites[-1]] = False
     return _filled(problem, sites)
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from anchor_core.graphs.extent import spans
+
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
@@ -44,7 +46,8 @@ def communities(topology: Topology, cells: np.ndarray, wanted: int, rng: np.rand
 
     graph = nx.Graph()
     graph.add_nodes_from(cells.tolist())
-    graph.add_edges_from([(i, j) for i, j, _ in topology.links if i in graph and j in graph])
+    neighbours = spans(topology.links, topology.is_cell | topology.is_site)
+    graph.add_edges_from([(i, j) for i, j in neighbours if i in graph and j in graph])
     found = [{cell} for cell in graph]
     if graph.number_of_edges():
         found = nx.community.louvain_communities(graph, seed=int(rng.integers(2**31)))

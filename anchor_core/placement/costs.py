@@ -1,4 +1,4 @@
-"""What one UE costs on a site, w1·latency/max + w3·hops/max, and the assignment that follows from it."""
+"""What one UE costs on a site, by its latency and by its move there, and the assignment that follows from it."""
 
 from __future__ import annotations
 
@@ -33,25 +33,24 @@ class Costs:
     """
 
     def __init__(self, topology: Topology, w1: float, w3: float) -> None:
-        per_latency, per_hop = w1 / (topology.max_latency or 1), w3 / (topology.max_hops or 1)
-        scale = per_latency + per_hop or 1.0
-        share = Fraction(per_latency / scale).limit_denominator(4096)
+        latency, diameter = topology.latency, topology.extent.diameter
+        share = Fraction(w1 / (w1 + w3 or 1)).limit_denominator(4096)
         self.whole = bool(
-            abs(share - per_latency / scale) < 1e-15
-            and share.denominator * max(topology.max_latency, topology.max_hops) < FLOAT32_WHOLE
-            and (not per_latency or np.array_equal(topology.latency, np.rint(topology.latency)))
+            abs(share - w1 / (w1 + w3 or 1)) < 1e-15
+            and share.denominator * topology.max_latency < FLOAT32_WHOLE
+            and all((row == np.rint(row)).all() for row in latency)
         )
-        self.unit = scale / share.denominator if self.whole else scale
-        per_latency, per_hop = per_latency / self.unit, per_hop / self.unit
-        if self.whole:
-            per_latency, per_hop = round(per_latency), round(per_hop)
-        self.largest = per_latency * topology.max_latency + per_hop * topology.max_hops
+        weight = (w1 + w3 or 1) / share.denominator if self.whole else w1 or w3 or 1
+        self.unit = weight / diameter
+        serving, moving = (round(w / weight) if self.whole else w / weight for w in (w1, w3))
+        self.largest = (serving + moving) * topology.max_latency
         self.tie = 0.0 if self.whole else TIE * (w1 + w3) / self.unit
         dtype = np.float32 if self.whole else np.float64
-        self.near = np.multiply(topology.latency, per_latency, dtype=dtype)
+        self.near = latency if serving == 1 and not self.whole else np.multiply(latency, serving, dtype=dtype)
         # The last row is for anchor -1: a first placement is free.
-        self.move = np.zeros((len(self.near) + 1, len(self.near)), dtype)
-        np.multiply(topology.hops, per_hop, out=self.move[:-1], dtype=dtype)
+        self.move = np.zeros((len(latency) + 1, len(latency)), dtype)
+        if moving:
+            np.multiply(latency, moving, out=self.move[:-1], dtype=dtype)
 
     @cached_property
     def narrow(self) -> Costs:
@@ -99,7 +98,7 @@ def opening_costs(problem: Problem, weights: Weights) -> np.ndarray:
 
 def options(topology: Topology, settings: PlanSettings, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The anchors that a UE may be put on, with -1 last if the core is one, and the station of each."""
-    if settings.use_core or not len(sites):
+    if settings.may_use_core(topology) or not len(sites):
         return np.append(sites, CORE), np.append(sites, topology.core_index)
     return sites, sites
 

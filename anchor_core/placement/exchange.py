@@ -30,9 +30,13 @@ class Spent(Exception):
 
 
 class Effort:
-    """An allowance of work. It is counted, not timed, so a result is the same on a busy machine until the deadline."""
+    """An allowance of work. It is counted, not timed, so a result is the same on a busy machine until the deadline.
 
-    def __init__(self, seconds: float, deadline: Deadline) -> None:
+    A row of a table counts as `stations` entries. Those are the cells and sites, so idle switches shorten no search.
+    """
+
+    def __init__(self, seconds: float, deadline: Deadline, stations: int) -> None:
+        self.stations = stations
         self._left = seconds * _ENTRIES_PER_SECOND
         self._deadline = deadline
 
@@ -87,7 +91,7 @@ class Exchange:
             trial = best._copy()
             shaken = min(2 + failures % 4, len(self.sites), len(others))
             for place, site in zip(rng.permutation(len(self.sites))[:shaken], rng.permutation(others)[:shaken]):
-                trial._exchange(place, site)
+                trial.exchange(place, site)
             while trial._improve():
                 pass
             failures += 1
@@ -107,9 +111,13 @@ class Exchange:
             for place, site in zip(*np.unravel_index(order, change.shape))
         ]
 
+    def savings(self) -> np.ndarray:
+        """(sites, stations) by how much `total` would fall through each exchange; -inf where there is none."""
+        return self._served() + self._opening[self.sites, None] - self._exchanged()
+
     def _exchanged(self) -> np.ndarray:
         """(sites, stations) the rows' total after each exchange, plus the opening cost of the station that enters."""
-        self._effort.spend(self._removed.size // 4)
+        self._effort.spend(len(self._removed) * self._effort.stations // 4)
         entering = self._added + self._opening
         entering[self.sites] = np.inf
         return self._removed[:-1] + entering
@@ -125,10 +133,10 @@ class Exchange:
         place = best.argmin()
         if best[place] >= self._served() - self._noise:
             return False
-        self._exchange(place, sites[place])
+        self.exchange(place, sites[place])
         return True
 
-    def _exchange(self, place: int | np.integer, site: int) -> None:
+    def exchange(self, place: int | np.integer, site: int) -> None:
         self._effort.spend(_STEP + 4 * len(self._first))
         offer = self._table.take(np.array([site]), 1)[:, 0]
         rows = ((self._chosen[:, place] <= self._second) | (offer < self._second)).nonzero()[0]
@@ -155,7 +163,7 @@ class Exchange:
         for start in range(0, len(rows), block):
             part = order[start : start + block]
             costs = self._table.take(rows[part], 0)
-            self._effort.spend(costs.size * costs.itemsize // 4)
+            self._effort.spend(len(costs) * self._effort.stations * costs.itemsize // 4)
             kept = np.minimum(costs, first[part][:, None])
             self._added += weight[part] @ kept
             np.minimum(costs, second[part][:, None], out=costs)
@@ -164,7 +172,7 @@ class Exchange:
             self._removed[owners] += ((owners[:, None] == nearest[part]) * weight[part]) @ costs
 
     def _copy(self) -> Exchange:
-        self._effort.spend((self._removed.size + self._chosen.size) // 4)
+        self._effort.spend((len(self._removed) * self._effort.stations + self._chosen.size) // 4)
         twin = copy.copy(self)
         for name in ("sites", "_chosen", "_added", "_removed", "_nearest", "_first", "_second"):
             setattr(twin, name, getattr(self, name).copy())

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -27,8 +28,8 @@ def greedy_sites(problem: Problem, weights: Weights) -> np.ndarray:
     return np.array(sorted(itertools.islice(greedy_order(problem, weights), problem.anchors)), dtype=np.int64)
 
 
-def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
-    """Every candidate, in the order in which the greedy adds them.
+def greedy_order(problem: Problem, weights: Weights, given: Collection[int] = ()) -> Iterator[int]:
+    """Every candidate, in the order in which the greedy adds them to the `given` ones.
 
     `total[e]` is the cost of the chosen sites plus `e`, up to a constant. When a new site lowers a group's cost from
     `old` to `new`, the group's share of `total[e]` falls by `clip(cost[e], new, old) - new`. So a round touches only
@@ -75,10 +76,11 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
         least = total.argmin()
         return int((total <= total.item(least) + tie).argmax() if tie else least)
 
-    remaining = len(problem.candidates)
-    if problem.settings.use_core:
-        first = problem.topology.core_index
-    else:
+    remaining, running = len(problem.candidates) - len(given), list(given)
+    opening[running] = np.inf
+    if problem.settings.may_use_core(problem.topology):
+        running.append(problem.topology.core_index)
+    if not running:
         kind = np.float32 if costs.whole and ues * costs.largest < FLOAT32_WHOLE else np.float64
         in_cell = np.bincount(cell, slot.count, stations).astype(kind)
         on_anchor = np.bincount(anchor % (stations + 1), slot.count, stations + 1).astype(kind)
@@ -86,8 +88,9 @@ def greedy_order(problem: Problem, weights: Weights) -> Iterator[int]:
         moving = on_anchor[held].dot(costs.move.take(held, 0))
         first, remaining = pick(opening + in_cell.dot(costs.near) + moving), remaining - 1
         opening[first] = np.inf
+        running.append(first)
         yield first
-    best = column(first)
+    best = functools.reduce(np.minimum, map(column, running))
     total = opening + clipped_sum(np.arange(len(cell)), None, best)
 
     for _ in range(remaining):

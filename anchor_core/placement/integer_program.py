@@ -68,11 +68,11 @@ class Program:
         topology, settings, slot = problem.topology, problem.settings, problem.slot
         self._problem, self._ues = problem, int(slot.count.sum())
         self.limited = limits_anything(topology, settings)
-        self.penalty = 3 * sum(settings.weights) if self.limited and not settings.use_core else 0.0
+        self.penalty = 3 * sum(settings.weights) if self.limited and not settings.may_use_core(topology) else 0.0
         self.anchors, self.stations = options(problem.topology, problem.settings, problem.candidates)
         if self.penalty:
             self.anchors, self.stations = np.append(self.anchors, CORE), np.append(self.stations, topology.core_index)
-        _, per_start, self._per_hop = unit_costs(topology, settings, self._ues)
+        _, per_start, self._per_move = unit_costs(topology, settings, self._ues)
         self._opening = opening_costs(problem, settings.weights)[problem.candidates]
         self._stopping_all = per_start * settings.stop_cost * len(set(slot.deployed))
         self.least_overhead = self._stopping_all + float(np.sort(self._opening)[: problem.anchors].sum())
@@ -126,8 +126,8 @@ class Program:
         if self.limited:
             self._add_limits(rows, source, self.anchors[column], flow)
 
-        hops = problem.topology.hops[old[source], self.stations[column]] * (old[source] != CORE)
-        moving = self._per_hop * hops + self.penalty * (column >= sites)
+        distance = problem.topology.latency[old[source], self.stations[column]] * (old[source] != CORE)
+        moving = self._per_move * distance + self.penalty * (column >= sites)
         cost = np.concatenate([self._opening, moving, np.zeros(len(spill))])
         # The solver's tolerances are absolute, so the smallest cost becomes 1.
         unit = max(float(np.abs(cost[cost != 0]).min(initial=1)), 1e-8 * float(np.abs(cost).max()))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from anchor_core.placement.costs import TIE, costs_for, least, options
+from anchor_core.placement.costs import NEAREST, TIE, costs_for, least, options
 from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Problem
 from anchor_core.placement.resources import Resources, loads
@@ -35,7 +35,8 @@ def enforce(problem: Problem, choice: Choice, recentre: bool = False) -> Choice:
         if len(running) == len(choice.sites) and not np.array_equal(running, plans[0].sites):
             plans.insert(0, _packed(problem, resources, choice, running))
         for _ in range(_RECENTRINGS):
-            sites = recentred(problem, plans[-1].sites, plans[-1].assignment)
+            weights = NEAREST if choice.prefers else settings.weights  # A strategy that chooses weighs the overheads.
+            sites = recentred(problem, plans[-1].sites, plans[-1].assignment, weights)
             if (
                 len(sites) != len(choice.sites)
                 or np.array_equal(sites, plans[-1].sites)
@@ -43,6 +44,8 @@ def enforce(problem: Problem, choice: Choice, recentre: bool = False) -> Choice:
             ):
                 break
             plans.append(_packed(problem, resources, choice, sites))
+    if choice.prefers and len(plans) > 1:
+        return choice.prefers(problem, plans)
     return min(plans, key=lambda plan: (plan.overflow, score(topology, slot, settings, *plan[:2]).objective))
 
 
@@ -56,10 +59,17 @@ def _packed(problem: Problem, resources: Resources, choice: Choice, sites: np.nd
     else:
         costs = costs_for(problem.topology, choice.weights or problem.settings.weights)
         table = costs.table(slot.cell, slot.anchor, stations).astype(float) * costs.unit
+    core_unasked = anchors[-1] == CORE and len(sites) > 0 and not problem.settings.use_core
+    if core_unasked:  # Where the core is further than every site it is the last resort, however far that is.
+        latency = problem.topology.latency[stations].T[slot.cell]
+        table[latency[:, -1] > latency[:, :-1].max(axis=1), -1] = np.inf
     packing = _Packing(problem, resources, anchors, table, draining)
     placed, overflow = packing.fit(slot.count, resources.room)
     if cap is not None and leaving(problem, placed) > cap:
         placed, overflow = packing.fit_capped(placed, cap)
+    if core_unasked:
+        wants_a_site = anchors[least(table, anchors, slot.anchor, TIE)] != CORE
+        overflow = int(placed.count[(placed.site == CORE) & wants_a_site[placed.group]].sum())
     return choice._replace(sites=sites, assignment=placed, overflow=overflow, draining=draining.tolist())
 
 
@@ -82,7 +92,7 @@ def _joined(parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Assignmen
 
 
 class _Packing:
-    """Puts UEs on a fixed set of anchors. `table` (groups, anchors) is what each costs."""
+    """Puts UEs on a fixed set of anchors. `table` (groups, anchors) is what each costs, or inf for a last resort."""
 
     def __init__(
         self, problem: Problem, resources: Resources, anchors: np.ndarray, table: np.ndarray, draining: np.ndarray
@@ -90,7 +100,9 @@ class _Packing:
         self.slot, self.resources, self.anchors, self.table = problem.slot, resources, anchors, table
         self.load = loads(problem.slot, problem.settings)
         self.draining = draining
-        self.worst = 2 * float(table.max(initial=0)) + TIE  # stands for the cost of fitting nowhere
+        finite = np.isfinite(table)
+        self.worst = 2 * float(table.max(initial=0, where=finite)) + TIE  # stands for the cost of fitting nowhere
+        table = np.where(finite, table, 2.5 * self.worst)
         own = self.slot.anchor[:, None] == anchors
         self.may_stay = own.any(axis=1) & (self.slot.anchor != CORE)
         self.stay_cost = (table * own).sum(axis=1)

@@ -42,9 +42,10 @@ def deployment_overhead(settings: PlanSettings, deployed: Sequence[int], sites: 
 
 def unit_costs(topology: Topology, settings: PlanSettings, ues: int) -> tuple[float, float, float]:
     """What one unit of each undivided term adds to the objective, with `ues` planned."""
-    nodes_worth = len(topology.ids) * max(settings.start_cost, settings.stop_cost)
+    stations, diameter, _ = topology.extent
+    starting_all = stations * max(settings.start_cost, settings.stop_cost)
     w1, w2, w3 = settings.weights
-    return w1 / (topology.max_latency or 1), w2 / (nodes_worth or 1), w3 / (ues * topology.max_hops or 1)
+    return w1 / diameter, w2 / (starting_all or 1), w3 / ((ues or 1) * diameter)
 
 
 def objective(topology: Topology, settings: PlanSettings, f1: float, f2: float, f3: float, ues: int) -> float:
@@ -69,7 +70,7 @@ def score(
     chosen = sites.tolist()
     f1 = percentile(latency, count)
     f2 = deployment_overhead(settings, slot.deployed, chosen)
-    f3 = float(moved @ topology.hops[old, new])
+    f3 = float(moved @ topology.latency[old, new])
     total = objective(topology, settings, f1, f2, f3, ues)
     return Decision(
         sites=[topology.ids[index] for index in chosen],

@@ -117,16 +117,16 @@ class _Search:
 
 
 def _least_moves(problem: Problem, sites: np.ndarray, bound: float) -> Assignment:
-    """The assignment to `sites` with the fewest hops of relocation that has 90 % of the UEs within `bound`."""
+    """The assignment to `sites` with the least relocation overhead that has 90 % of the UEs within `bound`."""
     topology, slot = problem.topology, problem.slot
     anchors, at = options(problem.topology, problem.settings, sites)
     latency = topology.latency[:, at][slot.cell]
-    hops = topology.hops[:, at][slot.anchor] * (slot.anchor != CORE)[:, None]
-    order = hops + latency / (2 * topology.max_latency or 1)  # The nearer site among equals.
+    moving = topology.latency[:, at][slot.anchor] * (slot.anchor != CORE)[:, None]
+    order = moving + latency * (1e-9 * topology.extent.spacing / topology.extent.diameter)  # The nearer among equals.
     groups = np.arange(len(slot.count))
     anywhere, inside = order.argmin(axis=1), np.where(latency <= bound, order, np.inf).argmin(axis=1)
     able = slot.count * (latency[groups, inside] <= bound)
-    extra = hops[groups, inside] - hops[groups, anywhere]
+    extra = moving[groups, inside] - moving[groups, anywhere]
     queue = np.lexsort((-latency[groups, anywhere], extra))
     counted = np.empty_like(able)
     counted[queue] = np.clip(rank(int(slot.count.sum())) - (able[queue].cumsum() - able[queue]), 0, able[queue])

@@ -23,7 +23,7 @@ from anchor_core.placement.strategies import STRATEGIES, load_strategy
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
-_MINIMISING = ("overhead-aware", "swap", "tail-aware")  # The others' sites are what defines them.
+_MINIMISING = ("steady", "overhead-aware", "swap", "tail-aware")  # The others' sites are what defines them.
 _PROOF_SECONDS = 30  # for `optimal`, where no next slot is waiting
 
 
@@ -31,8 +31,9 @@ def plan(topology: Topology, slot: Slot, anchors: int | None = None, **settings:
     """Choose `anchors` sites and put every UE of `slot` on one.
 
     `settings` are `strategy`, `weights` and the others of `docs/strategies.md`. Raises `InputError` for a bad one.
+    One slot has no past for `steady` to remember, so the default strategy here is `overhead-aware`.
     """
-    chosen = PlanSettings(anchors).updated(settings)
+    chosen = PlanSettings(anchors, "overhead-aware").updated(settings)
     if chosen.strategy == "optimal" and chosen.deadline is None:
         chosen = chosen.updated({"deadline": _PROOF_SECONDS})
     chosen.check(topology)

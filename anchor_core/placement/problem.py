@@ -65,3 +65,5 @@ class Choice(NamedTuple):
     costs: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
     weights: Weights | None = None  # without `costs`, those by which it ranks them; by default the objective's
     draining: Sequence[int] = ()  # sites that stay open only until the cap on relocations has let their UEs go
+    # How to choose among the plans that keep to the limits, if not by one slot's objective.
+    prefers: Callable[[Problem, list[Choice]], Choice] | None = None

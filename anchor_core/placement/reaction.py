@@ -69,7 +69,7 @@ def react(
             resources, room, budget, table[keen], anchors, rule, cell[ues], anchor[ues], loads[ues]
         )
     moved = (current != CORE) & (assigned != current)
-    f3 = topology.hops[current[moved], stations(topology, assigned[moved])].sum()
+    f3 = topology.latency[current[moved], stations(topology, assigned[moved])].sum()
     refused = (assigned == CORE) & (wanted != CORE)
     return Reaction(assigned, float(f3), int((assigned[moved] != CORE).sum()), int(moved.sum()), refused)
 

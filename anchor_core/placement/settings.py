@@ -26,7 +26,7 @@ class PlanSettings:
     """Values may be given as text. `docs/strategies.md` describes each."""
 
     anchors: int | None = None
-    strategy: str = "overhead-aware"
+    strategy: str = "steady"
     weights: Weights = (0.5, 0.25, 0.25)
     predictor: str = "lstm"
     model: str | None = None
@@ -64,6 +64,10 @@ class PlanSettings:
 
     def to_mapping(self) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "weights": list(self.weights)}
+
+    def may_use_core(self, topology: Topology) -> bool:
+        """Whether a plan may leave UEs on the core. `steady` does so unasked, if it knows where the core is."""
+        return self.use_core or (self.strategy == "steady" and topology.core_is_located)
 
     def check(self, topology: Topology) -> None:
         """Refuse settings that cannot be planned with on `topology`."""

@@ -7,6 +7,7 @@ import numpy as np
 from anchor_core.placement.costs import costs_for, opening_costs
 from anchor_core.placement.problem import Problem
 from anchor_core.placement.resources import Resources, loads
+from anchor_core.placement.settings import Weights
 from anchor_core.placement.slot import CORE, Assignment
 
 _DRAIN_SLOTS = 10  # A site is emptied to make way for another only if the cap lets that end this soon.
@@ -26,7 +27,8 @@ def large_enough(problem: Problem, resources: Resources, sites: np.ndarray) -> n
         if not (gain > 0).any():
             break
         # A running anchor counts as nearer, or the stand-in would change from slot to slot.
-        distance = (topology.hops[np.ix_(sites, others)] + 1.0) * np.where(deployed[others], 0.25, 1)
+        distance = topology.latency[np.ix_(sites, others)] + topology.extent.spacing
+        distance *= np.where(deployed[others], 0.25, 1)
         leaving, entering = np.unravel_index((gain / distance).argmax(), gain.shape)
         sites[leaving] = others[entering]
     return np.sort(sites)
@@ -45,10 +47,9 @@ def _sizes(problem: Problem, resources: Resources) -> np.ndarray:
     return size
 
 
-def recentred(problem: Problem, sites: np.ndarray, placed: Assignment) -> np.ndarray:
+def recentred(problem: Problem, sites: np.ndarray, placed: Assignment, weights: Weights) -> np.ndarray:
     """Each of `sites` moved to the free candidate on which its UEs would cost least, by the greedy's measure."""
-    slot, weights = problem.slot, problem.settings.weights
-    costs = costs_for(problem.topology, weights)
+    slot, costs = problem.slot, costs_for(problem.topology, weights)
     opening = opening_costs(problem, weights) * (slot.count.sum() / costs.unit)
     stations, sites = len(opening), sites.copy()
     for place, site in enumerate(sites.tolist()):
@@ -58,8 +59,8 @@ def recentred(problem: Problem, sites: np.ndarray, placed: Assignment) -> np.nda
             np.bincount(slot.anchor[group] % (stations + 1), count, stations + 1).astype(costs.move.dtype) @ costs.move
         )
         total[np.delete(sites, place)] = np.inf
-        if total.min() < total[site]:
-            sites[place] = total.argmin()
+        if total[site] > (enough := total.min() + costs.tie * count.sum()):
+            sites[place] = (total <= enough).argmax()
     return np.sort(sites)
 
 

@@ -14,6 +14,7 @@ Strategy = Callable[..., Any]
 """Takes a `Problem`. Returns sites, and every UE goes to its nearest, or a pair or a `Choice` that assigns too."""
 
 STRATEGIES = {
+    "steady": "steady:steady",
     "overhead-aware": "greedy:overhead_aware",
     "centralized": "baselines:centralized",
     "static-kmeans": "baselines:static_kmeans",

@@ -38,7 +38,7 @@ def swap(problem: Problem) -> Choice:
             fallback = table.take(np.array([problem.topology.core_index]), 1)[:, 0]
         count = slot.count.astype(np.float32 if costs.whole and 2 * ues * costs.largest < FLOAT32_WHOLE else float)
         opening = opening_costs(problem, weights) * (ues / costs.unit)
-        effort = Effort(problem.deadline.seconds * 0.55, problem.deadline.share(0.9))
+        effort = Effort(problem.deadline.seconds * 0.55, problem.deadline.share(0.9), problem.topology.extent.stations)
         with contextlib.suppress(Spent):
             search = Exchange(table, count, opening, fallback, sites, effort)
             for better in search.improvements(problem.rng(), patience=20 + 8 * problem.anchors):

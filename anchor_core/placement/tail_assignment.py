@@ -24,6 +24,13 @@ _PRICES = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0)  # of passing the bound at
 _MEAN, _TAIL, _TAIL_PAST_GUARD = 0.05, 0.02, 1.0
 
 
+_BLOCK = 256  # stations whose latencies to all others are worked on at once, which bounds the memory
+
+
+def blocks(stations: int) -> list[np.ndarray]:
+    return np.split(np.arange(stations), range(_BLOCK, stations, _BLOCK))
+
+
 class Appraisal(NamedTuple):
     value: float  # about the objective per slot, so less is better
     choice: Choice
@@ -43,7 +50,7 @@ class Appraiser:
         self.problem, self.margin, self.demand, self.guard = problem, margin, demand, guard
         ues = int(problem.slot.count.sum())
         self._units = unit_costs(problem.topology, problem.settings, ues)
-        self._per_hop = self._units[2] * ues
+        self._per_move = self._units[2] * ues
         self._horizon = horizon
         self._present = np.bincount(problem.slot.cell, problem.slot.count)
         self._in_run = problem.outcome is not None  # A plan on its own has no later slots.
@@ -85,7 +92,7 @@ class Appraiser:
         mean = latencies.value[-1] - np.diff(latencies.value) @ latencies.share[:-1]
         old, new = problem.slot.anchor, stations(problem.topology, choice.assignment.site)
         f2 = deployment_overhead(problem.settings, problem.slot.deployed, choice.sites.tolist())
-        f3 = (problem.slot.count * (old != CORE)) @ problem.topology.hops[old, new]
+        f3 = (problem.slot.count * (old != CORE)) @ problem.topology.latency[old, new]
         target, missed = problem.settings.target_latency, 0.0
         if target is not None:
             f1, lacking = max(f1, target), margin.safe - latencies.within(target)
@@ -101,16 +108,19 @@ class Appraiser:
             return 0.0
         at = options(self.problem.topology, self.problem.settings, sites)[1]
         base, beyond = self._serving(bound, at)
-        return self._units[2] * self._upkeep.hops_per_slot(at, base + beyond, self._per_hop)
+        return self._units[2] * self._upkeep.overhead_per_slot(at, base + beyond, self._per_move)
 
     def group_costs(self, bound: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a search that minds overheads, per UE: (groups, stations) costs, their rise at a price of 1 on passing
         `bound`, and (stations,) opening costs."""
-        problem, everywhere = self.problem, np.arange(len(self.demand))
-        base, beyond = self._serving(bound, everywhere, inside=_MEAN, outside=2 * _MEAN)
-        base = base[problem.slot.cell] + self._moving(problem.slot.anchor, everywhere) / self._horizon
+        problem, stations = self.problem, len(self.demand)
+        base, beyond = np.empty((2, len(problem.slot.cell), stations), np.float32)
+        for at in blocks(stations):
+            near, far = self._serving(bound, at, inside=_MEAN, outside=2 * _MEAN)
+            base[:, at] = near[problem.slot.cell] + self._moving(problem.slot.anchor, at) / self._horizon
+            beyond[:, at] = far[problem.slot.cell]
         opening = opening_costs(problem, problem.settings.weights) / self._horizon
-        return base.astype(np.float32), beyond.astype(np.float32)[problem.slot.cell], opening
+        return base, beyond, opening
 
     def _looser(self, bound: float, unforced: Latencies) -> list[float]:
         """Where relocations are dear, bounds between `bound` and the percentile that comes without a price."""
@@ -132,15 +142,15 @@ class Appraiser:
         """(cells, anchors) the expected cost of latency, and of passing the bound at a price of 1."""
         topology, weights = self.problem.topology, self.problem.settings.weights
         latency = topology.latency[at].T
-        scale = bound or topology.max_latency / (topology.max_hops or 1)
+        scale = bound or topology.extent.spacing
         smooth = inside * latency + (outside - inside) * np.maximum(latency - bound, 0)
         smooth += (_PAST_GUARD - outside) * np.maximum(latency - max(self.guard - scale / 3, bound), 0)
         beyond = scale * (latency > bound * (1 + 1e-9))
-        unit = (weights[0] or 1e-6 * sum(weights)) / (topology.max_latency or 1)
+        unit = (weights[0] or 1e-6 * sum(weights)) / topology.extent.diameter
         return unit * (self.margin.strays @ smooth), unit * (self.margin.strays @ beyond)
 
     def _moving(self, anchor: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return self.problem.topology.hops[at].T[anchor] * ((anchor != CORE) * self._per_hop)[:, None]
+        return self.problem.topology.latency[at].T[anchor] * ((anchor != CORE) * self._per_move)[:, None]
 
     def _costs(self, bound: float, price: float, cell: np.ndarray, anchor: np.ndarray, at: np.ndarray) -> np.ndarray:
         base, beyond = self._serving(bound, at)

@@ -12,7 +12,7 @@ import numpy as np
 
 from anchor_core.placement.exchange import Effort, Exchange, Spent
 from anchor_core.placement.problem import Deadline
-from anchor_core.placement.tail_assignment import Appraiser
+from anchor_core.placement.tail_assignment import Appraiser, blocks
 
 _LOWER = 0.95  # the next bound to try, as a share of the present one
 _GUARD_PRICES = (2.0, 0.5, 8.0)  # of a UE beyond the tail's guard, where one beyond the bound costs 1; used in turn
@@ -40,8 +40,9 @@ class TailSearch:
         self._opening[running] = 0
         self._seen = {start.choice.sites.tobytes()}
         self._deadline = Deadline(0.8 * problem.deadline.left() - self._reserve, problem.deadline.clock)
-        self._seconds = 0.025 + 4e-9 * problem.anchors * len(self._cells) * len(demand)
-        self._entries = (len(problem.slot.cell) + len(demand)) * problem.anchors
+        stations = problem.topology.extent.stations
+        self._seconds = 0.025 + 4e-9 * problem.anchors * len(self._cells) * stations
+        self._entries = (len(problem.slot.cell) + stations) * problem.anchors
 
     def lower_the_bound(self, turn: int, thorough: bool) -> None:
         """`turn` counts the searches of this run, so that each tries other prices."""
@@ -61,7 +62,7 @@ class TailSearch:
         effort, slot = self._effort(1, 0.15), self._problem.slot
         sites, bound = self.tightest.choice.sites, self.tightest.bound
         with contextlib.suppress(Spent):
-            effort.spend(6 * len(slot.cell) * len(self._opening))
+            effort.spend(6 * len(slot.cell) * effort.stations)
             base, beyond, opening = self._appraiser.group_costs(bound)
             for price in _CHANGE_PRICES:
                 table = base + price * beyond
@@ -86,7 +87,8 @@ class TailSearch:
                         break
 
     def _effort(self, times: float, most: float) -> Effort:
-        return Effort(min(self._seconds * times, self._problem.deadline.seconds * most), self._deadline)
+        seconds = min(self._seconds * times, self._problem.deadline.seconds * most)
+        return Effort(seconds, self._deadline, self._problem.topology.extent.stations)
 
     def _cover(self, bound: float, guard_price: float, patience: int, effort: Effort) -> bool:
         """Look for sites with the most UEs within `bound`, and say whether that gave a better plan."""
@@ -101,20 +103,26 @@ class TailSearch:
 
     def _exchange(self, sites: np.ndarray, bound: float, guard_price: float, effort: Effort) -> Exchange:
         topology = self._problem.topology
-        effort.spend(3 * topology.latency.size)
+        effort.spend(3 * effort.stations**2)
         limit = bound * (1 + 1e-9)
-        guard = max(self._appraiser.guard, limit) or topology.max_latency or 1.0
-        latency = (topology.latency / guard).astype(np.float32)
-        # The slopes lead the search across the plateaus that counting alone would leave.
-        cost = 0.02 * latency + (topology.latency > limit)
-        cost += 0.3 * np.maximum(latency - bound / guard, 0)
-        cost += guard_price * np.clip(8 * (latency - 1), 0, 1)
-        table = self._appraiser.margin.strays[self._cells].astype(np.float32) @ cost
+        guard = max(self._appraiser.guard, limit) or topology.extent.diameter
+        strays = self._appraiser.margin.strays[self._cells].astype(np.float32)
+        table = np.empty((len(self._cells), len(topology.ids)), np.float32)
+        for at in blocks(len(topology.ids)):
+            latency = topology.latency[at].T
+            relative = (latency / guard).astype(np.float32)
+            # The slopes lead the search across the plateaus that counting alone would leave.
+            cost = 0.02 * relative + (latency > limit)
+            cost += 0.3 * np.maximum(relative - bound / guard, 0)
+            cost += guard_price * np.clip(8 * (relative - 1), 0, 1)
+            table[:, at] = strays @ cost
         return Exchange(table, self._weight, self._opening, self._fallback(table), sites, effort)
 
     def _fallback(self, table: np.ndarray) -> np.ndarray:
-        problem = self._problem
-        return table[:, problem.topology.core_index] if problem.settings.use_core else table.max(axis=1)
+        topology = self._problem.topology
+        if self._problem.settings.use_core:
+            return table[:, topology.core_index]
+        return table.max(axis=1, initial=0, where=topology.is_site)
 
     def _try(self, sites: np.ndarray, effort: Effort) -> bool:
         if sites.tobytes() in self._seen or self._problem.deadline.left() < self._reserve:

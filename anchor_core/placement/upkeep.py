@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from anchor_core.graphs.extent import spans
 from anchor_core.placement.costs import TIE
 
 if TYPE_CHECKING:
@@ -31,16 +32,16 @@ class Upkeep:
         here, there, closeness = _NEIGHBOURS[topology]
         flow = closeness * np.sqrt(demand[here] * demand[there])
         flow *= demand.sum() * _HANDOVERS * slot_seconds / (flow.sum() or 1)
-        self._hops = topology.hops
+        self._latency = topology.latency
         self._leaving = np.bincount(here, flow, len(demand))
-        self._onward = csr_matrix((flow / np.maximum(self._leaving[here], 1e-300), (there, here)), topology.hops.shape)
+        self._onward = csr_matrix((flow / np.maximum(self._leaving[here], 1e-300), (there, here)), self._latency.shape)
 
-    def hops_per_slot(self, stations: np.ndarray, serving: np.ndarray, per_hop: float) -> float:
-        """A UE moves to its cell's best anchor if that gains more in `serving` (cells, anchors) than the hops cost."""
+    def overhead_per_slot(self, stations: np.ndarray, serving: np.ndarray, per_move: float) -> float:
+        """A UE moves to its cell's best anchor if that gains more in `serving` (cells, anchors) than the move costs."""
         cells, anchors = serving.shape
         each, best = np.arange(cells), serving.argmin(axis=1)
-        hops = self._hops[np.ix_(stations, stations)][best]
-        moves = serving - serving[each, best, None] > per_hop * hops + TIE
+        distance = self._latency[np.ix_(stations, stations)][best]
+        moves = serving - serving[each, best, None] > per_move * distance + TIE
         ues = np.zeros((cells, anchors))
         ues[each, best] = self._leaving
         for _ in range(_STEPS):
@@ -48,14 +49,15 @@ class Upkeep:
             moving = ues * moves
             ues -= moving
             ues[each, best] += moving.sum(axis=1)
-        return float((moving * hops).sum())
+        return float((moving * distance).sum())
 
 
 def _neighbours(topology: Topology) -> tuple[np.ndarray, ...]:
     """Pairs of cells that share a border, both ways round, and how close each pair is. Without a map, the links."""
     cells = topology.is_cell.nonzero()[0]
     if topology.xy is None or len(cells) < 4:
-        here, there = np.array([link[:2] for link in topology.links], dtype=np.int64).reshape(-1, 2).T
+        pairs = spans(topology.links, topology.is_cell | topology.is_site)
+        here, there = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         return np.append(here, there), np.append(there, here), np.ones(2 * len(here))
     from scipy.spatial import Delaunay
 

@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError('drawing needs matplotlib; run pip install ".[plot]" in the checkout')
     from anchorctl.study.figures import draw
 
-    base, folder = plan_settings(args), Path(args.out)
+    base, folder = plan_settings(args).updated({"strategy": "overhead-aware"}), Path(args.out)
     check_not_an_input(args, str(folder / "runs.csv"))
     topology = topology_from(args)
     most = min(30, int(topology.is_site.sum())) if args.max_anchors is None else args.max_anchors

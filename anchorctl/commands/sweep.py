@@ -21,7 +21,7 @@ from anchorctl.study.seeds import AXES, over_seeds
 from anchorctl.study.sweep import MAX_RUNS, Variant, add_worker_options, sweep, whole_numbers
 
 EXAMPLE = (
-    "anchorctl sweep --topology koln_bs.txt --trace koln.tr.xz --strategies overhead-aware,kmeans \\\n"
+    "anchorctl sweep --topology koln_bs.txt --trace koln.tr.xz --strategies steady,kmeans \\\n"
     "    --anchors 5-30:5 --alphas 0.3,0.5 --seeds 0-2 --out runs.csv --plot runs.pdf"
 )
 _TERMS = ("f1", "f2", "f3", "objective")
@@ -31,9 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_topology_options(parser, required=False)
     add_trace_options(parser, required=False)
     grid = parser.add_argument_group("what to vary")
-    grid.add_argument(
-        "--strategies", "--strategy", default="overhead-aware", metavar="NAME,…", help="(default: overhead-aware)"
-    )
+    grid.add_argument("--strategies", "--strategy", default="steady", metavar="NAME,…", help="(default: steady)")
     grid.add_argument("--anchors", type=whole_numbers, required=True, metavar="N,…", help="5,10 or 1-30 or 5-30:5")
     grid.add_argument("--alphas", metavar="α,…", help="weights of latency, in place of --weights")
     grid.add_argument(

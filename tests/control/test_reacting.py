@@ -16,9 +16,9 @@ WEST, EAST, SLOT = 0, 6, 5
 
 
 def line():
-    """Seven stations with the core in the middle. Only the two ends are sites."""
-    links = [(i, i + 1, 1.0) for i in range(6)]
-    topology = Topology("0123456", links, xy=[(400 * i, 0) for i in range(7)]).restricted(sites=["0", "6"])
+    """Seven cells in a row, with a distant core behind the middle one. Only the two ends are sites."""
+    links, xy = [*((i, i + 1, 1.0) for i in range(6)), (3, 7, 15.0)], [*((400 * i, 0) for i in range(7)), (1200, 9000)]
+    topology = Topology([*"0123456", "dc"], links, xy=xy, core="dc", sites=["0", "6"], cells=[*"0123456"])
     return topology, lab_inventory(topology.ids, topology.links, topology.core_index, sites=[WEST, EAST])
 
 

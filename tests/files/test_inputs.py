@@ -60,7 +60,7 @@ def test_trace_and_topology_show_how_they_read_and_other_commands_say_it_in_a_li
     assert (
         "x=x (kilometres)" in shown and "milliseconds" in shown.splitlines()[-2] and "metres" in shown.splitlines()[-1]
     )
-    assert "distance" in anchorctl("topology", FOLDER / "zoo.gml").stdout.splitlines()[-1]
+    assert "distance" in anchorctl("topology", FOLDER / "zoo.gml").stdout.splitlines()[-2]
     (tmp_path / "links").write_text("from,to,delay\n1,2,3\n2,3,1\n3,4,1\n")
     words = ("simulate", "--topology", tmp_path / "links", "--trace", FOLDER / "handovers.csv", "--anchors", 1)
     network, trace = [line for line in anchorctl(*words).stderr.splitlines() if line.startswith("read ")]

@@ -46,7 +46,7 @@ def test_the_tutorial_runs_as_written(need, tmp_path):
     script = "".join(block for block in blocks("docs/tutorial.md") if not block.startswith("sudo"))
     script = script.replace("anchorctl demo", f"anchorctl demo --wsapi-port 8080 {OTHER_PORTS}").replace("8080", port)
     shown = shell(script, tmp_path, ANCHOR_URL=f"http://127.0.0.1:{port}")
-    assert re.search(r'"ue": "my-car", "cell": "12", "anchor": "\d+"', shown)
+    assert re.search(r'"ue": "my-car", "cell": "13", "anchor": "\d+"', shown)
     assert "'12'" in shown.splitlines()[-1]
     assert len((tmp_path / "runs.csv").read_text().splitlines()) == 1 + 3 * 2
 

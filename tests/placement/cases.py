@@ -24,7 +24,6 @@ class Case:
     topology: Topology
     slot: Slot
     latency: dict  # (i, j) -> Fraction
-    hops: dict
     paths: dict  # (i, j) -> every shortest path with the fewest links
 
     @property
@@ -40,7 +39,7 @@ class Case:
         return self.topology.core_index if site == -1 else site
 
     def move(self, old, new):
-        return 0 if old == -1 else self.hops[old, self.station(new)]
+        return 0 if old == -1 else self.latency[old, self.station(new)]
 
     def deployment(self, sites):
         deployed = set(self.slot.deployed)
@@ -48,7 +47,7 @@ class Case:
 
     def weigh(self, weights, f1, f2, f3):
         w1, w2, w3 = map(exact, weights)
-        most = len(self.vehicles) * max(self.hops.values())
+        most = len(self.vehicles) * max(self.latency.values())
         return w1 * f1 / max(self.latency.values()) + w2 * f2 / len(self.topology.ids) + w3 * f3 / (most or 1)
 
     def terms(self, sites, assigned):
@@ -84,7 +83,6 @@ def random_case(seed, stations=(3, 9), groups=(0, 10), most=4, limits=False):
         graph[i][j].update(length=exact(length), rank=exact(length) + Fraction(1, 10**9))
     paths = {(i, j): list(nx.all_shortest_paths(graph, i, j, "rank")) for i, j in itertools.product(graph, graph)}
     latency = {pair: Fraction(nx.path_weight(graph, found[0], "length")) for pair, found in paths.items()}
-    hops = {pair: len(found[0]) - 1 for pair, found in paths.items()}
     sites = sorted(rng.choice(n, rng.integers(max(2, n - 3), n + 1), replace=False).tolist())
     extras = {}
     if limits:
@@ -99,7 +97,7 @@ def random_case(seed, stations=(3, 9), groups=(0, 10), most=4, limits=False):
     load = rng.choice([0, 0.1, 0.5, 1, 2.5], size) if limits else None
     anchor = rng.choice([-1, *deployed, *deployed], size)
     slot = Slot(rng.integers(n, size=size), anchor, rng.integers(1, most + 1, size), tuple(deployed), load)
-    return Case(topology, slot, latency, hops, paths)
+    return Case(topology, slot, latency, paths)
 
 
 def line(stations, **extras):
@@ -107,6 +105,13 @@ def line(stations, **extras):
     xy = np.column_stack([np.arange(stations) * 400.0, np.zeros(stations)])
     links = [(i, i + 1, 1.0) for i in range(stations - 1)]
     return Topology([str(i) for i in range(stations)], links, xy=xy, **extras)
+
+
+def far_core(stations, away=15.0, sites=None):
+    """The same row, with the core `away` from station 0 at a last station that is neither a cell nor a site."""
+    row = line(stations)
+    links, xy = [*row.links, (0, stations, away)], [*row.xy, (0, 3000)]
+    return Topology([*row.ids, "dc"], links, xy=xy, core="dc", cells=row.ids, sites=sites or row.ids)
 
 
 def slot_of(groups, deployed=(), load=None):

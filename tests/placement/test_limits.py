@@ -11,7 +11,7 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.slot import Slot
 from anchor_core.placement.strategies import STRATEGIES
 from anchor_core.step import Fleet, Planner
-from tests.placement.cases import WEIGHTS, line, per_vehicle, random_case, slot_of
+from tests.placement.cases import WEIGHTS, far_core, line, per_vehicle, random_case, slot_of
 
 LIMITS = st.fixed_dictionaries(
     {
@@ -67,7 +67,9 @@ def test_no_plan_exceeds_a_capacity_or_the_cap(strategy, seed, anchors, limits, 
             assert sum(-1 != old != new for old, new in zip(current, assigned)) <= cap
     if strategy != "centralized":
         assert len(sites) == anchors or (cap is not None and anchors < len(sites) <= len(case.slot.deployed))
-        if not limits["use_core"]:
+        if strategy == "steady":  # It also leaves UEs on the core where that is nearest.
+            assert decision.overflow <= assigned.count(-1)
+        elif not limits["use_core"]:
             assert decision.overflow == assigned.count(-1)
 
 
@@ -85,7 +87,7 @@ def test_a_ue_overflows_only_if_no_open_site_has_room_for_it(seed, limits):
 @pytest.mark.parametrize("strategy", sorted(set(STRATEGIES) - {"centralized"}))
 def test_every_strategy_fills_its_sites_and_counts_the_rest(strategy):
     slot = slot_of([(cell, -1, 10) for cell in range(9)])
-    decision = anchor_core.plan(line(9), slot, 3, strategy=strategy, site_capacity=25)
+    decision = anchor_core.plan(far_core(9), slot, 3, strategy=strategy, site_capacity=25)
     assert sorted(Counter(per_vehicle(decision)).values()) == [15, 25, 25, 25]
     assert decision.overflow == 15
 
@@ -99,7 +101,7 @@ def test_a_full_site_sheds_the_ues_that_lose_least():
 def test_a_loaded_site_sheds_one_heavy_ue_rather_than_many_light_ones():
     planner = Planner(PlanSettings(2, predictor="last", site_throughput=10, ue_load=1))
     fleet = Fleet(np.full(7, 1), np.zeros(7, dtype=int), load=np.array([1, 1, 6, 1, np.nan, 1, 0.5]))
-    step = planner.step(line(5, sites=["0", "4"]), fleet, deployed=[0, 4])
+    step = planner.step(far_core(5, sites=["0", "4"]), fleet, deployed=[0, 4])
     assert step.assigned.tolist() == [0, 0, 4, 0, 0, 0, 0]
 
 
@@ -140,7 +142,7 @@ def test_surplus_sites_drain_within_the_cap_and_then_close():
 def test_an_anchor_larger_than_the_cap_still_follows_its_ues():
     cell, anchor = np.repeat([0, 20], [60, 12]), np.repeat([0, 10], [60, 12])
     planner = Planner(PlanSettings(2, predictor="last", max_relocations=5, weights=(1, 0, 0)))
-    steps = list(run(planner, line(21), cell, anchor, [0, 10], 8))
+    steps = list(run(planner, far_core(21), cell, anchor, [0, 10], 8))
     assert max(moved for _, moved in steps) <= 5
     assert steps[-1][0].assigned.tolist() == cell.tolist()
 

@@ -13,7 +13,7 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.slot import Assignment
 from anchor_core.placement.strategies import STRATEGIES
 from anchor_core.step import Fleet, Planner
-from tests.placement.cases import line, slot_of
+from tests.placement.cases import far_core, line, slot_of
 
 NOBODY = np.empty(0, dtype=int)
 
@@ -22,7 +22,7 @@ def test_a_moving_ue_is_planned_where_it_will_be_and_one_without_a_position_wher
     tracks = Tracks()
     tracks.add(np.array([0, 0]), np.array([0.0, 5.0]), np.array([[0.0, 0.0], [400.0, 0.0]]))
     fleet = Fleet(np.array([1, 5]), np.array([-1, -1]), tracks.take(np.array([0, 1])))
-    step = Planner(PlanSettings(2, predictor="velocity")).step(line(6), fleet, [])
+    step = Planner(PlanSettings(2, predictor="velocity")).step(far_core(6), fleet, [])
     assert step.predicted.tolist() == step.assigned.tolist() == [2, 5]
 
 
@@ -30,17 +30,17 @@ def test_a_moving_ue_is_planned_where_it_will_be_and_one_without_a_position_wher
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_an_empty_fleet_and_barred_sites_are_no_error(strategy, extra):
     planner = Planner(PlanSettings(2, strategy, predictor="last", **extra))
-    assert planner.step(line(4), Fleet(NOBODY, NOBODY, expected=NOBODY, load=np.empty(0)), [1]).assigned.size == 0
+    assert planner.step(far_core(4), Fleet(NOBODY, NOBODY, expected=NOBODY, load=np.empty(0)), [1]).assigned.size == 0
     fleet = Fleet(np.array([0, 3]), np.array([-1, -1]), expected=np.array([-1, -1]), load=np.array([1.0, 2.0]))
     one_left = [-1, -1] if strategy == "centralized" else [2, 2]
-    assert planner.step(line(4), fleet, [1], barred=[0, 1, 3]).assigned.tolist() == one_left
-    assert planner.step(line(4), fleet, [1], barred=[0, 1, 2, 3]).assigned.tolist() == [-1, -1]
+    assert planner.step(far_core(4), fleet, [1], barred=[0, 1, 3]).assigned.tolist() == one_left
+    assert planner.step(far_core(4), fleet, [1], barred=[0, 1, 2, 3]).assigned.tolist() == [-1, -1]
 
 
 def test_a_split_group_reaches_the_right_ues():
     cell = np.array([4, 0, 0, 4, 0, 0, 0])
     planner = Planner(PlanSettings(2, predictor="last", site_capacity=3))
-    step = planner.step(line(5, sites=["0", "4"]), Fleet(cell, np.full(7, -1)), [])
+    step = planner.step(far_core(5, sites=["0", "4"]), Fleet(cell, np.full(7, -1)), [])
     assert step.assigned[cell == 4].tolist() == [4, 4]
     assert (sorted(step.assigned[cell == 0].tolist()), step.overflow) == ([-1, 0, 0, 0, 4], 1)
 

@@ -99,7 +99,7 @@ def test_it_follows_traffic_that_has_moved_for_good():
 
 def test_on_the_rush_hour_it_saves_a_fifth_of_the_objective(shared, cologne):
     trace = read_trace(shared / "data/cologne-rush/rush.tr.xz", topology=cologne, until_time=28800 + 200)
-    settings = PlanSettings(10, predictor="last", deadline=60)
+    settings = PlanSettings(10, "overhead-aware", predictor="last", deadline=60)
     played = [each[0] for each in rounds(cologne, trace, settings, [0], 0, 0)]
     greedy = summarise(play(cologne, played, settings))
     ours = summarise(play(cologne, played, settings.updated({"strategy": "tail-aware"})))

@@ -41,7 +41,7 @@ def test_a_trace_in_degrees_takes_the_projection_of_the_stations_that_it_is_play
 def test_a_log_of_serving_cells_needs_no_radio_and_no_coordinates(tmp_path, xy, predictor):
     line = Topology("01234", [(i, i + 1, 1) for i in range(4)], xy=xy)
     (tmp_path / "log").write_text("time,ue,cell\n0,a,4\n10,a,3\n11,a,0\n15,a,0\n")
-    run = anchor_core.simulate(line, tmp_path / "log", 1, predictor=predictor, max_gap=60)
+    run = anchor_core.simulate(line, tmp_path / "log", 1, strategy="overhead-aware", predictor=predictor, max_gap=60)
     assert (run.slots["sites"], run.slots["f1"]) == ([["4"], ["4"], ["0"]], [0, 4, 0])
 
 

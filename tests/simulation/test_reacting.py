@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from anchor_core import Topology, read_topology, read_trace, simulate
+from anchor_core import read_topology, read_trace, simulate
 from anchor_core.placement.reaction import react
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
 from anchor_core.simulation.rounds import rounds
 from anchor_core.simulation.run import Player, play, summarise
 from anchor_core.step import Fleet, Planner
+from tests.placement.cases import far_core
 from tests.simulation.test_rules import LINE, trace
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*--max-gap")
@@ -30,7 +31,7 @@ def test_cologne_rush_gives_the_reference_table(shared):
     for (predictor, reacting), rows in COLOGNE.items():
         played = [each[0] for each in rounds(topology, chunks, PlanSettings(predictor=predictor), [0], 0, 0)]
         for anchors, expected in rows.items():
-            means = summarise(play(topology, played, PlanSettings(anchors), react=reacting))
+            means = summarise(play(topology, played, PlanSettings(anchors, "overhead-aware"), react=reacting))
             assert (means["f1"], means["p99_latency"], means["f3"]) == pytest.approx(expected, abs=1e-6)
 
 
@@ -47,14 +48,15 @@ def test_cologne_rush_gives_the_reference_table(shared):
     ],
 )
 def test_a_ue_that_arrives_or_hands_over_takes_its_cheapest_anchor(options, latency, f3, overflow):
-    run = simulate(LINE, MOVES, 2, **{"predictor": "last", "shadowing": 0, "react": True, **options})
+    given = {"strategy": "overhead-aware", "predictor": "last", "shadowing": 0, "react": True, **options}
+    run = simulate(LINE, MOVES, 2, **given)
     assert run.slots["sites"] == [["0", "4"]]
     assert (run.means["mean_latency"] * 3, run.means["f3"], run.means["overflow"]) == (latency, f3, overflow)
     assert run.means["relocations"] == (f3 > 0)
 
 
 def test_a_barred_site_takes_no_new_ue_and_keeps_its_own():
-    settings = PlanSettings(2, predictor="last")
+    settings = PlanSettings(2, "overhead-aware", predictor="last")
     step = Planner(settings).step(LINE, Fleet(np.array([0, 4]), np.array([-1, -1])), [])
     cell, anchor = np.array([4, 3, 4]), np.array([0, 4, -1])
     assert react(LINE, settings, step.decision, cell, anchor, np.arange(3), barred=[4]).assigned.tolist() == [0, 4, 0]
@@ -77,7 +79,7 @@ def test_every_strategy_reacts_within_the_limits(town, strategy):
 @pytest.mark.parametrize("seed", range(20))
 def test_no_reaction_overfills_a_link_or_a_site_and_none_that_fits_is_left_out(seed):
     rng, size = np.random.default_rng(seed), 7
-    line = Topology(list("abcdefg"), [(i, i + 1, 1) for i in range(size - 1)])
+    line = far_core(size)
     settings = PlanSettings(3, predictor="last", link_bandwidth=6, site_throughput=14, ue_load=1)
     before, load = rng.integers(size, size=20), rng.integers(1, 3, 28).astype(float)
     step = Planner(settings).step(line, Fleet(before, np.full(20, -1), load=load[:20]), [])

@@ -23,7 +23,7 @@ def trace(*rows):
 
 
 def slots(*rows, keys, max_gap=0, **settings):
-    settings = PlanSettings(**{"anchors": 1, "predictor": "last", **settings})
+    settings = PlanSettings(**{"anchors": 1, "strategy": "overhead-aware", "predictor": "last", **settings})
     return [tuple(map(record.get, keys)) for record in simulate_slots(LINE, trace(*rows), settings, 0, max_gap)]
 
 

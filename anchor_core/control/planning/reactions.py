@@ -123,7 +123,7 @@ class Reactions:
         back = (to == plan.left[rows]) & (self._clock.now < plan.left_until[rows]) & (to != self._ues.anchor[rows])
         if back.any():
             draining = self._rule.draining if self._rule else ()
-            may_stay = {*self._usable().difference(draining), *[CORE] * settings.use_core}
+            may_stay = {*self._usable().difference(draining), *[CORE] * settings.may_use_core(self._topology)}
             back &= (to != here) & self._among(may_stay)[here]
         return back
 
