@@ -18,6 +18,7 @@ CELLS = ("harbour", "ring-road")
 _KEY, _OPC = "11" * 16, "22" * 16
 _PLMN = {"mcc": "999", "mnc": "70"}  # As in Open5GS's sample.yaml, like the AMF's address and the slice.
 _SLICE = {"sst": 1}
+_STARTS, _CELL_SECONDS = 5, 5
 
 
 def start(network, count):
@@ -106,6 +107,7 @@ class Ue(_Node):
         super().__init__(network, f"imsi-99970{number:010}")
         self.gnb, self._number = gnb, number
         self.address = self._device = None
+        self.discarded = 0  # Octets that reached it over the radio link, and that UERANSIM kept from its device.
 
     def switch_on(self):
         settings = {
@@ -125,7 +127,20 @@ class Ue(_Node):
             "ciphering": {f"EA{number}": True for number in (1, 2, 3)},
             "integrityMaxRate": {"uplink": "full", "downlink": "full"},
         }
-        self._start("nr-ue", settings, "--no-routing-config")  # Its own routing would write to /etc.
+        for _ in range(_STARTS):
+            self._start("nr-ue", settings, "--no-routing-config")  # Its own routing would write to /etc.
+            if self._calls_the_core():
+                return
+            self._process.kill()
+            self._process.wait()
+        raise AssertionError(f"{self.name} has found no cell in {_STARTS} starts")
+
+    def _calls_the_core(self):
+        """About one start in twenty misses the cell's system information, and stays in LIMITED-SERVICE for good."""
+        deadline = time.monotonic() + _CELL_SECONDS
+        while not self.said("Sending Initial Registration") and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return bool(self.said("Sending Initial Registration"))
 
     def has_session(self):
         if not self.address and (found := self.said(r"TUN interface\[(\w+), ([\d.]+)\] is up")):
@@ -147,4 +162,5 @@ class Ue(_Node):
 
     def octets(self):
         """Of the IP packets that it has received, and of those that it has sent."""
-        return device_octets(self._network.core, self._device)
+        received, sent = device_octets(self._network.core, self._device)
+        return received + self.discarded, sent

@@ -7,7 +7,8 @@ from tests.controller.running import until
 from tests.live import core, radio
 from tests.live.n4_capture import N4Capture, billed
 from tests.live.network import EDGE_SITES, Network
-from tests.live.traffic import DataNetwork, Pings, Transfer, arrives
+from tests.live.paging import page
+from tests.live.traffic import DataNetwork, Pings, Transfer
 
 THRESHOLD = 100 << 20  # Open5GS's SMF asks for a usage report after this many octets of downlink.
 RATE = 1_200_000  # Octets a second, so that the transfer passes the threshold at about the twentieth slot.
@@ -22,6 +23,7 @@ def run(folder, count, relocations):
     move_all(network)
     report = _move_under_traffic(network, ues, data_network, int(relocations))
     report["paging"] = _page(network, ues, data_network)
+    report["octets discarded by UERANSIM"] = sum(ue.discarded for ue in ues)
     time.sleep(1)
     octets = {ue.address: ue.octets() for ue in ues}
     arrived, left = data_network.octets()
@@ -73,7 +75,6 @@ def _page(network, ues, data_network):
     for _ in EDGE_SITES:
         move_all(network)
         radio.send_to_idle(network, ues)
-        assignments, deadline = network.assignments(), time.monotonic() + 20
-        for ue, sock in [(ue, data_network.call(ue)) for ue in ues]:
-            woken[assignments[ue.name]["anchor"]] += arrives(sock, max(deadline - time.monotonic(), 0))
+        assignments = network.assignments()
+        woken.update(assignments[ue.name]["anchor"] for ue in page(network, ues, data_network))
     return woken

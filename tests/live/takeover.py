@@ -12,8 +12,9 @@ from tests.live import core, radio
 from tests.live.n4_capture import ASSOCIATION_REQUEST, N4Capture, billed
 from tests.live.network import Network
 from tests.live.outages import first_attach
+from tests.live.paging import page
 from tests.live.relocations import move_all
-from tests.live.traffic import DataNetwork, Pings, arrives
+from tests.live.traffic import DataNetwork, Pings
 
 _LEADER, _STANDBY = "127.0.0.1", "127.0.0.2"
 
@@ -67,7 +68,7 @@ def run(folder, count):
     report["pings"] = {"sent": pings.sent * len(ues), "lost": pings.lost()}
     ues.append(newcomer)
     radio.send_to_idle(network, ues)
-    report["paged"] = sum(arrives(sock, 20) for sock in [data_network.call(ue) for ue in ues])
+    report["paged"] = len(page(network, ues, data_network))
     time.sleep(1)
     report["carried"] = {ue.address: ue.octets()[0] for ue in ues}
     report["left behind"] = radio.switch_all_off(network, ues)

@@ -12,6 +12,7 @@ from pathlib import Path
 from mininet_topos.namespaces import inside, ip, set_sysctls
 
 SERVER = "198.18.2.1"
+WAKE_UP = b"wake up"
 _UP, _DOWN = 4096, 32768  # Octets of a request and of its answer. So little is in flight that no queue overflows.
 
 
@@ -36,7 +37,7 @@ class DataNetwork:
     def call(self, ue):
         """Send the UE one datagram. Returns the socket on which it should arrive."""
         sock = ue.socket(socket.SOCK_DGRAM)
-        self.datagrams.sendto(b"wake up", sock.getsockname())
+        self.datagrams.sendto(WAKE_UP, sock.getsockname())
         return sock
 
 
