@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from http import HTTPStatus
 from ipaddress import ip_network
 from typing import Any
 
@@ -18,7 +19,7 @@ from anchor_core.network.numbering import UE_POOLS
 from anchor_core.simulation.replay import ReplayedSlot, replay
 from anchor_core.topology import Topology
 from anchor_core.trace import Trace
-from anchorctl.client import Client, Unreachable
+from anchorctl.client import Client, Refused, Unreachable
 
 _POOL = ip_network(UE_POOLS[0])
 _MOST_POSITIONS = 25_000  # In a slot. A larger city reports once a slot, not once a second.
@@ -37,8 +38,24 @@ def feed(client: Client, topology: Topology, trace: Trace, seed: int) -> None:
         requests = [*_sessions(topology, trace.names, slot, changed), *_positions(trace.names, slot, length)]
         for share, path, body in sorted(requests, key=lambda request: request[0]):
             time.sleep(max(boundary + share * length - time.monotonic(), 0))
-            client.request("POST", path, body)
+            _post(client, path, body)
         cells, boundary = slot.cells, max(boundary + length, time.monotonic() - length)
+
+
+def _post(client: Client, path: str, body: dict[str, Any]) -> None:
+    """The city is not alone on the controller: an SMF or a user may hold a vehicle's name, address or TEID.
+
+    A request is all or nothing, so a refused one is halved until only such vehicles are left out.
+    """
+    try:
+        client.request("POST", path, body)
+    except Refused as refusal:
+        ((key, items),) = body.items()
+        if refusal.status != HTTPStatus.CONFLICT:
+            print(f"anchorctl demo: {refusal}", file=sys.stderr)
+        elif len(items) > 1:
+            _post(client, path, {key: items[: len(items) // 2]})
+            _post(client, path, {key: items[len(items) // 2 :]})
 
 
 def _sessions(topology: Topology, names: Any, slot: ReplayedSlot, changed: np.ndarray) -> Iterator[Request]:

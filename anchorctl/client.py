@@ -11,6 +11,7 @@ from urllib.parse import quote
 import httpx
 
 from anchor_core.errors import InputError
+from anchor_core.printable import printable
 from ryu_apps.rest.tokens import read_tokens
 
 DEFAULT_URL = "http://127.0.0.1:8080"
@@ -18,6 +19,12 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 
 class Unreachable(InputError):
     """No controller answers there."""
+
+
+class Refused(InputError):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Client:
@@ -48,7 +55,7 @@ class Client:
         if status >= 300:
             detail = answer.get("detail") if isinstance(answer, dict) else answer
             cure = " (give --token-file, or set ANCHOR_TOKEN)" if status == 401 else ""
-            raise InputError(f"the controller answered {status}: {detail}{cure}")
+            raise Refused(status, f"the controller answered {status}: {printable(str(detail))}{cure}")
         return answer
 
 

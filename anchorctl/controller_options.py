@@ -13,7 +13,7 @@ _LISTENERS = {
     "pfcp_host": ("ADDRESS", "where PFCP listens (127.0.0.1)"),
     "pfcp_port": ("PORT", "its port (8805)"),
     "n4_interface": ("NAME", "with --etcd: the leader adds the PFCP address to this interface"),
-    "api_url": ("URL", "with --etcd: where clients that another controller redirects reach this one"),
+    "api_url": ("URL", "where others reach this controller's REST: behind a proxy, or with --etcd"),
     "token_file": ("FILE", "bearer tokens that may read and write, one to a line"),
     "log_format": ("text|json", "of the log on standard error (text)"),
 }
@@ -23,6 +23,8 @@ _FILES = {
     "state_dir": ("DIR", "where sessions are kept across a restart, or `none` (default: under ~/.local/state)"),
     "etcd": ("URLS", "keep them on etcd instead, and stand in for other controllers there: URL,URL,…"),
     "etcd_prefix": ("PREFIX", "of our keys on etcd (/ryu-anchor)"),
+    "api_cert": ("FILE", "a certificate in PEM, with which REST is HTTPS only"),
+    "api_key": ("FILE", "its key"),
     "core": ("ID", "the core anchor's station (default: the most central)"),
     "sites": ("IDS", "where anchors may run: ID,ID,…"),
 }

@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from anchor_core.printable import printable
 from anchor_core.readings import phrases
 
 
@@ -40,4 +41,4 @@ def _cell(value: Any) -> str:
         return " ".join(map(_cell, value))
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_cell(item)}" for key, item in value.items())
-    return "-" if value is None else str(value)
+    return "-" if value is None else printable(str(value))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import queue
 import socket
-import ssl
 import struct
 import threading
 import time
@@ -17,6 +16,7 @@ from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
+from ryu_apps.listeners import Tls
 
 _UPF_TRIES, _UPF_SECONDS = 3, 0.5
 _VERSION_2 = b"\x40"
@@ -67,9 +67,7 @@ def _ask_upf(upf: Endpoint, stamp: int, source: str) -> str | None:
     return "no answer"
 
 
-def await_switches(
-    listener: socket.socket, tls: ssl.SSLContext | None, dpids: Collection[int], seconds: float
-) -> Callers:
+def await_switches(listener: socket.socket, tls: Tls | None, dpids: Collection[int], seconds: float) -> Callers:
     """Take the controller's place until all of `dpids` have called. Only their features and ports are read."""
     heard: queue.SimpleQueue[tuple[int, dict[int, bool]] | str] = queue.SimpleQueue()
     callers, deadline = Callers({}, []), time.monotonic() + seconds
@@ -77,7 +75,7 @@ def await_switches(
     def greet(connection: socket.socket, address: str) -> None:
         try:
             connection.settimeout(_SWITCH_SECONDS)
-            with connection, tls.wrap_socket(connection, server_side=True) if tls else connection as channel:
+            with connection, tls.secure(connection) if tls else connection as channel:
                 heard.put(_interview(channel))
         except (OSError, struct.error) as error:
             heard.put(f"the OpenFlow connection from {address} failed: {error}")

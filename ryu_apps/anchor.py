@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import eventlet
 
 from anchor_core.errors import InputError
-from ryu_apps import garbage, logs, patches
+from ryu_apps import garbage, logs, notifier, patches, watchdog
 from ryu_apps.config import Config, read_config
 from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
-from ryu_apps.openflow import accepting
+from ryu_apps.listeners import openflow_tls
+from ryu_apps.openflow.accepting import Acceptor
 from ryu_apps.rest import hosting
 from ryu_apps.service import Service
 from ryu_apps.standby import ElectedService
@@ -29,18 +32,21 @@ class AnchorApp(App):
     def __init__(self, *args: Any, config: Config | None = None, wsgi: Any = None, **contexts: Any) -> None:
         super().__init__(*args, **contexts)
         patches.let_threads_log()
+        patches.allow_many_sockets()
         try:
             config = config or read_config(CONF.config_file or [])
             logs.use_format(config.app.log_format)
-            if UNDER_RYU_MANAGER:
-                accepting.mend_ryus_tls(config)
             if config.app.state_dir:
                 LOG.info("the state is kept in %s", config.app.state_dir)
                 _make_state_dir(config.app.state_dir)
             elif config.app.topology and not config.app.etcd:
                 LOG.warning("state_dir is none, so a restart ends every session")
             self.service = (ElectedService if config.app.etcd else Service)(config)
-            self.api = hosting.share(self.service, wsgi) if wsgi else hosting.own(self.service)
+            self.api, self.tls = hosting.Hosting(self.service, wsgi), openflow_tls(config.ryu)
+            self.acceptor = Acceptor(self.service.gate, self.tls, len(self.service.wiring.names))
+            if UNDER_RYU_MANAGER:
+                patches.replace_switch_handler(load("controller.controller"), self.acceptor.serve)
+            self._started_with = self._last_read = config
         except (InputError, OSError) as error:
             if not UNDER_RYU_MANAGER:
                 raise
@@ -51,8 +57,25 @@ class AnchorApp(App):
         super().start()
         eventlet.spawn_n(garbage.collect_in_steps, self.service.is_planning)
         self.service.start(hosting.reachable(self.api.url))
-        eventlet.spawn_n(self.api.serve)
-        patches.on_hangup(lambda: eventlet.spawn_n(self.service.reload))
+        patches.on_hangup(lambda: eventlet.spawn_n(self._reload))
+        eventlet.spawn_n(watchdog.report_to_systemd)
+
+    def _reload(self) -> None:
+        """Each part is reloaded by itself, so that no mistake elsewhere keeps a revoked token alive."""
+        with _or_keep("settings"):
+            self._last_read = self._started_with.reread()
+            self.service.reload(self._last_read)
+            if changed := self._started_with.needs_restart_for(self._last_read):
+                LOG.warning("these changes need a restart: %s", ", ".join(changed))
+        app, ryu = self._last_read.app, self._last_read.ryu
+        with _or_keep("certificates for REST"):
+            self.api.reload(app)
+        with _or_keep("certificates for OpenFlow"):
+            if self.tls:
+                self.tls.load(ryu.ctl_cert, ryu.ctl_privkey, ryu.ca_certs or self._started_with.ryu.ca_certs)
+        notifier.forget_authorities()
+        self.service.gate.forget_absent_switches()
+        LOG.info("read the tokens and certificates again")
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_change(self, event: Any) -> None:
@@ -74,6 +97,14 @@ class AnchorApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_in(self, event: Any) -> None:
         self.service.switches.packet_in(event.msg)
+
+
+@contextlib.contextmanager
+def _or_keep(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError) as error:
+        LOG.error("the configuration was not reloaded whole, and the old %s stay: %s", what, error)
 
 
 def _make_state_dir(folder: str) -> None:

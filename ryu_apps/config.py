@@ -101,10 +101,19 @@ class Config:
     def reread(self) -> Config:
         return read_config(self.files, self.flags)
 
+    def needs_restart_for(self, fresh: Config) -> list[str]:
+        """The options that differ in `fresh`, and that a reload does not apply. It never turns TLS on or off."""
+        old, new = ({**vars(one.ryu), **vars(one.app), **vars(one.control)} for one in (self, fresh))
+        reloaded = {*_TOKEN_FILES, *(key for key in _CERTIFICATES if old[key] and new[key])}
+        return [key for key in old if old[key] != new[key] and key not in reloaded]
 
+
+_TOKEN_FILES = ("token_file", "read_token_file", "af_token_file")
+_CERTIFICATES = ("api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs")
 _PATHS = {
     *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
-    *("token_file", "read_token_file", "af_token_file", "api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs"),
+    *_TOKEN_FILES,
+    *_CERTIFICATES,
     *("etcd_ca", "etcd_cert", "etcd_key", "etcd_password_file"),
 }
 _POSITIVE = {

@@ -5,10 +5,10 @@ from __future__ import annotations
 import configparser
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from anchor_core.errors import InputError
+from anchor_core.small_files import read_small
 from anchor_core.text import decode
 
 # A comment starts after white space and outside quotes, so that a command may hold either mark.
@@ -23,7 +23,8 @@ class Option(NamedTuple):
 
 
 def read_ini(path: str) -> Iterator[Option]:
-    lines = [_BEFORE_COMMENT.split(line, 1)[1] for line in re.split(r"\r\n?|\n", decode(Path(path).read_bytes()))]
+    text = decode(read_small(path, "a configuration"))
+    lines = [_BEFORE_COMMENT.split(line, 1)[1] for line in re.split(r"\r\n?|\n", text)]
     ini = configparser.ConfigParser(interpolation=None, default_section="\0")
     ini.optionxform = lambda key: key.lower().replace("-", "_")  # type: ignore[method-assign, assignment]
     first_seen: dict[tuple[str, str], int] = {}

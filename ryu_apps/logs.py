@@ -6,6 +6,7 @@ import json
 import logging
 from datetime import datetime, timezone
 
+from anchor_core.printable import printable
 from ryu_apps import patches
 
 
@@ -23,6 +24,18 @@ class _JsonFormatter(logging.Formatter):
 
 
 def use_format(name: str) -> None:
-    """Text is left as the launcher, or Ryu, has set it up."""
+    """Text keeps the layout that the launcher, or Ryu, has given it."""
     if name == "json":
         patches.format_all_logs(_JsonFormatter())
+    else:
+        patches.filter_all_logs(_keep_to_one_line)
+
+
+def _keep_to_one_line(record: logging.LogRecord) -> bool:
+    """Names come from files and peers. A line break in one must not begin what looks like another entry."""
+    if record.name.partition(".")[0] in ("anchor_core", "ryu_apps"):
+        record.msg, record.args = printable(record.getMessage()), None
+        if record.exc_info:
+            lines = logging.Formatter().formatException(record.exc_info).split("\n")
+            record.exc_text = "\n".join(f"    {printable(line)}" for line in lines)
+    return True

@@ -10,11 +10,11 @@ import logging
 import socket
 import ssl
 import time
-from collections import defaultdict
+import weakref
 from collections.abc import Callable, Iterable
 from ipaddress import IPv4Address, IPv6Network, ip_address
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import quote, urljoin
 
 import eventlet
 import eventlet.semaphore
@@ -26,6 +26,7 @@ from anchor_core.errors import InputError
 from ryu_apps.notify_hosts import NotifyHosts, Target
 
 LOG = logging.getLogger(__name__)
+PREFIX = "/3gpp-traffic-influence/v1"
 ATTEMPT_SECONDS = 5.0
 _MOST_REDIRECTS = 3
 _CONNECTIONS_PER_SERVER = 128  # An application may give each UE a URL of its own, and so a window of its own.
@@ -34,16 +35,21 @@ _QUIET_SECONDS = 60.0  # Between two warnings about one application.
 _WORTH_REPEATING = (408, 429)  # And every 5xx.
 
 
-def event_notification(subscription: Subscription, notification: Notification) -> dict[str, Any]:
+def subscription_url(base: str, af: str, name: str) -> str:
+    return f"{base}{PREFIX}/{quote(af, safe='')}/subscriptions/{name}"
+
+
+def event_notification(subscription: Subscription, notification: Notification, api_url: str = "") -> dict[str, Any]:
     """TS 29.522's EventNotification. A UE keeps its address, so the source's and the target's are the same."""
     move = notification.move
+    url = subscription_url(api_url, subscription.af, subscription.id) if api_url else subscription.url
     body = {
         "subscribedEvent": "UP_PATH_CHANGE",
         "dnaiChgType": "EARLY" if notification.early else "LATE",
         "afTransId": json.loads(subscription.document).get("afTransId"),
         "sourceDnai": move.origin,
         "targetDnai": move.destination,
-        "afAckUri": f"{subscription.url}/acks/{move.id}" if notification.asks else None,
+        "afAckUri": f"{url}/acks/{move.id}" if notification.asks else None,
     }
     for address in sorted(move.addresses, key=lambda address: address == subscription.address):
         if len(address) == 4:
@@ -54,11 +60,11 @@ def event_notification(subscription: Subscription, notification: Notification) -
 
 
 class Notifier:
-    def __init__(self, allowed: Iterable[str], for_event: Callable[[], Controller]) -> None:
-        self._hosts, self._for_event = NotifyHosts(tuple(allowed)), for_event
-        self._turns: dict[tuple[str, int], Any] = defaultdict(
-            lambda: eventlet.semaphore.Semaphore(_CONNECTIONS_PER_SERVER)
-        )
+    """With `api_url`, applications answer there, and not at the controller that took their subscription."""
+
+    def __init__(self, allowed: Iterable[str], for_event: Callable[[], Controller], api_url: str) -> None:
+        self._hosts, self._for_event, self._api_url = NotifyHosts(tuple(allowed)), for_event, api_url
+        self._turns: weakref.WeakValueDictionary[tuple[str, int], Any] = weakref.WeakValueDictionary()
         self._resolving = eventlet.semaphore.Semaphore()
         self._resolved: dict[str, tuple[float, list[str]]] = {}
         self._warned_at: dict[str, float] = {}
@@ -69,7 +75,7 @@ class Notifier:
 
     def _deliver(self, subscription: Subscription, notification: Notification) -> None:
         try:
-            body = json.dumps(event_notification(subscription, notification)).encode()
+            body = json.dumps(event_notification(subscription, notification, self._api_url)).encode()
             with eventlet.Timeout(ATTEMPT_SECONDS, socket.timeout(f"no response in {ATTEMPT_SECONDS:g} s")):
                 status = self._follow(subscription.destination, body)
             repeat = status >= 500 or status in _WORTH_REPEATING
@@ -95,7 +101,8 @@ class Notifier:
     def _post(self, target: Target, body: bytes) -> tuple[int, str | None]:
         """By `http.client`, which heeds no proxy variable and takes a socket that we have connected."""
         connection = http.client.HTTPConnection(target.host, target.port)
-        with self._turns[target.host, target.port], contextlib.closing(connection):
+        turns = self._turns.setdefault(target[1:3], eventlet.semaphore.Semaphore(_CONNECTIONS_PER_SERVER))
+        with turns, contextlib.closing(connection):
             connection.sock = self._connect(target)
             if target.tls:
                 connection.sock = _tls().wrap_socket(connection.sock, server_hostname=target.host)
@@ -149,6 +156,11 @@ def _look_up(host: str) -> list[str]:
     except OSError:
         return []
     return [entry[4][0] for entry in found]
+
+
+def forget_authorities() -> None:
+    """They are read again for the next notification over TLS."""
+    _tls.cache_clear()
 
 
 @functools.cache

@@ -6,7 +6,6 @@ This module imports nothing heavy, because some of these must be made before eve
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import gc
 import logging
 import os
@@ -16,8 +15,6 @@ import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
-
-_MADV_COLLAPSE = 25  # Linux 6.1.
 
 # Under `anchorctl run` and `anchorctl demo` only. `ryu-manager` prepares its own process.
 
@@ -39,20 +36,12 @@ def prepare_process() -> None:
         import eventlet
 
         eventlet.monkey_patch()
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def finish_loading() -> None:
     """What has been loaded lives for good, so no collection need look at it."""
     gc.freeze()
     gc.enable()
-
-
-def move_to_huge_pages(start: int, end: int) -> None:
-    """Advice about these addresses, which the kernel may decline. What they hold does not change."""
-    ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(end - start), _MADV_COLLAPSE)
 
 
 # Always.
@@ -85,28 +74,44 @@ def let_threads_log() -> None:
         handler.lock = real_lock()
 
 
+def filter_all_logs(log_filter: Callable[[logging.LogRecord], bool]) -> None:
+    for handler in logging.getLogger().handlers:
+        handler.addFilter(log_filter)
+
+
 def on_hangup(action: Callable[[], object]) -> None:
     signal.signal(signal.SIGHUP, lambda *_: action())
 
 
-def wrap_openflow_parser(library: Any, version: int, wrapper: Callable[..., Any]) -> None:
-    """Every app's messages of this OpenFlow version go through `wrapper`, which gets the library's parser first."""
-    original = library._MSG_PARSERS[version]
-    library.register_msg_parser(version)(lambda *message: wrapper(original, *message))
+def replace_openflow_parser(library: Any, receive: Callable[..., Any]) -> None:
+    """Every app's OpenFlow messages go through `receive`."""
+    library.msg = receive
 
 
-# Under `ryu-manager` only, and only where the configuration calls for it.
+def allow_many_sockets() -> None:
+    """The usual limit of 1,024 is less than a city's switches, clients and applications may need."""
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-def replace_tls_handler(controller_module: Any, handler: Callable[..., None]) -> None:
-    """Ryu 4.34 uses up its certificate on the first connection, and fails every later one."""
+# Under `ryu-manager` only.
+
+
+def replace_switch_handler(controller_module: Any, handler: Callable[..., None]) -> None:
+    """Ryu 4.34 bounds nothing, and with TLS it uses up its certificate on the first connection."""
     server = controller_module.StreamServer
-    controller_module.StreamServer = lambda address, plain, **secure: server(address, handler if secure else plain)
+    controller_module.StreamServer = lambda address, *_, **__: server(address, handler)
 
 
 def keep_web_server_on_loopback(conf: Any) -> None:
-    """Ryu's own default is every interface, which an API with no token must not be on."""
+    """Ryu's own default is every interface. Only an explicit `wsapi_host` may put the API there."""
     conf.set_default("wsapi_host", "127.0.0.1")
+
+
+def replace_web_server(wsgi_module: Any, start: Callable[[], None]) -> None:
+    """Ryu's own has no TLS, no limits and lenient framing. `ryu-manager` calls `start` in its place."""
+    wsgi_module.start_service = lambda manager: start
 
 
 # With `log_format = json`.

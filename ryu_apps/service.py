@@ -22,6 +22,8 @@ from ryu_apps.committing import DiskCommit, GroupCommit
 from ryu_apps.config import Config, read_network
 from ryu_apps.events import EventLog
 from ryu_apps.notify_hosts import NotifyHosts
+from ryu_apps.openflow.gate import Gate
+from ryu_apps.openflow.identities import Identities
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import create_orchestrator
@@ -47,6 +49,8 @@ class Service:
         self.wiring, self.events = Wiring(inventory, topology.ids), EventLog()
         self.notify_hosts = NotifyHosts(config.app.notify_hosts)
         self.switches = Switches(self.wiring, lambda: self.leading().for_event())
+        self._identities = Identities(inventory, config.app.state_dir)
+        self.gate = Gate(self._identities, self.switches)
         self.roles = Roles(self.wiring, self.switches, config.app.switch_roles, self._may_claim, self._give_way)
         upfs = {topology.index[upf.site]: upf for upf in inventory.upfs}
         orchestrator = create_orchestrator(config, inventory)
@@ -95,6 +99,7 @@ class Service:
 
     def status(self) -> dict[str, Any]:
         status = {**self.queries.status(self.store_error), "controllers": [], "last_event": str(self.events.last)}
+        status["switch_clashes"] = self._identities.clashes()
         if trouble := self.roles.fenced or self.roles.waiting:
             status.update(ready=False, errors={**status["errors"], "controller": trouble})
         return status
@@ -127,17 +132,10 @@ class Service:
                 eventlet.sleep(_PREVIEW_POLL_SECONDS)
             return in_thread(preview.run, time.monotonic)
 
-    def reload(self) -> None:
-        """Take the planner's settings from the configuration file again, in place of any set over REST."""
-        try:
-            fresh = self.config.reread()
-            self._replan(fresh, {})
-        except (InputError, OSError) as error:
-            LOG.error("the configuration was not reloaded, and the old settings stay: %s", error)
-            return
+    def reload(self, fresh: Config) -> None:
+        """Take the planner's settings from the configuration again, in place of any set over REST."""
+        self._replan(fresh, {})
         LOG.info("reloaded the planner's settings")
-        if (fresh.ryu, fresh.app, fresh.control) != (self.config.ryu, self.config.app, self.config.control):
-            LOG.warning("only the planner's settings change on a reload: the other changes need a restart")
 
     def step_down(self) -> str:
         """Returns the successor's URL."""

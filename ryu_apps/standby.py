@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
 import math
 import time
@@ -63,6 +64,8 @@ class ElectedService(Service):
 
     def _take_part(self, url: str) -> None:
         self._url = self.config.app.api_url or url
+        # Applications must answer the present leader, so each term is told its own URL.
+        self.config = dataclasses.replace(self.config, app=dataclasses.replace(self.config.app, api_url=self._url))
         self._keeper.start(self._url)
         for loop in (self._watch_seat, self._follow, self._sign_in):
             eventlet.spawn_n(exit_if_it_fails, loop)

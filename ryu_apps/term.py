@@ -65,7 +65,7 @@ class Term:
     ) -> None:
         self._equipment, self._switches, self._store, self.pfcp = equipment, equipment.switches, store, pfcp
         self._kept, self.timings = KeptDatagrams(config.control.smf_patience_seconds), Timings()
-        self._notifier = Notifier(config.app.notify_hosts, self.for_event)
+        self._notifier = Notifier(config.app.notify_hosts, self.for_event, config.app.api_url)
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
         self._progress = eventlet.event.Event()

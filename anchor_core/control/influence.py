@@ -22,6 +22,7 @@ class Subscription(Struct, frozen=True):
     destination: str  # The URL that notifications go to.
     url: str  # Its own, as the application reaches it.
     document: str  # The JSON that the application reads back.
+    owner: str = ""  # The SHA-256 digest of the application's token that made it, if one did.
 
 
 class Move(Struct, frozen=True, array_like=True, gc=False):

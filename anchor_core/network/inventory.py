@@ -87,6 +87,9 @@ class Inventory:
     probe: Probe | None = None
     other_gateways: tuple[Host, ...] = ()
     ue_mtu: int = 1500
+    # By a switch's name, for those that list one: where it calls from, and the name in its certificate.
+    switch_addresses: dict[str, str] = field(default_factory=dict)
+    switch_certificates: dict[str, str] = field(default_factory=dict)
     refuses_outside_pools: bool = field(default=False, compare=False)  # A file's does; the lab's numbering only warns.
 
     @property

@@ -1,17 +1,15 @@
 """The inventory as a YAML or JSON file, format version 1."""
-# ruff: noqa: UP045 - msgspec evaluates annotations, and Python 3.9 has no `int | None`.
+# ruff: noqa: UP007, UP045 - msgspec evaluates annotations, and Python 3.9 has no `int | None`.
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
 import re
 from collections.abc import Callable, Container
 from dataclasses import asdict
 from ipaddress import IPv4Address, ip_address, ip_network
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Optional, TypeVar
+from typing import TYPE_CHECKING, Any, Optional, TypeVar, Union
 
 import msgspec
 
@@ -31,12 +29,15 @@ from anchor_core.network.inventory_checks import check_inventory, require_unique
 from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.pfcp.values import address_text
 from anchor_core.shapes import Mismatch, mismatch
+from anchor_core.small_files import read_small
 from anchor_core.text import decode
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
 
 VERSION = 1
+_MOST_MIB, _MOST_YAML_MIB = 16, 2  # PyYAML takes a hundred times a file's size in memory, and seconds for each MiB.
+_MOST_VALUES = 2_000_000
 _KINDS = {"array": "a list", "object": "a mapping of keys to values"}
 T = TypeVar("T")
 
@@ -96,10 +97,16 @@ class _Probe(msgspec.Struct, forbid_unknown_fields=True):
     teid: str = str(Probe.teid)
 
 
+class _Switch(msgspec.Struct, forbid_unknown_fields=True):
+    dpid: str
+    address: str = ""
+    certificate: str = ""
+
+
 class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
     version: str
     n3_address: str
-    switches: dict[str, str]
+    switches: dict[str, Union[str, _Switch]]
     core: _CoreUpf
     n6_address: str = ""
     ue_pools: tuple[str, ...] = ()
@@ -116,10 +123,20 @@ class _InventoryFile(msgspec.Struct, forbid_unknown_fields=True):
 
 def read_inventory(path: str | os.PathLike[str], topology: Topology | None = None) -> Inventory:
     """With `topology`, names are checked against its stations, and links take their latency from it."""
-    data = Path(path).read_bytes()
-    with contextlib.suppress(InputError, ValueError, RecursionError):  # JSON is far faster, but knows no lines.
-        return _checked(json.loads(data, parse_int=str, parse_float=str, object_pairs_hook=_json_mapping), topology)
+    data = read_small(path, "an inventory", _MOST_MIB)
+    fits_yaml = len(data) <= _MOST_YAML_MIB << 20
     try:
+        if sum(map(data.count, (b",", b"[", b"{"))) > _MOST_VALUES:
+            raise InputError(f"it has more than {_MOST_VALUES:,} values: check that it is the right file")
+        try:
+            document = json.loads(data, parse_int=str, parse_float=str, object_pairs_hook=_json_mapping)
+            return _checked(document, topology)
+        except (ValueError, RecursionError) as error:
+            # JSON is far faster, but knows no lines. So YAML reads a faulty file again, if it is small enough.
+            if isinstance(error, InputError) and not fits_yaml:
+                raise
+        if not fits_yaml:
+            raise InputError(f"an inventory above {_MOST_YAML_MIB} MiB must be valid JSON")
         return _checked(_load_yaml(data), topology)
     except InputError as error:
         raise InputError(f"{path}{', ' if str(error).startswith('line ') else ': '}{error}") from None
@@ -135,13 +152,20 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
         more = _without_none({"profile": item.profile, "server": item.server})
         return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6, **more}
 
+    def switch(name: str, dpid: int) -> Any:
+        marks = {
+            "address": inventory.switch_addresses.get(name),
+            "certificate": inventory.switch_certificates.get(name),
+        }
+        return {"dpid": f"{dpid:#x}", **_without_none(marks)} if any(marks.values()) else f"{dpid:#x}"
+
     gateways = [host(item, "name") for item in inventory.gateways]
     document = {
         "version": VERSION,
         "n3_address": inventory.n3_address,
         "n6_address": inventory.n6_address,
         "ue_pools": list(inventory.ue_pools),
-        "switches": {name: f"{dpid:#x}" for name, dpid in inventory.switches.items()},
+        "switches": {name: switch(name, dpid) for name, dpid in inventory.switches.items()},
         "links": [_without_none(asdict(link)) for link in inventory.links],
         "gnbs": [host(gnb, "cell") for gnb in inventory.gnbs],
         "upfs": [{"site": item.site, **upf(item)} for item in inventory.upfs],
@@ -223,7 +247,7 @@ def _given(fields: dict[str, Any]) -> dict[str, Any]:
 
 def _checked(document: Any, topology: Topology | None) -> Inventory:
     version = document.get("version", VERSION) if isinstance(document, dict) else VERSION
-    if str(version).strip() != str(VERSION):
+    if not isinstance(version, (list, dict)) and str(version).strip() != str(VERSION):
         raise InputError(f"this release reads inventory version {VERSION}, not {version}: upgrade ryu-anchor")
     try:
         written = msgspec.convert(document, _InventoryFile)
@@ -236,18 +260,18 @@ def _checked(document: Any, topology: Topology | None) -> Inventory:
 
 def _explained(wrong: Mismatch, document: Any) -> str:
     place, found, line = "the inventory", document, ""
-    for step in wrong.path:
+    for step in wrong.path[:1] if wrong.path[:1] == ["switches"] else wrong.path:  # msgspec names no mapping's key.
         place = f"entry {step + 1} of {place}" if isinstance(step, int) else f"`{step}`"
         line = _at(*_written(found, step)) or line
         found = found[step]
+    if place == "`switches`":
+        return f"{line}`switches` must be a mapping of names to datapath ids, or to {{dpid, address, certificate}}"
     if wrong.unknown:
         line = _at(*_written(found, wrong.unknown))
         return f"{line}{place} has the unknown key `{wrong.unknown}`: check its spelling"
     if wrong.missing:
         return f"{_at(*_written(found))}{place} needs `{wrong.missing}`"
     kind = _KINDS.get(str(wrong.expected).split()[0], "a single value")
-    if place == "`switches`":
-        kind = "a mapping of names to datapath ids"
     return f"{_at(found) or line}{place} must be {kind}"
 
 
@@ -268,7 +292,8 @@ def _among(names: Container[str] | None, cure: str) -> Callable[[str], str]:
 
 
 def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
-    switches = {name.strip(): _read(name, dpid, scalars.dpid) for name, dpid in file.switches.items()}
+    listed = {name.strip(): _Switch(one) if isinstance(one, str) else one for name, one in file.switches.items()}
+    switches = {name: _read(name, one.dpid, scalars.dpid) for name, one in listed.items()}
     latencies = {frozenset((topology.ids[a], topology.ids[b])): ms for a, b, ms in topology.links} if topology else {}
     switch = _among(switches, "list it under `switches`")
     station = _among(
@@ -338,6 +363,10 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         n6_address=_read("n6_address", file.n6_address, scalars.ipv4) if file.n6_address else None,
         ue_pools=pools,
         switches=switches,
+        switch_addresses={
+            name: _read("address", one.address, scalars.ip) for name, one in listed.items() if one.address
+        },
+        switch_certificates={name: one.certificate.strip() for name, one in listed.items() if one.certificate},
         links=tuple(map(link, file.links)),
         gnbs=tuple(host(entry, _read("cell", entry.cell, station)) for entry in file.gnbs),
         upfs=tuple(upf(entry, _read("site", entry.site, station)) for entry in file.upfs),

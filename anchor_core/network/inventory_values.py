@@ -59,6 +59,10 @@ def ipv4(text: str) -> str:
     return str(IPv4Address(text))
 
 
+def ip(text: str) -> str:
+    return str(ip_address(text))
+
+
 def latency(text: str) -> float:
     if not 0 <= float(text) < math.inf:
         raise ValueError("a latency is a finite number, at least 0")

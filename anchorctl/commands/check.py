@@ -11,10 +11,12 @@ import time
 from collections.abc import Iterator
 from ipaddress import ip_address, ip_network
 from typing import Any
+from urllib.parse import urlsplit
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import CORE, Inventory
 from anchor_core.pfcp import values
+from anchor_core.printable import printable
 from anchor_core.readings import understood
 from anchor_core.step import Planner
 from anchorctl import edge_scripts, probes
@@ -26,7 +28,7 @@ from ryu_apps import store
 from ryu_apps.config import Config, read_config, read_network
 from ryu_apps.etcd import moving
 from ryu_apps.etcd.client import Etcd
-from ryu_apps.listeners import listen, tls_context
+from ryu_apps.listeners import Tls, api_tls, is_loopback, listen, openflow_tls
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, create_orchestrator
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.tokens import read_tokens
@@ -53,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if not 0 < args.wait < 86_400:
         raise InputError(f"--wait is {args.wait:g}; give seconds, above 0 and up to a day")
     config = read_config(args.config_file, given_flags(args))
-    inventory, orchestrator, openflow_tls = _validate(config)
+    inventory, orchestrator, tls = _validate(config)
     stored = _stored_anchors(config, args.offline)
     report: Json = {"controller": None, "switches": [], "upfs": [], "problems": [], "warnings": []}
     report["warnings"] = list(_doubts(config, inventory))
@@ -63,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
             status = controller.get("/v1/status")
         except Unreachable:
             running = {}
-            _await_switches(report, config, inventory, openflow_tls, args.wait)
+            _await_switches(report, config, inventory, tls, args.wait)
         else:
             anchors = controller.get("/v1/anchors")
             running = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
@@ -83,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
     return int(not report["ok"])
 
 
-def _validate(config: Config) -> tuple[Inventory, Orchestrator, ssl.SSLContext | None]:
+def _validate(config: Config) -> tuple[Inventory, Orchestrator, Tls | None]:
     """What a controller's start would read, by the same code."""
     ryu, app = config.ryu, config.app
     topology, inventory = read_network(config)
@@ -91,9 +93,8 @@ def _validate(config: Config) -> tuple[Inventory, Orchestrator, ssl.SSLContext |
     config.plan.check(topology)
     Planner(config.plan)
     Guard(app, ryu.wsapi_host)
-    tls_context(app.api_cert, app.api_key, "api_cert and api_key")
-    openflow_tls = tls_context(ryu.ctl_cert, ryu.ctl_privkey, "ctl_cert and ctl_privkey", ryu.ca_certs)
-    return inventory, create_orchestrator(config, inventory), openflow_tls
+    api_tls(app)
+    return inventory, create_orchestrator(config, inventory), openflow_tls(ryu)
 
 
 def _stored_anchors(config: Config, offline: bool) -> Json:
@@ -116,6 +117,10 @@ def _doubts(config: Config, inventory: Inventory) -> Iterator[str]:
         yield "without n4_interface, something else must bring the N4 address to whichever controller leads"
     if not (app.state_dir or app.etcd):
         yield "state_dir is none, so a restart of the controller ends every session"
+    if not (app.api_cert or is_loopback(config.ryu.wsapi_host)):
+        yield "REST leaves this machine without TLS, so tokens and UEs' names travel in the clear: set api_cert"
+    if any(url.scheme == "http" and not is_loopback(url.hostname or "") for url in map(urlsplit, app.etcd)):
+        yield "etcd is reached without TLS, so every session travels in the clear: use https:// and etcd_ca"
     if not app.inventory:
         yield "there is no inventory, so the lab's numbering applies"
     if not inventory.gateway or not inventory.ue_pools:
@@ -158,6 +163,8 @@ def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
     for name in inventory.switches:
         absent = name in status["switches_down"]
         report["switches"].append(_verdict("switch", name, "not connected" if absent else None, "connected"))
+    claim = "{address} claims the datapath id of switch {switch}, and is refused: {reason}"
+    report["problems"] += map(claim.format_map, status.get("switch_clashes", ()))
     report["problems"] += [f"the link from {a} to {b} is down" for a, b in status["links_down"]]
     report["problems"] += [f"{stage}: {error}" for stage, error in status["errors"].items()]
 
@@ -188,9 +195,7 @@ def _unproven(config: Config, inventory: Inventory, running: Json) -> Iterator[s
         yield "N6 is unproven: give the controller addresses of its own, under `probe` in the inventory"
 
 
-def _await_switches(
-    report: Json, config: Config, inventory: Inventory, tls: ssl.SSLContext | None, seconds: float
-) -> None:
+def _await_switches(report: Json, config: Config, inventory: Inventory, tls: Tls | None, seconds: float) -> None:
     ryu = config.ryu
     port = ryu.ofp_ssl_listen_port if tls else ryu.ofp_tcp_listen_port
     try:
@@ -261,5 +266,5 @@ def _text(report: Json, inventory: Inventory) -> str:
     found += [(item, f"UPF {item['site']} ({item['pfcp']})") for item in report["upfs"]]
     if found:
         lines.append(table(("ok" if item["ok"] else "FAIL", name, item["detail"]) for item, name in found))
-    lines += [f"FAIL: {problem}" for problem in report["problems"]]
-    return "\n".join(lines + [f"warning: {warning}" for warning in report["warnings"]])
+    lines += [f"FAIL: {printable(problem)}" for problem in report["problems"]]
+    return "\n".join(lines + [f"warning: {printable(warning)}" for warning in report["warnings"]])

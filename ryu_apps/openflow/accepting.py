@@ -1,55 +1,77 @@
-"""Taking the switches' connections, with or without TLS, and handing them to the library."""
+"""Takes the switches' connections, with or without TLS, and hands them to the library."""
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import socket
 import ssl
-from functools import partial
 from typing import Any
 
 import eventlet
 
-from ryu_apps import patches
-from ryu_apps.config import Config
 from ryu_apps.framework import load
-from ryu_apps.listeners import tls_context
+from ryu_apps.listeners import Tls
+from ryu_apps.openflow.gate import Gate
 
 LOG = logging.getLogger(__name__)
-_SPARE_CONNECTIONS = 256  # Beyond two for each switch, whose old connection may linger.
+_TLS_SECONDS = 10.0
+_SPARE_CONNECTIONS = 1024  # Beyond two for each switch, whose old connection may linger.
 
 
-def tls_of(config: Config) -> ssl.SSLContext | None:
-    options = config.ryu
-    return tls_context(options.ctl_cert, options.ctl_privkey, "ctl_cert and ctl_privkey", options.ca_certs)
+class Acceptor:
+    def __init__(self, gate: Gate, tls: Tls | None, switches: int) -> None:
+        self._gate, self._tls, self._most = gate, tls, 2 * switches + _SPARE_CONNECTIONS
+        self._open: dict[Any, socket.socket] = {}  # By the peer's address and port, oldest first.
 
+    def accept_for_ever(self, listener: socket.socket) -> None:
+        while True:
+            try:
+                connection, address = listener.accept()
+            except OSError as error:
+                LOG.error("cannot accept a switch: %s", error)
+                eventlet.sleep(1)
+                continue
+            eventlet.spawn_n(self.serve, connection, address)
+            eventlet.sleep()
 
-def accept(listener: socket.socket, tls: ssl.SSLContext | None, switches: int) -> None:
-    pool = eventlet.GreenPool(2 * switches + _SPARE_CONNECTIONS)
-    while True:
+    def serve(self, connection: socket.socket, address: Any) -> None:
+        self._make_room()
         try:
-            connection, address = listener.accept()
-        except OSError as error:
-            LOG.error("cannot accept a switch: %s", error)
-            eventlet.sleep(1)
-            continue
-        if pool.free():
-            pool.spawn_n(_serve, tls, connection, address)
-        else:
-            connection.close()
-
-
-def mend_ryus_tls(config: Config) -> None:
-    if tls := tls_of(config):
-        patches.replace_tls_handler(load("controller.controller"), partial(_serve, tls))
-
-
-def _serve(tls: ssl.SSLContext | None, connection: socket.socket, address: Any) -> None:
-    with connection:
-        try:
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            connection.settimeout(10)
-            secured = tls.wrap_socket(connection, server_side=True) if tls else connection
-            load("controller.controller").datapath_connection_factory(secured, address)
+            # TLS takes the socket over, so a duplicate is what can still end the connection.
+            with connection, connection.dup() as self._open[address]:
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+                with eventlet.Timeout(_TLS_SECONDS, socket.timeout("its TLS handshake took too long")):
+                    line = _TlsLine(self._tls.secure(connection)) if self._tls else connection
+                with contextlib.closing(line):
+                    load("controller.controller").datapath_connection_factory(line, address)
         except Exception as error:
-            LOG.warning("the OpenFlow connection from %s has failed: %s", address[0], error)
+            self._gate.warn(address, f"it has failed: {error}")
+        finally:
+            self._open.pop(address, None)
+
+    def _make_room(self) -> None:
+        """The oldest connection that is no switch of ours goes, so that idle ones cannot keep a switch out."""
+        if len(self._open) >= self._most:
+            ours = self._gate.addresses_of_switches()
+            oldest = next(address for address in self._open if address not in ours)
+            with contextlib.suppress(OSError):
+                self._open.pop(oldest).shutdown(socket.SHUT_RDWR)
+
+
+class _TlsLine:
+    """The library takes every TLS error for a timeout, and reads again at once. On a lasting one it would spin."""
+
+    def __init__(self, secured: ssl.SSLSocket) -> None:
+        self._secured = secured
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._secured, name)
+
+    def recv(self, size: int) -> bytes:
+        try:
+            return self._secured.recv(size)
+        except ssl.SSLError as error:
+            if "timed out" in str(error):
+                raise
+            return b""

@@ -112,7 +112,7 @@ class Roles:
         if switch is None:
             LOG.warning("the switch with datapath id %#x is not in the inventory, and is left alone", datapath.id)
             return
-        if old := self._peers.get(switch):
+        if old := self._peers.get(switch):  # The gate has found it dead.
             self._switches.hang_up(old.datapath)
         self._peers[switch] = _Peer(switch, datapath, knows_roles=self._used)
         self._ask(self._peers[switch])

@@ -21,8 +21,7 @@ from anchor_core.network.path_probes import Frame, is_control
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, PROBE_RETURNS, STEER, UPLINK_WATCH, Match
 from anchor_core.network.teid_tag import teid_of
 from anchor_core.network.wiring import Rule, Wiring
-from ryu_apps import patches
-from ryu_apps.framework import load, ofproto, parser
+from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow import decode, encode
 
 LOG = logging.getLogger(__name__)
@@ -67,7 +66,6 @@ class Switches:
         self._connections: dict[int, _Connection] = {}
         self._with_unstored: set[_Connection] = set()
         self.packet_ins_dropped = 0
-        patches.wrap_openflow_parser(load("ofproto.ofproto_parser"), ofproto.OFP_VERSION, self._parse)
 
     def connected(self, datapath: Any) -> None:
         """We are its master now. `roles.py` calls this, and `disconnected`."""
@@ -104,7 +102,7 @@ class Switches:
         elif message.cookie == COOKIE | UPLINK_WATCH:
             if (teid := teid_of(bytes(message.data[6:12]))) is not None:
                 self._for_event().uplink_unmatched(connection.switch, teid)
-        elif reply := self._wiring.arp_reply(bytes(message.data)):
+        elif "in_port" in message.match and (reply := self._wiring.arp_reply(bytes(message.data))):
             back = [parser.OFPActionOutput(message.match["in_port"])]
             datapath.send_msg(
                 parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, back, reply)
@@ -189,7 +187,7 @@ class Switches:
         connection = self._connections.get(self._numbers.get(datapath.id, -1))
         return connection if connection and connection.datapath is datapath else None
 
-    def _parse(self, library: Any, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
+    def receive(self, library: Any, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:
         """Replies to our own requests are taken here, in order, and at a fraction of the cost of the library's events.
 
         Everything else, other apps' replies too, goes to the `library`'s parser.

@@ -6,13 +6,13 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import yaml
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Upf
+from anchor_core.small_files import read_small
 from ryu_apps.orchestrators import placeholders
 
 OWNER = "ryu-anchor/template"  # A label: the template's name. We touch nothing that lacks it.
@@ -68,7 +68,8 @@ def _read(path: str) -> Json:
     if not path:
         raise InputError("the kubernetes orchestrator needs kubernetes_template, the file of a UPF's Deployment")
     try:
-        documents = [document for document in yaml.safe_load_all(Path(path).read_bytes()) if document is not None]
+        data = read_small(path, "a template")
+        documents = [document for document in yaml.safe_load_all(data) if document is not None]
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
     if len(documents) != 1 or not isinstance(documents[0], dict) or documents[0].get("kind") != "Deployment":

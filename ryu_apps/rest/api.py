@@ -7,6 +7,7 @@ import logging
 import re
 import time
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,7 +15,7 @@ from webob import Request, Response
 
 from anchor_core.errors import Conflict, InputError
 from ryu_apps.metrics import Metrics
-from ryu_apps.rest import influence_routes, routes
+from ryu_apps.rest import influence_routes, reading, routes
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
@@ -48,6 +49,8 @@ class Api:
         except Exception:
             LOG.exception("%s %s failed", request.method, environ.get("PATH_INFO"))
             response = Problem(500, "the controller has hit a bug; its log has the details").response()
+        finally:
+            reading.release(request)
         response.headers["X-Content-Type-Options"] = "nosniff"
         method, path = (route.method, route.path) if route else ("other", "other")
         self._metrics.note_request(method, path, response.status_code, time.monotonic() - began)
@@ -55,13 +58,14 @@ class Api:
 
     def _respond(self, request: Request, route: Route, arguments: tuple[str, ...]) -> Response:
         writes = route.method != "GET"
+        authorize = partial(self._guard.check, request, writes, route.path.startswith(influence_routes.PREFIX))
         if not route.public:
-            self._guard.check(request, writes, for_applications=route.path.startswith(influence_routes.PREFIX))
+            authorize()
         if writes and not self._service.term and (leader := self._service.leader_url()):
             location = leader + _path(request) + (f"?{request.query_string}" if request.query_string else "")
             raise Problem(307, f"this controller is a standby: send changes to the leader, {leader}", Location=location)
         term = self._service.leading() if writes else None
-        result = route.handler(Call(self._service, self._metrics, request, arguments))
+        result = route.handler(Call(self._service, self._metrics, request, arguments, authorize))
         if term and route.stores:
             term.commit()  # What we acknowledge is stored, in the term that made the change.
         if isinstance(result, Response):
@@ -70,6 +74,10 @@ class Api:
             return Response(status=204)
         status, body = result if isinstance(result, tuple) else (200, result)
         return Response(json.dumps(body).encode(), status, content_type="application/json")
+
+
+def is_ours(environ: dict[str, Any]) -> bool:
+    return any(pattern.fullmatch(environ["RAW_PATH_INFO"]) for pattern, _ in _PATTERNS)
 
 
 def _path(request: Request) -> str:

@@ -5,15 +5,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import socket
 from collections.abc import Collection
 from typing import Annotated, Any
 
 import msgspec
-import numpy as np
-from webob import Request
 
 from anchor_core.control.messages import RestSession
 from anchor_core.mobility.predictors import PREDICTORS
@@ -21,18 +18,13 @@ from anchor_core.network.wiring import Wiring
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
 from anchor_core.shapes import mismatch
-from ryu_apps.rest.pacing import paced, pacing_hook
+from ryu_apps.rest.pacing import paced
 from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.reading import MAX_ITEMS
 
-MAX_BODY = 32 << 20
-MAX_NESTING = 8
-MAX_ITEMS = 250_000
 MAX_NAME = 256
 SHORTEST_SLOT = 0.1
-READ_AT_ONCE = 256 << 10  # Octets: a few milliseconds.
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
-_Short = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME)]
 _Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
 _WANTED = {
     "ip": "must be an IPv4 or IPv6 address",
@@ -49,61 +41,6 @@ class _Session(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     ue: _Name = ""
 
 
-class _PlainSession(_Session):
-    """Without a pattern for each name, which would cost more than all the rest."""
-
-    cell: _Short
-    ue: _Short
-
-
-class _Batch(msgspec.Struct, forbid_unknown_fields=True):
-    ues: tuple[_PlainSession, ...] = ()
-    delete: tuple[_Name, ...] = ()
-
-
-_decode_batch = msgspec.json.Decoder(_Batch).decode
-
-
-def read_json(request: Request) -> dict[str, Any]:
-    """Whatever its Content-Type, so that a plain `curl -d` works. The guard keeps other origins' forms out."""
-    return parse_json(read(request))
-
-
-def parse_json(data: bytes) -> dict[str, Any]:
-    """With the standard library, whose hook lets the event loop in. msgspec would keep it for all of 32 MiB."""
-    try:
-        text = data.decode("utf-8-sig")
-        _check_nesting(data)
-        body = json.loads(text, object_hook=pacing_hook() if len(data) > READ_AT_ONCE else None)
-    except ValueError as error:
-        raise Problem(400, f"body: it is not JSON in UTF-8: {error}") from None
-    if not isinstance(body, dict):
-        raise wrong("body", "must be a JSON object")
-    return body
-
-
-def read(request: Request) -> bytes:
-    chunked, length = "Transfer-Encoding" in request.headers, request.content_length or 0
-    try:
-        data = b"" if length > MAX_BODY else request.environ["wsgi.input"].read(MAX_BODY + 1 if chunked else length)
-    except (OSError, ValueError):
-        raise Problem(400, "body: it did not arrive whole, or not in time") from None
-    if max(length, len(data)) > MAX_BODY:
-        raise Problem(413, f"body: it is above the limit of {MAX_BODY >> 20} MiB; send it in parts")
-    if len(data) < length:
-        raise Problem(400, "body: it is shorter than its Content-Length")
-    return data
-
-
-def _check_nesting(data: bytes) -> None:
-    """Refuses JSON that is nested too deeply. It runs before the parser, which would recurse that deep."""
-    marks = np.frombuffer(data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE), np.uint8)
-    is_quote = marks == ord('"')
-    brackets = marks[~is_quote & ~np.logical_xor.accumulate(is_quote)]
-    if np.where(brackets & 2, 1, -1).cumsum().max(initial=0) > MAX_NESTING:  # Bit 1 is set in "[" and "{" alone.
-        raise Problem(400, f"body: it is nested more than {MAX_NESTING} deep")
-
-
 def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: str = "") -> RestSession:
     given = _converted(fields, place)
     ue = given.ue or ue_in_path
@@ -111,10 +48,6 @@ def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: s
         raise wrong(f"{place}ue", "is missing")
     if ue_in_path is not None and text(ue_in_path, "ue") != ue:
         raise wrong("ue", "must be the name in the path, or absent", 409)
-    return _resolved(wiring, given, ue, place)
-
-
-def _resolved(wiring: Wiring, given: _Session, ue: str, place: str = "") -> RestSession:
     address, cell = _address(given.ip, place), wiring.station.get(given.cell)
     if cell is None or cell not in wiring.gnb_address:
         raise wrong(f"{place}cell", f"is {given.cell!r}, which is not a cell; see /v1/topology", 409)
@@ -125,13 +58,8 @@ def _resolved(wiring: Wiring, given: _Session, ue: str, place: str = "") -> Rest
     return RestSession(ue, address, int(given.teid), int(given.gnb_teid), cell)
 
 
-def sessions(wiring: Wiring, data: bytes) -> tuple[list[RestSession], list[str]]:
-    """A small, correct body is read in one call. Any other goes field by field, to be paced or to name its fault."""
-    with contextlib.suppress(ValueError, msgspec.DecodeError, Problem):
-        batch = _decode_batch(data) if len(data) <= READ_AT_ONCE else _Batch()
-        if (batch.ues or batch.delete) and "".join([one.ue + one.cell for one in batch.ues]).isprintable():
-            return [_resolved(wiring, one, one.ue) for one in batch.ues], [*batch.delete]
-    body = parse_json(data)
+def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], list[str]]:
+    """The sessions to create or change, and the UEs to delete."""
     only(body, ("ues", "delete"), required=() if "delete" in body else ("ues",))
     given = [session(wiring, fields, None, f"ues[{i}].") for i, fields in enumerate(paced(listed(body, "ues")))]
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from webob import Request
@@ -11,6 +12,7 @@ from anchor_core.control.controller import Controller
 from anchor_core.control.queries import Queries
 from anchor_core.network.wiring import CORE, Wiring
 from ryu_apps.metrics import Metrics
+from ryu_apps.rest.guard import Application
 from ryu_apps.rest.problems import Problem
 from ryu_apps.service import Service
 
@@ -20,6 +22,7 @@ class Call(NamedTuple):
     metrics: Metrics
     request: Request
     arguments: tuple[str, ...]  # The path's variable parts.
+    authorize: Callable[[], Application | None]  # Checks the token anew, since it may have been revoked meanwhile.
 
     @property
     def argument(self) -> str:
@@ -35,6 +38,7 @@ class Call(NamedTuple):
 
     def change(self) -> Controller:
         """The controller, for a change that must be stored. Call it after the body has arrived, which takes time."""
+        self.authorize()
         term = self.service.leading()
         if error := self.service.store_error:
             raise type(error)(str(error))

@@ -20,6 +20,7 @@ from ryu_apps.rest.call import Call
 from ryu_apps.rest.pacing import PIECE, paced
 from ryu_apps.rest.positions import read_positions
 from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.reading import read_json
 from ryu_apps.rest.search import search
 
 DEFAULT_LIMIT, MAX_LIMIT, MAX_WAIT = 1000, 100_000, 60
@@ -76,7 +77,7 @@ def ready(call: Call) -> Any:
 
 
 def put_ue(call: Call) -> Any:
-    given = bodies.session(call.wiring, bodies.read_json(call.request), call.argument)
+    given = bodies.session(call.wiring, read_json(call.request), call.argument)
     confirmed = _provision(call, [given], [])
     if given.ue not in call.queries.ue_names():
         raise Problem(409, "ue: another request has deleted it meanwhile")
@@ -84,7 +85,7 @@ def put_ue(call: Call) -> Any:
 
 
 def post_ues(call: Call) -> Any:
-    given, leaving = bodies.sessions(call.wiring, bodies.read(call.request))
+    given, leaving = bodies.sessions(call.wiring, read_json(call.request))
     counts = {"accepted": len(given), "deleted": len(call.queries.ue_names() & set(leaving))}
     return 200 if _provision(call, given, leaving) else 202, counts
 
@@ -107,13 +108,13 @@ def _provision(call: Call, given: list[RestSession], leaving: list[str]) -> bool
 
 
 def post_positions(call: Call) -> Any:
-    ues, times, xy = read_positions(bodies.read(call.request), call.service.topology.projection)
+    ues, times, xy = read_positions(read_json(call.request), call.service.topology.projection)
     known = call.service.leading().now().report_positions(ues, times, xy)  # They are not stored, and need no flush.
     return {"accepted": known, "unknown": len(ues) - known}
 
 
 def pin(call: Call) -> None:
-    body = bodies.read_json(call.request)
+    body = read_json(call.request)
     bodies.only(body, ("site",), required=("site",))
     site = bodies.text(body["site"], "site")
     call.change().pin(call.ue(), call.station(site, "site", status=409))
@@ -144,7 +145,7 @@ def settings(call: Call) -> Any:
 
 
 def change_settings(call: Call) -> Any:
-    changes = bodies.settings(bodies.read_json(call.request), call.service.config.plan)
+    changes = bodies.settings(read_json(call.request), call.service.config.plan)
     call.change()
     try:
         call.service.change_settings(changes)
@@ -154,7 +155,7 @@ def change_settings(call: Call) -> Any:
 
 
 def preview(call: Call) -> Any:
-    body = bodies.read_json(call.request)
+    body = read_json(call.request)
     bodies.only(body, ("drain", "free", "settings"))
     changes = body.get("settings", {})
     if not isinstance(changes, dict):
@@ -177,7 +178,7 @@ def events(call: Call) -> Response:
     if not (last.isascii() and last.isdigit() and len(last) < 20):
         raise Problem(422, f"{'Last-Event-ID' if header else 'after'}: it must be the id of an event")
     call.request.environ["eventlet.minimum_write_chunk_size"] = 0
-    frames = streams.limited(log.follow(int(last)), call.request.environ)
+    frames = streams.limited(log.follow(int(last)), call.request.environ, call.authorize)
     response = Response(app_iter=frames, content_type="text/event-stream", cache_control="no-cache")
     response.headers["X-Accel-Buffering"] = "no"  # Or nginx would hold the events back.
     return response

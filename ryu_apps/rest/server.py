@@ -6,14 +6,14 @@ import contextlib
 import io
 import logging
 import socket
-import ssl
 import time
 from typing import Any
 
 import eventlet
 import eventlet.wsgi
 
-from ryu_apps.rest.plain_heads import take_plain_head
+from ryu_apps.listeners import BACKLOG, Tls
+from ryu_apps.rest.framing import ambiguity
 from ryu_apps.rest.problems import Problem
 
 MAX_CONNECTIONS = 512
@@ -24,10 +24,11 @@ _SPARE_CONNECTIONS, _SPARE_SECONDS = 64, 5.0
 _HEALTH = ("/healthz", "/readyz")
 _OVERDUE = -1.0  # As a delay, it puts a new thread ahead of those that have just given way, such as a slot's.
 _OCTETS_PER_TURN = 256 << 10
+_LONGEST_LINE = 64 << 10
 
 
 class Server:
-    def __init__(self, app: Any, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, app: Any, listener: socket.socket, tls: Tls | None) -> None:
         self._listener, self._tls = listener, tls
         self._threads: set[Any] = set()
         self._spare_threads: dict[Any, None] = {}  # Oldest first.
@@ -36,6 +37,7 @@ class Server:
         self.url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
     def serve(self) -> None:
+        self._listener.listen(BACKLOG)
         while True:
             try:
                 connection, address = self._listener.accept()
@@ -68,7 +70,7 @@ class Server:
             connection.settimeout(IDLE_SECONDS)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             with eventlet.Timeout(IDLE_SECONDS, socket.timeout()):
-                client = self._tls.wrap_socket(connection, server_side=True) if self._tls else connection
+                client = self._tls.secure(connection) if self._tls else connection
             with client:
                 http.process_request([address, client, eventlet.wsgi.STATE_IDLE])
 
@@ -122,25 +124,52 @@ class _Intake(io.RawIOBase):
         return size
 
 
+class _Reader(io.BufferedReader):
+    """While `lines` is a list, the lines that are read are added to it."""
+
+    lines: list[bytes] | None = None
+
+    def readline(self, size: int | None = -1) -> bytes:
+        # Eventlet sets no bound on the line that holds a chunk's size.
+        line = super().readline(_LONGEST_LINE if size is None or size < 0 else size)
+        if self.lines is not None:
+            self.lines.append(line)
+        return line
+
+
 class _Protocol(eventlet.wsgi.HttpProtocol):
     error_content_type = "application/problem+json"
     error_message_format = '{"type": "about:blank", "title": "Bad HTTP", "status": %(code)d, "detail": "not HTTP/1.1"}'
     rfile: Any
-    _reader: Any
 
     def setup(self) -> None:
         super().setup()
         self.rfile.close()
         self._intake = _Intake(self.connection)
-        self.rfile = self._reader = io.BufferedReader(self._intake)
+        self.rfile = self._reader = _Reader(self._intake)
 
     def parse_request(self) -> bool:
-        if not (head := take_plain_head(self.raw_requestline, self._reader)):
-            return super().parse_request()
-        self.command, self.path, self.headers = head
-        self.request_version, self.requestline = "HTTP/1.1", self.raw_requestline[:-2].decode()
-        self.close_connection = self.headers.get("Connection", "").lower() == "close"
+        lines: list[bytes] = []
+        self._reader.lines = lines
+        is_parsed, self._reader.lines = super().parse_request(), None
+        if not is_parsed:
+            return False
+        if fault := ambiguity(lines, self.request_version):
+            self.error_message_format = self.error_message_format.replace("not HTTP/1.1", fault)
+            self.send_error(400)
+            return False
+        for name in [name for name in self.headers if "_" in name]:  # Ryu's eventlet would read `_` as `-`.
+            del self.headers[name]
+        if "Transfer-Encoding" in self.headers:  # Eventlet is lenient about chunks too, so nothing may follow them.
+            self.close_connection = True
         return True
+
+    def handle_one_response(self) -> None:
+        body = self.environ["eventlet.input"]
+        super().handle_one_response()
+        if self.close_connection and (body.chunked_input or body.content_length):
+            with contextlib.suppress(OSError, ValueError):
+                body.discard()  # Closing on unread data resets the connection, and the client would lose our answer.
 
     def handle_one_request(self) -> None:
         self._intake.deadline = time.monotonic() + REQUEST_SECONDS

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import eventlet
+
+from ryu_apps.rest.problems import Problem
 
 MAX_STREAMS = 384
 STALL_SECONDS = 30.0
@@ -14,8 +17,8 @@ STALL_SECONDS = 30.0
 _open: dict[Any, None] = {}  # The green thread that serves each, oldest first.
 
 
-def limited(frames: Iterator[bytes], environ: dict[str, Any]) -> Iterator[bytes]:
-    """`frames`, as one of at most MAX_STREAMS streams.
+def limited(frames: Iterator[bytes], environ: dict[str, Any], authorize: Callable[[], object]) -> Iterator[bytes]:
+    """`frames`, as one of at most MAX_STREAMS streams, until `authorize` raises because its token is revoked.
 
     A client that does not read looks healthy until its buffer is full, which on a quiet network takes hours. So a
     newcomer is never refused: it takes the place of the oldest, whose client can resume by `Last-Event-ID`.
@@ -29,6 +32,9 @@ def limited(frames: Iterator[bytes], environ: dict[str, Any]) -> Iterator[bytes]
             oldest = next(iter(_open))
             del _open[oldest]
             oldest.kill()
-        yield from frames
+        with contextlib.suppress(Problem):
+            for frame in frames:
+                authorize()
+                yield frame
     finally:
         _open.pop(thread, None)

@@ -1,18 +1,33 @@
-"""Files of bearer tokens."""
+"""Files of bearer tokens. Each line has one, so that an old and a new one can overlap."""
 
 from __future__ import annotations
 
-from pathlib import Path
+import re
 
 from anchor_core.errors import InputError
+from anchor_core.small_files import read_small
+
+_LINE = re.compile(r"([!-~]+)(?:[ \t]+([^#].*))?")
 
 
 def read_tokens(path: str) -> list[bytes]:
-    """One to a line, so that an old and a new one can overlap."""
+    return list(read_token_file(path, named=False))
+
+
+def read_token_file(path: str, named: bool) -> dict[bytes, set[str]]:
+    """Each token, with the afIds that its lines name after it. Only a file that is `named` may have those."""
     if not path:
-        return []
-    lines = [line.strip() for line in Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf").splitlines()]
-    tokens = [line for line in lines if line and not line.startswith(b"#")]
-    if not tokens or not all(0x20 < octet < 0x7F for token in tokens for octet in token):
-        raise InputError(f"{path}: put a token of plain ASCII on each line, such as from `openssl rand -hex 24`")
+        return {}
+    tokens: dict[bytes, set[str]] = {}
+    cure = "put a token of plain ASCII on each line, such as from `openssl rand -hex 24`"
+    for number, raw in enumerate(read_small(path, "a token file").removeprefix(b"\xef\xbb\xbf").splitlines(), 1):
+        line = raw.strip().decode(errors="replace")
+        if not line or line.startswith("#"):
+            continue
+        found = _LINE.fullmatch(line)
+        if not found or (found[2] and not named):
+            raise InputError(f"{path}, line {number}: {cure}")
+        tokens.setdefault(found[1].encode(), set()).update(filter(None, [found[2]]))
+    if not tokens:
+        raise InputError(f"{path}: {cure}")
     return tokens

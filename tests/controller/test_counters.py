@@ -7,7 +7,7 @@ PROGRAM = """
 import socket, struct, sys, types
 from anchor_core.network.wiring import Wiring
 from mininet_topos.model.schedule import ring
-from ryu_apps.framework import load, ofproto, parser
+from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.switches import Switches
 
 topology, inventory = ring()
@@ -20,11 +20,11 @@ switches.connected(datapath)
 for _ in range(3):
     switches.carry_out(types.SimpleNamespace(batches=[], flow_reads=[], counter_reads=[0], frames=[]))
     error = struct.pack("!BBHIHH", 4, ofproto.OFPT_ERROR, 12, datapath.xid, ofproto.OFPET_BAD_REQUEST, 0)
-    load("ofproto.ofproto_parser").msg(datapath, 4, ofproto.OFPT_ERROR, 12, datapath.xid, error)
+    switches.receive(parser.msg_parser, datapath, 4, ofproto.OFPT_ERROR, 12, datapath.xid, error)
 print(len(sent))
 """
 
 
 def test_a_failed_read_of_counters_does_not_stop_the_next():
-    """In a process of its own, because `Switches` takes over the library's parser."""
+    """In a process of its own, because loading the library changes the process."""
     assert subprocess.check_output([sys.executable, "-c", PROGRAM], text=True).strip() == "3"

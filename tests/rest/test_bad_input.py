@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from tests.controller.running import session
-from tests.rest.talking import FLEET, read_answer, send_raw
+from tests.controller.running import session, until
+from tests.rest.talking import FLEET, pass_slots, read_answer, send_raw
 
 GOOD = session(100, "s1")
 FIX = {"ue": "west0", "x": 5, "y": 5}
@@ -97,6 +97,7 @@ def test_one_bad_setting_spoils_its_whole_request(steady, field, value, status):
         (b"[" * 1_000_000, 400, "nested"),
         (b"[]", 422, "body"),
         (b"{}", 422, "ues"),
+        (b'{"ues": [%s[]]}' % (b"[]," * 1_000_000), 413, "too many values"),
         (b'{"ues": {}}', 422, "ues"),
         (b'{"ues": [7]}', 422, "ues[0]"),
         (b'{"ues": [{"ue": "a"}]}', 422, "ues[0].ip"),
@@ -143,7 +144,7 @@ def test_the_size_limit_holds_for_a_chunked_body_too(steady):
     head = b"POST /v1/ues HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n"
     with send_raw(steady, head + b'e\r\n{"delete": []}\r\n0\r\n\r\n') as connection:
         assert read_answer(connection)[0] == 200
-        connection.sendall(head + (b"100000\r\n" + b" " * 2**20 + b"\r\n") * 33 + b"0\r\n\r\n")
+    with send_raw(steady, head + (b"100000\r\n" + b" " * 2**20 + b"\r\n") * 33 + b"0\r\n\r\n") as connection:
         assert read_answer(connection)[0] == 413
 
 
@@ -164,3 +165,13 @@ def test_plain_curl_needs_no_content_type(steady):
     command = ["curl", "-sS", "--noproxy", "*", "-d", '{"positions": [{"ue": "x", "x": 1, "y": 2}]}']
     answer = subprocess.check_output([*command, f"{steady.url}/v1/positions"])
     assert json.loads(answer) == {"accepted": 0, "unknown": 1}
+
+
+def test_large_bodies_share_one_bound_on_memory_and_small_ones_pass_meanwhile(steady):
+    head = b"POST /v1/ues HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % (32 << 20)
+    large = b'{"delete": []}'.ljust(8 << 20)
+    with send_raw(steady, head + bytes(31 << 20)), send_raw(steady, head + bytes(31 << 20)):
+        pass_slots(steady, 5)  # Until it has read what they have sent.
+        assert steady.call("POST", "/v1/ues", large)[0] == 503
+        assert steady.call("POST", "/v1/ues", {"delete": []})[0] == 200
+    until(lambda: steady.call("POST", "/v1/ues", large)[0] == 200)

@@ -1,9 +1,9 @@
-"""A body of positions is read alike whether it is decoded at once or in pieces."""
+"""A body of positions, and the bounds on any body."""
 
 import itertools
 import json
 import math
-from unittest import mock
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anchor_core.projection import Projection
-from ryu_apps.rest import positions
+from ryu_apps.rest import positions, reading
 from ryu_apps.rest.problems import Problem
 
 NOW = 1.8e9
@@ -25,10 +25,9 @@ KEYS = ["ue", "x", "y", "lat", "lon", "time", "speed"]
 def read(monkeypatch):
     monkeypatch.setattr(positions.time, "time", lambda: NOW)
 
-    def read(data, at_once=1 << 20):
-        monkeypatch.setattr(positions, "_AT_ONCE", at_once)
+    def read(data):
         try:
-            return positions.read_positions(data, Projection(51, 7))
+            return positions.read_positions(reading.parse_json(data), Projection(51, 7))
         except Problem as refusal:
             return refusal.args
 
@@ -36,44 +35,49 @@ def read(monkeypatch):
 
 
 @pytest.mark.parametrize("keys", [("x", "y"), ("lat", "lon"), ("x", "y", "time"), ("x", "y", "lat", "lon", "speed")])
-def test_a_body_gives_the_same_at_once_and_in_pieces(read, keys):
+def test_any_value_in_any_field_is_refused_or_gives_finite_positions(read, keys):
     good, taken = {"ue": "car", **{key: i + 1.5 for i, key in enumerate(keys)}}, 0
     for key, value, others, encoding in itertools.product(KEYS, VALUES, (0, 1), ("utf-8", "utf-8-sig")):
         changed = {key: value for key, value in {**good, key: value}.items() if value is not ABSENT}
         data = json.dumps({"positions": [good] * others + [changed]}).encode(encoding)
         answer = read(data)
-        np.testing.assert_equal(answer, read(data, at_once=0))
         if len(answer) == 3:
             assert np.isfinite(answer[1]).all() and np.isfinite(answer[2]).all()
             taken += 1
     assert taken > 100
 
 
-TRICKY = st.text('a},{]["\\ :', max_size=5)
+def test_a_long_list_keeps_its_order_and_a_fault_far_down_is_named(read):
+    items = [{"ue": f"car{i}", "x": i, "y": 0} for i in range(5000)]
+    assert read(json.dumps({"positions": items}).encode())[2][:, 0].tolist() == [*range(5000)]
+    items[4321]["y"] = "north"
+    assert "positions[4321].y" in read(json.dumps({"positions": items}).encode())[0]
 
 
-@given(st.lists(TRICKY, max_size=6), st.integers(1, 60), st.sampled_from([None, 1]), st.integers(0, 10**4), TRICKY)
-def test_wherever_a_body_is_cut_or_damaged_it_gives_the_same_as_when_read_whole(names, piece, indent, at, stray):
-    items = [{"ue": name, "x": i, "y": -i, "time": 1} for i, name in enumerate(names)]
-    text = json.dumps({"positions": items}, indent=indent)
-    at %= len(text) + 1
-
-    def outcome(body, **settings):
-        with mock.patch.multiple(positions, time=mock.Mock(time=lambda: NOW), **settings):
-            try:
-                return positions.read_positions(body.encode(), None)
-            except Problem as refusal:
-                return refusal.args
-
-    assert outcome(text, _PIECE=piece)[0].tolist() == [*map(hash, names)]
-    for body in (text, text[:at] + stray + text[at:], text[:at] + text[at + 1 :]):
-        np.testing.assert_equal(outcome(body, _PIECE=piece), outcome(body, _AT_ONCE=0))
+@given(st.lists(st.text('a},{]["\\', max_size=12), max_size=6), st.integers(1, 40), st.sampled_from([7, 8]))
+def test_only_real_nesting_counts_wherever_the_pieces_end(texts, piece, depth):
+    body = texts
+    for _ in range(depth):
+        body = {"".join(texts): body}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reading, "_PIECE", piece)
+        if depth < reading.MAX_NESTING:
+            assert reading.parse_json(json.dumps(body).encode()) == body
+        else:
+            with pytest.raises(Problem, match="nested"):
+                reading.parse_json(json.dumps(body).encode())
 
 
-def test_a_plain_body_takes_the_quick_way():
-    data = json.dumps({"positions": [{"ue": f"car{i}", "x": i, "y": 0} for i in range(1000)]}).encode()
-    sizes = [len(items) for items in positions._plain_pieces(data)]
-    assert sum(sizes) == 1000 and max(sizes) < 200
+@pytest.mark.parametrize("item", [b"[],", b"{},", b"0,", b'"",', b'{"a":1,"b":1,"c":1,"d":1,"e":1},'])
+def test_32_mib_of_tiny_values_are_refused_before_they_take_memory(item):
+    data = b'{"ues": [%s0]}' % (item * ((reading.MAX_BODY - 20) // len(item)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(Problem, match="too many values"):
+            reading.parse_json(data)
+        assert tracemalloc.get_traced_memory()[1] < len(data)
+    finally:
+        tracemalloc.stop()
 
 
 def test_metres_and_degrees_may_share_a_body(read):
@@ -86,4 +90,4 @@ def test_metres_and_degrees_may_share_a_body(read):
 @pytest.mark.parametrize("extra", [b'"\xff"', b"[" * 9 + b"]" * 9, b"[" * 100_000])
 def test_an_ignored_key_must_be_well_formed_too(extra):
     with pytest.raises(Problem):
-        positions.read_positions(b'{"positions": [{"ue": "car", "x": 1, "y": 2, "note": %s}]}' % extra, None)
+        reading.parse_json(b'{"positions": [{"ue": "car", "x": 1, "y": 2, "note": %s}]}' % extra)

@@ -80,12 +80,13 @@ class Applications:
     # Sessions.
 
     def move_planned(self, move: Move, may_wait: bool) -> None:
-        told = [one for one in self._subscriptions.concerning(move.addresses) if one.early]
-        awaited = frozenset(one.id for one in told if one.acknowledges and may_wait and self._ack_seconds)
-        for one in told:
-            self.deliveries.add(one.id, move, early=True, asks=one.id in awaited)
+        awaited = set()
+        for one in self._subscriptions.concerning(move.addresses):
+            asks = bool(one.acknowledges and may_wait and self._ack_seconds)
+            if one.early and self.deliveries.add(one.id, move, early=True, asks=asks) and asks:
+                awaited.add(one.id)
         if awaited:
-            self._wait(move, awaited)
+            self._wait(move, frozenset(awaited))
 
     def move_made(self, move: Move) -> None:
         self._release(move.id)

@@ -1,7 +1,8 @@
 """The notifications that are owed, until they are accepted or too old. They are stored, so each arrives at least once.
 
 Invariants: a subscription gets those about one UE in order, and one at a time. Each URL has its own window and its own
-back-off, so that a slow or dead application holds up nobody else's, and costs one attempt a second.
+back-off, so that a slow or dead application holds up nobody else's, and costs one attempt a second. What is owed is
+bounded, and at the bound only the subscriptions that are owed more than an equal share lose anything.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from anchor_core.control.influence import Delivery, Move, Notification, Subscrip
 
 WINDOW = 32
 KEPT_SECONDS = 30.0
+MOST_OWED = 100_000
+MOST_OWED_WHILE_FAILING = 20_000  # The bound for a URL whose last attempt has failed.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 
 _Stream = tuple[str, str]  # A subscription and a UE.
@@ -32,7 +35,11 @@ class _Receiver:
         self.streams: deque[_Stream] = deque()  # Those whose first notification is ready to go.
         self._under_way = 0
         self._pause = 0.0
-        self.paused_until = -math.inf
+        self.paused_until = self.swept_at = -math.inf
+
+    @property
+    def is_failing(self) -> bool:
+        return bool(self._pause)
 
     @property
     def is_idle(self) -> bool:
@@ -65,7 +72,8 @@ class Deliveries:
     ) -> None:
         self._clock, self._outbox, self._subscriptions = clock, outbox, subscriptions
         self.outcomes: Counter[str] = Counter()
-        self._streams: dict[_Stream, deque[Notification]] = {}
+        self._streams: dict[_Stream, list[Notification]] = {}
+        self._owed: Counter[str] = Counter()  # By subscription.
         self._expiry: dict[int, float] = {}  # By number.
         self._receivers: dict[str, _Receiver] = {}
         self._under_way: dict[int, tuple[_Stream, str]] = {}  # By number, with the URL that it went to.
@@ -78,11 +86,16 @@ class Deliveries:
     def __len__(self) -> int:
         return len(self._expiry)
 
-    def add(self, subscription: str, move: Move, early: bool, asks: bool = False) -> None:
+    def add(self, subscription: str, move: Move, early: bool, asks: bool = False) -> bool:
+        """Returns False if too much is owed already, and so this one is given up."""
+        if not self._has_room(subscription):
+            self.outcomes["given_up"] += 1
+            return False
         self._last += 1
         notification = Notification(self._last, subscription, move, early, asks)
         self._outbox.store("notification", str(self._last), notification)
         self._queue(notification)
+        return True
 
     def withdraw(self, subscription: str, move: Move) -> None:
         """The move is off, so it would only mislead an application that has not heard of it yet."""
@@ -100,6 +113,7 @@ class Deliveries:
         self.outcomes[outcome.name.lower()] += 1
         if outcome is Delivery.FAILED:
             heapq.heappush(self._alarms, (self._receivers[url].paused_until, url))
+            self._sweep(self._receivers[url])
         else:
             self._forget_first(stream)
         self._offer(stream)
@@ -120,10 +134,7 @@ class Deliveries:
         while receiver.streams and receiver.has_room(now):
             stream = receiver.take()
             first, subscription = self._streams[stream][0], self._subscriptions.get(stream[0])
-            if (expiry := self._expiry[first.number]) <= now:
-                self.outcomes["given_up"] += expiry > -math.inf
-                self._forget_first(stream)
-            elif subscription and subscription.destination == url:
+            if not self._drop_expired(stream) and subscription and subscription.destination == url:
                 receiver.note_attempt()
                 self._under_way[first.number] = stream, url
                 self._outbox.notify(subscription, first)
@@ -132,13 +143,38 @@ class Deliveries:
         if receiver.is_idle:
             del self._receivers[url]
 
+    def _has_room(self, name: str) -> bool:
+        subscription = self._subscriptions.get(name)
+        receiver = subscription and self._receivers.get(subscription.destination)
+        most = MOST_OWED_WHILE_FAILING if receiver and receiver.is_failing else MOST_OWED
+        # An equal share is never less than one move's two notifications.
+        return len(self) < most or self._owed[name] < max(most / len(self._owed), 2)
+
+    def _sweep(self, receiver: _Receiver) -> None:
+        """A URL that hangs takes one notification in five seconds, so the others would never reach their expiry."""
+        if self._clock.now >= receiver.swept_at + _LONGEST_PAUSE:
+            receiver.swept_at = self._clock.now
+            for stream in receiver.streams:
+                self._drop_expired(stream)
+            receiver.streams = deque(stream for stream in receiver.streams if stream in self._streams)
+
+    def _drop_expired(self, stream: _Stream) -> bool:
+        """Returns whether it has dropped any. The stream must have none under way."""
+        dropped = False
+        while stream in self._streams and (expiry := self._expiry[self._streams[stream][0].number]) <= self._clock.now:
+            self.outcomes["given_up"] += expiry > -math.inf
+            self._forget_first(stream)
+            dropped = True
+        return dropped
+
     def _queue(self, notification: Notification) -> None:
         stream = notification.subscription, notification.move.ue
         self._expiry[notification.number] = self._clock.now + KEPT_SECONDS
+        self._owed[notification.subscription] += 1
         if stream in self._streams:
             self._streams[stream].append(notification)
         else:
-            self._streams[stream] = deque([notification])
+            self._streams[stream] = [notification]
             self._offer(stream)
 
     def _offer(self, stream: _Stream) -> None:
@@ -153,8 +189,11 @@ class Deliveries:
             self._to_serve[subscription.destination] = None
 
     def _forget_first(self, stream: _Stream) -> None:
-        number = self._streams[stream].popleft().number
+        number = self._streams[stream].pop(0).number
         del self._expiry[number]
+        self._owed[stream[0]] -= 1
+        if not self._owed[stream[0]]:
+            del self._owed[stream[0]]
         self._outbox.store("notification", str(number), None)
         if not self._streams[stream]:
             del self._streams[stream]

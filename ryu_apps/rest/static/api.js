@@ -34,8 +34,9 @@ export async function get(path, query) {
 }
 
 export async function send(method, path, body) {
+  const headers = { "X-Requested-With": "ryu-anchor" }; // It shows that we are the API's own page, whatever a proxy does.
   const options = { method, body: body && JSON.stringify(body) };
-  const response = await request(`v1/${path}`, AbortSignal.timeout(WRITE_PATIENCE_MS), {}, options);
+  const response = await request(`v1/${path}`, AbortSignal.timeout(WRITE_PATIENCE_MS), headers, options);
   return response.status === 204 ? null : response.json();
 }
 

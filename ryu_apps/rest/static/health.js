@@ -5,6 +5,7 @@ import { leaderOf } from "./roles.js";
 
 const NAMED = 3;
 const WORDED_HERE = new Set(["switches_down", "switches_unsynced", "smfs_silent", "links_down", "cut_off", "set_aside"]);
+const ERRORS = { state: "The state has gone back", clock: "The clocks disagree", history: "etcd is not compacted" };
 
 export const inWords = (key) => key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
 const itemText = (item) => (item instanceof Object ? Object.values(item).map(itemText).join(" ") : String(item));
@@ -27,7 +28,10 @@ export function troubles(status, { anchors, drained }) {
   const about = (list, text) => list.map((one) => ({ ue: one.ue, text: text(one) }));
   const ues = (list) => list.map(({ ue }) => ue);
   for (const [part, error] of Object.entries(status.errors)) {
-    found.push({ tone: "bad", text: `The ${part} is failing`, details: [{ text: error }] });
+    found.push({ tone: "bad", text: ERRORS[part] ?? `The ${part} is failing`, details: [{ text: error }] });
+  }
+  if (status.overload) {
+    found.push({ tone: "bad", text: `New sessions refused: ${status.overload.limit}`, details: [{ text: status.overload.reason }] });
   }
   if (status.core !== "ready") found.push({ tone: "bad", text: `Core anchor ${status.core}`, details: [] });
   note("bad", "Anchor", "Anchors", anchors.filter(({ state }) => state === "failed").map(({ site }) => site), "failed");
