@@ -42,6 +42,7 @@ class Intake:
         self, rules: Ies, n3: bytes, reachable: Container[bytes], new_teid: Callable[[], int], shared: dict[int, int]
     ) -> None:
         self._rules = rules
+        self._parsed: dict[Kind, dict[bytes, Ies]] = {}
         self._n3 = n3
         self._reachable = reachable
         self._new_teid = new_teid
@@ -68,11 +69,16 @@ class Intake:
             changes.append((ie, value))
         return changes
 
+    def _by_id(self, kind: Kind) -> dict[bytes, Ies]:
+        if kind not in self._parsed:
+            self._parsed[kind] = by_id(self._rules, kind)
+        return self._parsed[kind]
+
     def _old(self, kind: Kind, name: bytes, part: int) -> Ies:
-        return parse(find(by_id(self._rules, kind).get(name, []), part) or b"")
+        return parse(find(self._by_id(kind).get(name, []), part) or b"")
 
     def _exists(self, kind: Kind, fields: Ies) -> bool:
-        return rule_id(kind, fields) in by_id(self._rules, kind)
+        return rule_id(kind, fields) in self._by_id(kind)
 
     def _destination(self, far_id: bytes | None) -> int | None:
         """The Destination Interface that this FAR will have after the request."""
@@ -84,13 +90,13 @@ class Intake:
         return None
 
     def _forwards(self, far_id: bytes, new_action: bytes | None) -> bool:
-        action = new_action or find(by_id(self._rules, FAR).get(far_id, []), Ie.APPLY_ACTION) or b"\0"
+        action = new_action or find(self._by_id(FAR).get(far_id, []), Ie.APPLY_ACTION) or b"\0"
         return bool(action[0] & Action.FORWARD)
 
     def _takes_from_a_gnb(self, far_id: bytes) -> bool:
         if far_id in self._fars_from_gnbs:
             return True
-        pdis = (find(pdr, Ie.PDI) for pdr in by_id(self._rules, PDR).values() if find(pdr, Ie.FAR_ID) == far_id)
+        pdis = (find(pdr, Ie.PDI) for pdr in self._by_id(PDR).values() if find(pdr, Ie.FAR_ID) == far_id)
         sources = (values.flags(parse(pdi or b""), Ie.SOURCE_INTERFACE) & 15 for pdi in pdis)
         return Interface.ACCESS in sources
 
@@ -104,7 +110,7 @@ class Intake:
         if not creating:
             pdi = replaced([ie for ie in self._old(PDR, name, Ie.PDI) if ie[0] in _KEPT_IN_PDI], pdi)
         pdi, source = _with_interface(pdi, Ie.SOURCE_INTERFACE)
-        far_id = find(fields, Ie.FAR_ID) or find(by_id(self._rules, PDR).get(name, []), Ie.FAR_ID)
+        far_id = find(fields, Ie.FAR_ID) or find(self._by_id(PDR).get(name, []), Ie.FAR_ID)
         if source == Interface.ACCESS:
             self._fars_from_gnbs.add(far_id)
         destination = self._destination(far_id) if source == Interface.ACCESS and _lacks_type(pdi, source) else None

@@ -49,6 +49,7 @@ class _Account:
     # The present quota counts from between these octets: a grant is held against what was not yet reported.
     quota_from: tuple[int, int] = (0, 0)
     unclear: bool = False  # A report of a quota crossed a new grant, so it may have been about either.
+    thresholds: int = 0  # How many the SMF has been told of.
     told: dict[int, int] = field(default_factory=dict)  # Octets, by UR-SEQN.
     acknowledged: dict[int, float] = field(default_factory=dict)  # When the controller heard that the SMF has each.
 
@@ -141,6 +142,12 @@ class Billing(Tap):
         if used >= QUOTA + THRESHOLD + LARGEST_PACKET and not self.is_exhausted(vehicle):
             raise Violation(f"{vehicle.name} has used {used} octets of a quota of {QUOTA}, and the SMF is not told")
 
+    def check_threshold(self, vehicle: Vehicle) -> None:
+        """Call it after a packet. All copies together then hold back less than one threshold, as one UPF would."""
+        untold = vehicle.carried - self._out_of_reach(vehicle) - sum(self._accounts[vehicle].told.values())
+        if untold >= THRESHOLD:
+            raise Violation(f"{untold} octets of {vehicle.name}'s are unreported, with a threshold of {THRESHOLD}")
+
     def check_time_quota(self, vehicle: Vehicle) -> None:
         account = self._accounts[vehicle]
         due = account.first_packet + TIME_QUOTA
@@ -180,6 +187,9 @@ class Billing(Tap):
         if triggers & Trigger.VOLUME_QUOTA and vehicle.carried < account.quota_from[0] + QUOTA:
             used = vehicle.carried - account.quota_from[0]
             raise Violation(f"{name}'s quota of {QUOTA} octets is reported as used up after {used}")
+        account.thresholds += bool(triggers & Trigger.VOLUME_THRESHOLD)
+        if vehicle.carried < account.thresholds * THRESHOLD:
+            raise Violation(f"{name}'s threshold is reported {account.thresholds} times in {vehicle.carried} octets")
         if triggers & Trigger.TIME_QUOTA and self._now < account.first_packet + TIME_QUOTA - _ROUNDING_SECONDS:
             raise Violation(f"{name}'s time quota is reported as used up too early")
         gap = max(account.longest_gap, self._now - max(account.last_packet, vehicle.arrived_at))

@@ -34,11 +34,13 @@ from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicl
 from mininet_topos.model.world import World
 from mininet_topos.smf.habits import SMF_HABITS
 from mininet_topos.upf.habits import UPF_HABITS
+from mininet_topos.upf.sessions import REPORT_PATIENCE_SECONDS
 
 STORM_SECONDS = 2.5
 OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
 APPLICATION_SHARE = 0.3
 MISHAP_SHARE, PROBE_SHARE, OLD_STATE_SHARE = 0.25, 0.3, 0.1
+SLOW_SHARE, SLOW_RATE = 0.15, 60.0  # At this `pfcp_rate`, a storm's requests and readings have to queue.
 PROBE = Probe("10.200.0.4", ("10.79.255.254",))
 # Short timers pack more moves into a storm. One schedule in five has the product's own.
 OPTIONS = ControlOptions(
@@ -49,6 +51,7 @@ _REVALIDATION_SECONDS = 1.3  # Open vSwitch may forward by a cached flow for thi
 _RECOVERY_SECONDS = 40.0
 _NOTICED_SECONDS = 3.5  # After a shorter outage, no SMF has given up on anything.
 _MOST_ASSOCIATIONS = 4  # For each UPF, after an outage.
+_SMALLEST_PACKET = 40
 _IDENTITIES, _CELLS = 6, 4
 _KEEP_QUOTAS = {"standard", "free5gc"}  # The kinds of UPF that stop traffic at a quota, and know the holding time.
 
@@ -86,7 +89,10 @@ class Schedule:
         self._mishap_draws = random.Random(f"mishaps {seed}")
         if self._mishap_draws.random() < PROBE_SHARE:
             inventory, self.cast = dataclasses.replace(inventory, probe=PROBE), self.cast + ", probe sessions"
-        self.world = world = World(topology, inventory, settings, _DEFAULTS if defaults else OPTIONS, seed, kinds)
+        options = _DEFAULTS if defaults else OPTIONS
+        if random.Random(f"pace {seed}").random() < SLOW_SHARE:
+            options, self.cast = dataclasses.replace(options, pfcp_rate=SLOW_RATE), self.cast + ", a slow pace"
+        self.world = world = World(topology, inventory, settings, options, seed, kinds)
         self.rng, self.clock = world.rng, world.clock
         self.fleet = Fleet(world, SMF_HABITS[smf])
         self.judge = Judge(world, self.fleet, _REVALIDATION_SECONDS if defaults else 0.05)
@@ -96,6 +102,7 @@ class Schedule:
         self.storm = Storm(world, self.fleet, self.judge, self.counts)
         self._tariffs = [POSTPAID] + [PREPAID] * ("eupf" not in kinds.values())  # eUPF sends no report.
         self._tariffs += [TIMED] * _KEEP_QUOTAS.issuperset(kinds.values())
+        self._can_be_read = {*_KEEP_QUOTAS, "open5gs"}.issuperset(kinds.values())
         self._latest: dict[int, Vehicle] = {}  # By identity.
         self._events_seen = 0
         self._application: tuple[Application, ApplicationJudge] | None = None
@@ -277,6 +284,8 @@ class Schedule:
                 self._use_up_the_quota(vehicle)
             elif vehicle.tariff == TIMED:
                 self._eventually(partial(self.billing.check_time_quota, vehicle))
+            elif vehicle.tariff == POSTPAID and not vehicle.by_rest and self._can_be_read:
+                self._check_the_threshold(vehicle)
 
     def _eventually(self, *checks: Callable[[], None]) -> None:
         """Wait until all the checks pass at once.
@@ -378,6 +387,17 @@ class Schedule:
     def _lasting_refusals(self) -> list[int]:
         passing = (Cause.NO_ASSOCIATION, Cause.CONGESTION, Cause.NO_RESOURCES, Cause.SYSTEM_FAILURE)
         return [cause for cause in self.fleet.refused_attaches if cause not in passing]
+
+    def _check_the_threshold(self, vehicle: Vehicle) -> None:
+        self.counts["thresholds checked"] += 1
+        self.judge.send(vehicle, LARGEST_PACKET)
+        self.clock.run(0.02)
+        try:
+            self.billing.check_threshold(vehicle)
+        except Violation:  # A report may be late, and Open5GS notices a lowered threshold only with the next packet.
+            self.clock.run(REPORT_PATIENCE_SECONDS)
+            self.judge.send(vehicle, _SMALLEST_PACKET)
+            self._eventually(partial(self.billing.check_threshold, vehicle))
 
     def _use_up_the_quota(self, vehicle: Vehicle) -> None:
         """Send until the SMF is told. From then on, a UPF that can stop traffic must do so, wherever the UE is."""

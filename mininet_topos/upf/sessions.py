@@ -11,7 +11,20 @@ from typing import NamedTuple
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import QUERY_ALL_URRS, REQUESTS, RESTORATION, Cause, Ie, Msg, ReportType
-from anchor_core.pfcp.wire import Ies, Message, Refusal, decode, find, find_all, pack, parse, replaced, require, without
+from anchor_core.pfcp.wire import (
+    MAX_BODY,
+    Ies,
+    Message,
+    Refusal,
+    decode,
+    find,
+    find_all,
+    pack,
+    parse,
+    replaced,
+    require,
+    without,
+)
 from mininet_topos.upf.habits import NEVER, OPEN5GS, Habits
 from mininet_topos.upf.rules import Session, Tunnel, Unparsable
 from mininet_topos.upf.usage import Meter, Trigger
@@ -193,7 +206,9 @@ class SessionTable:
             seid, ies = self._serve(message, message.ies(), peer, now)
         except (Unparsable, Refusal):
             return None
-        response = Message(kind + 1, message.sequence, seid, pack(ies)).encode()
+        if len(body := pack(ies)) > MAX_BODY:
+            return None
+        response = Message(kind + 1, message.sequence, seid, body).encode()
         self._responses[peer, message.sequence] = (now + self.habits.response_seconds, response)
         return response
 

@@ -56,7 +56,7 @@ def monstrous(rng):
     forwarding = [(Ie.APPLY_ACTION, b"\2"), (Ie.FORWARDING_PARAMETERS, pack([(Ie.DESTINATION_INTERFACE, b"\0")]))]
     fars = [(Ie.CREATE_FAR, pack([(Ie.FAR_ID, values.octets(n, 4)), *forwarding])) for n in range(2000)]
     empty, long = [(rng.choice(KNOWN), b"")] * 15_000, [(rng.choice(KNOWN), rng.randbytes(60_000))]
-    many = rng.choice([urrs, pdrs, fars])
+    many = rng.choice([urrs, pdrs, fars, [(Ie.REMOVE_URR, urr) for _, urr in urrs]])
     return rng.choice([parse(nested), empty, long, many, many[: rng.choice([60, 250])]])
 
 

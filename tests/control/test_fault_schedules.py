@@ -13,7 +13,7 @@ from anchor_core.control.sessions.orphans import OrphanChecks
 from anchor_core.control.sessions.procedures import Procedures
 from anchor_core.control.sessions.relocation import Relocations
 from anchor_core.control.sessions.reports import Reports
-from anchor_core.control.sessions.session import Session
+from anchor_core.control.sessions.session import Session, Usage
 from anchor_core.network import pipeline
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Meter
@@ -113,6 +113,10 @@ def give_each_copy_the_whole_quota(monkeypatch):
     monkeypatch.setattr(Charging, "limits_left", lambda *_: (b"", False))
 
 
+def read_no_copy_that_is_left(monkeypatch):
+    monkeypatch.setattr(Usage, "has_limits", property(lambda usage: usage.has_quotas))
+
+
 def look_for_no_orphans(monkeypatch):
     monkeypatch.setattr(schedule, "OUTAGE_SHARE", 1)
     monkeypatch.setattr(OrphanChecks, "ask", lambda *_: None)
@@ -134,7 +138,8 @@ def name_nobody_as_cut_off(monkeypatch):
         (trust_a_reconnected_switch, "dropped|finds its session|would reach|rules|given up"),
         (repeat_reports_early, "free5GC bills every copy"),
         (drop_unacknowledged_usage, "billed"),
-        (give_each_copy_the_whole_quota, "quota"),
+        (give_each_copy_the_whole_quota, "quota|threshold"),
+        (read_no_copy_that_is_left, "unreported, with a threshold"),
         (look_for_no_orphans, "the orphans"),
         (name_nobody_as_cut_off, "not named as cut off"),
     ],

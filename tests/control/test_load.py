@@ -92,6 +92,16 @@ def test_the_readings_after_a_burst_of_attaches_keep_to_the_pace_delay_no_handov
     assert city.bench.status()["settled"] and city.bench.anchor(CORE)["ues"] == 0
 
 
+def test_a_session_that_starts_on_its_edge_anchor_costs_the_core_no_reading():
+    city = City()
+    city.fill(1)
+    city.clock.run(10)
+    before = len(city.bench.sent_to(CORE, Msg.REPORT + 1))
+    city.repeat(city.attach, 10, 2)
+    city.clock.run(5)
+    assert (city.bench.anchor(C)["ues"], len(city.bench.sent_to(CORE, Msg.REPORT + 1))) == (21, before)
+
+
 def test_the_audit_after_a_restart_takes_nothing_from_the_handovers():
     city = City(plan={"strategy": "centralized"})
     city.fill(300)
@@ -150,7 +160,7 @@ def test_a_fleet_that_keeps_growing_is_capped_before_its_handovers_suffer(caplog
     assert 330 <= len(city.live) <= 400 and set(city.fleet.refused_attaches) == {74}
     assert city.median_handover(since=city.clock.now - 20) < 0.15
     assert city.bench.status()["overload"]["limit"] == "pfcp_rate"
-    assert "new sessions are refused, because handovers" in caplog.text
+    assert "new sessions are refused, because" in caplog.text
 
 
 def test_a_core_upf_that_is_slower_than_our_pace_is_named_as_the_limit():

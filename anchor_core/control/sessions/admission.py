@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -14,10 +12,10 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.handover import as_handover
 from anchor_core.pfcp.intake import Intake, pdn_type
 from anchor_core.pfcp.numbers import Cause, Ie
-from anchor_core.pfcp.rules import SessionSummary, merge, network_instances, summarise, without_end_marker
+from anchor_core.pfcp.rules import FAR, PDR, SessionSummary, merge, network_instances, summarise, without_end_marker
 from anchor_core.pfcp.wire import MAX_BODY, Ies, Refusal, find, find_all, pack, parse
 
-_MOST_ALIKE = 256  # A session has at most 64 QoS flows.
+_MOST_RULES = 256  # PDRs, and FARs. A session has at most 64 QoS flows.
 
 
 class Admitted(Struct, frozen=True):
@@ -81,10 +79,9 @@ def _admit(table: SessionTable, wiring: Wiring, smf: str | None, session: Sessio
 
 def _refuse_too_many(ies: Ies) -> None:
     """The work grows with the square of the rules, and every other session would wait for it."""
-    if len(ies) > _MOST_ALIKE:
-        ie, count = Counter(ie for ie, _ in ies).most_common(1)[0]
-        if count > _MOST_ALIKE:
-            raise Refusal(Cause.NO_RESOURCES, f"there are over {_MOST_ALIKE} rules or other IEs of type {ie}", ie)
+    for name, kind in (("PDRs", PDR), ("FARs", FAR)) if len(ies) > _MOST_RULES else ():
+        if sum(ie in (kind.create, kind.update) for ie, _ in ies) > _MOST_RULES:
+            raise Refusal(Cause.NO_RESOURCES, f"a session may have {_MOST_RULES} {name} at most", kind.create)
 
 
 def _check_new_keys(table: SessionTable, wiring: Wiring, session: Session | None, summary: SessionSummary) -> None:

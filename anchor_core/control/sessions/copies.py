@@ -86,7 +86,7 @@ class Copies:
         self._refused.offered(session, site)
         head = pack([self._node_id, values.f_seid(session.seid, self._node_id[1][1:])])
         carrying = site == session.steered_to
-        session.copies[site] = Copy(session.version, serving=serving, carrying=carrying, unused=not serving)
+        session.copies[site] = Copy(session.version, serving=serving, carrying=carrying, unused=not carrying)
         self._anchors.note_copy(site, session.seid, None)
         rules = self._for_copy(session, site, self._charging.for_new_copy(session))
         flag = _RESTORING if self._anchors.needs_restoration_flag(site) else b""
@@ -112,10 +112,11 @@ class Copies:
 
     def set_core_role(self, session: Session, serving: bool) -> None:
         core = session.copies[CORE]
-        core.serving, core.unused = serving, False
+        core.serving = serving
         if session.summary.standby_differs and (changes := role_change(parse(session.rules), serving)):
             self._request(session, CORE, Msg.MODIFICATION, pack(changes))
-        if not serving and session.usage and session.usage.has_limits:  # Unlike an edge copy, it is not deleted now.
+        # Unlike an edge copy, it is not deleted when the session leaves, so what it has counted must be read.
+        if not (serving or core.unused) and session.usage and session.usage.has_limits:
             core.wants_reading = True
 
     def delete(self, session: Session, site: int) -> None:
@@ -173,9 +174,9 @@ class Copies:
         if copy.timer_armed or any(pending.version == TIMER_RESET for pending in copy.requests):
             self._links.charge(site)
 
-    def note_usage(self, copy: Copy, urrs: Iterable[int], may_have_stopped: bool) -> None:
+    def note_usage(self, copy: Copy, by_timer: Iterable[int], may_have_stopped: bool) -> None:
         if copy.unread and all(pending.version != READING for pending in copy.requests):
-            copy.unread = tuple(set(copy.unread).difference(urrs))
+            copy.unread = tuple(set(copy.unread).difference(by_timer))
         if may_have_stopped:  # By its own count. If the sum says otherwise, new limits let it go on.
             copy.limits = _UNKNOWN_LIMITS
 
@@ -368,5 +369,5 @@ class Copies:
         if session.usage and session.usage.has_quotas:  # Else the new copy would have the old one's share meanwhile.
             copy.wants_reading = True
 
-    def stop_carrying(self, copy: Copy) -> None:
-        copy.carrying, copy.release_at = False, None
+    def stop_carrying(self, copy: Copy, unused: bool = False) -> None:
+        copy.carrying, copy.release_at, copy.unused = False, None, unused

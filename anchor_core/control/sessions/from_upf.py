@@ -21,6 +21,7 @@ from anchor_core.pfcp.usage import QUOTAS
 from anchor_core.pfcp.wire import Ies, Refusal, find, find_all, pack, parse, require, without
 
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
+_USAGE = (Ie.USAGE_IN_MODIFICATION, Ie.USAGE_IN_DELETION, Ie.USAGE_IN_REPORT)  # The SMF gets only our own sums.
 _ASKED_FOR = Trigger.IMMEDIATE | Trigger.TERMINATION
 _HINTS = {
     Cause.INVALID_F_TEID_ALLOCATION: ": it takes no TEID that it did not choose",
@@ -90,7 +91,7 @@ class FromUpf:
     def _refused(self, session: Session, site: int, pending: PendingRequest, cause: int, ies: Ies | None) -> None:
         self._queue.add(session.seid)
         anchors, copies, procedure = self._anchors, self._copies, session.procedures[0] if session.procedures else None
-        refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID)])
+        refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID, *_USAGE)])
         with_cause = f"with {values.cause_text(cause)}"
         if cause == Cause.NO_ASSOCIATION:  # It says nothing about the session, and is asked again when associated.
             anchors.note_association_denied(site)
@@ -159,17 +160,17 @@ class FromUpf:
         if kinds & ReportType.DOWNLINK_DATA and copy and session.summary.buffering:
             self._copies.set_paged(copy, True)
             if copy.carrying:  # Otherwise the UE is paged if it comes to be steered there.
-                paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT]
+                paging = [ie for ie in ies if ie[0] == Ie.DOWNLINK_DATA_REPORT and ie[1]]
                 may_end_buffering = any(procedure.state is QUEUED for procedure in session.procedures)
                 if paging:
                     self._reports.send(session, ReportType.DOWNLINK_DATA, paging, later or may_end_buffering)
                 else:  # An SMF may crash on a report that lacks the IE which its type promises.
                     self._reports.page(session)
         kinds &= ~(ReportType.USAGE | ReportType.DOWNLINK_DATA | (0 if serves else ReportType.INACTIVITY))
-        if find(ies, Ie.ERROR_INDICATION_REPORT) is None:
+        if not find(ies, Ie.ERROR_INDICATION_REPORT):
             kinds &= ~ReportType.ERROR_INDICATION
         if kinds:
-            rest = without(ies, Ie.REPORT_TYPE, Ie.USAGE_IN_REPORT, Ie.DOWNLINK_DATA_REPORT)
+            rest = without(ies, Ie.REPORT_TYPE, Ie.DOWNLINK_DATA_REPORT, *_USAGE)
             self._reports.send(session, kinds, rest, later)
 
     def _add_usage(self, session: Session, site: int, usage: list[bytes]) -> dict[int, Ies]:
@@ -177,8 +178,10 @@ class FromUpf:
         if added and session.state is CLOSING and not session.procedures and session.smf:
             self._charging.note_too_late(session, added)
         if copy and added:
-            stopped = any(values.triggers(report, Ie.USAGE_REPORT_TRIGGER) & QUOTAS for report in added.values())
-            self._copies.note_usage(copy, added, may_have_stopped=stopped)
+            triggers = {urr: values.triggers(report, Ie.USAGE_REPORT_TRIGGER) for urr, report in added.items()}
+            # Any other report may be the repeat of one from before the reading began.
+            by_timer = [urr for urr, bits in triggers.items() if bits & Trigger.TIME_THRESHOLD]
+            self._copies.note_usage(copy, by_timer, may_have_stopped=any(bits & QUOTAS for bits in triggers.values()))
         return added
 
 

@@ -347,7 +347,7 @@ class Procedures:
                 return False
             self._queue.cancel(session.placed_by, session.seid)
             if session.anchor == session.steered_to != CORE and CORE in session.copies:
-                self._copies.stop_carrying(session.copies[CORE])  # It has had no packet, so it need not drain.
+                self._copies.stop_carrying(session.copies[CORE], unused=True)  # So it need not drain, nor be read.
             ours = values.f_seid(session.seid, self._node_id[1][1:])
             session.state = SESSION_LIFE.step(session.state, OPEN)
             del self.opening[session.seid]

@@ -159,7 +159,7 @@ class Copy(Struct, gc=False):
     unread: tuple[int, ...] = ()  # The URRs that the reading under way still waits for.
     timer_armed: bool = False  # Its URRs report every second, and must be put back.
     reading_until: float = 0.0  # When a reading by timer is given up.
-    unused: bool = False  # It has been a standby since it was made. This is not stored.
+    unused: bool = False  # No switch has sent it a packet of the UE's. This is not stored.
     limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
     disturbed: bool = False  # A request that was not meant for it may have changed it.
 
