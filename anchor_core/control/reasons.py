@@ -33,7 +33,7 @@ CUT_OFF = {
 CUT_OFF_ADVICE = (
     "Release the UE at its gNB or the AMF, or restart its data connection. It recovers when it next connects."
 )
-_WEIGHING_MOVES = ("overhead-aware", "swap", "tail-aware", "optimal")  # The baselines put every UE on its nearest.
+_WEIGHING_MOVES = ("steady", "overhead-aware", "swap", "tail-aware", "optimal")  # Baselines take the nearest anchor.
 
 
 class Reasons:
@@ -90,7 +90,7 @@ class Reasons:
 
     def _by_a_reaction(self, row: int) -> str:
         cell = self._name(self._ues.cell.item(row))
-        if self._ues.anchor[row] == CORE and not self._slots.planner.settings.use_core:
+        if self._ues.anchor[row] == CORE and not self._slots.planner.settings.may_use_core(self._slots.topology):
             return f"When it came to {cell}, no open anchor could take it. The core serves it until the next plan."
         limited = limits_anything(self._slots.topology, self._slots.planner.settings)
         return f"When it came to {cell}, this was the cheapest open anchor{' within the limits' * limited}."
@@ -102,7 +102,7 @@ class Reasons:
         own = latency[topology.core_index if anchor == CORE else anchor]
         if anchor == CORE and not plan.deployed:
             return "The plan has no edge anchor open, so the core serves it."
-        if anchor == CORE and not self._slots.planner.settings.use_core:
+        if anchor == CORE and not self._slots.planner.settings.may_use_core(self._slots.topology):
             return f"The plan left it on the core, because {self._why_not_nearer()}."
         nearer = [site for site in {*plan.deployed, *self._anchors.ready} - {CORE} if latency[site] < own]
         if not nearer:

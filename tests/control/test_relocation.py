@@ -162,7 +162,7 @@ def test_a_failed_link_is_routed_around_and_planned_with():
 
 
 def test_in_a_partition_each_side_uses_an_anchor_that_it_can_reach():
-    bench = Bench()
+    bench = Bench(plan={"strategy": "overhead-aware"})
     far, near = bench.vehicle(C), bench.vehicle(A)
     assert bench.shown(near.name)["anchor"] == "c"
     bench.judge.excused.add("links")
@@ -293,7 +293,7 @@ def test_old_copies_wait_their_turn_behind_a_large_plan_and_a_handover_does_not(
 
 
 def test_no_move_begins_through_a_switch_that_refuses_the_route_to_its_target():
-    bench = Bench(audit_seconds=0.4)
+    bench = Bench(plan={"strategy": "overhead-aware"}, audit_seconds=0.4)
     vehicle = bench.vehicle(A)
     bench.world.refusing.add(B)
     for match in bench.world.wiring.destinations()[C]:
