@@ -202,6 +202,11 @@ def equipped_network(topology: Topology, inventory_path: str | None) -> tuple[To
     equipped = [upf.site for upf in inventory.upfs if topology.is_site[topology.index[upf.site]]]
     if not equipped:
         raise InputError(f"{inventory_path}: no site of the topology has a UPF: list them under `upfs`")
+    topology = topology.with_core_on(inventory.core.n3.switch)
+    if not topology.core_is_located:
+        logging.getLogger(__name__).warning(
+            "no station is named as the core's, so latencies to it are taken from %s; set `core`", topology.core
+        )
     return topology.restricted(sites=equipped, cells=[gnb.name for gnb in inventory.gnbs]), inventory
 
 

@@ -29,7 +29,7 @@ def fresh(tmp_path):
 @pytest.fixture
 def two_sites(tmp_path):
     """Anchors can run only at s0 and s4, so no tie in the planner decides where a UE in between goes."""
-    yield from serving_fleet(tmp_path, sites="s0,s4")
+    yield from serving_fleet(tmp_path, sites="s0,s4", strategy="overhead-aware")
 
 
 @pytest.fixture(scope="package")

@@ -29,7 +29,7 @@ def test_a_preview_says_what_would_happen_and_changes_nothing(steady):
     settings = steady.get("/v1/settings")
     assert preview(steady) == ([], [], 0, 0, 0)
     assert preview(steady, drain=["s4"]) == (["s3"], ["s4"], 4, 0, 1)
-    assert preview(steady, drain=["s4", "s3"]) == (["s2"], ["s4"], 4, 0, 2)
+    assert preview(steady, drain=["s4", "s3"]) == (["s1"], ["s4"], 4, 0, 2)  # The core, at s2, is the nearest.
     assert preview(steady, settings={"strategy": "centralized"}) == ([], ["s0", "s4"], 8, 0, 2)
     pass_slots(steady, 2)
     assert (steady.anchors_of_ues(), steady.get("/v1/anchors")["drained"]) == (FLEET, [])
