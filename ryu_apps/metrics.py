@@ -133,6 +133,9 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         yield CounterMetricFamily(f"anchor_{name}", text, status[key])
     for name, (key, text) in _PLAN.items():
         yield _gauge(f"plan_{name}", text, (status["last_slot"] or {}).get(key))
+    target = status.get("latency_target") or {}
+    yield _gauge("latency_target", "The target for the latency's 90th percentile, if one is set.", target.get("target"))
+    yield _gauge("latency_on_target_ratio", "The share of the last 60 slots that kept to it.", target.get("on_target"))
     yield _gauge("leader", "1 unless this controller is a standby.", status["role"] == "leader")
     yield _gauge("controllers", "Controllers that have signed in on etcd. 0 without it.", len(status["controllers"]))
     yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))

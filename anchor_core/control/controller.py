@@ -431,6 +431,8 @@ class Controller:
                 self._slots.anchor_lost(site, bound_for_it)
         elif site in self._anchors.ready:
             self._slots.anchor_ready()
+            if site == CORE and holders and self._smfs.names():  # Its reports of downlink data may have been lost.
+                self._slots.watch_traffic()
         if site != CORE:
             sessions.review([*holders, *ues.seids(bound_for_it)])
         if site == CORE or CORE not in self._anchors.serving or self._fabric.down:  # Any anchor may be a fallback.

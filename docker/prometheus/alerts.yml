@@ -204,6 +204,14 @@ groups:
           summary: Over a tenth of moves are abandoned
           description: Those UEs stay where they were. /v1/anchors shows each UPF's last refusal.
 
+      - alert: AnchorLatencyTargetMissed
+        expr: anchor_latency_on_target_ratio < 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The latency target is missed in over a tenth of the slots
+          description: Allow more anchors, free drained sites, or raise target_latency. `anchorctl size` says what can be kept.
+
       - alert: AnchorLeftPaused
         expr: anchor_paused == 1
         for: 1h

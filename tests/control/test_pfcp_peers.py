@@ -132,7 +132,7 @@ def test_nothing_that_reaches_the_port_crashes_hangs_or_swells_the_controller_or
     result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600)
     assert result.returncode == 0, result.stderr[-3000:]
     causes = {int(cause) for line in result.stdout.splitlines() for cause in line.split()[1:]}
-    assert causes >= {1, 66, 68, 69, 73, 75}
+    assert causes >= {1, 66, 68, 69, 73}
 
 
 CREATIONS = st.builds(

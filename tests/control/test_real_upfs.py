@@ -15,7 +15,7 @@ from mininet_topos.model.world import CONTROLLER
 from mininet_topos.upf.habits import UPF_HABITS
 from mininet_topos.upf.sessions import Limits
 from tests.control.bench import B, Bench, C, D
-from tests.control.test_smf import ONE, cause, establish, request
+from tests.control.test_smf import ONE, cause, establish, request, uplink_pdr
 
 
 def refuse_sessions(bench, site):
@@ -180,6 +180,29 @@ def test_an_idle_ue_whose_paging_fell_into_an_outage_is_paged_by_its_next_packet
         bench.judge.send(vehicle, THRESHOLD // 25)
         bench.run(1)
     assert vehicle.paged == 1
+
+
+def test_an_idle_ue_whose_paging_fell_into_a_cut_of_the_cores_n4_is_paged_by_its_next_packets():
+    bench = Bench(smf="open5gs", plan={"strategy": "centralized"})
+    vehicle, world = bench.vehicle(C), bench.world
+    bench.fleet.go_idle(vehicle)
+    bench.run(0.2)
+    deliver, core = world.to_controller, world.wiring.sites[CORE].pfcp
+    world.to_controller = lambda datagram, source: source == core or deliver(datagram, source)
+    bench.judge.send(vehicle, THRESHOLD // 25)
+    bench.run(6)
+    world.to_controller = deliver
+    for _ in range(15):
+        bench.judge.send(vehicle, THRESHOLD // 25)
+        bench.run(1)
+    assert vehicle.paged == 1
+
+
+def test_a_session_with_more_pdrs_than_any_smf_needs_is_refused():
+    bench = Bench()
+    bench.associate()
+    pdrs = [uplink_pdr(number, b"\5") for number in range(1, 256)]
+    assert cause(bench.ask(Msg.ESTABLISHMENT, 0, request(more=pdrs))) == 75
 
 
 def test_a_query_of_all_of_1600_urrs_is_answered_in_several_messages():

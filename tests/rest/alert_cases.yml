@@ -30,6 +30,7 @@ tests:
       - {series: 'anchor_commit_seconds_bucket{instance="ill", le="0.05"}', values: 0+10x29 290x20 300+10x180}
       - {series: 'anchor_commit_seconds_bucket{instance="ill", le="0.5"}', values: 0+10x230}
       - {series: 'anchor_commit_seconds_bucket{instance="ill", le="+Inf"}', values: 0+10x230}
+      - {series: 'anchor_latency_on_target_ratio{instance="ill"}', values: 1x29 0.5x200}
       - {series: 'anchor_paused{instance="ill"}', values: 0x29 1x200}
       - {series: 'anchor_upf_failures_total{instance="ill"}', values: 0x29 1x200}
       - {series: 'anchor_rules_refused_total{instance="ill"}', values: 0x29 1x200}
@@ -65,6 +66,7 @@ tests:
       - {series: 'anchor_commit_seconds_bucket{instance="well", le="0.05"}', values: 0+9x230}
       - {series: 'anchor_commit_seconds_bucket{instance="well", le="0.5"}', values: 0+10x230}
       - {series: 'anchor_commit_seconds_bucket{instance="well", le="+Inf"}', values: 0+10x230}
+      - {series: 'anchor_latency_on_target_ratio{instance="well"}', values: 0.95x35 0.8x3 0.95x100 _x90}
       - {series: 'anchor_paused{instance="well"}', values: 1x100 0x130}
       - {series: 'anchor_upf_failures_total{instance="well"}', values: 3x32 0x200}
       - {series: 'anchor_rules_refused_total{instance="well"}', values: 3x230}
@@ -109,6 +111,7 @@ tests:
         exp_samples:
           - {value: 1, labels: '{instance="ill", alertname="AnchorSlotsSlow"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorRelocationsAbandoned"}'}
+          - {value: 1, labels: '{instance="ill", alertname="AnchorLatencyTargetMissed"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorLeftPaused"}'}
           - {value: 1, labels: '{instance="ill", alertname="AnchorNoStandby"}'}
       - {expr: 'count_over_time(ALERTS{alertstate="firing", instance="well"}[75m])', eval_time: 75m, exp_samples: []}

@@ -91,6 +91,7 @@ def test_every_dashboard_query_is_promql(promtool, tmp_path):
 
 def test_every_query_and_alert_names_series_that_exist(steady):
     series = [name.split() for name in scrape(steady)]
+    series += [[name] for name in re.findall(r"# TYPE (\w+) gauge", steady.get("/metrics").decode())]  # Even if empty.
     for query in [*QUERIES, DASHBOARD["templating"]["list"][1]["query"], *(rule["expr"] for rule in RULES[1:])]:
         selectors = re.findall(r"\b((?:anchor|process)_\w+)(\{[^}]*\})?", query)
         assert selectors, query
