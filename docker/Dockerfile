@@ -5,13 +5,13 @@
 
 FROM debian:bookworm-slim AS python
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends python3 \
+    && apt-get install -y --no-install-recommends ca-certificates python3 \
     && rm -rf /var/lib/apt/lists/*
 ENV PATH=/opt/ryu-anchor/bin:$PATH
 
 FROM python AS source
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends ca-certificates python3-pip python3-venv \
+    && apt-get install -y --no-install-recommends python3-pip python3-venv \
     && python3 -m venv --without-pip /opt/ryu-anchor
 COPY LICENSE README.md pyproject.toml setup.cfg /src/
 COPY anchor_core /src/anchor_core

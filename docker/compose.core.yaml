@@ -6,7 +6,7 @@ services:
       - run
       - --config-file=/etc/ryu-anchor/anchor.conf
       - --state-dir=/var/lib/ryu-anchor
-      - --wsapi-host=0.0.0.0
+      - --wsapi-host=127.0.0.1
       - --token-file=/run/secrets/token
     # PFCP names addresses inside its messages, so it cannot pass through NAT.
     network_mode: host
@@ -16,8 +16,22 @@ services:
       - state:/var/lib/ryu-anchor
     secrets: [token]
 
+  # These two share the host's loopback with the controller, so that no token leaves the machine.
   prometheus:
-    extra_hosts: ["controller:host-gateway"]
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      - --web.listen-address=127.0.0.1:9090
+    network_mode: host
+    ports: !reset []
+    extra_hosts: ["controller:127.0.0.1"]
+
+  grafana:
+    environment:
+      GF_SERVER_HTTP_ADDR: 127.0.0.1
+    network_mode: host
+    ports: !reset []
+    extra_hosts: ["prometheus:127.0.0.1"]
 
 secrets:
   token:

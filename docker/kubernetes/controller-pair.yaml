@@ -18,6 +18,7 @@ spec:
       serviceAccountName: ryu-anchor
       # Its ports are the node's, so the two land on different nodes. Label two that share the N4 LAN.
       hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet  # Otherwise no name of a Service resolves, such as etcd's.
       nodeSelector:
         ryu-anchor/controller: "true"
       securityContext:
@@ -36,18 +37,24 @@ spec:
             - --config-file=/etc/ryu-anchor/anchor.conf
             - --wsapi-host=0.0.0.0
             - --ofp-listen-host=$(NODE_ADDRESS)
-            - --api-url=http://$(NODE_ADDRESS):8080
+            - --api-url=https://$(NODE_ADDRESS):8080
             - --token-file=/run/ryu-anchor/token
+            - --api-cert=/run/ryu-anchor-tls/tls.crt
+            - --api-key=/run/ryu-anchor-tls/tls.key
             - --log-format=json
           ports:
             - {name: rest, containerPort: 8080}
             - {name: openflow, containerPort: 6653}
+          startupProbe:
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
+            periodSeconds: 2
+            failureThreshold: 90
           livenessProbe:
-            httpGet: {path: /healthz, port: rest}
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:
-            httpGet: {path: /readyz, port: rest}
+            httpGet: {path: /readyz, port: rest, scheme: HTTPS}
             timeoutSeconds: 5
           resources:
             requests: {cpu: "1", memory: 512Mi}
@@ -60,10 +67,12 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/ryu-anchor, readOnly: true}
             - {name: tokens, mountPath: /run/ryu-anchor, readOnly: true}
+            - {name: tls, mountPath: /run/ryu-anchor-tls, readOnly: true}
             - {name: scratch, mountPath: /tmp}
       volumes:
         - {name: config, configMap: {name: ryu-anchor}}
         - {name: tokens, secret: {secretName: ryu-anchor}}
+        - {name: tls, secret: {secretName: ryu-anchor-tls}}
         - {name: scratch, emptyDir: {}}
 ---
 apiVersion: policy/v1

@@ -1,4 +1,4 @@
-# The controller. It needs rbac.yaml, a ConfigMap and a Secret, which docs/deploying.md shows how to make.
+# The controller. It needs rbac.yaml, a ConfigMap and two Secrets, which docs/deploying.md shows how to make.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -28,6 +28,7 @@ spec:
       serviceAccountName: ryu-anchor
       # The SMF, the UPFs and the switches know the controller by one address: that of the node with this label.
       hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet  # Otherwise no name of a Service resolves, such as etcd's.
       nodeSelector:
         ryu-anchor/controller: "true"
       securityContext:
@@ -46,20 +47,22 @@ spec:
             - --state-dir=/var/lib/ryu-anchor
             - --wsapi-host=0.0.0.0
             - --token-file=/run/ryu-anchor/token
+            - --api-cert=/run/ryu-anchor-tls/tls.crt
+            - --api-key=/run/ryu-anchor-tls/tls.key
             - --log-format=json
           ports:
             - {name: rest, containerPort: 8080}
             - {name: openflow, containerPort: 6653}
             - {name: pfcp, containerPort: 8805, protocol: UDP}
           startupProbe:
-            httpGet: {path: /healthz, port: rest}
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
             periodSeconds: 2
             failureThreshold: 90
           livenessProbe:
-            httpGet: {path: /healthz, port: rest}
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
             timeoutSeconds: 5
           readinessProbe:
-            httpGet: {path: /readyz, port: rest}
+            httpGet: {path: /readyz, port: rest, scheme: HTTPS}
             timeoutSeconds: 5
           resources:
             requests: {cpu: "1", memory: 512Mi}
@@ -71,11 +74,13 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/ryu-anchor, readOnly: true}
             - {name: tokens, mountPath: /run/ryu-anchor, readOnly: true}
+            - {name: tls, mountPath: /run/ryu-anchor-tls, readOnly: true}
             - {name: state, mountPath: /var/lib/ryu-anchor}
             - {name: scratch, mountPath: /tmp}
       volumes:
         - {name: config, configMap: {name: ryu-anchor}}
         - {name: tokens, secret: {secretName: ryu-anchor}}
+        - {name: tls, secret: {secretName: ryu-anchor-tls}}
         - {name: state, persistentVolumeClaim: {claimName: ryu-anchor}}
         - {name: scratch, emptyDir: {}}
 ---

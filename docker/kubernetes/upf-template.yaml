@@ -2,7 +2,7 @@
 # the placeholders, adds the site to the name, and pins the pod to the site's node.
 #
 # The pod uses its node's network, which `anchorctl edge site` has set up. Put your own Open5GS image, n3_address
-# and UE pool here.
+# and UE pools here. List every pool of the SMF's: Open5GS's default sessions have both IPv4 and IPv6.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -11,6 +11,7 @@ spec:
   template:
     spec:
       hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 2
       containers:
@@ -35,6 +36,9 @@ spec:
                   session:
                     - subnet: 10.45.0.0/16
                       gateway: 10.45.0.1
+                      dev: ogstun
+                    - subnet: 2001:db8:cafe::/48
+                      gateway: 2001:db8:cafe::1
                       dev: ogstun
           ports:
             - name: pfcp

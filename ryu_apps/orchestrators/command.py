@@ -16,6 +16,9 @@ from anchor_core.network.inventory import Inventory, Upf
 from ryu_apps.config import Config
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, placeholders
 
+_SHELLS = ("sh", "bash", "dash", "zsh", "su")
+_SHELL_SYNTAX = re.compile(r"""[\x00-\x1f$`\\"';&|<>()*?]""")
+
 
 class Command(Orchestrator):
     def __init__(self, start: str, stop: str, timeout: float) -> None:
@@ -65,5 +68,22 @@ def _words(option: str, line: str) -> list[str]:
     return words
 
 
+def _check_sites(option: str, line: str, inventory: Inventory) -> None:
+    """`ssh` and `sh -c` do hand their words to a shell, where a station's name from a map could run as a command."""
+    words = shlex.split(line)
+    programs = {os.path.basename(word) for word in words}
+    has_script = any(re.fullmatch(r"-\w*c", word) for word in words) and not programs.isdisjoint(_SHELLS)
+    reaches_shell = "ssh" in programs or (has_script and any("{site}" in word != "{site}" for word in words))
+    for upf in inventory.upfs if reaches_shell and "{site}" in line else ():
+        if _SHELL_SYNTAX.search(upf.site):
+            raise InputError(
+                f"{option}: a shell would misread the site {upf.site!r}: use {{address}}, or rename the station"
+            )
+
+
 def create(config: Config, inventory: Inventory) -> Command:
-    return Command(config.app.start_command, config.app.stop_command, config.control.start_timeout_seconds)
+    app = config.app
+    command = Command(app.start_command, app.stop_command, config.control.start_timeout_seconds)
+    _check_sites("start_command", app.start_command, inventory)
+    _check_sites("stop_command", app.stop_command, inventory)
+    return command

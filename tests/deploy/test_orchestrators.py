@@ -1,5 +1,6 @@
 """The static and command orchestrators, under a real controller."""
 
+import contextlib
 import json
 import os
 import shlex
@@ -10,7 +11,9 @@ import pytest
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Plug, Upf
-from ryu_apps.orchestrators import OrchestratorError
+from anchor_core.network.numbering import lab_inventory
+from ryu_apps.config import read_config
+from ryu_apps.orchestrators import OrchestratorError, create_orchestrator
 from ryu_apps.orchestrators.command import Command
 from tests.controller.running import Running, session, until
 
@@ -116,3 +119,21 @@ def test_a_bad_command_is_refused_at_the_start(line, said):
     with pytest.raises(InputError) as refusal:
         Command(line, "true", 1)
     assert said in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_safe"),
+    [
+        ("env ssh {address} up {site}", False),
+        ("sh -c 'up {site}'", False),
+        ("sh -c 'up \"$0\"' {site}", True),
+        ("sh up.sh --site={site}", True),
+        ("env ssh {address} up", True),
+    ],
+)
+def test_a_sites_name_that_a_shell_would_run_is_refused_at_the_start(line, is_safe):
+    """Nothing is run."""
+    config = read_config([], {"orchestrator": "command", "start_command": "true", "stop_command": line})
+    inventory = lab_inventory(["a", "St John's; b"], [(0, 1, 1.0)], 0)
+    with contextlib.nullcontext() if is_safe else pytest.raises(InputError, match=r"stop_command: a shell .*St John"):
+        create_orchestrator(config, inventory)

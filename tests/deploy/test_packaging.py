@@ -8,11 +8,13 @@ import subprocess
 import sys
 import urllib.request
 import zipfile
+from pathlib import Path
 
 import pytest
 import yaml
 
 from anchorctl import cli
+from ryu_apps.config import read_config
 from tests.controller.running import until
 from tests.deploy.conftest import ROOT
 
@@ -38,7 +40,16 @@ def test_compose_accepts_its_files_and_every_mount_and_secret_is_there(need, fil
     assert args.token_file in [f"/run/secrets/{secret['source']}" for secret in controller["secrets"]]
     assert ("ports" in controller) != (controller.get("network_mode") == "host")
     assert "/run/secrets/read_token" in (DOCKER / "prometheus" / "prometheus.yml").read_text()
-    assert [secret["source"] for secret in services["prometheus"]["secrets"]] == ["read_token"]
+    assert {secret["source"] for secret in services["prometheus"]["secrets"]} - {"api_cert"} == {"read_token"}
+    assert all(port["host_ip"] == "127.0.0.1" for service in services.values() for port in service.get("ports", ()))
+    if command == "run":
+        secrets = {f"/run/secrets/{secret['source']}" for secret in controller["secrets"]}
+        assert args.wsapi_host == "127.0.0.1" or {args.api_cert, args.api_key} <= secrets
+        flags = dict(word.split("=") for word in services["prometheus"]["command"])
+        (job,) = yaml.safe_load((DOCKER / flags["--config.file"].removeprefix("/etc/")).read_text())["scrape_configs"]
+        assert job.get("scheme", "http") == ("https" if args.api_cert else "http")
+        assert flags["--web.listen-address"].startswith("127.0.0.1:")
+        assert services["grafana"]["environment"]["GF_SERVER_HTTP_ADDR"] == "127.0.0.1"
     binds = [
         volume for name in ("prometheus", "grafana") for volume in services[name]["volumes"] if volume["type"] == "bind"
     ]
@@ -49,6 +60,7 @@ def test_the_images_copy_every_package_and_their_commands_parse():
     text = (DOCKER / "Dockerfile").read_text()
     commands = [parsed(json.loads(words)).command for words in re.findall(r"^CMD (.*)", text, re.MULTILINE)]
     assert commands == ["emulate", "run"]
+    assert "ca-certificates" in text.split("\nFROM ")[1], "every image is built on the first stage"
     assert set(re.findall(r"^COPY (\w+) /src/\1$", text, re.MULTILINE)) == PACKAGES
     assert {f"!{name}" for name in PACKAGES} <= set((DOCKER / "Dockerfile.dockerignore").read_text().split())
 
@@ -60,7 +72,33 @@ def test_kubernetes_accepts_the_manifests_and_makes_the_controllers_pods(cluster
         for manifest in yaml.safe_load_all((DOCKER / "kubernetes" / name).read_text()):
             cluster.apply(manifest, file)
     until(lambda: len(cluster.pods(file)) == replicas)
-    assert parsed(cluster.pods(file)[0]["spec"]["containers"][0]["args"]).command == "run"
+    pod = cluster.pods(file)[0]["spec"]
+    (container,) = pod["containers"]
+    args = parsed(container["args"])
+    assert (args.command, pod["dnsPolicy"]) == ("run", "ClusterFirstWithHostNet")
+    assert {str(Path(name).parent) for name in (args.api_cert, args.api_key)} <= {
+        mount["mountPath"] for mount in container["volumeMounts"]
+    }
+    assert {container[f"{kind}Probe"]["httpGet"]["scheme"] for kind in ("startup", "liveness", "readiness")} == {
+        "HTTPS"
+    }
+    assert not args.api_url or args.api_url.startswith("https:")
+
+
+def test_the_upf_template_serves_every_pool_of_the_example():
+    template = yaml.safe_load((DOCKER / "kubernetes/upf-template.yaml").read_text())
+    settings = template["spec"]["template"]["spec"]["containers"][0]["env"][0]["value"]
+    pools = yaml.safe_load((ROOT / "examples/three-gnbs/inventory.yaml").read_text())["ue_pools"]
+    assert [session["subnet"] for session in yaml.safe_load(settings)["upf"]["session"]] == pools
+
+
+@pytest.mark.parametrize("page", ["deploying", "standby", "connect-your-core", "configuration"])
+def test_no_guide_sends_tokens_or_sessions_across_the_network_in_the_clear(tmp_path, page):
+    for example in re.findall(r"```ini\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL):
+        (tmp_path / "anchor.conf").write_text(example)
+        config = read_config([str(tmp_path / "anchor.conf")])
+        assert config.ryu.wsapi_host == "127.0.0.1" or config.app.api_cert
+        assert all(url.startswith("https:") for url in config.app.etcd)
 
 
 @pytest.mark.parametrize("files", [["ryu-anchor.service"], ["ryu-anchor.service", "ryu-anchor-pair.conf"]])
@@ -69,6 +107,7 @@ def test_systemd_accepts_the_unit(need, tmp_path, files):
     text = "".join((DOCKER / name).read_text() for name in files)
     program, *words = shlex.split(re.findall("ExecStart=(.*)", text)[-1])
     assert parsed(words).command == "run"
+    assert "\nType=notify\n" in text and "\nWatchdogSec=" in text
     (tmp_path / "ryu-anchor.service").write_text(text.replace(program, sys.executable))
     done = subprocess.run(
         ["systemd-analyze", "verify", "./ryu-anchor.service"], cwd=tmp_path, capture_output=True, text=True

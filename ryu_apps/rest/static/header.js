@@ -20,6 +20,8 @@ export function showStatus({ status, anchors, settings, troubles }) {
     Relocations: figure(relocations(status)),
     Switches: `${figure(status.switches.synced)} / ${figure(status.switches.total)}`,
   };
+  const target = status.latency_target;
+  if (target?.slots) figures["On target"] = `${Math.floor(100 * target.on_target)} %`;
   const entry = ([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value));
   fill(document.getElementById("figures"), Object.entries(figures).map(entry));
 }

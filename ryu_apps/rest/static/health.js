@@ -47,6 +47,11 @@ export function troubles(status, { anchors, drained }) {
     const names = list.map((item) => itemText(item instanceof Object && !Array.isArray(item) ? Object.values(item)[0] : item));
     found.push({ tone: "warn", text: `${inWords(key)}: ${some(names)}`, details: list.map((item) => ({ text: itemText(item) })) });
   }
+  const target = status.latency_target;
+  if (target?.met === false) {
+    const text = `The 90th percentile kept to ${target.target} in ${Math.floor(100 * target.on_target)} % of the last ${target.slots} slots.`;
+    found.push({ tone: "warn", text: "Latency target missed", details: [{ text }] });
+  }
   if (status.role === "standby") {
     found.push(leaderOf(status) ? { tone: "warn", text: "Standby", details: [] } : { tone: "bad", text: "Standby, with no leader", details: [] });
   } else if (!status.ready && !found.length) found.push({ tone: "warn", text: "Not ready", details: [] });
