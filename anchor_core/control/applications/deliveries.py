@@ -35,7 +35,7 @@ class _Receiver:
         self.streams: deque[_Stream] = deque()  # Those whose first notification is ready to go.
         self._under_way = 0
         self._pause = 0.0
-        self.paused_until = self.swept_at = -math.inf
+        self.paused_until = self._swept_at = -math.inf
 
     @property
     def is_failing(self) -> bool:
@@ -50,6 +50,13 @@ class _Receiver:
 
     def take(self) -> _Stream:
         return self.streams.popleft()
+
+    def take_all_to_sweep(self, now: float) -> deque[_Stream]:
+        """Gives none if it was swept within the last second."""
+        if now < self._swept_at + _LONGEST_PAUSE:
+            return deque()
+        streams, self.streams, self._swept_at = self.streams, deque(), now
+        return streams
 
     def offer(self, stream: _Stream) -> None:
         self.streams.append(stream)
@@ -152,11 +159,10 @@ class Deliveries:
 
     def _sweep(self, receiver: _Receiver) -> None:
         """A URL that hangs takes one notification in five seconds, so the others would never reach their expiry."""
-        if self._clock.now >= receiver.swept_at + _LONGEST_PAUSE:
-            receiver.swept_at = self._clock.now
-            for stream in receiver.streams:
-                self._drop_expired(stream)
-            receiver.streams = deque(stream for stream in receiver.streams if stream in self._streams)
+        for stream in receiver.take_all_to_sweep(self._clock.now):
+            self._drop_expired(stream)
+            if stream in self._streams:
+                receiver.offer(stream)
 
     def _drop_expired(self, stream: _Stream) -> bool:
         """Returns whether it has dropped any. The stream must have none under way."""
