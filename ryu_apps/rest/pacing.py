@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import eventlet
 
@@ -25,8 +25,8 @@ def paced(items: Sequence[T]) -> Iterator[T]:
     return chain.from_iterable(pieces(items))
 
 
-def pacing_hook() -> Callable[[T], T]:
-    """An `object_hook` for `json.loads`, which would otherwise keep the event loop for a whole body."""
+def pacing_hook() -> Callable[[Any], Any]:
+    """A hook for `json.loads`, which would otherwise keep the event loop for a whole body."""
     began = time.monotonic()
 
     def hook(item: T) -> T:

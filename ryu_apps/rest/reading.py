@@ -37,8 +37,10 @@ def release(request: Request) -> None:
 def parse_json(data: bytes) -> dict[str, Any]:
     """Uses the standard library, whose hook lets the event loop in. msgspec would keep the loop for all of 32 MiB."""
     _check_shape(data)
+    pace = pacing_hook()
+    hooks: Any = {"object_hook": pace, "parse_int": lambda digits: pace(int(digits))} if len(data) > _PIECE else {}
     try:
-        body = json.loads(data.decode("utf-8-sig"), object_hook=pacing_hook() if len(data) > _PIECE else None)
+        body = json.loads(data.decode("utf-8-sig"), **hooks)
     except ValueError as error:
         raise Problem(400, f"body: it is not JSON in UTF-8: {error}") from None
     if not isinstance(body, dict):

@@ -143,3 +143,17 @@ def test_an_applications_token_is_good_for_its_own_afid(tmp_path, command):
         (tmp_path / "af").write_text("successor v2x\n")
         hang_up(controller)
         assert len(ask("successor", "GET", of("v2x"))[1]) == 1
+
+
+def test_ryus_websockets_still_work_on_our_server(tmp_path, command):
+    if not command:
+        pytest.skip("only ryu-manager has other apps")
+    upgrade = "Upgrade: websocket|Connection: Upgrade|Sec-WebSocket-Version: 13|Sec-WebSocket-Key: " + "A" * 22 + "=="
+    head = f"GET /v1.0/topology/ws HTTP/1.1|Host: localhost|{upgrade}||".replace("|", "\r\n")
+    with (
+        Running(tmp_path, command=[*command, "ryu.app.ws_topology"]) as controller,
+        send_raw(controller, head.encode()) as client,
+    ):
+        assert client.recv(1000).startswith(b"HTTP/1.1 101")
+        controller.network.process.kill()
+        assert b"event_switch_leave" in client.recv(10_000)
