@@ -13,7 +13,7 @@ from itertools import repeat
 from typing import Any, NamedTuple, Optional
 
 from anchor_core.control.influence import Notification, Subscription
-from anchor_core.control.packing import pack_into
+from anchor_core.control.packing import pack_record
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.inventory import Endpoint
 from anchor_core.network.path_probes import Frame
@@ -48,16 +48,15 @@ class Outbox:
         self._records: Records = {}
         self._effects = Effects()
         self._heartbeats: list[tuple[bytes, Endpoint]] = []
-        self._number, self._buffer = 0, bytearray()
+        self._number = 0
         self._unacknowledged: deque[tuple[int, Effects]] = deque()
 
     def store(self, kind: str, key: str, value: Any) -> None:
         """A value of None deletes the record."""
-        if value is None:
-            self._records[kind, key] = None
-        else:
-            pack_into(value, self._buffer)
-            self._records[kind, key] = bytes(self._buffer)
+        self._records[kind, key] = None if value is None else pack_record(value)
+
+    def store_packed(self, kind: str, key: str, packed: bytes) -> None:
+        self._records[kind, key] = packed
 
     def send(self, datagram: bytes, peer: Endpoint) -> None:
         (self._heartbeats if datagram[1] in _HEARTBEATS else self._effects.datagrams).append((datagram, peer))

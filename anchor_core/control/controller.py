@@ -279,7 +279,7 @@ class Controller:
     def provision(self, given: Sequence[messages.RestSession], leaving: Sequence[str] = ()) -> list[int]:
         """Returns the SEIDs to ask `queries.unconfirmed` about."""
         self._marks.note_change()
-        return self._sessions.provision(given, leaving, self._slots.react)
+        return self._sessions.provision(given, leaving)
 
     def report_positions(self, hashes: ArrayLike, times: np.ndarray, xy: np.ndarray) -> int:
         """Returns how many were of known UEs. Each is given as `hash(name)`, so that no object is kept for it.
@@ -329,8 +329,6 @@ class Controller:
 
     def finish_slot(self, job: PlanJob) -> None:
         self._slots.finish(job)
-        if self._durable:
-            self._records.store_predictions()
         if not self._plan.paused:
             self._applications.plan_applied()
 
@@ -368,7 +366,7 @@ class Controller:
             self._fabric.flush(self._slots.calm_at(), gather_seconds=0.0)
         else:
             self._fabric.flush(self._slots.calm_at(), self._slots.gather_seconds(), self._slots.planner.settings.react)
-        changed = self._sessions.queue.take_changed()
+        changed = self._sessions.queue.take_touched()
         if self._durable:
             self._records.store(changed)
         return self._outbox.commit()

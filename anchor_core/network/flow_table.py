@@ -73,10 +73,6 @@ class FlowTable:
     def installed(self, match: Match) -> Action | None:
         return self._outdated.get(match, self.wanted.get(match)) if self._was_read else None
 
-    def is_outdated(self, match: Match) -> bool:
-        """Whether the switch may have something else than is wanted, or may be about to."""
-        return match in self._outdated or not self._was_read
-
     def may_hold(self, match: Match) -> bool:
         return not self._was_read or match in self._unsure or self.installed(match) is not None
 

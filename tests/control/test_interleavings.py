@@ -1,11 +1,7 @@
 """Rare orders of events, each forced. The bench's judge walks every packet after every message."""
 
-import dataclasses
-
 import pytest
 
-from anchor_core.control.records.sessions import SessionRecords
-from anchor_core.control.sessions.session import AT_SERVING, AT_STANDBYS
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Refusal
@@ -171,23 +167,13 @@ def test_audits_keep_out_of_a_plans_way_and_still_keep_their_period(stuck, monke
     assert 70 <= len(read_at) <= 102  # Of 100. Two that are due at one switch at once count as one.
 
 
-def test_a_guarded_handover_is_stored_when_it_sends_and_when_it_ends_but_not_while_it_waits(monkeypatch):
+def test_a_turn_that_changes_nothing_stores_nothing():
     bench, _ = with_anchors_at_b_and_c()
-    vehicle, stages = bench.vehicle(C, by_rest=True), []
-    bench.pin(vehicle.name, C)
-    bench.run(1)
-    bench.world.options = dataclasses.replace(bench.world.options, guard_every_handover=True)
-    bench.world.crash(0.1)
-    bench.run(1.2)  # Until just after a slot's boundary, at which a session may be stored too.
-
-    def record(self, session, original=SessionRecords.record):
-        stages.append([procedure.state for procedure in session.procedures])
-        return original(self, session)
-
-    monkeypatch.setattr(SessionRecords, "record", record)
-    bench.fleet.hand_over(vehicle, D)
-    bench.run(0.5)
-    assert stages == [[AT_STANDBYS], [AT_SERVING], []]
+    controller = bench.world.controller
+    controller._sessions.review_all()
+    assert "session" not in {kind for kind, _ in controller.flush().records}
+    controller.pin(bench.sessions[0].ue, D)
+    assert [key for kind, key in controller.flush().records if kind == "session"] == [str(bench.sessions[0].seid)]
 
 
 @pytest.mark.parametrize("by_rest", [False, True])

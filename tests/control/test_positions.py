@@ -30,11 +30,10 @@ def pinned_vehicle():
     return bench, vehicle
 
 
-def test_a_new_prediction_gets_its_rule_without_a_write_of_the_session_and_outlasts_a_crash():
+def test_a_new_prediction_gets_its_rule_and_outlasts_a_crash():
     bench, vehicle = pinned_vehicle()
-    before = dict(bench.world.stored["session"])
     head_for(bench, vehicle, D)
-    assert has_uplink_rule(bench, D) and bench.world.stored["session"] == before
+    assert has_uplink_rule(bench, D)
     bench.world.crash(0.1)
     bench.run(0.6)
     assert bench.shown(vehicle.name)["predicted_cell"] == "d" and has_uplink_rule(bench, D)

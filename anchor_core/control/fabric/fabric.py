@@ -71,13 +71,6 @@ class Fabric:
         self._touched |= switches
         return switches
 
-    def put_one(self, switch: int, match: Match, action: Action | None, owner: int | None) -> None:
-        self.tables[switch].put(match, action, owner)
-        self._touched.add(switch)
-
-    def is_outdated(self, switch: int, match: Match) -> bool:
-        return self.tables[switch].is_outdated(match)
-
     def unremoved(self, switch: int, owner: int) -> list[Match]:
         """The rules that `owner` waits for, and that the switch may have."""
         table = self.tables[switch]

@@ -258,21 +258,14 @@ class Slots:
         return min(self.next_at, self._chores_at, self._reactions.next_due())
 
     def _hand_out(self, moving: np.ndarray, new_target: np.ndarray, old_predictions: np.ndarray) -> None:
-        """Give the sessions their work. Each argument has one value for each row.
+        """Give a turn to each session that must move, or needs its rules at other cells.
 
-        They go cell by cell, and previous cells lose their rules now too, so that a switch gets few batches.
+        Each argument has one value for each row. Turns go cell by cell, so that a switch gets few batches.
         """
-        ues, predicted, left = self._ues, self._plan.predicted, self._sessions.forget_previous_cells()
+        ues, left = self._ues, self._sessions.forget_previous_cells()
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(self._anchors.wanted))
-        replanned, new_prediction = new_target | moving | stranded, predicted != old_predictions
-        unchanged = ues.seids(ues.rows(replanned & ~new_target & ~new_prediction & (left == NO_CELL)))
-        dropped = np.where(left == NO_CELL, old_predictions, left)
-        changing = np.where(new_prediction & (predicted != ues.cell), predicted, dropped)
-        self._sessions.carry_out(
-            replanned=ues.seids(by_cell(ues.rows(replanned), ues.cell)),
-            new_cells=by_cell(ues.rows((new_prediction | (left != NO_CELL)) & ~replanned), changing),
-            under_way=self._sessions.relocating.intersection(unchanged),
-        )
+        new_cells = (self._plan.predicted != old_predictions) | (left != NO_CELL)
+        self._sessions.carry_out(ues.seids(by_cell(ues.rows(new_target | moving | stranded | new_cells), ues.cell)))
 
     def _publish_report(self, complete: bool) -> None:
         report, self._report, now = self._report, None, self._clock.now

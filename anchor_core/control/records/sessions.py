@@ -6,7 +6,7 @@ up to date. Timers are not stored: each starts again in full after a restart, wh
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import starmap
 from typing import Any
 
@@ -16,9 +16,9 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import Requester
+from anchor_core.control.packing import pack_record
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.records import version_1, version_2
-from anchor_core.control.records.predictions import PredictionRecord, predicted_cells
 from anchor_core.control.sessions.charging import urrs_of
 from anchor_core.control.sessions.session import (
     Copy,
@@ -53,22 +53,21 @@ class SessionRecords:
 
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, sessions: Sessions, plan: Plan) -> None:
         self._clock, self._outbox, self._wiring, self._sessions, self._plan = clock, outbox, wiring, sessions, plan
-        self._predictions = PredictionRecord(outbox, wiring, sessions.ues, plan)
 
-    def store(self, seids: Collection[int]) -> None:
-        by_seid, store = self._sessions.table.by_seid, self._outbox.store
+    def store(self, seids: Iterable[int]) -> None:
+        """Store those of the sessions whose record has changed."""
         for seid in seids:
-            if (session := by_seid.get(seid)) is None:
-                store("session", str(seid), None)
+            if (session := self._sessions.table.by_seid.get(seid)) is None:
+                self._outbox.store("session", str(seid), None)
                 continue
             try:
-                store("session", str(seid), self.record(session))
+                packed = pack_record(self.record(session))
             except Exception as error:
                 self._sessions.set_aside.note(session, error)
-
-    def store_predictions(self) -> None:
-        for seid in self._predictions.store():
-            self._sessions.queue.mark_changed(seid)
+                continue
+            if hash(packed) != session.stored_hash:
+                session.stored_hash = hash(packed)
+                self._outbox.store_packed("session", str(seid), packed)
 
     def record(self, session: Session) -> tuple[Any, ...]:
         name, move, usage = self._wiring.anchor_name, session.relocation, session.usage
@@ -97,10 +96,8 @@ class SessionRecords:
 
     def _switches(self, session: Session) -> list[str]:
         """Those that may hold one of its rules."""
-        switches = session.wanted_rules.switches if session.wanted_rules else session.unconfirmed
-        if session.unconfirmed or session.dropped:
-            switches = switches.union(session.unconfirmed, session.dropped)
-        return [*map(self._wiring.names.__getitem__, switches)]
+        switches = session.unconfirmed.union(session.wanted_rules.switches if session.wanted_rules else ())
+        return sorted(map(self._wiring.names.__getitem__, switches))
 
     def _procedure_record(self, one: Procedure) -> tuple[Any, ...]:
         request = self._wiring.anchor_name(one.serving_site), one.state._value_, one.kind, one.body, one.requester
@@ -132,7 +129,7 @@ class SessionRecords:
             )
         self._outbox.store("meta", "n3", self._wiring.n3)
         live = {name: site for name, site in self._wiring.site_named.items() if may_hold_copies(site)}
-        foreseen = predicted_cells(stored.get("meta", {}))
+        foreseen = version_2.take_predictions(stored, self._outbox)
         for done, seid in enumerate(sorted(map(int, stored.get("session", ())))):
             if not done % _SESSIONS_AT_ONCE:
                 meanwhile()
@@ -141,16 +138,16 @@ class SessionRecords:
                 if isinstance(record[0], str):  # Format 1 began with the UE's name, and later ones with their number.
                     record = version_1.upgrade_session(record, self._clock.unix_time)
                 record = version_2.with_handover(seid, record, stored, self._outbox)
-                self._restore_session(seid, record, live, foreseen.get(seid, ""))
+                record = version_2.with_prediction(seid, record, foreseen.get(seid), self._wiring, self._outbox)
+                self._restore_session(seid, record, live)
             except Exception as error:
                 self._sessions.set_aside.note_unreadable(seid, error)
         for session in self._sessions.table.by_seid.values() if skew else ():
             for meter in session.usage.meters.values() if session.usage else ():
                 meter.shift(skew)
-                self._sessions.queue.mark_changed(session.seid)
-        self.store_predictions()
+                self._sessions.queue.wake(session.seid)
 
-    def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int], foreseen: str) -> None:
+    def _restore_session(self, seid: int, record: Sequence[Any], live: Mapping[str, int]) -> None:
         ue, state, rules, summary, version, far_ends, anchor, steered_to, switches = record[1:10]
         copies, at, smf, procedures, relocations, move, meters = record[10:]
         sites, index = self._wiring.site_named, self._wiring.index
@@ -182,9 +179,6 @@ class SessionRecords:
         if at is not None:
             *cells, target, pin, has_feed = at
             cell, predicted, previous = (self._wiring.station.get(name, NO_CELL) for name in cells)
-            if (ahead := self._wiring.station.get(foreseen, NO_CELL)) in self._wiring.cell_switch:
-                predicted = ahead
-                with_rules.add(self._wiring.cell_switch[ahead])
             self._sessions.ues.restore_row(session.row, cell, previous, self._clock.now)
             self._plan.restore_row(session.row, predicted, sites.get(target, CORE), sites.get(pin, UNPINNED), has_feed)
         self._sessions.resume(session, held, with_rules)

@@ -2,6 +2,7 @@
 
 Format 2 stored some handovers of REST sessions as a short `handover` record, which amends the session's own record
 while it has the higher version. The meta record `handovers` has the sequence numbers of those that were unanswered.
+The meta record `predicted` has each UE's predicted cell, whose switch the session's own record may not list.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Any
 import msgspec
 
 from anchor_core.control.commit import Outbox
+from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp.dialect import translate
 from anchor_core.pfcp.handover import as_handover
 from anchor_core.pfcp.numbers import Msg
@@ -45,4 +47,21 @@ def with_handover(seid: int, record: Sequence[Any], stored: Mapping[str, Mapping
     outbox.store("session", str(seid), amended)
     outbox.store("handover", str(seid), None)
     outbox.store("meta", "handovers", None)
+    return amended
+
+
+def take_predictions(stored: Mapping[str, Mapping[str, Any]], outbox: Outbox) -> dict[int, str]:
+    """The predicted cells by SEID. Their record is deleted."""
+    outbox.store("meta", "predicted", None)
+    return {seid: cell for cell, seids in stored.get("meta", {}).get("predicted", {}).items() for seid in seids}
+
+
+def with_prediction(seid: int, record: Sequence[Any], cell: str | None, wiring: Wiring, outbox: Outbox) -> Any:
+    """A session's record with its predicted cell, and that cell's switch. The result is stored."""
+    switch = wiring.cell_switch.get(wiring.station.get(cell or "", -1))
+    if switch is None or record[11] is None:
+        return record
+    amended = list(record)
+    amended[9], amended[11] = [*record[9], wiring.names[switch]], (record[11][0], cell, *record[11][2:])
+    outbox.store("session", str(seid), amended)
     return amended

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.options import ControlOptions
@@ -75,13 +75,19 @@ class Copies:
         core = session.copies.get(CORE)
         return core is not None and core.state is CREATING and core.carrying and CORE in self._anchors.ready
 
+    def due_times(self, session: Session) -> Iterator[float]:
+        """The times at which a new copy may be tried, or a wait for one of the copies ends."""
+        yield from (session.retry_at, session.barred_until)
+        for copy in session.copies.values():
+            yield from (copy.release_at or 0.0, copy.reading_until if copy.unread else 0.0)
+
     # Rules.
 
     def offer(self, session: Session, site: int, serving: bool) -> None:
         """Make a copy at `site`, unless the UPF would only refuse it again. A new session needs the core's verdict."""
         until = self._refused.barred_until(session, site)
         if self._clock.now < until and not (session.state is OPENING and site == session.steered_to):
-            self._queue.add_at(until, session.seid, urgent=False)
+            session.barred_until = until
             return
         self._refused.offered(session, site)
         head = pack([self._node_id, values.f_seid(session.seid, self._node_id[1][1:])])
@@ -164,7 +170,6 @@ class Copies:
         """The wait begins when the UPF has taken the timer."""
         if not copy.reading_until and not copy.requests:
             copy.reading_until = self._clock.now + _LATE_REPORT_SECONDS
-            self._queue.add_at(copy.reading_until, session.seid, urgent=False)
         elif copy.reading_until and self._clock.now >= copy.reading_until:
             LOG.warning("a UPF has not reported %s's usage when asked; is its profile right?", session.ue)
             copy.unread = ()
@@ -195,7 +200,7 @@ class Copies:
         site = session.steered_to
         if (copy := session.copies.get(site)) and self._anchors.profile(site).stops_at_quota:
             copy.limits, copy.limits_checked = _UNKNOWN_LIMITS, None
-            self._queue.add_bulk((session.seid,))
+            self._queue.review((session.seid,))
             return True
         return False
 
@@ -312,7 +317,6 @@ class Copies:
             max(2 * session.retry_seconds * recent, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS
         )
         session.retry_at = self._clock.now + session.retry_seconds
-        self._queue.add_at(session.retry_at, session.seid)
 
     def forget(self, session: Session, site: int) -> None:
         del session.copies[site]
@@ -337,7 +341,6 @@ class Copies:
             if can_be_billed and self._charging.misses_reports(session, site):
                 if copy.release_at is None:
                     copy.release_at = self._clock.now + _LATE_REPORT_SECONDS
-                    self._queue.add_at(copy.release_at, session.seid)
                 if self._clock.now < copy.release_at:
                     continue
                 LOG.warning("a usage report of %s's never came from a UPF that it has left", session.ue)
@@ -365,7 +368,6 @@ class Copies:
 
     def start_draining(self, session: Session, copy: Copy) -> None:
         copy.release_at = self._clock.now + self._drain_seconds
-        self._queue.add_at(copy.release_at, session.seid, urgent=False)
         if session.usage and session.usage.has_quotas:  # Else the new copy would have the old one's share meanwhile.
             copy.wants_reading = True
 

@@ -79,13 +79,13 @@ class CutOffWatch:
 
     def end(self) -> None:
         self._suspects.clear()
-        self._queue.add_bulk(self._steering.forget_sightings())
+        self._queue.review(self._steering.forget_sightings())
 
     def uplink_unmatched(self, switch: int, teid: int) -> None:
         """The session gets a rule at that switch, which ends the copies to us and counts what follows."""
         session = self._table.holders.get(teid)
         if session and session.smf and session.state is OPEN and self._steering.note_sighting(session, switch):
-            self._queue.add(session.seid)
+            self._queue.wake(session.seid)
 
     def counted(self, switch: int, octets: Mapping[Match, int]) -> None:
         for match in octets:
@@ -120,7 +120,7 @@ class CutOffWatch:
         if self._reports.page(session):
             LOG.info("%s has downlink data that its UPF has not reported, so it is paged", session.ue)
             self._copies.set_paged(session.copies[session.steered_to], True)
-            self._queue.add(session.seid)
+            self._queue.wake(session.seid)
 
     def _name(self, session: Session, lost: Lost) -> None:
         LOG.error("%s is cut off: its %s was lost in the outage. /v1/status says what to do", session.ue, lost.value)

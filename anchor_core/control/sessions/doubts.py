@@ -64,7 +64,7 @@ class Doubts:
         self._table.allow_choosing()
         for session in filter(None, map(self._table.by_seid.get, self._restored)):
             session.doubted_at, session.doubt_stands = self._outdated.get(session.seid, -1), True
-        self._queue.add_bulk(self._table.by_seid)
+        self._queue.review(self._table.by_seid)
 
     def end_if_lost(self, session: Session) -> None:
         if session.is_outdated and not session.copies:

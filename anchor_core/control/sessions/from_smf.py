@@ -92,7 +92,7 @@ class FromSmf:
             if cause == Cause.SESSION_NOT_FOUND and request.seid == session.smf_seid:
                 self._procedures.end_orphan(session, "it answers that it has no such session")
             return
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
         if ies is not None and cause == Cause.ACCEPTED:
             self._reports.answered(session, request.sequence)
             self._follow_buffering_orders(session, ies)

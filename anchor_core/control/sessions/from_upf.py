@@ -56,7 +56,7 @@ class FromUpf:
         if not session or not copy or not copy.requests or copy.requests[0].sequence != message.request.sequence:
             return
         pending = self._copies.take_request(copy)
-        self._queue.add_unchanged(session.seid)
+        self._queue.wake(session.seid)
         try:
             cause = Cause.SYSTEM_FAILURE if ies is None else values.read_cause(ies)
             if ies is not None and cause == Cause.ACCEPTED:
@@ -66,14 +66,12 @@ class FromUpf:
         if cause != Cause.ACCEPTED and not self._ran_twice(site, pending, cause):
             self._refused(session, site, pending, cause, ies)
         if session.copies.get(site) is copy and copy.requests:
-            self._queue.add(session.seid)
             self._copies.submit(session, site)
 
     def _accepted(self, session: Session, site: int, pending: PendingRequest, ies: Ies) -> None:
         if pending.kind == Msg.ESTABLISHMENT:
             self._copies.established(session, site, values.read_f_seid(ies))
         elif len(ies) > 1 and session.usage:  # More than the cause.
-            self._queue.add(session.seid)  # The UPF will not say this again, so it must be stored.
             usage = find_all(ies, Ie.USAGE_IN_MODIFICATION) + find_all(ies, Ie.USAGE_IN_DELETION)
             added = self._add_usage(session, site, usage)
             if pending.version == session.version and session.procedures:  # The SMF's own request has caused it.
@@ -89,7 +87,6 @@ class FromUpf:
         return any(ie in KINDS and ie == KINDS[ie].remove for ie, _ in parse(pending.body))
 
     def _refused(self, session: Session, site: int, pending: PendingRequest, cause: int, ies: Ies | None) -> None:
-        self._queue.add(session.seid)
         anchors, copies, procedure = self._anchors, self._copies, session.procedures[0] if session.procedures else None
         refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID, *_USAGE)])
         with_cause = f"with {values.cause_text(cause)}"
@@ -130,7 +127,7 @@ class FromUpf:
         kind = kind_of(refused)
         for session in map(self._table.by_seid.__getitem__, self._anchors.seids_at(site)):
             if session.copies[site].seid is None and kind_of(session) == kind and self._copies.withdraw(session, site):
-                self._queue.add(session.seid)
+                self._queue.wake(session.seid)
 
     # Reports.
 
@@ -143,7 +140,7 @@ class FromUpf:
         except Refusal as refusal:
             self._responses.refuse(message.requester, Msg.REPORT, 0, refusal)
             return
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
         if copy := session.copies.get(message.site):
             self._copies.note_report(message.site, copy)
         self._responses.respond(message.requester, Msg.REPORT, (copy and copy.seid) or 0, _ACCEPTED)

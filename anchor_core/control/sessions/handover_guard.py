@@ -11,7 +11,6 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.control.ports import AnchorsPort, FabricPort
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.session import Copy, Procedure, Session
-from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Msg
 
@@ -24,13 +23,12 @@ class HandoverGuard:
         self,
         clock: Clock,
         options: ControlOptions,
-        queue: WorkQueue,
         copies: Copies,
         anchors: AnchorsPort,
         fabric: FabricPort,
     ) -> None:
         self._clock, self._options = clock, options
-        self._queue, self._copies, self._anchors, self._fabric = queue, copies, anchors, fabric
+        self._copies, self._anchors, self._fabric = copies, anchors, fabric
 
     def begin(self, session: Session, handover: Procedure) -> None:
         handover.patient_until = self._clock.now + _SWITCH_SECONDS
@@ -42,7 +40,7 @@ class HandoverGuard:
 
     def holds(self, session: Session, handover: Procedure, others: dict[int, Copy]) -> bool:
         """Whether the end marker must still wait. `others` are the copies that do not serve the session."""
-        now, queue = self._clock.now, self._queue
+        now = self._clock.now
         if not handover.is_handover:
             return False
         if handover.guard_until is None:
@@ -51,18 +49,19 @@ class HandoverGuard:
             if session.unconfirmed and now < handover.patient_until:
                 if session.smf:
                     self._fabric.hurry(session.unconfirmed)
-                queue.add_at(handover.patient_until, session.seid)
                 return True
             outdated = [site for site, copy in others.items() if self._is_outdated(session, site, copy)]
             if outdated and now < handover.patient_until + _COPY_SECONDS:
                 for site in outdated:
                     self._copies.hasten(session, site)
-                queue.add_at(handover.patient_until + _COPY_SECONDS, session.seid)
                 return True
-            queue.cancel(handover.patient_until, session.seid)
             handover.guard_until = now + self._options.handover_guard_seconds
-            queue.add_at(handover.guard_until, session.seid)
         return now < handover.guard_until
+
+    def due_times(self, handover: Procedure) -> tuple[float, ...]:
+        if handover.guard_until is not None:
+            return (handover.guard_until,)
+        return (handover.patient_until, handover.patient_until + _COPY_SECONDS) if handover.needs_guard else ()
 
     def _is_outdated(self, session: Session, site: int, copy: Copy) -> bool:
         """Whether a live UPF may hold the session as it was before the handover, or may be about to."""

@@ -51,7 +51,7 @@ class LostReports:
     def _mend(self, session: Session) -> bool:
         """Returns whether anything is sent."""
         if self._reports.repeat_what_traffic_awaits(session):
-            self._queue.mark_changed(session.seid)
+            self._queue.wake(session.seid)
             return True
         # Nothing shows that a UPF's last report is missing. But to give it the same quota again does no harm.
         usage = session.usage

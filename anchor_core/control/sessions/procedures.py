@@ -10,8 +10,7 @@ Only a deletion may take longer, while its usage waits in our own queue.
 from __future__ import annotations
 
 import logging
-import math
-from collections import deque
+from collections.abc import Iterator
 from operator import attrgetter
 
 from anchor_core.control.clock import Clock
@@ -103,7 +102,6 @@ class Procedures:
         self._table, self._queue, self._ues, self._copies, self._guard = table, queue, ues, copies, guard
         self._charging, self._reports, self._anchors, self._responses = charging, reports, anchors, responses
         self._plan = plan
-        self._awaited: deque[tuple[Session, Procedure]] = deque()  # Those that have a deadline, oldest first.
         self.opening: dict[int, float] = {}  # Unanswered establishments by SEID, with when each came.
         self.late = self.orphans = 0
 
@@ -115,7 +113,7 @@ class Procedures:
         session.placed_by = self._clock.now + _PLACING_SHARE * self._patience
         self._follow_rules(session)
         self._charging.follow(session, changes)
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
 
     def awaits_first_anchor(self, session: Session) -> bool:
         """A new session's first packets should not reach the core's edge server, whose connections it would lose."""
@@ -137,14 +135,14 @@ class Procedures:
         if not session.procedures:
             self._reports.withdraw_all(session)
         self._ues.detach(session)
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
 
     def disown(self, session: Session) -> None:
         """Its SMF has forgotten it, so nothing more is answered or reported."""
         self.close(session)
         self._reports.withdraw_all(session)
         session.procedures = ()
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
 
     def end_orphan(self, session: Session, evidence: str) -> None:
         if session.state is not CLOSING:
@@ -162,10 +160,7 @@ class Procedures:
         procedure, now = session.procedures[0], self._clock.now
         if (procedure.is_overdue or now >= self._hurry_at(procedure)) and self._copies.is_held_back(session):
             procedure.deadline = max(procedure.deadline, now + 1.5 * _POLL_SECONDS)
-            self._queue.add_at(now + _POLL_SECONDS, session.seid)
             procedure.is_overdue = True
-        elif procedure.is_overdue and now < procedure.deadline:
-            self._queue.add_at(procedure.deadline, session.seid)
         return now < procedure.deadline
 
     def answer_deletion(self, session: Session, complete: bool) -> None:
@@ -179,7 +174,7 @@ class Procedures:
         self._reports.withdraw_all(session)
         self._table.remove(session)
         for successor in session.successors:
-            self._queue.add(successor)
+            self._queue.wake(successor)
 
     def abort(self, session: Session) -> None:
         """Answer all its requests without doing any more for them. A deletion is accepted, and the rest are refused."""
@@ -202,14 +197,13 @@ class Procedures:
         self.start_clock(session, procedure)
         if procedure.kind == Msg.DELETION:
             self._copies.hasten_for_deletion(session)
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)
 
     def start_clock(self, session: Session, procedure: Procedure) -> None:
         if procedure.requester:
             self._responses.promise(procedure.requester)
         if session.smf:  # Even one that nobody waits for, or the SMF's next request would wait behind it.
             procedure.deadline = self._clock.now + self._patience
-            self._awaited.append((session, procedure))
             if procedure.kind == Msg.ESTABLISHMENT:
                 self.opening[session.seid] = self._clock.now
 
@@ -227,17 +221,14 @@ class Procedures:
     def note_reported(self, procedure: Procedure, reported: tuple[tuple[int, int], ...]) -> None:
         procedure.reported += reported
 
-    def tick(self) -> None:
-        """Give a turn to the sessions whose SMF is running out of patience."""
-        awaited = self._awaited
-        while awaited and (awaited[0][1].state is ANSWERED or self._hurry_at(awaited[0][1]) <= self._clock.now):
-            session, procedure = awaited.popleft()
-            if procedure.state is not ANSWERED:
-                self._queue.add_unchanged(session.seid)
-                self._queue.add_at(procedure.deadline, session.seid)
-
-    def next_due(self) -> float:
-        return self._hurry_at(self._awaited[0][1]) if self._awaited else math.inf
+    def due_times(self, session: Session) -> Iterator[float]:
+        """The times at which one of the session's procedures may stop waiting."""
+        for procedure in session.procedures:
+            yield from (self._hurry_at(procedure), procedure.deadline, *self._guard.due_times(procedure))
+            if procedure.kind == Msg.ESTABLISHMENT:
+                yield session.placed_by
+            if procedure.is_overdue:
+                yield self._clock.now + _POLL_SECONDS
 
     def begin(self, session: Session) -> None:
         """Start on the next procedure, if its turn has come."""
@@ -335,7 +326,7 @@ class Procedures:
         self._ues.follow_lead(session.row)
         for sibling in self._ues.sessions[session.row]:
             if sibling is not session:
-                self._queue.add(sibling.seid)
+                self._queue.wake(sibling.seid)
 
     def _proceed_establishment(self, session: Session, procedure: Procedure) -> bool:
         copy = session.copies.get(session.steered_to)
@@ -343,9 +334,7 @@ class Procedures:
             self._refuse_establishment(session, procedure.refusal or pack([values.cause(Cause.NO_RESOURCES)]))
         elif copy and copy.seid is not None and not copy.requests and not self._copies.awaits_the_core(session):
             if self.awaits_first_anchor(session):
-                self._queue.add_at(session.placed_by, session.seid)
                 return False
-            self._queue.cancel(session.placed_by, session.seid)
             if session.anchor == session.steered_to != CORE and CORE in session.copies:
                 self._copies.stop_carrying(session.copies[CORE], unused=True)  # So it need not drain, nor be read.
             ours = values.f_seid(session.seid, self._node_id[1][1:])

@@ -69,7 +69,7 @@ class ReadingTimers:
             if self.waiting(site) and now >= self._free_at(upf) and not self._is_crowded(site):
                 paced = 1 + int((now + _STEP_SECONDS - max(upf.paid_until, now)) / self._gap(site))
                 for _ in range(min(paced, self._most - len(upf.timers), self.waiting(site))):
-                    self._queue.add_unchanged((upf.urgent or upf.others).popitem(last=False)[0])
+                    self._queue.wake((upf.urgent or upf.others).popitem(last=False)[0])
 
     def next_due(self) -> float:
         free_at = (self._free_at(upf) for upf in self._at.values() if upf.urgent or upf.others)

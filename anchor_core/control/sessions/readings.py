@@ -12,7 +12,6 @@ from anchor_core.control.ports import AnchorsPort
 from anchor_core.control.sessions.charging import Charging
 from anchor_core.control.sessions.copies import Copies
 from anchor_core.control.sessions.session import HELD, Copy, Session, Usage
-from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.pfcp.profiles import Reading
 
 _TIMER_READING_SECONDS = 1.0  # How long a reading by timer takes, and so how early it begins.
@@ -21,10 +20,8 @@ _PAUSE_SECONDS = 0.25  # Between rounds, at least.
 
 
 class Readings:
-    def __init__(
-        self, clock: Clock, queue: WorkQueue, copies: Copies, charging: Charging, anchors: AnchorsPort
-    ) -> None:
-        self._clock, self._queue, self._copies, self._charging, self._anchors = clock, queue, copies, charging, anchors
+    def __init__(self, clock: Clock, copies: Copies, charging: Charging, anchors: AnchorsPort) -> None:
+        self._clock, self._copies, self._charging, self._anchors = clock, copies, charging, anchors
 
     def step(self, session: Session, usage: Usage) -> None:
         """Call it only between procedures, when every sound copy has the session's present rules."""
@@ -53,7 +50,7 @@ class Readings:
             due = now + self._charging.seconds_to_next_timer(usage) - _TIMER_READING_SECONDS * slow
             due = max(due, usage.round_ended + _PAUSE_SECONDS)
             if due > now + 1e-3:
-                self._wake_at(session, usage, due)
+                usage.due_at = due
                 return
             usage.round_began = now
             for site in held:
@@ -61,7 +58,7 @@ class Readings:
         copies = session.copies.values()
         complete = not any(copy.wants_reading or copy.unread or not copy.sound for copy in copies)
         if not complete and now < usage.round_began + _ROUND_SECONDS:
-            self._wake_at(session, usage, usage.round_began + _ROUND_SECONDS)
+            usage.due_at = usage.round_began + _ROUND_SECONDS
             return
         exact = complete and len(held) == len(copies)
         exact = exact and not any(self._charging.misses_reports(session, site) for site in held)
@@ -72,9 +69,3 @@ class Readings:
 
     def _readable(self, session: Session) -> list[int]:
         return [site for site, copy in session.copies.items() if copy.state is HELD and site in self._anchors.ready]
-
-    def _wake_at(self, session: Session, usage: Usage, when: float) -> None:
-        """Each turn computes the same time a little differently, so a second alarm is set only if it is earlier."""
-        if when < math.inf and (when < usage.alarm_at - 0.01 or usage.alarm_at <= self._clock.now):
-            usage.alarm_at = when
-            self._queue.add_at(when, session.seid)

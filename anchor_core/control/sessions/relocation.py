@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.columns import Why
@@ -71,7 +71,6 @@ class Relocations:
         waits = self._goals.waits_for_switches(session)
         if waits and session.relocation:
             goal = session.relocation.destination
-            self._queue.add_at(self._clock.now + _SWITCH_POLL_SECONDS, session.seid, urgent=False)
         if self._subscribed and not forced and self._consent.is_refused(session, goal):
             goal, session.hold = session.steered_to, Hold.REFUSED
         self._announce(session, goal, forced)
@@ -83,11 +82,18 @@ class Relocations:
         self._release(session, goal)
         self._step_readings(session)
 
+    def due_times(self, session: Session) -> Iterator[float]:
+        if session.usage:
+            yield session.usage.due_at
+        if session.relocation:
+            yield session.relocation.not_before
+            if self._goals.waits_for_switches(session):
+                yield self._clock.now + _SWITCH_POLL_SECONDS
+
     def give_notice(self, session: Session) -> None:
         """An announced relocation waits this long, also when a restart finds it waiting."""
         if session.relocation and session.relocation.state is ANNOUNCED:
             session.relocation.not_before = self._clock.now + self._notice_seconds
-            self._queue.add_at(session.relocation.not_before, session.seid)
 
     def end(self, session: Session) -> None:
         """End the session's relocation, if it has one, wherever that has got to."""
@@ -99,7 +105,7 @@ class Relocations:
         if session.row >= 0 and session.steered_to != session.anchor:
             self._plan.give_up_target(session.row, session.anchor)
             session.rule_refused = True
-            self._queue.add(session.seid)
+            self._queue.wake(session.seid)
 
     def note_copy_refused(self, session: Session, site: int) -> None:
         if session.relocation and session.relocation.destination == site and session.row >= 0:
@@ -132,7 +138,7 @@ class Relocations:
                 goal, forced, _ = self._goals.goal(other)
                 if goal != other.anchor and not forced and not self._consent.is_refused(other, goal):
                     self._announce(other, goal, forced)
-                    self._queue.add(other.seid)
+                    self._queue.wake(other.seid)
 
     def _copy(self, session: Session, goal: int) -> None:
         core, copies = session.copies.get(CORE), self._copies
@@ -170,7 +176,7 @@ class Relocations:
         has_arrived = session.anchor != session.steered_to and not session.unconfirmed
         if has_arrived and not (session.relocation and session.relocation.destination == session.steered_to):
             self._announce(session, session.steered_to, forced=True)  # A move that was given up has come about anyway.
-            self._queue.add(session.seid)
+            self._queue.wake(session.seid)
         relocation = session.relocation
         if relocation and relocation.state is COPYING and session.steered_to == relocation.destination:
             self._enter(session, relocation, STEERING)
@@ -218,7 +224,7 @@ class Relocations:
 
     def _look_again_if_retargeted(self, session: Session) -> None:
         if self._plan.target.item(session.row) != session.steered_to:
-            self._queue.add(session.seid)
+            self._queue.wake(session.seid)
 
     def _enter(self, session: Session, relocation: Relocation, state: RelocationState) -> None:
         relocation.state = RELOCATION_LIFE.step(relocation.state, state)
@@ -226,7 +232,6 @@ class Relocations:
             self._ues.time_step(session.row, state, self._clock.now)
         if self._subscribed and (state is DRAINING or state is ABANDONED):
             self._consent.tell(session, relocation)
-            self._queue.mark_changed(session.seid)  # Or a restart would tell them again.
         if state is DRAINING:
             self._publish(session, relocation, "steered")
         elif state is FINISHED or state is ABANDONED:

@@ -116,4 +116,4 @@ class RestSmf:
         self._procedures.withdraw_queued(session)
         if moves:
             self._procedures.enqueue(session, Procedure(Msg.MODIFICATION, templates.plain_handover(self._tunnel(item))))
-        self._queue.add(session.seid)
+        self._queue.wake(session.seid)

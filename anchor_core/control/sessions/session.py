@@ -223,7 +223,7 @@ class Usage(Struct, gc=False):
     # readings.py
     round_began: float | None = None  # While every copy is being read.
     round_ended: float = -math.inf
-    alarm_at: float = -math.inf
+    due_at: float = math.inf  # When a round of readings must begin or end.
 
     @property
     def has_timers(self) -> bool:
@@ -266,6 +266,7 @@ class Session(Struct, eq=False, gc=False):
     copies: dict[int, Copy] = field(default_factory=dict)  # By site.
     retry_at: float = 0.0  # After a UPF has refused a copy, none is tried before this.
     retry_seconds: float = 0.0
+    barred_until: float = 0.0  # The UPF that should get a copy would only refuse it before this.
     # relocation.py
     anchor: int = CORE  # Where every switch last confirmed that it sends the session.
     steered_to: int = CORE  # Where the switches are being told to send it.
@@ -276,7 +277,6 @@ class Session(Struct, eq=False, gc=False):
     # steering.py
     wanted_rules: WantedRules | None = None
     unconfirmed: frozenset[int] = frozenset()  # Switches that have yet to confirm them.
-    dropped: tuple[int, ...] = ()  # Switches that may not yet have removed its rules, though nothing waits for that.
     # charging.py
     usage: Usage | None = None
     # reports.py
@@ -286,6 +286,8 @@ class Session(Struct, eq=False, gc=False):
     # table.py
     predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
     successors: tuple[int, ...] = ()  # Sessions that wait for this one to close.
+    # records/
+    stored_hash: int = 0  # Of its record as last stored.
     # doubts.py
     doubted_at: int = -1  # The count of far ends at which its downlink's tunnel may be out of date.
     doubt_stands: bool = False  # The state has been checked, so that doubt is no mere precaution.

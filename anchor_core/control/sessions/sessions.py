@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from collections.abc import Set as AbstractSet
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,6 @@ from anchor_core.network.wiring import Wiring, session_key
 from anchor_core.topology import Topology
 
 LOG = logging.getLogger(__name__)
-_TURNS_PER_REQUEST = 200  # Bounds how long one REST request keeps the event loop.
 
 
 class Sessions:
@@ -88,7 +86,7 @@ class Sessions:
             queue=queue,
             ues=ues,
             copies=copies,
-            guard=HandoverGuard(clock, options, queue, copies, anchors, fabric),
+            guard=HandoverGuard(clock, options, copies, anchors, fabric),
             charging=charging,
             reports=reports,
             plan=plan,
@@ -107,12 +105,12 @@ class Sessions:
             copies=copies,
             steering=steering,
             consent=Consent(wiring.anchor_name, plan, applications),
-            readings=Readings(clock, queue, copies, charging, anchors),
+            readings=Readings(clock, copies, charging, anchors),
             reports=reports,
             plan=plan,
             anchors=anchors,
         )
-        self.set_aside = SetAside(clock, queue, procedures)
+        self.set_aside = SetAside(clock, procedures)
         self.doubts = Doubts(clock, outbox, meta, table, queue, procedures)
         stale_rules = StaleRules(wiring, table, fabric)
         self.reconciler = Reconciler(
@@ -127,9 +125,7 @@ class Sessions:
             doubts=self.doubts,
             stale_rules=stale_rules,
             anchors=anchors,
-            fabric=fabric,
             bypasses=bypasses,
-            sequence=sequence,
         )
         self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
         self.watch = CutOffWatch(
@@ -182,7 +178,6 @@ class Sessions:
     def tick(self, most: int) -> None:
         """Do what is due, with turns for up to `most` sessions."""
         self.from_smf.tick()
-        self.procedures.tick()
         self.reading_timers.tick()
         self._lost_reports.tick()
         self.reconciler.run(most)
@@ -191,13 +186,14 @@ class Sessions:
         self.watch.forget_recovered()
 
     def next_due(self) -> float:
-        parts = self.queue, self.from_smf, self.procedures, self.orphans, self.reading_timers, self._lost_reports
+        parts = self.queue, self.from_smf, self.orphans, self.reading_timers, self._lost_reports
         return min(part.next_due() for part in parts)
 
     def note_failure(self, seid: int | None, error: Exception) -> None:
         """Handling a message about this session has raised."""
         if session := self.table.by_seid.get(seid or 0):
-            self.reconciler.set_aside(session, error)
+            self.set_aside.note(session, error)
+            self.queue.wake(session.seid)
         else:
             LOG.error("a PFCP message has hit a bug, and is dropped", exc_info=error)
 
@@ -220,8 +216,10 @@ class Sessions:
         for site, copy in copies.items():
             self._copies.restore(session, site, copy)
         self._steering.restore(session, switches)
-        self.reconciler.expect_work((session.seid,))
-        self.queue.add_bulk((session.seid,))
+        if session.procedures:
+            self.queue.wake(session.seid)
+        else:
+            self.queue.review((session.seid,))
 
     def follow_inventory(self) -> None:
         """Call it once all are resumed."""
@@ -241,13 +239,8 @@ class Sessions:
 
     # REST.
 
-    def provision(self, given: Sequence[RestSession], leaving: Sequence[str], react: Callable[[], None]) -> list[int]:
-        seids = self._rest_smf.provision(given, leaving)
-        react()
-        changed = [*filter(self.queue.changed.__contains__, seids)]
-        self.reconciler.expect_work(changed)
-        self.reconciler.give_turns(self.queue.take(changed[:_TURNS_PER_REQUEST]))  # So one record holds both steps.
-        return seids
+    def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
+        return self._rest_smf.provision(given, leaving)
 
     def is_confirmed(self, session: Session) -> bool:
         """Whether its anchor has confirmed its last change."""
@@ -260,7 +253,7 @@ class Sessions:
 
     def review_ue(self, row: int) -> None:
         for session in self.ues.sessions[row]:
-            self.queue.add(session.seid)
+            self.queue.wake(session.seid)
 
     # Anchors.
 
@@ -278,23 +271,23 @@ class Sessions:
         """The UPF at `site` has lost this one session."""
         LOG.warning("a UPF has lost its copy of %s's session, which is made again", self.table.by_seid[seid].ue)
         self.forget_copies(site, (seid,))
-        self.queue.add(seid)
+        self.queue.wake(seid)
 
     def restate_copy(self, site: int, seid: int) -> None:
         if (session := self.table.by_seid.get(seid)) and (copy := session.copies.get(site)):
             self._copies.note_disturbed(copy)
-            self.queue.add(seid)
+            self.queue.wake(seid)
 
     def review(self, seids: Iterable[int]) -> None:
-        self.queue.add_bulk(seids)
+        self.queue.review(seids)
 
     # Planning.
 
     def review_all(self) -> None:
-        self.queue.add_bulk(self.table.by_seid)
+        self.queue.review(self.table.by_seid)
 
-    def carry_out(self, replanned: Sequence[int], new_cells: np.ndarray, under_way: AbstractSet[int]) -> None:
-        self.reconciler.carry_out(replanned, new_cells, under_way)
+    def carry_out(self, replanned: Sequence[int]) -> None:
+        self.reconciler.carry_out(replanned)
 
     def end_watch(self) -> None:
         self.watch.end()
@@ -318,13 +311,13 @@ class Sessions:
                 yield session.row, octets
 
     def has_plan_work(self) -> bool:
-        return self.reconciler.has_plan_work()
+        return bool(self.reconciler.plan_work)
 
     def has_bulk_work(self) -> bool:
-        return self.queue.has_bulk or self.queue.has_new_cells
+        return self.queue.has_reviews
 
     def is_busy(self) -> bool:
-        return self.queue.busy
+        return bool(self.queue)
 
     def are_settled(self) -> bool:
-        return not (self.reconciler.unsettled or self.queue.busy)
+        return not (self.reconciler.unsettled or self.queue)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
-from itertools import repeat
 
-import numpy as np
-
-from anchor_core.control.columns import NO_CELL, Why
+from anchor_core.control.columns import Why
 from anchor_core.control.ports import FabricPort, PlanPort
 from anchor_core.control.sessions.session import CLOSING, Session, WantedRules
 from anchor_core.control.sessions.ues import Ues
@@ -33,7 +30,6 @@ class Steering:
     def __init__(self, wiring: Wiring, ues: Ues, plan: PlanPort, fabric: FabricPort) -> None:
         self._wiring, self._ues, self._plan, self._fabric = wiring, ues, plan, fabric
         self._switch_at = wiring.cell_switch.get
-        self._switch_of = np.array([*map(self._switch_at, range(len(wiring.station))), *[None] * -NO_CELL], object)
         # By SEID: a switch at which its uplink has found no rule, and the session's count of far ends then.
         self._sightings: dict[int, tuple[int, int]] = {}
 
@@ -88,47 +84,6 @@ class Steering:
             if session.relocation and session.row >= 0 and self._plan.why.item(session.row) == Why.REACTION:
                 self._fabric.send_promptly(session.unconfirmed)
 
-    def misplaced(self, rows: np.ndarray) -> Iterator[tuple[Session, frozenset[int]]]:
-        """Each session of these UEs whose rules are not where `switches_for` would have them, with those switches."""
-        at, columns = self._switch_of, (self._ues.cell, self._plan.predicted, self._ues.previous)
-        usual = map(_shared_set, *(at[column[rows]].tolist() for column in columns), repeat(self._wiring.core_switch))
-        for row, switches in zip(rows.tolist(), usual):
-            for session in self._ues.sessions[row]:
-                if wanted := session.wanted_rules:
-                    is_usual = wanted.anchor != CORE and not self._sightings
-                    due = switches if is_usual else self.switches_for(session, wanted.anchor)
-                    if due != wanted.switches:
-                        yield session, due
-
-    def move_rules(self, session: Session, switches: frozenset[int], owner: int) -> Iterable[int]:
-        """Change only which switches have its uplink rules. Returns those from which `owner` will hear.
-
-        The session waits for none of this. A missing rule costs a detour, and one too many is harmless until the
-        session changes otherwise. That takes a turn, which begins with `await_dropped`.
-        """
-        before, fabric = session.wanted_rules, self._fabric
-        assert before
-        session.wanted_rules = WantedRules(switches, before.anchor, before.teids, before.addresses, before.uplinks)
-        changing, dropped = switches ^ before.switches, before.switches - switches
-        action = self._wiring.to_n3[before.anchor]
-        for match in before.uplinks:
-            for switch in changing:
-                fabric.put_one(switch, match, action if switch in switches else None, owner)
-            for switch in session.dropped:
-                if fabric.is_outdated(switch, match):
-                    dropped |= {switch}
-        session.dropped = tuple(dropped)
-        return changing if before.uplinks else ()
-
-    def await_dropped(self, session: Session) -> None:
-        assert session.wanted_rules
-        for match in session.wanted_rules.uplinks:
-            for switch in session.dropped:
-                if self._fabric.is_outdated(switch, match):
-                    self._fabric.watch(switch, session.seid, match)
-                    session.unconfirmed |= {switch}
-        session.dropped = ()
-
     def restore(self, session: Session, switches: set[int]) -> None:
         """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""
         self.update(session)
@@ -146,8 +101,8 @@ class Steering:
     def awaits_a_connected_switch(self, session: Session) -> bool:
         return any(map(self._fabric.is_connected, session.unconfirmed))
 
-    def stop_waiting(self, session: Session, switches: Iterable[int]) -> None:
-        for switch in switches:
+    def stop_waiting(self, session: Session) -> None:
+        for switch in session.unconfirmed:
             self._fabric.unwatch(switch, session.seid)
 
     def _uplinks(self, teids: Iterable[int]) -> tuple[Match, ...]:
