@@ -40,6 +40,8 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "gateways down", _some(status["gateways_down"])
     for tunnel in status.get("tunnels_too_small", ()):
         yield "tunnel too small", "{link[0]} to {link[1]}: {fault}".format_map(tunnel)
+    for clash in status.get("switch_clashes", ()):
+        yield "switch clash", "{address} claims to be {switch}: {reason}".format_map(clash)
     if status.get("cut_off"):
         yield "UEs cut off", _some([one["ue"] for one in status["cut_off"]])
     yield "rules", "{rules}, {rules_refused} refused, {rules_repaired} repaired".format_map(status)

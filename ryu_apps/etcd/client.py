@@ -6,7 +6,7 @@ It stands on urllib3 because `etcd3gw`, the one client that runs under eventlet,
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Optional
 
@@ -47,6 +47,11 @@ class _Outcome(msgspec.Struct):
     header: _Header
     succeeded: bool = False
     responses: tuple[_Response, ...] = ()
+
+
+# msgspec 0.20 crashes if two threads prepare a type at once, so it is prepared here, before any thread starts.
+_decode_outcome = msgspec.json.Decoder(_Outcome, strict=False).decode
+_decode_object = msgspec.json.Decoder(Json).decode
 
 
 class Outcome(NamedTuple):
@@ -102,13 +107,13 @@ class Etcd:
 
     def transact(self, then: Sequence[Json], only_if: Sequence[Json] = (), otherwise: Sequence[Json] = ()) -> Outcome:
         answer = self._decode(
-            self.call("kv/txn", {"compare": only_if, "success": then, "failure": otherwise}), _Outcome
+            self.call("kv/txn", {"compare": only_if, "success": then, "failure": otherwise}), _decode_outcome
         )
         ranges = [response.response_range.kvs for response in answer.responses if response.response_range is not None]
         return Outcome(answer.succeeded, answer.header.revision, ranges)
 
     def lease(self, seconds: int) -> str:
-        return str(self._decode(self.call("lease/grant", {"TTL": seconds}), Json).get("ID"))
+        return str(self._decode(self.call("lease/grant", {"TTL": seconds})).get("ID"))
 
     def find_a_node(self) -> None:
         """For a command, which will not ask again. Raises the last node's error if none answers."""
@@ -124,7 +129,7 @@ class Etcd:
         url = self.urls[0]
         if self._user and url not in self._tokens:
             answer = self._post("auth/authenticate", {"name": self._user, "password": self._password}, _PATIENT_SECONDS)
-            self._tokens[url] = self._decode(answer, Json).get("token", "")
+            self._tokens[url] = self._decode(answer).get("token", "")
         return self._post(path, body, self._timeout)
 
     def _post(self, path: str, body: Json, timeout: float) -> bytes:
@@ -148,9 +153,9 @@ class Etcd:
             self._tokens.pop(url, None)
         raise self._failed(f"answers {response.status}: {' '.join(response.data[:200].decode('latin-1').split())}")
 
-    def _decode(self, answer: bytes, kind: Any) -> Any:
+    def _decode(self, answer: bytes, decode: Callable[[bytes], Any] = _decode_object) -> Any:
         try:
-            return msgspec.json.decode(answer, type=kind, strict=False)
+            return decode(answer)
         except msgspec.DecodeError:
             raise self._failed("does not answer as etcd 3.4 or newer does: check the URL") from None
 
