@@ -8,10 +8,10 @@ from __future__ import annotations
 import json
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from anchor_core.control import messages
 from anchor_core.control.anchors.anchors import Anchors
@@ -281,12 +281,10 @@ class Controller:
         self._marks.note_change()
         return self._sessions.provision(given, leaving)
 
-    def report_positions(self, hashes: ArrayLike, times: np.ndarray, xy: np.ndarray) -> int:
-        """Returns how many were of known UEs. Each is given as `hash(name)`, so that no object is kept for it.
-
-        `times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres.
-        """
-        return self._slots.add_positions(self._sessions.ues.rows_hashed(np.asarray(hashes)), times, xy)
+    def report_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
+        """Returns how many were of known UEs. `times` (m,) is in the feed's seconds, and `xy` (m, 2) in metres."""
+        rows = np.fromiter(map(self._sessions.ues.row.get, names, repeat(-1)), np.intp, len(names))
+        return self._slots.add_positions(rows, times, xy)
 
     def pin(self, ue: str, site: int | None) -> None:
         row = self._sessions.ues.row[ue]

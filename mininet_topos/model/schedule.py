@@ -210,7 +210,7 @@ class Schedule:
             fleet.leave(vehicle)
         elif luck < 0.22 and (xy := self.world.topology.xy) is not None:
             when = np.array([self.clock.now])
-            self.world.tell(lambda controller: controller.report_positions([hash(vehicle.name)], when, xy[[elsewhere]]))
+            self.world.tell(lambda controller: controller.report_positions([vehicle.name], when, xy[[elsewhere]]))
         elif vehicle.idle:
             self._wake(vehicle)
         elif luck < 0.45 and not vehicle.by_rest:

@@ -38,20 +38,21 @@ class _Position(msgspec.Struct, gc=False):
     lon: Annotated[float, msgspec.Meta(ge=-180, le=180)] = math.nan
 
 
-def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The names' hashes (m,), times (m,) and metres (m, 2). Other keys, such as a feed's `speed`, are ignored."""
+def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The names, times (m,) and metres (m, 2). Other keys, such as a feed's `speed`, are ignored."""
     bodies.only(body, ("positions",), required=("positions",))
     given = bodies.listed(body, "positions")
-    hashes, table = np.empty(len(given), np.int64), np.empty((len(given), 5))
+    names: list[str] = []
+    table = np.empty((len(given), 5))
     for number, piece in enumerate(pieces(given)):
         rows = slice(number * PIECE, (number + 1) * PIECE)
         items = _converted(piece, rows.start)
-        hashes[rows] = [hash(item.ue) for item in items]
+        names += [item.ue for item in items]
         table[rows] = [(item.time, item.x, item.y, item.lat, item.lon) for item in items]
     times, xy = table[:, 0], table[:, 1:3]
     times[np.isnan(times)] = time.time()
     if not np.isnan(xy).any():
-        return hashes, times, xy
+        return names, times, xy
     in_degrees = np.flatnonzero(np.isnan(xy[:, 0]) & np.isnan(xy[:, 1])).tolist()
     xy[in_degrees] = degrees = table[in_degrees, 3:]
     if np.isnan(xy).any():
@@ -63,7 +64,7 @@ def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple
             f"positions[{in_degrees[0]}].lat", "cannot be placed, as the topology is not in degrees; send x, y", 409
         )
     xy[in_degrees] = projection.to_metres(*degrees.T)
-    return hashes, times, xy
+    return names, times, xy
 
 
 def _converted(piece: Sequence[Any], first: int) -> list[_Position]:

@@ -14,7 +14,7 @@ from tests.control.bench import B, Bench, C, D
 
 def head_for(bench, vehicle, cell):
     when, xy = np.array([bench.world.clock.now]), bench.world.topology.xy[[cell]]
-    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], when, xy))
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], when, xy))
     bench.run(1.2)
 
 
@@ -60,12 +60,11 @@ def test_after_a_crash_a_move_waits_for_an_absent_switch_that_has_the_rule_of_a_
     bench.judge.check_tidy()
 
 
-def test_names_find_their_rows_and_stay_in_order_while_ues_come_and_go(monkeypatch):
+def test_names_stay_in_order_while_ues_come_and_go(monkeypatch):
     monkeypatch.setattr("anchor_core.control.sessions.ues._MOST_INSERTED", 40)
     rng, controller = random.Random(0), Bench().world.controller
     ues, names = controller._sessions.ues, [f"car{number}" for number in range(900)]
     for step in range(30):
-        assert ues.rows_hashed(np.array([*map(hash, names)])).tolist() == [ues.row.get(name, -1) for name in names]
         assert ues.in_order == sorted(ues.row)
         numbers = rng.sample(range(900), 200)
         arriving = [

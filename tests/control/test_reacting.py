@@ -167,7 +167,7 @@ def test_a_prediction_does_not_pull_a_ue_back_from_its_true_cell():
     bench = started()
     bench.run(3)
     vehicle, now = bench.residents[0], np.array([bench.world.clock.now])
-    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], now, np.array([[400.0, 0.0]])))
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], now, np.array([[400.0, 0.0]])))
     assert hand_over(bench, vehicle, 4, seconds=SLOT + 0.5) == EAST
     assert bench.shown(vehicle.name)["predicted_cell"] == "1"
     assert len(moves(bench, vehicle)[1:]) == 1
@@ -185,7 +185,7 @@ def test_a_drain_is_not_damped():
 def test_a_foreseen_handover_finds_its_anchor_and_its_rule_ready():
     bench = started()
     vehicle, now = bench.residents[0], np.array([bench.world.clock.now])
-    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], now, np.array([[2000.0, 0.0]])))
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], now, np.array([[2000.0, 0.0]])))
     bench.run(SLOT + 1)
     rules, copies = bench.world.plane.version, len(bench.sent_to(EAST, Msg.ESTABLISHMENT))
     assert hand_over(bench, vehicle, 5) == EAST

@@ -41,7 +41,7 @@ def test_rules_wait_at_the_predicted_cell_and_leave_the_previous_one():
     bench = Bench(plan={"weights": (0.2, 0.4, 0.4)})
     vehicle = bench.vehicle(C)
     at_d = bench.world.topology.xy[[D]]
-    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], np.zeros(1), at_d))
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], np.zeros(1), at_d))
     bench.run(1)
     assert switches_with_a_rule(bench) == {A, C, D}  # The core's switch has every UE's rule.
     bench.fleet.hand_over(vehicle, D)
@@ -208,7 +208,7 @@ def test_only_a_rest_ue_whose_positions_have_stopped_expires():
     bench = Bench(expire_seconds=5)
     silent, never_tracked, of_the_smf = bench.vehicle(C, True), bench.vehicle(C, True), bench.vehicle(C)
     names = [silent.name, of_the_smf.name]
-    bench.tell(lambda controller: controller.report_positions([*map(hash, names)], np.zeros(2), np.zeros((2, 2))))
+    bench.tell(lambda controller: controller.report_positions(names, np.zeros(2), np.zeros((2, 2))))
     silent.live = False
     bench.run(7)
     assert sorted(bench.world.controller.queries.ue_names()) == [never_tracked.name, of_the_smf.name]
@@ -251,7 +251,7 @@ def test_predicting_in_pieces_gives_the_same_cells():
     bench, turns = Bench(plan={"predictor": "lstm"}), []
     names = [bench.vehicle(C, seconds=0.1).name for _ in range(5)]
     controller = bench.world.controller
-    controller.report_positions([*map(hash, names[:4])], np.zeros(4), bench.world.topology.xy[[A, B, C, D]])
+    controller.report_positions(names[:4], np.zeros(4), bench.world.topology.xy[[A, B, C, D]])
     job = controller.at(1.0).begin_slot()
     job.predict(lambda: 0.0, lambda part: turns.append(len(part.cell)) or job.planner.predict(job.topology, part), 2)
     assert (job.fleet.predicted.tolist(), turns, job.errors) == ([A, B, C, D, C], [2, 2, 1], {})

@@ -133,7 +133,7 @@ def test_no_move_leaves_a_rule_behind_at_a_cell_that_is_no_longer_predicted(rest
 
     def predict(cell, when):
         xy = bench.world.topology.xy[[cell]]
-        bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], np.array([when]), xy))
+        bench.tell(lambda controller: controller.report_positions([vehicle.name], np.array([when]), xy))
         bench.run(1.2)
 
     def has_rule():
@@ -161,6 +161,6 @@ def test_a_plan_is_not_complete_until_its_predicted_cells_have_their_rules():
     bench.world.unplugged.add(D)
     bench.world.disconnect(D)
     xy = bench.world.topology.xy[[D]]
-    bench.tell(lambda controller: controller.report_positions([hash(vehicle.name)], np.zeros(1), xy))
+    bench.tell(lambda controller: controller.report_positions([vehicle.name], np.zeros(1), xy))
     bench.run(2.2)
     assert [slot["complete"] for slot in bench.world.controller.queries.slots()].count(False) == 1

@@ -82,8 +82,8 @@ def test_32_mib_of_tiny_values_are_refused_before_they_take_memory(item):
 
 def test_metres_and_degrees_may_share_a_body(read):
     data = b'{"positions": [{"ue": "a", "x": 1, "y": 2.5, "speed": 9}, {"ue": "b", "lon": 7, "lat": 51, "time": 3}]}'
-    hashes, times, xy = read(data)
-    assert (hashes.tolist(), times.tolist()) == ([hash("a"), hash("b")], [NOW, 3])
+    names, times, xy = read(data)
+    assert (names, times.tolist()) == (["a", "b"], [NOW, 3])
     assert xy == pytest.approx(np.array([[1, 2.5], [0, 0]]))
 
 

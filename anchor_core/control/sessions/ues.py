@@ -15,7 +15,6 @@ from anchor_core.control.sessions.session import RelocationState, Session
 from anchor_core.network.wiring import CORE
 
 _MOVES_KEPT = 5
-_PLACES_PER_ROW = 4
 _MOST_INSERTED = 1000
 _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 
@@ -23,7 +22,6 @@ _STEP = {state: column for column, state in enumerate(RelocationState, 2)}
 class Ues(Columns):
     BLANK: ClassVar = {
         "serial": 0,
-        "name_hash": -1,
         "cell": NO_CELL,
         "previous": NO_CELL,
         "handed_over_at": 0.0,
@@ -31,7 +29,6 @@ class Ues(Columns):
         "idle": False,
     }
     serial: np.ndarray  # Unlike its row, a UE's serial number is never used again. 0 marks a free row.
-    name_hash: np.ndarray  # Python gives nothing the hash -1.
     cell: np.ndarray
     previous: np.ndarray  # The cell before the last handover, for as long as that keeps its rule.
     handed_over_at: np.ndarray
@@ -42,8 +39,6 @@ class Ues(Columns):
         super().__init__()
         self._plan = plan
         self.row: dict[str, int] = {}  # By name.
-        self._row_by_hash: dict[int, int] = {}
-        self._row_cache = np.zeros((2, 1), np.int32)  # Of that, with two rows to a place. `name_hash` confirms it.
         self._sorted: list[str] = []
         self._unsorted: list[str] = []
         self.sessions: list[tuple[Session, ...]] = []
@@ -74,20 +69,6 @@ class Ues(Columns):
         """The rows that are in use, and for which `chosen` is true."""
         return np.flatnonzero((self.serial > 0) & chosen)
 
-    def rows_hashed(self, hashes: np.ndarray) -> np.ndarray:
-        """-1 for a name that is not known. In a large fleet a dict's look-ups each wait for memory; NumPy's overlap."""
-        if not self.row:
-            return np.full(len(hashes), -1)
-        (newer, older), places = self._row_cache, hashes % self._row_cache.shape[1]
-        rows = newer[places]
-        missed = (self.name_hash[rows] != hashes).nonzero()[0]
-        rows[missed] = older[places[missed]]
-        if len(missed := missed[self.name_hash[rows[missed]] != hashes[missed]]):
-            rows[missed] = [self._row_by_hash.get(one, -1) for one in hashes[missed].tolist()]
-            places = places[missed]
-            older[places], newer[places] = newer[places], np.maximum(rows[missed], 0)
-        return rows
-
     def seids(self, rows: np.ndarray) -> list[int]:
         return [session.seid for row in rows.tolist() for session in self.sessions[row]]
 
@@ -97,7 +78,6 @@ class Ues(Columns):
                 self._grow()
             row = self.row[session.ue] = self._free.pop()
             self.serial[row] = self.last_serial = self.last_serial + 1
-            self.name_hash[row], self._row_by_hash[hash(session.ue)] = hash(session.ue), row
             self._unsorted.append(session.ue)
             self.on_anchor[CORE] += 1
         session.row = self.row[session.ue]
@@ -110,7 +90,6 @@ class Ues(Columns):
             self.follow_lead(row)
             return
         del self.row[session.ue], self.in_order[bisect.bisect_left(self.in_order, session.ue)]
-        self._row_by_hash.pop(hash(session.ue), None)
         self.on_anchor[self.anchor.item(row)] -= 1
         self.clear_row(row)
         self._plan.clear_row(row)
@@ -175,5 +154,4 @@ class Ues(Columns):
         self.sessions += [()] * more
         self.moves += [()] * more
         self._last_move = np.pad(self._last_move, ((0, more), (0, 0)), constant_values=np.nan)
-        self._row_cache = np.zeros((2, _PLACES_PER_ROW * (size + more)), np.int32)
         self._free = list(range(size + more - 1, size - 1, -1))
