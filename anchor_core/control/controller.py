@@ -336,34 +336,39 @@ class Controller:
         The order is that of cause and effect: routes and anchors decide what a session can do, and what the sessions
         then want goes to the UPFs, the SMFs and the switches.
         """
-        self._outages.tick()
         self._marks.tick()
+        rerouted = self._fabric.reroute()
+        self._gateways.tick()
+        self._tunnels.tick()
         self._deliver()
-        if self._fabric.reroute():
+        if rerouted:
             self._sessions.review_all()
-        for watch in self._watches:
-            watch.tick()
+        self._outages.tick()
+        self._deliver()
+        self._watches[2].tick()
         self._anchors.tick()
         self._health.tick()
+        self._deliver()
         self._applications.end_overdue_waits()
         self._deliver()
         self._slots.react()
         self._sessions.tick(most)
+        self._deliver()
         for switch, outcome in self._fabric.excuse_gateways():
             self._sessions.reconciler.rules_confirmed(switch, outcome)
         self._bypasses.tick(self._clock.now, CORE in self._anchors.serving)
-        for site in self._anchors.in_service():
-            self._links.send_due(site, self._anchors.profile(site))
-        self._smfs.tick()
-        self._deliver()
-        self._responses.tick()
-        self._applications.deliveries.tick()
-        self._slots.tick()
         self._marks.write(self._sessions.table.last_teid)
         if self._bypasses.any_open:
             self._fabric.flush(self._slots.calm_at(), gather_seconds=0.0)
         else:
             self._fabric.flush(self._slots.calm_at(), self._slots.gather_seconds(), self._slots.planner.settings.react)
+        for site in self._anchors.in_service():
+            self._links.send_due(site, self._anchors.profile(site))
+        self._smfs.tick()
+        self._responses.tick()
+        self._deliver()
+        self._applications.deliveries.tick()
+        self._slots.tick()
         changed = self._sessions.queue.take_touched()
         if self._durable:
             self._records.store(changed)
@@ -399,12 +404,12 @@ class Controller:
         self._sessions.from_smf.requested(message)
 
     def _outage_ended(self, _: messages.OutageEnded) -> None:
-        self._health.outage_ended()
         self._endpoint.renew_smf_associations()
-        self._sessions.orphans.check_all(self._smfs.names())
-        self._sessions.renew_quotas()
+        self._health.outage_ended()
         if self._smfs.names():
             self._slots.watch_traffic()
+        self._sessions.orphans.check_all(self._smfs.names())
+        self._sessions.renew_quotas()
 
     def _applications_answered(self, message: messages.ApplicationsAnswered) -> None:
         if (row := self._sessions.ues.row.get(message.ue)) is not None:
@@ -425,6 +430,7 @@ class Controller:
             if site != CORE:
                 self._bypasses.open(site, still_steered, self._clock.now)
                 self._slots.anchor_lost(site, bound_for_it)
+                sessions.review(ues.seids(bound_for_it))
         elif site in self._anchors.ready:
             self._slots.anchor_ready()
             if site == CORE and holders and self._smfs.names():  # Its reports of downlink data may have been lost.
