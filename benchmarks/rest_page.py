@@ -25,8 +25,8 @@ def loaded(ues, anchors):
     first, cells = ip_address("10.64.0.1"), rng.integers(len(topology.ids), size=ues).tolist()
     numbers = rng.permutation(ues).tolist()
     controller.provision([RestSession(f"car{i}", (first + i).packed, i + 1, 1, cells[i]) for i in numbers])
-    for session in controller._sessions.table.by_seid.values():
-        session.anchor = controller._sessions.ues.anchor[session.row] = cells[session.row] % anchors
+    for session in controller._sessions._table.by_seid.values():
+        session.anchor = controller.queries._ues.anchor[session.row] = cells[session.row] % anchors
         session.copies[session.anchor] = Copy(0, HELD, seid=1)
     return controller
 

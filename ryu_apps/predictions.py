@@ -15,7 +15,7 @@ import eventlet
 import eventlet.tpool
 import numpy as np
 
-from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.controller import PlanJob
 from anchor_core.mobility.borders import LikelyCells
 from anchor_core.mobility.lstm import Model
 from anchor_core.step import Fleet

@@ -13,8 +13,8 @@ import eventlet
 import eventlet.semaphore
 
 from anchor_core.control.controller import Controller, Stored
+from anchor_core.control.packing import read_settings
 from anchor_core.control.queries import Queries
-from anchor_core.control.records.version_1 import read_settings
 from anchor_core.errors import Conflict, InputError
 from anchor_core.network.wiring import Wiring
 from ryu_apps import clocks, live_settings, patches

@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.control.commit import Records
-from anchor_core.control.packing import Entry, pack_into, unpack_entries, unpack_record
-from anchor_core.control.records.sessions import FORMAT_VERSION
+from anchor_core.control.packing import FORMAT_VERSION, Entry, pack_into, unpack_entries, unpack_record
 from anchor_core.errors import InputError
 from ryu_apps.journal_index import PER_ROW, JournalIndex
 

@@ -20,8 +20,7 @@ import eventlet.queue
 import eventlet.semaphore
 import eventlet.tpool
 
-from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller
-from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller, PlanJob
 from anchor_core.network.inventory import Endpoint, Upf
 from ryu_apps.committing import GroupCommit
 from ryu_apps.config import Config

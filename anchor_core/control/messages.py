@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, Union
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from msgspec import Struct
 
+from anchor_core.network.flow_table import Confirmation
 from anchor_core.network.inventory import Endpoint
+from anchor_core.network.pipeline import Match
 from anchor_core.pfcp.channel import Request
 from anchor_core.pfcp.wire import Ies, Message
 
@@ -57,7 +59,7 @@ class ReportAnswered(Struct, frozen=True, gc=False):
 
     @property
     def seid(self) -> int | None:
-        return self.request.owner
+        return self.request.our_seid
 
 
 class CopyAnswered(Struct, frozen=True, gc=False):
@@ -69,7 +71,7 @@ class CopyAnswered(Struct, frozen=True, gc=False):
 
     @property
     def seid(self) -> int | None:
-        return self.request.owner
+        return self.request.our_seid
 
 
 class CopyReported(Struct, frozen=True, gc=False):
@@ -134,6 +136,44 @@ class CopyDisturbed(Struct, frozen=True):
     seid: int
 
 
+class PlanApplied(Struct, frozen=True):
+    """A slot's plan has given the UEs their targets."""
+
+
+class PortsChanged(Struct, frozen=True):
+    """`ports` says which of a switch's ports are up. If it is `complete`, a port that it lacks is down."""
+
+    switch: int
+    ports: Mapping[int, bool]
+    complete: bool
+
+
+class PartsChanged(Struct, frozen=True):
+    """Links that have failed or come back have split or joined parts of the network."""
+
+
+class SwitchLost(Struct, frozen=True):
+    switch: int
+
+
+class FrameReturned(Struct, frozen=True):
+    """A switch has sent back one of our probes, or the answer to one."""
+
+    frame: bytes
+
+
+class RulesConfirmed(Struct, frozen=True, gc=False):
+    switch: int
+    outcome: Confirmation
+
+
+class RulesCounted(Struct, frozen=True):
+    """How many octets each of a switch's rules has matched since it was last asked."""
+
+    switch: int
+    octets: Mapping[Match, int]
+
+
 class RestSession(Struct, frozen=True, gc=False):
     """A session as a REST client describes it."""
 
@@ -144,21 +184,4 @@ class RestSession(Struct, frozen=True, gc=False):
     cell: int
 
 
-AnyMessage = Union[
-    SessionRequested,
-    SmfGone,
-    ReportAnswered,
-    CopyAnswered,
-    CopyReported,
-    ProbeAnswered,
-    UpfAsked,
-    SmfMayHaveForgotten,
-    OutageEnded,
-    AnchorChanged,
-    ApplicationsAnswered,
-    CopyMissing,
-    CopyDisturbed,
-    StateChecked,
-]
-ABOUT_ONE_SESSION = (SessionRequested, ReportAnswered, CopyAnswered, CopyReported)  # A bug in these stops no other.
-Post = Callable[[AnyMessage], None]
+Post = Callable[[object], None]

@@ -1,6 +1,6 @@
 """One switch's rules: those wanted, those known to be installed, and the batch on its way.
 
-A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. An owner, such as a session,
+A slot, a reconnect and an audit all end in `next_batch`, which compares the first two. A waiter, such as a session,
 is told when the switch has confirmed its change.
 
 An audit first only takes a checksum of the rules that the switch lists, which is several times as quick as looking
@@ -20,8 +20,8 @@ Changes = list[tuple[Match, "Action | None"]]  # None removes the rule.
 
 
 class Confirmation(NamedTuple):
-    done: list[int]  # Owners with nothing outstanding here.
-    refused: list[int]  # Owners with a rule that the switch would not take.
+    done: list[int]  # Waiters with nothing outstanding here.
+    refused: list[int]  # Waiters with a rule that the switch would not take.
 
 
 def _checksum(rules: Iterable[tuple[Match, Action | None]]) -> int:
@@ -37,7 +37,7 @@ class FlowTable:
         self._was_read = False  # Until then nothing counts as installed.
         self.connected = False
         self.synced = False  # A full comparison has been confirmed since it connected.
-        self.reading = False
+        self.listing = False
         self._must_read = False
         self._must_compare = False  # The next read goes rule by rule.
         self._unlisted_sum: int | None = None  # During a read by checksum: of the rules that it has yet to see.
@@ -48,11 +48,11 @@ class FlowTable:
         self._batch: tuple[Changes, dict[int, set[Match]]] | None = None
         self._refused: set[Match] = set()
         self._refused_routes: set[Match] = set()  # Ever, since `_refused` is empty during a retry.
-        self._stuck: dict[int, set[Match]] = {}  # Owners whose outdated rule the switch refuses to change.
+        self._stuck: dict[int, set[Match]] = {}  # Waiters whose outdated rule the switch refuses to change.
 
     @property
     def busy(self) -> bool:
-        return self._batch is not None or self.reading
+        return self._batch is not None or self.listing
 
     @property
     def refusing(self) -> bool:
@@ -76,11 +76,11 @@ class FlowTable:
     def may_hold(self, match: Match) -> bool:
         return not self._was_read or match in self._unsure or self.installed(match) is not None
 
-    def awaited_by(self, owner: int) -> set[Match]:
+    def awaited_by(self, waiter: int) -> set[Match]:
         lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
-        return set().union(*(waiting.get(owner, ()) for waiting in lists))
+        return set().union(*(waiting.get(waiter, ()) for waiting in lists))
 
-    def put(self, match: Match, action: Action | None, owner: int | None = None) -> None:
+    def put(self, match: Match, action: Action | None, waiter: int | None = None) -> None:
         if action is None:
             old = self.wanted.pop(match, None)
         else:
@@ -89,45 +89,45 @@ class FlowTable:
             self._outdated.setdefault(match, old)
         if self.connected:  # Otherwise the read after connecting finds it.
             self._dirty.add(match)
-        if owner is None:
+        if waiter is None:
             return
-        if owner in self._stuck:
-            self.watch(owner, (match,))
-        elif owner in self._waiting:
-            self._waiting[owner].add(match)
+        if waiter in self._stuck:
+            self.watch(waiter, (match,))
+        elif waiter in self._waiting:
+            self._waiting[waiter].add(match)
         else:
-            self._waiting[owner] = {match}
+            self._waiting[waiter] = {match}
 
-    def watch(self, owner: int, matches: Iterable[Match]) -> None:
-        self._waiting.setdefault(owner, set()).update(matches, self._stuck.pop(owner, ()))
+    def watch(self, waiter: int, matches: Iterable[Match]) -> None:
+        self._waiting.setdefault(waiter, set()).update(matches, self._stuck.pop(waiter, ()))
 
-    def unwatch(self, owner: int) -> None:
-        self._waiting.pop(owner, None)
-        self._stuck.pop(owner, None)
+    def unwatch(self, waiter: int) -> None:
+        self._waiting.pop(waiter, None)
+        self._stuck.pop(waiter, None)
 
     def excuse(self, shapes: Collection[int]) -> list[int]:
-        """Nobody waits for rules of these shapes any more. Returns the owners that now wait for nothing here."""
+        """Nobody waits for rules of these shapes any more. Returns the waiters that now wait for nothing here."""
         lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
-        owners = set().union(*lists)
+        waiters = set().union(*lists)
         for waiting in lists:
-            for owner, matches in list(waiting.items()):
-                waiting[owner] = {match for match in matches if match[0] not in shapes}
-                if matches and not waiting[owner]:
-                    del waiting[owner]
-        return list(owners.difference(*lists))
+            for waiter, matches in list(waiting.items()):
+                waiting[waiter] = {match for match in matches if match[0] not in shapes}
+                if matches and not waiting[waiter]:
+                    del waiting[waiter]
+        return list(waiters.difference(*lists))
 
     def connect(self) -> None:
         self.disconnect()
         self.connected = self._must_read = True
 
     def disconnect(self) -> None:
-        for owner, matches in (self._batch[1] if self._batch else {}).items():
-            self.watch(owner, matches)
+        for waiter, matches in (self._batch[1] if self._batch else {}).items():
+            self.watch(waiter, matches)
         self._unsure.update(match for match, _ in (self._batch[0] if self._batch else ()))
         self.retry()
         self._batch = None
         self._dirty = set()
-        self.connected = self.synced = self.reading = self._must_read = False
+        self.connected = self.synced = self.listing = self._must_read = False
 
     def audit(self) -> None:
         self._must_read = self.connected
@@ -135,8 +135,8 @@ class FlowTable:
     def retry(self) -> None:
         self._dirty |= self._refused
         self._refused = set()
-        for owner in list(self._stuck):
-            self.watch(owner, ())
+        for waiter in list(self._stuck):
+            self.watch(waiter, ())
 
     def start_read(self) -> bool:
         """Whether to ask for the switch's rules now. Batches wait for the answer, so it cannot be out of date."""
@@ -155,7 +155,7 @@ class FlowTable:
             self._unlisted_sum, self._unlisted = None, set(self.wanted)
             for match, action in self._outdated.items():
                 (self._unlisted.discard if action is None else self._unlisted.add)(match)
-        self._must_read, self._must_compare, self.reading = False, False, True
+        self._must_read, self._must_compare, self.listing = False, False, True
         return True
 
     def read(self, rules: Iterable[tuple[Match, Action]], last: bool = True) -> int:
@@ -164,7 +164,7 @@ class FlowTable:
             self._unlisted_sum ^= _checksum(rules)
             if last and self._unlisted_sum:
                 self._must_read = self._must_compare = True
-            self.reading = not last
+            self.listing = not last
             return 0
         outdated, wanted, unlisted, wrong = self._outdated, self.wanted, self._unlisted, 0
         for match, action in rules:
@@ -179,7 +179,7 @@ class FlowTable:
                 self._note_installed(match, None)
             self._dirty.update(unlisted if self.synced else outdated)
             self._unsure.clear()
-            self.reading, self._unlisted, wrong = False, set(), wrong + len(unlisted)
+            self.listing, self._unlisted, wrong = False, set(), wrong + len(unlisted)
         return wrong if self.synced else 0
 
     def _note_installed(self, match: Match, action: Action | None) -> None:
@@ -189,9 +189,9 @@ class FlowTable:
             self._outdated[match] = action
 
     def next_batch(self, most: int | None = None) -> Changes | None:
-        """Additions, then removals. An empty batch is a bare barrier, for owners whose change needs no message.
+        """Additions, then removals. An empty batch is a bare barrier, for waiters whose change needs no message.
 
-        With `most`, it is for only as many of the earliest owners as fit, and the rest is left for the next.
+        With `most`, it is for only as many of the earliest waiters as fit, and the rest is left for the next.
         """
         if not self.connected or self.busy or self._must_read or (self.synced and not (self._dirty or self._waiting)):
             return None
@@ -221,13 +221,13 @@ class FlowTable:
         return changes
 
     def _earliest(self, most: int) -> dict[int, set[Match]]:
-        owners = []
-        for owner, matches in self._waiting.items():
+        waiters = []
+        for waiter, matches in self._waiting.items():
             most -= len(matches)
             if most < 0:
                 break
-            owners.append(owner)
-        return {owner: self._waiting.pop(owner) for owner in owners}
+            waiters.append(waiter)
+        return {waiter: self._waiting.pop(waiter) for waiter in waiters}
 
     def confirm(self, refused_at: Iterable[int]) -> Confirmation:
         """The batch's barrier came back, after errors for the changes at these positions."""
@@ -243,20 +243,20 @@ class FlowTable:
             self._outdated = dict(self._outdated)  # A dict keeps the room that it has once needed.
         self._batch, self.synced = None, True
         if not refused:
-            return Confirmation([owner for owner in waiting if owner not in self._waiting], [])
+            return Confirmation([waiter for waiter in waiting if waiter not in self._waiting], [])
         self._refused |= refused
         self._refused_routes.update(match for match in refused if match[0] in (TO_HOST, TO_BLOCK))
         outcome = Confirmation([], [])
-        for owner, matches in waiting.items():
+        for waiter, matches in waiting.items():
             failed = matches & refused
-            if owner in self._waiting:  # It has asked for other rules since, so it is answered with those.
-                self._waiting[owner] |= failed
+            if waiter in self._waiting:  # It has asked for other rules since, so it is answered with those.
+                self._waiting[waiter] |= failed
                 continue
             if failed:
-                outcome.refused.append(owner)
+                outcome.refused.append(waiter)
             # A missing rule only sends the packet to the core. An outdated one may send it anywhere.
             if failed and any(self.installed(match) is not None for match in failed):
-                self._stuck[owner] = failed
+                self._stuck[waiter] = failed
             else:
-                outcome.done.append(owner)
+                outcome.done.append(waiter)
         return outcome

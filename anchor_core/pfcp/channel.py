@@ -34,7 +34,7 @@ class Request(Struct, gc=False):
     sequence: int
     seid: int  # The peer's, for the header.
     body: bytes
-    owner: int  # Our SEID of the session that it is about.
+    our_seid: int  # Of the session that it is about.
     # Written by `Channel`.
     queued_at: float = 0.0  # When it got its present priority.
     tries: int = 0

@@ -56,8 +56,8 @@ class SessionSummary(Struct, frozen=True, array_like=True, gc=False):
     times_out: bool = False  # It has an inactivity timer.
 
     @property
-    def standby_differs(self) -> bool:
-        """Whether a standby copy needs other rules than a serving one."""
+    def reserve_differs(self) -> bool:
+        """Whether a reserve copy needs other rules than a serving one."""
         return self.pages or self.times_out
 
 
@@ -201,8 +201,8 @@ def without_end_marker(
     return quiet
 
 
-def for_standby(ies: Ies) -> Ies:
-    """The same rules or change for the core's standby copy, which must not page or time the UE out."""
+def for_reserve(ies: Ies) -> Ies:
+    """The same rules or change for the core's reserve copy, which must not page or time the UE out."""
     return [
         (ie, _without_paging(value) if ie in (Ie.CREATE_FAR, Ie.UPDATE_FAR) else value)
         for ie, value in without(ies, Ie.INACTIVITY_TIMER)
@@ -225,7 +225,7 @@ def restated_fars(rules: Ies) -> Ies:
 
 
 def role_change(rules: Ies, serving: bool) -> Ies:
-    """What turns a standby copy into a serving one, or back. Empty for most sessions."""
+    """What turns a reserve copy into a serving one, or back. Empty for most sessions."""
     changes: Ies = []
     for name, far in by_id(rules, FAR).items():
         if values.flags(far, Ie.APPLY_ACTION) & Action.NOTIFY:
@@ -233,4 +233,4 @@ def role_change(rules: Ies, serving: bool) -> Ies:
     timer = find(rules, Ie.INACTIVITY_TIMER)
     if serving:
         return changes + ([(Ie.INACTIVITY_TIMER, timer)] if timer else [])
-    return for_standby(changes) + ([(Ie.INACTIVITY_TIMER, bytes(4))] if timer else [])
+    return for_reserve(changes) + ([(Ie.INACTIVITY_TIMER, bytes(4))] if timer else [])

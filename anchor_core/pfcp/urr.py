@@ -78,7 +78,7 @@ def read_urr(group: bytes) -> Urr:
 def without_timers(ies: Ies) -> Ies:
     """The same rules or change, less the timers that the controller keeps itself.
 
-    A copy's would start again at each move, and a standby would give up the quota for want of traffic.
+    A copy's would start again at each move, and a reserve copy would give up the quota for want of traffic.
     """
     return [(ie, _without_timers(value) if ie in (Ie.CREATE_URR, Ie.UPDATE_URR) else value) for ie, value in ies]
 

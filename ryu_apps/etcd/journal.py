@@ -19,8 +19,7 @@ from typing import TypeVar
 import msgspec
 
 from anchor_core.control.commit import Records
-from anchor_core.control.packing import Entry, pack_record, unpack_entries
-from anchor_core.control.records.sessions import FORMAT_VERSION
+from anchor_core.control.packing import FORMAT_VERSION, Entry, pack_record, unpack_entries
 from ryu_apps.etcd.client import Etcd, Json, Outcome, delete, get, has_value, put
 from ryu_apps.journal_index import PER_ROW, JournalIndex
 from ryu_apps.store import StoreError

@@ -35,7 +35,7 @@ class Bench:
 
     @property
     def sessions(self):
-        return list(self.world.controller._sessions.table.by_seid.values())
+        return list(self.world.controller._sessions._table.by_seid.values())
 
     def anchor(self, site):
         shown = self.world.controller.queries.anchors()

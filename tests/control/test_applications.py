@@ -4,7 +4,7 @@ import pytest
 
 from anchor_core.control.applications import deliveries
 from anchor_core.control.applications.applications import Applications
-from anchor_core.control.sessions.consent import Consent
+from anchor_core.control.sessions.moving.consent import Consent
 from mininet_topos.model import schedule
 from mininet_topos.model.application import Application
 from mininet_topos.model.tap import Violation

@@ -7,13 +7,13 @@ from collections import Counter
 import pytest
 
 from anchor_core.control.n4 import smfs
-from anchor_core.control.sessions.charging import Charging
-from anchor_core.control.sessions.cut_off import CutOffWatch
-from anchor_core.control.sessions.orphans import OrphanChecks
-from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.relocation import Relocations
-from anchor_core.control.sessions.reports import Reports
+from anchor_core.control.sessions.moving.relocation import Relocations
+from anchor_core.control.sessions.recovery.cut_off import CutOffWatch
 from anchor_core.control.sessions.session import Session, Usage
+from anchor_core.control.sessions.signalling.orphans import OrphanChecks
+from anchor_core.control.sessions.signalling.procedures import Procedures
+from anchor_core.control.sessions.usage.charging import Charging
+from anchor_core.control.sessions.usage.reports import Reports
 from anchor_core.network import pipeline
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Meter

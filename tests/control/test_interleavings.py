@@ -170,7 +170,7 @@ def test_audits_keep_out_of_a_plans_way_and_still_keep_their_period(stuck, monke
 def test_a_turn_that_changes_nothing_stores_nothing():
     bench, _ = with_anchors_at_b_and_c()
     controller = bench.world.controller
-    controller._sessions.review_all()
+    controller._sessions.review()
     assert "session" not in {kind for kind, _ in controller.flush().records}
     controller.pin(bench.sessions[0].ue, D)
     assert [key for kind, key in controller.flush().records if kind == "session"] == [str(bench.sessions[0].seid)]

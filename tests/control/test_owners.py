@@ -14,10 +14,11 @@ from anchor_core.control.anchors.anchor import ANCHOR_LIFE
 from anchor_core.control.anchors.association import ASSOCIATION_LIFE
 from anchor_core.control.life import IllegalTransition
 from anchor_core.control.messages import RestSession
-from anchor_core.control.reasons import HOLDS
-from anchor_core.control.sessions import admission, session
-from anchor_core.control.sessions.charging import Charging
-from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.sessions import session
+from anchor_core.control.sessions.moving.relocation import Relocations
+from anchor_core.control.sessions.signalling import admission
+from anchor_core.control.sessions.usage.charging import Charging
+from anchor_core.control.sessions.view import HOLDS
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates
 from anchor_core.pfcp.numbers import Ie, Msg
@@ -76,7 +77,9 @@ def record_fields(sources):
         node for source in sources.values() for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ClassDef)
     )
     records = (
-        node for node in classes if node.decorator_list or {"Struct", "NamedTuple"} & {*map(ast.unparse, node.bases)}
+        node
+        for node in classes
+        if node.decorator_list or {"Struct", "NamedTuple", "Ues"} & {node.name, *map(ast.unparse, node.bases)}
     )
     return Counter(line.target.id for node in records for line in node.body if isinstance(line, ast.AnnAssign))
 
@@ -94,7 +97,7 @@ def writers(sources):
 def test_each_field_has_one_writing_module():
     sources = {str(path.relative_to(CONTROL)): path.read_text() for path in CONTROL.rglob("*.py")}
     found = writers(sources)
-    assert found["steered_to"] == {"sessions/relocation.py"}
+    assert found["steered_to"] == {"sessions/moving/relocation.py"}
     assert {field: modules for field, modules in found.items() if len(modules) > 1} == {}
     # Only records are written from outside their class. Any other attribute is changed by its own class's methods.
     assert {field.rpartition(".")[2] for field in found} <= record_fields(sources).keys()
@@ -103,6 +106,24 @@ def test_each_field_has_one_writing_module():
 def test_that_check_sees_a_second_writer():
     found = writers({"a": "session.hold = 1", "b": "self._x.hold, y = 1, 2", "c": "s.copies.pop(1); del t.copies[2]"})
     assert found == {"hold": {"a", "b"}, "copies": {"c"}}
+
+
+OWNERS = ("fabric", "n4", "anchors", "applications", "planning", "sessions")
+
+
+@pytest.mark.parametrize("owner", OWNERS)
+def test_nothing_outside_an_owner_imports_more_of_it_than_its_entrance(owner):
+    outside = [path for path in ROOT.glob("[armi]*/**/*.py") if CONTROL / owner not in path.parents]
+    imports = (re.findall(rf"anchor_core\.control\.{owner}\b[\w.]*", path.read_text()) for path in outside)
+    assert set().union(*imports) == {f"anchor_core.control.{owner}.{owner}"}
+
+
+def test_an_entrance_hands_out_none_of_its_parts():
+    for owner in Bench().world.controller._owners:
+        parts = {name for name, value in vars(owner).items() if type(value).__module__.startswith("anchor_core")}
+        assert {name for name in parts if not name.startswith("_")} <= {"view"}
+    for path in (CONTROL / "controller.py", CONTROL / "queries.py"):
+        assert not re.findall(r"\w(?<!self)\._[a-z]", path.read_text())
 
 
 def test_only_one_module_patches_the_process():
@@ -202,7 +223,7 @@ def test_a_stored_session_that_cannot_be_read_is_named_and_kept_and_the_rest_are
 @given(st.sampled_from(list(SMF_HABITS)), st.lists(st.tuples(st.integers(0, 2**32 - 1), st.booleans()), max_size=4))
 def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers):
     bench, requests = SHORT_CUT_BENCH, Requests(SMF_HABITS[smf], "127.0.0.9", N3)
-    table, wiring = bench.world.controller._sessions.table, bench.world.wiring
+    table, wiring = bench.world.controller._sessions._table, bench.world.wiring
     first = admission.admit_establishment(
         table, wiring, "smf", requests.establishment(1, UE, 77, [(Ie.URR_ID, b"\0\0\0\1")], (9, GNB_C))
     )

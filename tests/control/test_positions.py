@@ -61,9 +61,9 @@ def test_after_a_crash_a_move_waits_for_an_absent_switch_that_has_the_rule_of_a_
 
 
 def test_names_stay_in_order_while_ues_come_and_go(monkeypatch):
-    monkeypatch.setattr("anchor_core.control.sessions.ues._MOST_INSERTED", 40)
+    monkeypatch.setattr("anchor_core.control.ues._MOST_INSERTED", 40)
     rng, controller = random.Random(0), Bench().world.controller
-    ues, names = controller._sessions.ues, [f"car{number}" for number in range(900)]
+    ues, names = controller.queries._ues, [f"car{number}" for number in range(900)]
     for step in range(30):
         assert ues.in_order == sorted(ues.row)
         numbers = rng.sample(range(900), 200)

@@ -195,7 +195,7 @@ def test_a_foreseen_handover_finds_its_anchor_and_its_rule_ready():
 def test_a_plan_made_before_a_handover_does_not_undo_it():
     bench = started()
     controller = bench.world.controller
-    slots = controller._slots
+    slots = controller._planning._slots
     slots.next_at = bench.world.clock.now
     job = controller.at(bench.world.clock.now).begin_slot()
     job.run(lambda: 0.0)

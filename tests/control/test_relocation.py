@@ -158,7 +158,10 @@ def test_a_failed_link_is_routed_around_and_planned_with():
     assert bench.judge.uplink(vehicle).path == (C, D, A, B)
     bench.run(1)
     assert bench.shown(vehicle.name)["latency"] == 3
-    assert (bench.world.controller._slots.topology.hops[B, C], bench.status()["links_down"]) == (3, [["b", "c"]])
+    assert (bench.world.controller._planning._slots.topology.hops[B, C], bench.status()["links_down"]) == (
+        3,
+        [["b", "c"]],
+    )
 
 
 def test_in_a_partition_each_side_uses_an_anchor_that_it_can_reach():
@@ -199,9 +202,9 @@ def test_a_slot_that_overruns_skips_boundaries_and_keeps_the_grid():
     assert controller.at(2.0).begin_slot() is controller.at(3.0).begin_slot() is None
     job.run(lambda: 0.0)
     controller.at(3.4).finish_slot(job)
-    assert (controller._slots.next_at, controller._slots.troubles["overrun"]) == (4.0, 2)
+    assert (controller._planning._slots.next_at, controller._planning._slots.troubles["overrun"]) == (4.0, 2)
     assert controller.at(3600.2).begin_slot() is not None  # As after a suspended machine.
-    assert controller._slots.next_at == 3601.0
+    assert controller._planning._slots.next_at == 3601.0
 
 
 def test_only_a_rest_ue_whose_positions_have_stopped_expires():
@@ -260,18 +263,22 @@ def test_predicting_in_pieces_gives_the_same_cells():
 def test_rules_wait_for_the_rest_of_a_large_plan_but_not_for_ever():
     bench = Bench()
     vehicle = bench.vehicle(C)
-    controller, fabric, now = bench.world.controller, bench.world.controller._fabric, bench.world.clock.now + 1
+    controller, fabric, now = (
+        bench.world.controller,
+        bench.world.controller._fabric._switches,
+        bench.world.clock.now + 1,
+    )
     job = controller.at(now).begin_slot()
     job.run(lambda: 0.0)
     controller.finish_slot(job)
-    controller._sessions.reconciler.plan_work.add(-1)
-    controller._sessions.queue.review(range(10_000, 20_000))
+    controller._sessions._parts.reconciler.plan_work.add(-1)
+    controller._sessions._queue.review(range(10_000, 20_000))
     fabric.put([(D, bench.world.wiring.uplink_match(vehicle.teid), bench.world.wiring.to_n3[C])])
     sent = [bool(controller.stored(controller.at(now + delay).flush().number).batches) for delay in (0, 0.1, 0.2, 0.26)]
     assert sent == [False, False, False, True]
     for switch, rules in ((A, 48), (B, 60)):  # A full batch has nothing to gain by waiting.
         for teid in range(2001, 2001 + rules):
-            fabric.put([(switch, bench.world.wiring.uplink_match(teid), bench.world.wiring.to_n3[C])], owner=teid)
+            fabric.put([(switch, bench.world.wiring.uplink_match(teid), bench.world.wiring.to_n3[C])], waiter=teid)
 
     def sizes(delay):
         return {

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from anchor_core.control.fabric import fabric
+from anchor_core.control.fabric import switches
 from anchor_core.distances import distances
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.routes import Routes
@@ -98,11 +98,11 @@ def test_the_controller_answers_arp_for_known_addresses_only():
 
 
 def test_switches_take_turns_to_sync_when_they_have_many_rules_and_one_that_leaves_holds_nobody_up(monkeypatch):
-    monkeypatch.setattr(fabric, "_MOST_RULES_SYNCING", 1)
+    monkeypatch.setattr(switches, "_MOST_RULES_SYNCING", 1)
     bench, busy = Bench(), set()
     bench.vehicle(C)
     bench.world.crash(0.5)
-    send = fabric.Fabric._send
+    send = switches.Switches._send
 
     def counting(self, switch, most=None):
         sent = send(self, switch, most)
@@ -113,7 +113,7 @@ def test_switches_take_turns_to_sync_when_they_have_many_rules_and_one_that_leav
         busy.add(len(syncing))
         return sent
 
-    monkeypatch.setattr(fabric.Fabric, "_send", counting)
+    monkeypatch.setattr(switches.Switches, "_send", counting)
     bench.run(4)
     assert max(busy) == 1 and bench.status()["settled"]
     bench.judge.check_tidy()

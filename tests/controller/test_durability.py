@@ -127,7 +127,7 @@ def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_
     program = (
         "import os, sys, time; from ryu_apps import patches; patches.prepare_process()\n"
         "patches.prepare_process = bool\n"
-        "from anchor_core.control.records import sessions as records; from anchorctl.cli import main\n"
+        "from anchor_core.control.sessions.records import sessions as records; from anchorctl.cli import main\n"
         "cls = records.SessionRecords; restore = cls._restore_session\n"
         f"cls._restore_session = lambda *what: (time.sleep(0.05 * os.path.exists({str(gate)!r})), restore(*what))\n"
         "records._SESSIONS_AT_ONCE = 1; main(sys.argv[1:])"

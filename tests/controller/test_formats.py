@@ -26,7 +26,7 @@ import pytest
 
 from anchor_core.control.controller import Controller
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.records.version_1 import read_settings
+from anchor_core.control.packing import read_settings
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.rules import summarise
@@ -50,7 +50,7 @@ class Upgraded:
         self._site_at = {site.pfcp: at for at, site in self.controller.wiring.sites.items()}
         self._seids = {
             (site, copy.seid): session.seid
-            for session in self.controller._sessions.table.by_seid.values()
+            for session in self.controller._sessions._table.by_seid.values()
             for site, copy in session.copies.items()
         }
         for switch in range(4):
@@ -147,7 +147,7 @@ def test_what_format_2_had_in_flight_is_finished(tmp_path, restarted_at_once):
         first.store.close()
     upgraded = Upgraded(tmp_path, 1_800_000_014.0)
     upgraded.run(2.8)
-    queries, sessions = upgraded.controller.queries, upgraded.controller._sessions.table.by_seid.values()
+    queries, sessions = upgraded.controller.queries, upgraded.controller._sessions._table.by_seid.values()
     shown = [queries.assignment(name) for name in sorted(queries.ue_names())]
     assert [(ue["cell"], ue["anchor"], ue["state"]) for ue in shown] == [(cell, "c", "active") for cell in "dbcd"]
     assert [summarise(parse(session.rules)).gnb_teid for session in sessions] == [5, 6, 3, 7]

@@ -78,7 +78,7 @@ def test_a_state_of_format_1_opens_whole(tmp_path):
         "10.64.0.2": ("c", "c", "d", True, "moving"),
         "10.64.0.3": ("b", "d", "d", True, "active"),
     }
-    first, second, third = controller._sessions.table.by_seid.values()
+    first, second, third = controller._sessions._table.by_seid.values()
     assert (first.summary.teids, first.usage.meters[1].carried[0]) == ((1001,), 123)
     assert [order.kind for order in second.copies[3].requests] == [50]
     assert len(third.procedures) == 1

@@ -2,8 +2,8 @@
 
 import sys
 
+from anchor_core.control.sessions.moving.steering import Steering
 from anchor_core.control.sessions.session import ANNOUNCED, COPYING
-from anchor_core.control.sessions.steering import Steering
 from anchorctl.cli import main
 
 

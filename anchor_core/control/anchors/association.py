@@ -16,7 +16,7 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.life import Life
 from anchor_core.control.messages import ProbeAnswered
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import UpfLinksPort
+from anchor_core.control.ports import UpfsPort
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.profiles import Profile, recognise
@@ -79,7 +79,7 @@ class Association:
         self,
         clock: Clock,
         options: ControlOptions,
-        links: UpfLinksPort,
+        links: UpfsPort,
         site: int,
         name: str,
         copies: Mapping[int, int | None],
@@ -119,7 +119,7 @@ class Association:
         if self.state is PROVEN:
             self._enter(UNPROVEN)
 
-    def check_soon(self) -> None:
+    def hasten_proof(self) -> None:
         if not self._asked:
             self._ask_at = min(self._ask_at, self._clock.now)
 
@@ -150,7 +150,7 @@ class Association:
                 self.misses += not self._needs_heartbeat
                 self._needs_heartbeat &= self._asked < patience
             if self.state is PROVEN and self._links.is_struggling(self._site):
-                self.check_soon()
+                self.hasten_proof()
         if now >= self._ask_at:
             if self._asked >= patience and self.misses <= 1:
                 self.denied()
@@ -204,7 +204,7 @@ class Association:
             # A heartbeat comes first: Open5GS acts on a newer stamp only then, and would drop our first copies too.
             self._needs_heartbeat, self._heartbeat_at = True, self._clock.now
         else:
-            self.check_soon()
+            self.hasten_proof()
 
     def _proof_answered(self, message: ProbeAnswered, cause: int, loss_is_expected: bool) -> Finding:
         self.misses = 0

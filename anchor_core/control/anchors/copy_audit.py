@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from anchor_core.control.anchors.association import shows_loss
 from anchor_core.control.clock import Clock
 from anchor_core.control.messages import ProbeAnswered
-from anchor_core.control.ports import UpfLinksPort
+from anchor_core.control.ports import UpfsPort
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.values import read_cause
 
@@ -24,9 +24,7 @@ _SHORTEST_STEP_SECONDS, _REPEAT_SECONDS = 0.02, 1.0
 class CopyAudit:
     """`copies` is the anchor's live map from our SEIDs to the UPF's."""
 
-    def __init__(
-        self, clock: Clock, links: UpfLinksPort, site: int, copies: Mapping[int, int | None], rate: float
-    ) -> None:
+    def __init__(self, clock: Clock, links: UpfsPort, site: int, copies: Mapping[int, int | None], rate: float) -> None:
         self._clock, self._links, self._site, self._copies = clock, links, site, copies
         self._at_once = min(math.ceil(_SHARE * rate * _SHORTEST_STEP_SECONDS), _MOST_AT_ONCE)
         self._step_seconds = max(self._at_once / (_SHARE * rate), _SHORTEST_STEP_SECONDS)

@@ -18,14 +18,14 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import ProbeAnswered
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import FabricPort, UpfLinksPort
+from anchor_core.control.ports import SwitchesPort, UpfsPort
 from anchor_core.network.path_probes import ECHO, Kind, Leg, PathProbes
 from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp.profiles import STANDARD
 from anchor_core.pfcp.values import address_text
 
 LOG = logging.getLogger(__name__)
-_HURRIED_SECONDS = 0.1
+_HASTENED_SECONDS = 0.1
 
 
 class DataPaths:
@@ -37,13 +37,13 @@ class DataPaths:
         outbox: Outbox,
         options: ControlOptions,
         wiring: Wiring,
-        links: UpfLinksPort,
-        fabric: FabricPort,
+        links: UpfsPort,
+        switches: SwitchesPort,
     ) -> None:
         self.clock, self.outbox, self.options, self.wiring = clock, outbox, options, wiring
-        self.links, self.fabric = links, fabric
+        self.links, self.switches = links, switches
         self.ports = HostPorts(wiring)
-        self.hosts = SilentHosts(clock, outbox, wiring, fabric, options.probe_seconds)
+        self.hosts = SilentHosts(clock, outbox, wiring, switches, options.probe_seconds)
         self.probes = PathProbes(wiring, by_session=options.probe_seconds > 0)
         self.echoing: set[str] = set()  # The profiles of the UPFs that have answered an echo.
 
@@ -54,7 +54,7 @@ class DataPaths:
 class DataPath:
     def __init__(self, shared: DataPaths, site: int, association: Association) -> None:
         self._clock, self._outbox, self._options = shared.clock, shared.outbox, shared.options
-        self._wiring, self._fabric, self._ports = shared.wiring, shared.fabric, shared.ports
+        self._wiring, self._switches, self._ports = shared.wiring, shared.switches, shared.ports
         self._probes, self._echoing, self._site, self._association = shared.probes, shared.echoing, site, association
         self.sessions = ProbeSessions(shared.options, shared.links, shared.probes, site, shared.wiring.n3)
         self.rules = list(shared.probes.rules(site)) if shared.options.probe_seconds else []
@@ -119,7 +119,7 @@ class DataPath:
         if self._controls_out == set() and self._association.misses <= 1:
             self._missed()
         self._controls_out = None
-        if has_switch := self._fabric.holds(self.rules):  # Until then the UPF may be another controller's.
+        if has_switch := self._switches.holds(self.rules):  # Until then the UPF may be another controller's.
             self.sessions.step(self._association.profile)
         self._probe_fault = self.sessions.refusal or self._probe_fault
         if self.rules and self.sessions.complete and has_switch:
@@ -127,7 +127,7 @@ class DataPath:
             self._controls_out = set(range(len(self._probes.switches(self._site))))
             self._sent_at, self._due, self._down_when_sent = now, now + options.probe_seconds, self._side_down()
         elif awaited and (self.sessions.complete or not has_switch):
-            self._due = now + _HURRIED_SECONDS
+            self._due = now + _HASTENED_SECONDS
         else:
             self._due = now + max(options.probe_seconds, options.heartbeat_seconds)
 

@@ -1,16 +1,15 @@
-"""Follows each running anchor's association, data path and copies, and tells `anchors.py` what becomes of it."""
+"""Follows each running anchor's association, data path and copies, and tells `lifecycle.py` what becomes of it."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Mapping
 
 from anchor_core.control.anchors.anchor import JOINING, READY, Anchor
-from anchor_core.control.anchors.anchors import Anchors
 from anchor_core.control.anchors.association import PROVEN, Finding
-from anchor_core.control.clock import Clock
-from anchor_core.control.messages import CopyMissing, Post, ProbeAnswered, UpfAsked
+from anchor_core.control.anchors.lifecycle import Lifecycle
+from anchor_core.control.messages import CopyMissing, PortsChanged, ProbeAnswered, UpfAsked
+from anchor_core.control.owner import Context
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
@@ -20,9 +19,8 @@ LOG = logging.getLogger(__name__)
 
 
 class Health:
-    def __init__(self, clock: Clock, post: Post, anchors: Anchors, expects_losses: Callable[[], bool]) -> None:
-        self._expects_losses = expects_losses
-        self._clock, self._post, self._anchors = clock, post, anchors
+    def __init__(self, context: Context, anchors: Lifecycle) -> None:
+        self._context, self._clock, self._post, self._anchors = context, context.clock, context.post, anchors
 
     def audit_copies(self) -> None:
         """Call it once the sessions are restored."""
@@ -35,8 +33,8 @@ class Health:
         self._anchors.restart_deadlines()
         self.audit_copies()
 
-    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
-        if self._anchors.paths.ports.change(switch, ports, complete):
+    def ports_changed(self, message: PortsChanged) -> None:
+        if self._anchors.paths.ports.change(message.switch, message.ports, message.complete):
             for anchor in self._running():
                 self._follow_path(anchor)
 
@@ -55,7 +53,7 @@ class Health:
         if message.kind == Msg.HEARTBEAT:
             association.note_its_heartbeat()
         else:  # It asks to associate, or changes the association: it may have restarted.
-            association.check_soon()
+            association.hasten_proof()
 
     def probe_answered(self, message: ProbeAnswered) -> None:
         anchors, anchor = self._anchors, self._anchors.at[message.site]
@@ -100,7 +98,7 @@ class Health:
             if anchor.path.record() != before:
                 self._anchors.store(anchor)
         elif not anchor.audit.awaits(message):
-            one_is_lost = anchor.association.lacks_the_copy(message) and self._expects_losses()
+            one_is_lost = anchor.association.lacks_the_copy(message) and self._context.sessions.expects_losses()
             if one_is_lost:
                 self._post(CopyMissing(anchor.site, message.seid))
             return anchor.association.answered(message, one_is_lost)

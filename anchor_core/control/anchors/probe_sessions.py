@@ -11,7 +11,7 @@ from typing import NamedTuple
 from anchor_core.control.anchors.association import shows_loss
 from anchor_core.control.messages import ProbeAnswered
 from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import UpfLinksPort
+from anchor_core.control.ports import UpfsPort
 from anchor_core.network.path_probes import PathProbes
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.dialect import translate
@@ -31,7 +31,7 @@ class _Pending(NamedTuple):
 class ProbeSessions:
     """A session's key is its TEID, the address of its tunnel's far end, and its UE's address."""
 
-    def __init__(self, options: ControlOptions, links: UpfLinksPort, probes: PathProbes, site: int, n3: bytes) -> None:
+    def __init__(self, options: ControlOptions, links: UpfsPort, probes: PathProbes, site: int, n3: bytes) -> None:
         self._options, self._links, self._site, self._n3 = options, links, site, n3
         self._wanted = [values.octets(teid, 4) + probes.far_end + ue for ue, teid in probes.ues]
         self._restoration = False  # The UPF takes our TEIDs only with the restoration flag.

@@ -12,7 +12,7 @@ from ipaddress import ip_address
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.ports import FabricPort
+from anchor_core.control.ports import SwitchesPort
 from anchor_core.network.inventory import Host
 from anchor_core.network.path_probes import arp_answerer, arp_probe, return_rule
 from anchor_core.network.wiring import Wiring
@@ -24,8 +24,8 @@ _PER_ROUND, _MISSES = 10, 3
 class SilentHosts:
     """Each round asks a few in turn, and those that owe an answer. One that has never answered is not judged."""
 
-    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, fabric: FabricPort, seconds: float) -> None:
-        self._clock, self._outbox, self._fabric, self._seconds = clock, outbox, fabric, seconds
+    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: SwitchesPort, seconds: float) -> None:
+        self._clock, self._outbox, self._switches, self._seconds = clock, outbox, switches, seconds
         hosts = (*wiring.inventory.gnbs, *wiring.inventory.gateways) if seconds else ()
         self._ports = {host: wiring.hosts[ip_address(host.address).packed] for host in hosts}
         self._by_mac = {port.mac: host for host, port in self._ports.items()}
@@ -34,7 +34,7 @@ class SilentHosts:
         self._misses: dict[Host, int] = {}
         self._ask_at = clock.now if hosts else math.inf
         self.silent: set[Host] = set()
-        fabric.put(return_rule(port.switch, port.port) for port in self._ports.values())
+        switches.put(return_rule(port.switch, port.port) for port in self._ports.values())
 
     def frame_returned(self, frame: bytes) -> None:
         if host := self._by_mac.get(arp_answerer(frame) or b""):
@@ -54,7 +54,7 @@ class SilentHosts:
             if self._misses.get(host, 0) >= _MISSES and host not in self.silent:
                 self.silent.add(host)
                 LOG.error("%s, at port %d of switch %s, has fallen silent", host.name, host.plug.port, host.plug.switch)
-            if self._fabric.holds([return_rule(port.switch, port.port)]):
+            if self._switches.holds([return_rule(port.switch, port.port)]):
                 self._outbox.send_frames([arp_probe(port, host.address)])
                 if host in self._answering:
                     self._misses[host] = self._misses.get(host, 0) + 1

@@ -7,18 +7,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
 from anchor_core.control.applications.deliveries import Deliveries
 from anchor_core.control.applications.subscriptions import Subscriptions
-from anchor_core.control.clock import Clock
-from anchor_core.control.commit import Outbox
-from anchor_core.control.influence import Move, Subscription
-from anchor_core.control.messages import ApplicationsAnswered, Post
-from anchor_core.control.options import ControlOptions
+from anchor_core.control.influence import Delivery, Move, Subscription
+from anchor_core.control.messages import ApplicationsAnswered, PlanApplied
+from anchor_core.control.owner import Context, Json, Owner, Stored
 
 
 class _Question(NamedTuple):
@@ -27,29 +24,24 @@ class _Question(NamedTuple):
     deadline: float
 
 
-class Applications:
-    def __init__(
-        self,
-        clock: Clock,
-        outbox: Outbox,
-        post: Post,
-        options: ControlOptions,
-        stored: Mapping[str, Mapping[str, Any]],
-    ) -> None:
-        self._clock, self._outbox, self._post, self._ack_seconds = clock, outbox, post, options.ack_seconds
+class Applications(Owner):
+    def __init__(self, context: Context, stored: Stored) -> None:
+        clock, outbox, options = context.clock, context.outbox, context.options
+        self._clock, self._outbox, self._post, self._ack_seconds = clock, outbox, context.post, options.ack_seconds
+        context.applications, self.handlers = self, {PlanApplied: self._plan_applied}
         self._subscriptions = Subscriptions(outbox, options.max_sessions, stored.get("subscription", {}))
         self.subscribed = self._subscriptions.by_id
-        self.deliveries = Deliveries(clock, outbox, self.subscribed, stored.get("notification", {}))
+        self._deliveries = Deliveries(clock, outbox, self.subscribed, stored.get("notification", {}))
         self.waiting: dict[str, set[str]] = {}  # By UE: its moves that wait.
         self.refused: dict[str, list[str]] = dict(stored.get("refusal", {}))  # By UE: where it may not go.
-        self.answers: Counter[str] = Counter()
+        self._answers: Counter[str] = Counter()
         self._questions: OrderedDict[str, _Question] = OrderedDict()  # By move, and so by deadline.
         for record, awaited in stored.get("question", {}).values():
             move = msgspec.convert(record, Move)
             self._wait(move, frozenset(awaited))
             for name in awaited:  # An answer may have come while we were away, so each is asked again.
-                if not self.deliveries.owes(name, move):
-                    self.deliveries.add(name, move, early=True, asks=True)
+                if not self._deliveries.owes(name, move):
+                    self._deliveries.add(name, move, early=True, asks=True)
 
     # REST.
 
@@ -68,7 +60,7 @@ class Applications:
         question = self._questions.get(move)
         if question is None or subscription not in question.awaited:
             return False
-        self.answers["approved" if approved else "refused"] += 1
+        self._answers["approved" if approved else "refused"] += 1
         if not approved:
             ue = question.move.ue
             self.refused[ue] = [*self.refused.get(ue, ()), question.move.destination]
@@ -77,13 +69,26 @@ class Applications:
         self._strike(question, subscription)
         return True
 
-    # Sessions.
+    def delivered(self, number: int, outcome: Delivery) -> None:
+        self._deliveries.finished(number, outcome)
+
+    def counts(self) -> Json:
+        outcomes = self._deliveries.outcomes
+        return {
+            "subscriptions": len(self.subscribed),
+            "ues_waiting": len(self.waiting),
+            "notifications_owed": len(self._deliveries),
+            "notifications": {key: outcomes[key] for key in ("accepted", "rejected", "failed", "given_up")},
+            "answers": {key: self._answers[key] for key in ("approved", "refused", "none")},
+        }
+
+    # Its port.
 
     def move_planned(self, move: Move, may_wait: bool) -> None:
         awaited = set()
         for one in self._subscriptions.concerning(move.addresses):
             asks = bool(one.acknowledges and may_wait and self._ack_seconds)
-            if one.early and self.deliveries.add(one.id, move, early=True, asks=asks) and asks:
+            if one.early and self._deliveries.add(one.id, move, early=True, asks=asks) and asks:
                 awaited.add(one.id)
         if awaited:
             self._wait(move, frozenset(awaited))
@@ -92,27 +97,30 @@ class Applications:
         self._release(move.id)
         for one in self._subscriptions.concerning(move.addresses):
             if one.late:
-                self.deliveries.add(one.id, move, early=False)
+                self._deliveries.add(one.id, move, early=False)
 
     def move_abandoned(self, move: Move) -> None:
         self._release(move.id)
         for one in self._subscriptions.concerning(move.addresses):
-            self.deliveries.withdraw(one.id, move)
+            self._deliveries.withdraw(one.id, move)
 
     # Time.
 
-    def plan_applied(self) -> None:
+    def _plan_applied(self, _: PlanApplied) -> None:
         while self.refused:
             self._outbox.store("refusal", self.refused.popitem()[0], None)
 
-    def end_overdue_waits(self) -> None:
+    def decide(self) -> None:
         while self._first_deadline() <= self._clock.now:
             move, question = next(iter(self._questions.items()))
-            self.answers["none"] += len(question.awaited)
+            self._answers["none"] += len(question.awaited)
             self._release(move)
 
+    def send(self) -> None:
+        self._deliveries.tick()
+
     def next_due(self) -> float:
-        return min(self._first_deadline(), self.deliveries.next_due())
+        return min(self._first_deadline(), self._deliveries.next_due())
 
     def _first_deadline(self) -> float:
         return next(iter(self._questions.values())).deadline if self._questions else math.inf

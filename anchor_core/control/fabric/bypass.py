@@ -9,7 +9,8 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.clock import Clock
+from anchor_core.control.fabric.switches import Switches
 from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE, Rule, Wiring
 
@@ -24,32 +25,41 @@ class _Bypass(NamedTuple):
 
 
 class Bypasses:
-    def __init__(self, wiring: Wiring, fabric: Fabric) -> None:
-        self._wiring, self._fabric = wiring, fabric
+    def __init__(self, clock: Clock, wiring: Wiring, switches: Switches) -> None:
+        self._clock, self._wiring, self._switches = clock, wiring, switches
         self._open: dict[int, _Bypass] = {}
-        self.any_open = False
 
-    def open(self, site: int, sessions: Iterable[int], now: float) -> None:
-        if site not in self._open and not self._fabric.routes.changing:
-            self._open[site] = _Bypass(now + _LONGEST_SECONDS, set(sessions), self._fabric.down, [*self._rules(site)])
-            self._fabric.put(self._open[site].rules)
-            self.any_open = True
+    def __bool__(self) -> bool:
+        return bool(self._open)
+
+    def open(self, site: int, sessions: Iterable[int]) -> None:
+        now = self._clock.now
+        if site not in self._open and not self._switches.routes.changing:
+            self._open[site] = _Bypass(now + _LONGEST_SECONDS, set(sessions), self._switches.down, [*self._rules(site)])
+            self._switches.put(self._open[site].rules)
 
     def note(self, seid: int, in_use: Iterable[int]) -> None:
         """The session is now steered only to the anchors `in_use`."""
-        for site in self._open.keys() - in_use:
+        for site in self._open.keys() - in_use if self._open else ():
             self._open[site].sessions.discard(seid)
 
-    def tick(self, now: float, core_serves: bool) -> None:
+    def tick(self, core_serves: bool) -> None:
+        now = self._clock.now
         for site, bypass in list(self._open.items()):
-            if now >= bypass.until or not bypass.sessions or not core_serves or bypass.links_down != self._fabric.down:
+            if (
+                now >= bypass.until
+                or not bypass.sessions
+                or not core_serves
+                or bypass.links_down != self._switches.down
+            ):
                 del self._open[site]
-                self.any_open = bool(self._open)
-                self._fabric.put((switch, match, None) for switch, match, _ in bypass.rules)
+                self._switches.put((switch, match, None) for switch, match, _ in bypass.rules)
 
-    def hold_open(self, now: float) -> list[Rule]:
+    def hold_open(self) -> list[Rule]:
         """While nothing can be stored, the sessions' own rules cannot follow. Returns the rules of every bypass."""
-        self._open = {site: bypass._replace(until=now + _LONGEST_SECONDS) for site, bypass in self._open.items()}
+        self._open = {
+            site: bypass._replace(until=self._clock.now + _LONGEST_SECONDS) for site, bypass in self._open.items()
+        }
         return [rule for bypass in self._open.values() for rule in bypass.rules]
 
     def next_due(self) -> float:
@@ -63,7 +73,7 @@ class Bypasses:
             yield wiring.core_switch, (pipeline.BYPASS, link_port, dead.n3.mac), (core.n3.mac, core.n3.port)
         entries = [(wiring.hosts[address], dead.n3, core.n3) for address in wiring.gnb_address.values()]
         for host, old, new in entries + [(gateway, dead.n6, core.n6) for gateway in wiring.gateways]:
-            onward = self._fabric.routes.port(host.switch, new.switch)
+            onward = self._switches.routes.port(host.switch, new.switch)
             port = new.port if host.switch == new.switch else pipeline.port(onward)
             if onward or host.switch == new.switch:
                 yield host.switch, (pipeline.BYPASS, host.port, old.mac), (new.mac, port)

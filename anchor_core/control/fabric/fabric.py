@@ -1,297 +1,109 @@
-"""All switches together: their flow tables, the links between them, and the audits."""
+"""The entrance to the fabric: the switches with their rules, the links, the tunnels and the gateways."""
 
 from __future__ import annotations
 
-import logging
-import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.commit import Outbox
-from anchor_core.control.fabric.link_states import LinkStates
-from anchor_core.network.flow_table import Confirmation, FlowTable
-from anchor_core.network.inventory import Link
-from anchor_core.network.pipeline import DOWNLINK, DOWNLINK6, Action, Match
-from anchor_core.network.routes import Routes
-from anchor_core.network.wiring import Wiring
-
-LOG = logging.getLogger(__name__)
-_ROUTES = 0  # The owner of route changes. Sessions are numbered from 1.
-_RETRY_SECONDS = 2.0
-_CATCH_UP_SECONDS = 3.0  # Audits that a plan has held back are made up for, but only this far back.
-_RECONNECT_SECONDS = 9.0  # Open vSwitch tries at least every 8 s.
-_SECONDS_PER_BATCH = 0.0004  # A batch costs far more than a rule in it, so under load rules wait to share one.
-# Open vSwitch reads this many messages from a connection in a pass over all its bridges, which can take 0.1 s. So the
-# gateway's rules start early, in batches that fill whole passes with their barrier.
-_PER_PASS = 50
-# One Open vSwitch may serve many bridges, and a reaction would wait for its whole pass over a plan's batches.
-_MOST_UNDER_WAY, _UNDER_WAY_SECONDS = 32, 0.5
-_MOST_RULES_SYNCING = 200_000  # Comparing a switch's rules with ours takes several times the memory of keeping them.
+from anchor_core.control import messages
+from anchor_core.control.fabric.bypass import Bypasses
+from anchor_core.control.fabric.gateways import Gateways
+from anchor_core.control.fabric.marks import Marks
+from anchor_core.control.fabric.switches import Switches
+from anchor_core.control.fabric.tunnel_sizes import GTPU_OVERHEAD, VXLAN_OVERHEAD, TunnelSizes
+from anchor_core.control.owner import Context, Json, Owner, Stored
+from anchor_core.network.pipeline import Action, Match
+from anchor_core.network.wiring import CORE, Rule
 
 
-class Fabric:
-    def __init__(
-        self, clock: Clock, outbox: Outbox, wiring: Wiring, audit_seconds: float, meta: Mapping[str, Any]
-    ) -> None:
-        self._clock, self._outbox, self._wiring = clock, outbox, wiring
-        self._counters: dict[int, Mapping[Match, int]] = {}  # Each switch's last reading.
-        self.tables = [FlowTable() for _ in wiring.names]
-        self.unsynced = set(range(len(self.tables)))
-        self._refusers: set[int] = set()  # Switches that have refused a rule, which may be a route.
-        self.expected_until = clock.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
-        self.repairs = self.refusals = 0
-        self._links = LinkStates(clock, outbox, wiring, meta)
-        self._follow_links()
-        self._routed_without = self.down
-        self.routes = Routes(wiring, self.down)
-        self._choose_awaited_gateways()
-        self._touched: set[int] = set()
-        self._overdue: set[int] = set()  # Switches whose rules go at once: they were busy when those were due.
-        self._prompt: set[int] = set()  # Switches whose rules do not wait for the rest of a plan's.
-        self._under_way: dict[int, float] = {}  # When each switch was sent its batch, oldest first.
-        self._syncing: dict[int, int] = {}  # Switches between their first read and its batch, with their rule counts.
-        self._yet_to_sync: set[int] = set()
-        self._mirroring = False
-        self._retry_at = self._waiting_since = math.inf
-        self._send_at = self._paced_until = self._calm_at = -math.inf
-        self._audit_step = audit_seconds / len(self.tables) or math.inf
-        self._audit_at, self._audited = clock.now + audit_seconds + self._audit_step, 0
-        self.put(wiring.fixed_rules())
-        self.put(self.routes.all_rules())
-        self.put(self.routes.resume(meta.get("routes")), _ROUTES)
-        self._routes_due = self._routes_unstored = "routes" in meta
-
-    def put(self, rules: Iterable[tuple[int, Match, Action | None]], owner: int | None = None) -> set[int]:
-        """Want these rules, or with no action their absence. `owner` hears from each switch of the set returned."""
-        switches = set()
-        for switch, match, action in rules:
-            self.tables[switch].put(match, action, owner)
-            switches.add(switch)
-        self._touched |= switches
-        return switches
-
-    def unremoved(self, switch: int, owner: int) -> list[Match]:
-        """The rules that `owner` waits for, and that the switch may have."""
-        table = self.tables[switch]
-        return [*filter(table.may_hold, table.awaited_by(owner))]
-
-    def may_steer(self, teid: int) -> bool:
-        """Whether a switch that is out of reach is known to have kept a rule for this TEID."""
-        match, tables = self._wiring.uplink_match(teid), map(self.tables.__getitem__, self.unsynced)
-        return any(table.installed(match) is not None for table in tables)
-
-    def watch(self, switch: int, owner: int, match: Match) -> None:
-        """`owner` hears from the switch once this rule is as it is wanted."""
-        self.tables[switch].watch(owner, (match,))
-        self._touched.add(switch)
-
-    def hurry(self, switches: Iterable[int]) -> None:
-        """Someone waits for these switches, so their rules go at the next flush, and wait for no others."""
-        self._overdue.update(switches)
-
-    def send_promptly(self, switches: Iterable[int]) -> None:
-        """Their rules wait for no plan's, but under load they still share batches."""
-        self._prompt.update(switches)
-
-    def unwatch(self, switch: int, owner: int) -> None:
-        self.tables[switch].unwatch(owner)
-
-    def expects_switches(self) -> bool:
-        return self._clock.now < self.expected_until
-
-    def holds(self, rules: Iterable[tuple[int, Match, Action]]) -> bool:
-        """Whether each rule's switch is in sync, and has confirmed it."""
-        tables = self.tables
-        return all(tables[at].synced and tables[at].installed(match) == action for at, match, action in rules)
-
-    def is_connected(self, switch: int) -> bool:
-        return self.tables[switch].connected
-
-    def read_counters(self) -> None:
-        for switch, table in enumerate(self.tables):
-            if table.synced:
-                self._outbox.read_counters(switch)
-
-    def mirror_unmatched_uplink(self, on: bool) -> None:
-        if on != self._mirroring:
-            self._mirroring = on
-            self.put((switch, match, action if on else None) for switch, match, action in self._wiring.watch_rules())
-
-    def counted(self, switch: int, counters: Mapping[Match, int]) -> dict[Match, int]:
-        """Take a switch's byte counters, and return how far each has risen since its last reading."""
-        last, self._counters[switch] = self._counters.get(switch, counters), counters
-        return {
-            match: octets - before if octets > before else octets  # A rule that is written again counts from zero.
-            for match, octets in counters.items()
-            if octets != (before := last.get(match, 0))
+class Fabric(Owner):
+    def __init__(self, context: Context, stored: Stored) -> None:
+        clock, outbox, wiring, meta = context.clock, context.outbox, context.wiring, stored.get("meta", {})
+        self._context = context
+        switches = context.switches = self._switches = Switches(clock, outbox, wiring, context.options, meta)
+        self._marks = Marks(clock, outbox, context.post, wiring, switches, meta)
+        context.bypasses = self._bypasses = Bypasses(clock, wiring, switches)
+        self._gateways = Gateways(clock, outbox, wiring, switches)
+        self._tunnels = TunnelSizes(clock, outbox, wiring, switches)
+        self.handlers = {
+            messages.PortsChanged: self._ports_changed,
+            messages.FrameReturned: self._frame_returned,
+            messages.SwitchLost: lambda message: switches.disconnected(message.switch),
         }
 
-    def connected(self, switch: int) -> None:
-        self._outbox.drop_effects_for(switch)
-        self.tables[switch].connect()
-        self._end_sync(switch)
-        self.unsynced.add(switch)
-        self._touched.add(switch)
-        self._outbox.event("switch", switch=self._wiring.names[switch], state="up")
+    def decide(self) -> None:
+        self._marks.tick()
+        if self._switches.reroute():
+            self._context.post(messages.PartsChanged())
+        self._gateways.tick()
+        self._tunnels.tick()
 
-    def disconnected(self, switch: int) -> None:
-        self._outbox.drop_effects_for(switch)
-        self.tables[switch].disconnect()
-        self._end_sync(switch)
-        self.unsynced.add(switch)
-        LOG.warning("switch %s has disconnected; it forwards on the rules that it has", self._wiring.names[switch])
-        self._outbox.event("switch", switch=self._wiring.names[switch], state="down")
-
-    def read(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool) -> None:
-        if wrong := self.tables[switch].read(rules, last):
-            self.repairs += wrong
-            LOG.warning("switch %s: repairing %d rules that someone else changed", self._wiring.names[switch], wrong)
-        self._touched.add(switch)
-
-    def confirmed(self, switch: int, refused_at: list[int]) -> Confirmation:
-        outcome = self.tables[switch].confirm(refused_at)
-        self.unsynced.discard(switch)
-        self._end_sync(switch)
-        self._under_way.pop(switch, None)
-        self._touched.add(switch)
-        if refused_at:
-            self.refusals += len(refused_at)
-            self._refusers.add(switch)
-            self._retry_at = min(self._retry_at, self._clock.now + _RETRY_SECONDS)
-        if _ROUTES in outcome.done:
-            self.routes.confirmed(switch)
-            self._routes_due, self._routes_unstored = self.routes.changing, True
-        return outcome
-
-    def ports_changed(self, switch: int, ports: Mapping[int, bool], complete: bool) -> None:
-        self._links.ports_changed(switch, ports, complete)
-        self._follow_links()
-
-    def _follow_links(self) -> None:
-        self.down, self.flapping, self.steady_parts = self._links.unused, self._links.flapping, self._links.steady_parts
-
-    @property
-    def quiet(self) -> bool:
-        return not (self._touched or self._yet_to_sync or self.routes.changing) and not any(
-            table.busy for table in self.tables
-        )
-
-    def links_down(self) -> list[Link]:
-        return [self._wiring.inventory.links[position] for position in sorted(self._links.failed)]
-
-    def links_flapping(self) -> list[Link]:
-        return [self._wiring.inventory.links[position] for position in sorted(self.flapping)]
-
-    def reroute(self) -> bool:
-        """Follow the links that have changed. Returns whether that joined or split parts of the network."""
-        self._links.tick()
-        self._follow_links()
-        if self.down == self._routed_without:
-            return False
-        parts = self.routes.parts
-        self.routes.reroute(self.down)
-        self._routed_without, self._routes_due = self.down, True
-        self._choose_awaited_gateways()
-        return parts != self.routes.parts
-
-    def _choose_awaited_gateways(self) -> None:
-        """One whose switch is cut off, as a dead switch is, holds no move up, so long as another is not."""
-        parts, switches = self.routes.parts, {gateway.switch for gateway in self._wiring.gateways}
-        self.awaited_gateways = {at for at in switches if parts[at] == parts[self._wiring.core_switch]} or switches
-        self._excused_gateways = switches - self.awaited_gateways
-
-    def excuse_gateways(self) -> Iterator[tuple[int, Confirmation]]:
-        """Their rules stay wanted, but count as confirmed."""
-        for switch in self._excused_gateways:
-            yield switch, Confirmation(self.tables[switch].excuse((DOWNLINK, DOWNLINK6)), [])
-
-    def unreliable(self) -> set[int]:
-        """The switches that may not forward as we think: those out of sync, and those that refuse a route."""
-        if not self._refusers:
-            return self.unsynced
-        self._refusers = {switch for switch in self._refusers if self.tables[switch].lacks_a_route}
-        return self.unsynced | self._refusers
-
-    def path_is_synced(self, start: int, end: int) -> bool:
-        unreliable = self.unreliable()
-        return not unreliable or unreliable.isdisjoint(self.routes.path(start, end) + self.routes.path(end, start))
-
-    def flush(self, calm_at: float, gather_seconds: float, leave_room: bool = False) -> None:
-        """Rules wait `gather_seconds` for others to share their batch. With `leave_room`, few switches are kept busy.
-
-        No audit begins before `calm_at`, because a switch takes no batch while it lists its rules.
-        """
-        now, batches, self._calm_at = self._clock.now, 0, calm_at
-        if self._routes_due:
-            self._routes_due, self._routes_unstored, self._paced_until, gather_seconds = False, True, now, 0.0
-            self.put(self.routes.next_rules(), _ROUTES)
-        if self._routes_unstored:
-            self._routes_unstored = False
-            self._outbox.store("meta", "routes", self.routes.progress())
-        if now >= max(self._audit_at, calm_at):
-            self._audit_at = max(self._audit_at, now - _CATCH_UP_SECONDS) + self._audit_step
-            self._audited = (self._audited + 1) % len(self.tables)
-            self.tables[self._audited].audit()
-            self._touched.add(self._audited)
-        if now >= self._retry_at:
-            self._retry_at = math.inf
-            for switch, table in enumerate(self.tables):
-                if table.refusing:
-                    table.retry()
-                    self._touched.add(switch)
-        if not self._touched:
-            return
-        self._waiting_since = min(self._waiting_since, now)
-        self._send_at = max(self._paced_until, self._waiting_since + gather_seconds)
-        due = self._touched if now >= self._send_at else self._touched & self._overdue
-        if leave_room and now >= self._send_at and not (self.unsynced or self.routes.changing):
-            due = self._as_many_as_have_room(due)
-        if self._prompt and now >= self._paced_until:
-            due, self._prompt = due | (self._touched & self._prompt), set()
-        self._touched = self._touched - due
-        for switch in due:
-            table = self.tables[switch]
-            (self._overdue.add if table.busy and table.unsent else self._overdue.discard)(switch)
-            batches += self._send(switch)
-        for switch in self._touched:
-            if passes := (self.tables[switch].unsent + 1) // _PER_PASS:
-                batches += self._send(switch, most=passes * _PER_PASS - 1)
-        if not self._touched:
-            self._waiting_since = math.inf
-        self._paced_until = max(self._paced_until, now + _SECONDS_PER_BATCH * batches)
-
-    def _as_many_as_have_room(self, due: set[int]) -> set[int]:
-        """The fullest go first: those are the ones that every move waits for."""
-        now, tables = self._clock.now, self.tables
-        self._under_way = {switch: at for switch, at in self._under_way.items() if now < at + _UNDER_WAY_SECONDS}
-        waiting = [switch for switch in due - self._overdue if tables[switch].unsent and not tables[switch].busy]
-        held = sorted(waiting, key=lambda at: -tables[at].unsent)[max(_MOST_UNDER_WAY - len(self._under_way), 0) :]
-        if held:
-            self._send_at = next(iter(self._under_way.values()), now) + _UNDER_WAY_SECONDS
-        return due.difference(held)
-
-    def _send(self, switch: int, most: int | None = None) -> bool:
-        """Returns whether it sent a batch."""
-        table = self.tables[switch]
-        if table.awaits_a_read and not table.synced and switch not in self._syncing:
-            if sum(self._syncing.values()) >= _MOST_RULES_SYNCING:
-                self._yet_to_sync.add(switch)
-                return False
-            self._syncing[switch] = len(table.wanted)
-        if table.start_read():
-            self._outbox.read_flows(switch)
-        elif (changes := table.next_batch(most)) is not None:
-            self._outbox.send_batch(switch, changes)
-            self._under_way[switch] = self._clock.now
-            return True
-        return False
-
-    def _end_sync(self, switch: int) -> None:
-        if self._syncing.pop(switch, None) is not None and sum(self._syncing.values()) < _MOST_RULES_SYNCING / 2:
-            self._touched |= self._yet_to_sync
-            self._yet_to_sync.clear()
+    def send(self) -> None:
+        context = self._context
+        for switch, outcome in self._switches.excuse_gateways():
+            context.post(messages.RulesConfirmed(switch, outcome))
+        self._bypasses.tick(CORE in context.anchors.serving)
+        self._marks.write(*context.sessions.progress())
+        pace = context.plan.rule_pace()
+        self._switches.flush(*(pace._replace(gather_seconds=0.0, leave_room=False) if self._bypasses else pace))
 
     def next_due(self) -> float:
-        send_at = math.inf if not self._touched else self._paced_until if self._prompt else self._send_at
-        return min(max(self._audit_at, self._calm_at), self._retry_at, send_at, self._links.next_due())
+        parts = self._switches, self._marks, self._bypasses, self._gateways, self._tunnels
+        return min(part.next_due() for part in parts)
+
+    # What the switches say.
+
+    def connected(self, switch: int) -> None:
+        self._switches.connected(switch)
+
+    def listed(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool) -> None:
+        self._switches.read(switch, self._marks.watch(switch, rules, last), last)
+
+    def counted(self, switch: int, counters: Mapping[Match, int]) -> messages.RulesCounted:
+        return messages.RulesCounted(switch, self._switches.counted(switch, counters))
+
+    def confirmed(self, switch: int, refused_at: list[int]) -> messages.RulesConfirmed:
+        return messages.RulesConfirmed(switch, self._switches.confirmed(switch, refused_at))
+
+    def hold_bypasses_open(self) -> list[Rule]:
+        return self._bypasses.hold_open()
+
+    def _ports_changed(self, message: messages.PortsChanged) -> None:
+        for part in (self._switches, self._gateways):
+            part.ports_changed(message.switch, message.ports, message.complete)
+
+    def _frame_returned(self, message: messages.FrameReturned) -> None:
+        for part in (self._gateways, self._tunnels):
+            part.frame_returned(message.frame)
+
+    # Queries.
+
+    def status(self) -> Json:
+        switches, names = self._switches, self._context.wiring.names
+        return {
+            "ready": not switches.unsynced,
+            "settled": switches.quiet,
+            "switches": {
+                "total": len(names),
+                "connected": sum(table.connected for table in switches.tables),
+                "synced": len(names) - len(switches.unsynced),
+            },
+            "switches_down": [name for name, table in zip(names, switches.tables) if not table.connected],
+            "switches_unsynced": [names[switch] for switch in sorted(switches.unsynced)],
+            "links_down": [[link.a, link.b] for link in switches.links_down()],
+            "links_flapping": [[link.a, link.b] for link in switches.links_flapping()],
+            "gateways_down": self._gateways.names_down(),
+            "tunnels": [{"link": [link.a, link.b], "largest_packet": size} for link, size in self._tunnels.measured()],
+            "tunnels_too_small": self._tunnels_too_small(),
+            "rules": sum(len(table.wanted) for table in switches.tables),
+            "rules_refused": switches.refusals,
+            "rules_repaired": switches.repairs,
+        }
+
+    def _tunnels_too_small(self) -> list[Json]:
+        mtu = self._context.wiring.inventory.ue_mtu
+        cure = f"give the routed path an MTU of {mtu + GTPU_OVERHEAD + VXLAN_OVERHEAD}, or lower the UEs' and ue_mtu"
+        return [
+            {"link": [link.a, link.b], "fault": f"it carries UEs' packets of {size} octets, and not of {mtu}: {cure}"}
+            for link, size in self._tunnels.measured()
+            if size is not None and size < mtu
+        ]

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.fabric.switches import Switches
 from anchor_core.network import pipeline
 from anchor_core.network.path_probes import arp_answerer, arp_probe, return_rule
 from anchor_core.network.wiring import Wiring
@@ -24,14 +24,14 @@ _ASK_SECONDS, _MISSES = 0.15, 3
 class Gateways:
     """Each is asked by an ARP probe. One that has never answered may not know those, and counts as alive."""
 
-    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, fabric: Fabric) -> None:
-        self._clock, self._outbox, self._wiring, self._fabric = clock, outbox, wiring, fabric
+    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: Switches) -> None:
+        self._clock, self._outbox, self._wiring, self._switches = clock, outbox, wiring, switches
         self._all = wiring.gateways if len(wiring.gateways) > 1 else []
         self._misses: dict[int, int] = {}  # By position in the inventory, as are the next two.
         self._unplugged: set[int] = set()
         self._down: set[int] = set()
         self._ask_at = clock.now if self._all else math.inf
-        fabric.put(return_rule(gateway.switch, gateway.port) for gateway in self._all)
+        switches.put(return_rule(gateway.switch, gateway.port) for gateway in self._all)
         self._steer()
 
     def names_down(self) -> list[str]:
@@ -51,9 +51,9 @@ class Gateways:
     def tick(self) -> None:
         if not self._all:
             return
-        is_due, links_down = self._clock.now >= self._ask_at, self._fabric.down
+        is_due, links_down = self._clock.now >= self._ask_at, self._switches.down
         silent = {number for number, misses in self._misses.items() if misses >= _MISSES + (not is_due)}
-        cut_off = {n for n, gateway in enumerate(self._all) if gateway.switch not in self._fabric.awaited_gateways}
+        cut_off = {n for n, gateway in enumerate(self._all) if gateway.switch not in self._switches.awaited_gateways}
         down = self._unplugged | silent | cut_off
         for number in down ^ self._down:
             name, state = self._wiring.inventory.gateways[number].name, "down" if number in down else "up"
@@ -70,15 +70,15 @@ class Gateways:
 
     def _ask(self) -> None:
         for number, gateway in enumerate(self._all):
-            if self._fabric.holds([return_rule(gateway.switch, gateway.port)]):
+            if self._switches.holds([return_rule(gateway.switch, gateway.port)]):
                 self._outbox.send_frames([arp_probe(gateway, self._wiring.inventory.gateways[number].address)])
                 if number in self._misses:
                     self._misses[number] += 1
 
     def _steer(self) -> None:
-        self._steered_without, distance = self._fabric.down, self._fabric.routes.distance
+        self._steered_without, distance = self._switches.down, self._switches.routes.distance
         for site in self._wiring.sites.values() if self._all else ():
             away = [distance[site.n6.switch, gateway.switch] for gateway in self._all]
             best = min(range(len(away)), key=lambda n: (math.isinf(away[n]), n in self._down, away[n]))
             match = pipeline.TO_GATEWAY, site.n6.port, self._all[0].mac
-            self._fabric.send_promptly(self._fabric.put([(site.n6.switch, match, (self._all[best].mac,))]))
+            self._switches.skip_gathering(self._switches.put([(site.n6.switch, match, (self._all[best].mac,))]))

@@ -13,7 +13,7 @@ from typing import Any
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.fabric.switches import Switches
 from anchor_core.control.messages import Post, StateChecked
 from anchor_core.network.pipeline import MARK, Action, Match
 from anchor_core.network.wiring import Wiring
@@ -25,18 +25,15 @@ _TEID_MARGIN = 256  # For the TEIDs that were given out after the mark was last 
 
 class Marks:
     def __init__(
-        self, clock: Clock, outbox: Outbox, post: Post, wiring: Wiring, fabric: Fabric, meta: Mapping[str, Any]
+        self, clock: Clock, outbox: Outbox, post: Post, wiring: Wiring, switches: Switches, meta: Mapping[str, Any]
     ) -> None:
-        self._clock, self._outbox, self._post, self._fabric = clock, outbox, post, fabric
+        self._clock, self._outbox, self._post, self._switches = clock, outbox, post, switches
         self._unread = {wiring.core_switch, (wiring.core_switch + 1) % len(wiring.names)}
         self._read: set[int] = set()
         self._count = self._count_at_start = meta.get("mark", 0)
         self._has_changed = self._is_outdated = False
-        self._written_at = -math.inf
+        self._written_at, self._requests = -math.inf, 0
         self.is_checked = False
-
-    def note_change(self) -> None:
-        self._has_changed = True
 
     def watch(self, switch: int, rules: Iterable[tuple[Match, Action]], last: bool) -> Iterable[tuple[Match, Action]]:
         """Look through a part of a switch's listing of its rules, and return that part."""
@@ -48,7 +45,7 @@ class Marks:
             count, last_teid = (int.from_bytes(value, "big") for value in mark)
             self._count = max(self._count, count)
             self._finish(last_teid + _TEID_MARGIN if count > self._count_at_start else None)
-            self._fabric.put([(switch, _MATCH, mark)])
+            self._switches.put([(switch, _MATCH, mark)])
         if len(mark) == 2 or last:
             self._unread.remove(switch)
             self._read.add(switch)
@@ -59,11 +56,12 @@ class Marks:
 
     def tick(self) -> None:
         """A switch that does not come back in the usual time is not waited for."""
-        if not (self.is_checked or self._fabric.expects_switches()):
+        if not (self.is_checked or self._switches.expects_switches()):
             self._finish(None)
 
-    def write(self, last_teid: int) -> None:
+    def write(self, requests: int, last_teid: int) -> None:
         """Call it at the end of each flush, before the switches are sent their rules."""
+        self._has_changed, self._requests = self._has_changed or requests != self._requests, requests
         if self._has_changed and self.is_checked:
             # It goes on from the time, so that it also outruns the count of an unrelated state that ran earlier.
             self._count = max(self._count + 1, int(self._clock.unix_time * 1000))
@@ -71,12 +69,12 @@ class Marks:
             self._has_changed, self._is_outdated = False, True
         if self._is_outdated and self.is_checked and self._clock.now >= self._written_at + _STEP_SECONDS:
             mark = self._count.to_bytes(6, "big"), last_teid.to_bytes(6, "big")
-            self._fabric.put((switch, _MATCH, mark) for switch in self._read)
+            self._switches.put((switch, _MATCH, mark) for switch in self._read)
             self._is_outdated, self._written_at = False, self._clock.now
 
     def next_due(self) -> float:
         if not self.is_checked:
-            return self._fabric.expected_until
+            return self._switches.expected_until
         return self._written_at + _STEP_SECONDS if self._is_outdated else math.inf
 
     def _finish(self, unknown_teids: int | None) -> None:

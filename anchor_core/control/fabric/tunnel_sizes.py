@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
-from anchor_core.control.fabric.fabric import Fabric
+from anchor_core.control.fabric.switches import Switches
 from anchor_core.network import pipeline
 from anchor_core.network.inventory import PROBE_MAC_OCTETS, Link
 from anchor_core.network.path_probes import Frame, return_rule
@@ -37,14 +37,14 @@ class _Tunnel:
 
 
 class TunnelSizes:
-    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, fabric: Fabric) -> None:
-        self._clock, self._outbox, self._fabric, self._mtu = clock, outbox, fabric, wiring.inventory.ue_mtu
+    def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: Switches) -> None:
+        self._clock, self._outbox, self._switches, self._mtu = clock, outbox, switches, wiring.inventory.ue_mtu
         self._tunnels: dict[int, _Tunnel] = {}
         for position, link in enumerate(wiring.inventory.links):
             if link.vxlan:
                 rules = [return_rule(switch, pipeline.port(number)) for switch, number in wiring.ends(link)]
                 self._tunnels[position] = _Tunnel(link, rules, clock.now)
-                fabric.put(rules)
+                switches.put(rules)
 
     def measured(self) -> list[tuple[Link, int | None]]:
         """Each tunnel, and the largest packet that has crossed it both ways. None until that is known."""
@@ -63,7 +63,7 @@ class TunnelSizes:
             if self._clock.now >= tunnel.due:
                 self._judge(tunnel)
                 tunnel.arrived, tunnel.due = [0, 0], self._clock.now + _UNSURE_SECONDS
-                if position not in self._fabric.down and self._fabric.holds(tunnel.rules):
+                if position not in self._switches.down and self._switches.holds(tunnel.rules):
                     self._send(position, tunnel)
 
     def next_due(self) -> float:

@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from functools import lru_cache
 from ipaddress import ip_address, ip_network
 
-from anchor_core.control.commit import Outbox
-from anchor_core.control.messages import CopyReported, Post, SessionRequested, UpfAsked
+from anchor_core.control.messages import CopyReported, SessionRequested, UpfAsked
 from anchor_core.control.n4.responses import Responses, requester_of
 from anchor_core.control.n4.smfs import Smfs
 from anchor_core.control.n4.upf_links import UpfLinks
-from anchor_core.control.options import ControlOptions
-from anchor_core.control.ports import AnchorsPort
+from anchor_core.control.owner import Context
 from anchor_core.network.inventory import Endpoint
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import EMPU, FTUP, REQUESTS, Cause, Ie, Msg
@@ -28,21 +26,11 @@ _FEATURES = (Ie.UP_FUNCTION_FEATURES, bytes([FTUP, EMPU]))
 class PfcpEndpoint:
     """`stamp` is our recovery stamp as SMFs know it. It is stored, so they never see us restart."""
 
-    def __init__(
-        self,
-        outbox: Outbox,
-        post: Post,
-        options: ControlOptions,
-        stamp: int,
-        smfs: Smfs,
-        upfs: UpfLinks,
-        responses: Responses,
-        anchors: AnchorsPort,
-    ) -> None:
-        self._outbox, self._post, self._smf_peers, self._stamp = outbox, post, options.smf_peers, stamp
-        self._smfs, self._upfs, self._responses, self._anchors = smfs, upfs, responses, anchors
-        self._node_id = values.node_id(options.pfcp_address)
-        outbox.store("meta", "stamp", stamp)
+    def __init__(self, context: Context, stamp: int, smfs: Smfs, upfs: UpfLinks, responses: Responses) -> None:
+        self._context, self._outbox, self._post, self._stamp = context, context.outbox, context.post, stamp
+        self._smfs, self._upfs, self._responses = smfs, upfs, responses
+        self._smf_peers, self._node_id = context.options.smf_peers, values.node_id(context.options.pfcp_address)
+        context.outbox.store("meta", "stamp", stamp)
 
     def receive(self, message: Message, peer: Endpoint) -> None:
         site = self._site_of(peer)
@@ -87,10 +75,12 @@ class PfcpEndpoint:
         if site is not None or _is_within(peer[0], self._smf_peers):
             return site
         # A UPF may send its requests from any port.
-        return next((site for site in self._anchors.running() if self._upfs.endpoints[site][0] == peer[0]), None)
+        return next(
+            (site for site in self._context.anchors.running() if self._upfs.endpoints[site][0] == peer[0]), None
+        )
 
     def _stamp_for(self, site: int | None) -> tuple[int, bytes]:
-        return values.recovery_stamp(self._stamp if site is None else self._anchors.our_stamp(site))
+        return values.recovery_stamp(self._stamp if site is None else self._context.anchors.our_stamp(site))
 
     def _refuse(self, request: Message, peer: Endpoint, refusal: Refusal, site: int | None) -> None:
         if request.type == Msg.HEARTBEAT:  # Its response has no cause.
@@ -128,7 +118,7 @@ class PfcpEndpoint:
         Usage has times in it, so there the same bytes are a repeat, even if we only thought that the UPF had restarted.
         """
         has_usage = find(report.ies(), Ie.USAGE_IN_REPORT) is not None
-        return None if has_usage else self._anchors.our_stamp(site)
+        return None if has_usage else self._context.anchors.our_stamp(site)
 
     def _from_smf(self, message: Message, peer: Endpoint) -> None:
         respond = self._responses.respond_once

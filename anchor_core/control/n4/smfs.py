@@ -30,7 +30,7 @@ HEARTBEAT_SECONDS = 10.0
 _SILENT_AFTER, _REPLACED_AFTER = 2, 3  # Unanswered heartbeats.
 _MOST_ADDRESSES = 8  # Of one SMF.
 _MOST_SMFS = 1024
-_HURRIED_SECONDS = 0.1  # Until the heartbeat that settles a doubt.
+_HASTENED_SECONDS = 0.1  # Until the heartbeat that settles a doubt.
 # After each sending of a report. The first is no shorter than a UPF's, because free5GC bills every copy that it gets.
 _REPORT_WAITS = (3.0, 4.0, 5.0)
 
@@ -116,20 +116,20 @@ class Smfs:
         """A heartbeat, or the response to one, bears no Node ID. Only the port and the stamp tell whose it is."""
         neighbours = self._at(peer[0])
         here = [smf for smf in neighbours if peer in smf.endpoints or peer == self._endpoint(smf)]
-        owners = [smf for smf in neighbours if smf.stamp == stamp]
-        for smf in [smf for smf in owners if smf in here] or owners:
+        stamped = [smf for smf in neighbours if smf.stamp == stamp]
+        for smf in [smf for smf in stamped if smf in here] or stamped:
             self._heard_from(smf)
-        if is_response and any(peer in smf.endpoints for smf in owners):
+        if is_response and any(peer in smf.endpoints for smf in stamped):
             for smf in [smf for smf in here if smf.doubted and smf.endpoints[0] == peer]:
                 self._end_replaced(smf)
-        elif not owners and len(here) == 1 and values.is_later(stamp, here[0].stamp):
+        elif not stamped and len(here) == 1 and values.is_later(stamp, here[0].stamp):
             self._move(self._begin_life(here[0], here[0].node_id, peer, stamp), peer)
-        elif not owners:  # It may be of an SMF that has yet to associate. The answer to our own heartbeat will tell.
+        elif not stamped:  # It may be of an SMF that has yet to associate. The answer to our own heartbeat will tell.
             for smf in neighbours:
                 if not values.is_later(stamp, smf.stamp) and len(neighbours) == 1:
                     self._heard_from(smf)
                 elif not is_response:
-                    self._hurry_heartbeat(smf)
+                    self._hasten_heartbeat(smf)
 
     def dissociate(self, name: str) -> None:
         smf = self._by_name.pop(name)
@@ -145,7 +145,7 @@ class Smfs:
         for other in self._by_name.values():
             if other.address == peer[0] and not other.doubted:  # The two share a NAT, or the new one replaces it.
                 other.doubted = True
-                self._hurry_heartbeat(other)
+                self._hasten_heartbeat(other)
                 self._store(other)
         name = next(name for n in count() if (name := peer[0] + "+" * n) not in self._by_name)
         self._responses.forget(name)
@@ -212,7 +212,7 @@ class Smfs:
     def take_response(self, peer: Endpoint, response: Message) -> None:
         smf, request, _ = self._flying.get(response.sequence, (None, None, 0))
         if smf and request and smf.is_at(peer[0]) and request.kind + 1 == response.type:
-            ies = values.response_ies(response, request.owner)
+            ies = values.response_ies(response, request.our_seid)
             del self._flying[response.sequence]
             if self._only_one(self._at(peer[0]), peer) is smf:
                 self._heard_from(smf)
@@ -243,9 +243,9 @@ class Smfs:
         self._flying[request.sequence] = smf, request, sendings + 1
         heapq.heappush(self._repeats, (self._clock.now + _REPORT_WAITS[sendings], request.sequence))
 
-    def _hurry_heartbeat(self, smf: Smf) -> None:
+    def _hasten_heartbeat(self, smf: Smf) -> None:
         if not smf.unanswered:
-            smf.heartbeat_at = min(smf.heartbeat_at, self._clock.now + _HURRIED_SECONDS)
+            smf.heartbeat_at = min(smf.heartbeat_at, self._clock.now + _HASTENED_SECONDS)
 
     def _send_heartbeat(self, smf: Smf) -> None:
         """Silence deletes nothing: the UEs' traffic does not need the SMF, and only N4 may be cut."""

@@ -88,10 +88,12 @@ class UpfLinks:
             self._post(ProbeAnswered(site, response, *self._probes[site].pop(response.sequence)))
             return
         request = self._channels[site].answered(response.type, response.sequence)
-        ies = values.response_ies(response, request.owner if request else 0)
+        ies = values.response_ies(response, request.our_seid if request else 0)
         if response.type - 1 in _ON_A_COPY and response.seid and values.flags(ies, Ie.CAUSE) == Cause.ACCEPTED:
             # The header names the session that was changed. A UPF gives a lost session's SEID to another.
-            is_foreign = response.seid != request.owner if request else not self._sequence.is_recent(response.sequence)
+            is_foreign = (
+                response.seid != request.our_seid if request else not self._sequence.is_recent(response.sequence)
+            )
             if is_foreign:
                 self._post(CopyDisturbed(site, response.seid))
                 ies = [values.cause(Cause.SESSION_NOT_FOUND)]

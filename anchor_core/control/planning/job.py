@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anchor_core.control.columns import NO_CELL, UNPINNED
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.ports import FabricPort, UesPort
+from anchor_core.control.ports import SwitchesPort
+from anchor_core.control.ues import NO_CELL, UNPINNED, Ues
 from anchor_core.mobility.lstm import Model
 from anchor_core.mobility.tracks import Tracks
 from anchor_core.network.routes import Routes
@@ -92,8 +92,8 @@ def snapshot(
     topology: Topology,
     wiring: Wiring,
     plan: Plan,
-    ues: UesPort,
-    fabric: FabricPort,
+    ues: Ues,
+    fabric: SwitchesPort,
     unusable: Iterable[int],
 ) -> PlanJob:
     """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
@@ -101,18 +101,18 @@ def snapshot(
     cell_parts = [parts[switch] for switch in wiring.cell_switch.values()]
     main = max(set(cell_parts), key=cell_parts.count)
     cells = [cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]
-    rows = ues.rows(np.isin(ues.cell, cells) & ~ues.idle & (plan.pin == UNPINNED))
+    rows = ues.rows(np.isin(ues.cell, cells) & ~ues.idle & (ues.pin == UNPINNED))
     usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main} - set(unusable)
     # A UE on its way to its target counts as there. Otherwise a slow start would have it planned afresh each slot.
-    anchor = np.where(np.isin(plan.target[rows], list(plan.deployed)), plan.target[rows], ues.anchor[rows])
-    expected = np.maximum(plan.predicted[rows], -1)  # The planner's mark for "none".
-    pinned = ues.rows((plan.pin != UNPINNED) & (ues.cell != NO_CELL) & ~ues.idle)
+    anchor = np.where(np.isin(ues.target[rows], list(plan.deployed)), ues.target[rows], ues.anchor[rows])
+    expected = np.maximum(ues.predicted[rows], -1)  # The planner's mark for "none".
+    pinned = ues.rows((ues.pin != UNPINNED) & (ues.cell != NO_CELL) & ~ues.idle)
     return PlanJob(
         planner,
         topology,
         _links_now(topology, wiring, fabric.routes) if fabric.down else None,
-        Fleet(ues.cell[rows], anchor, None, expected, plan.load[rows] if plan.metering else None),
-        plan.tracks,
+        Fleet(ues.cell[rows], anchor, None, expected, ues.load[rows] if plan.metering else None),
+        ues.tracks,
         rows,
         ues.serial[rows],
         sorted(plan.deployed),

@@ -6,8 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from anchor_core.control.columns import NO_CELL
-from anchor_core.control.ports import UesPort
+from anchor_core.control.ues import NO_CELL, Ues
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.objective import rank
 from anchor_core.topology import Topology
@@ -15,7 +14,7 @@ from anchor_core.topology import Topology
 _SLOTS_KEPT = 30  # At four octets for each UE and slot.
 
 
-def connected_rows(ues: UesPort) -> np.ndarray:
+def connected_rows(ues: Ues) -> np.ndarray:
     return ues.rows((ues.cell != NO_CELL) & ~ues.idle)
 
 
@@ -36,7 +35,7 @@ def statistics(values: np.ndarray) -> dict[str, float]:
 class LatencyHistory:
     """One sample of every UE in each slot. It is kept in memory only."""
 
-    def __init__(self, ues: UesPort) -> None:
+    def __init__(self, ues: Ues) -> None:
         self._ues = ues
         self._samples: deque[tuple[int, int, np.ndarray]] = deque(maxlen=_SLOTS_KEPT)  # Slot, newest UE, by row.
 

@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from anchor_core.control.ports import UesPort
+from anchor_core.control.ues import Ues
 
 
 class Throughput:
-    def __init__(self, ues: UesPort) -> None:
+    def __init__(self, ues: Ues) -> None:
         self._ues = ues
-        self._readings: list[tuple[float, int]] = []  # The last two: when each began, and the newest UE by then.
+        self._samples: list[tuple[float, int]] = []  # The last two: when each began, and the newest UE by then.
         self._octets: dict[int, int] = {}  # By row, between those two.
 
-    def begin_reading(self, now: float) -> None:
-        self._readings, self._octets = [*self._readings[-1:], (now, self._ues.last_serial)], {}
+    def begin_sample(self, now: float) -> None:
+        self._samples, self._octets = [*self._samples[-1:], (now, self._ues.last_serial)], {}
 
-    def add(self, octets_by_row: Iterable[tuple[int, int]]) -> None:
-        for row, octets in octets_by_row:
-            self._octets[row] = self._octets.get(row, 0) + octets
+    def add(self, row: int, octets: int) -> None:
+        self._octets[row] = self._octets.get(row, 0) + octets
 
     def mbps(self) -> np.ndarray:
-        """For each row. It is NaN unless the UE was there for both readings."""
+        """For each row. It is NaN unless the UE was there for both samples."""
         serial = self._ues.serial
-        if len(self._readings) < 2:
+        if len(self._samples) < 2:
             return np.full(len(serial), np.nan)
-        (start, newest), (end, _) = self._readings
+        (start, newest), (end, _) = self._samples
         octets = np.zeros(len(serial))
         octets[list(self._octets)] = list(self._octets.values())
         return np.where((serial > 0) & (serial <= newest), octets * 8e-6 / (end - start), np.nan)

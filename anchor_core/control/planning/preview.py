@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.control.columns import NO_CELL
 from anchor_core.control.planning.job import PlanJob
 from anchor_core.control.planning.latency import connected_rows, latencies, statistics
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.ports import UesPort
+from anchor_core.control.ues import NO_CELL, Ues
 from anchor_core.errors import Conflict
 from anchor_core.step import Planner
 
@@ -22,8 +21,8 @@ _LONGEST_SEARCH_SECONDS = 10.0  # Someone is waiting for the answer, however lon
 class Preview:
     """It copies all that it needs, so that another thread can `run` it while the controller goes on."""
 
-    def __init__(self, job: PlanJob, plan: Plan, ues: UesPort, anchor_name: Callable[[int], str]) -> None:
-        predicted = plan.predicted[job.rows]
+    def __init__(self, job: PlanJob, plan: Plan, ues: Ues, anchor_name: Callable[[int], str]) -> None:
+        predicted = ues.predicted[job.rows]
         fleet = dataclasses.replace(job.fleet, predicted=np.where(predicted == NO_CELL, job.fleet.cell, predicted))
         self._job = dataclasses.replace(job, planner=_stand_in(job.planner), fleet=fleet)
         self._name, self._slot, self._paused, self._pinned_sites = (

@@ -11,11 +11,10 @@ import math
 
 import numpy as np
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.columns import NO_CELL, UNPINNED, Why
+from anchor_core.control.owner import Context
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.ports import AnchorsPort, FabricPort, UesPort
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.control.ues import NO_CELL, UNPINNED, Why
+from anchor_core.network.wiring import CORE
 from anchor_core.placement.costs import costs_for
 from anchor_core.placement.reaction import OpenSites, react
 from anchor_core.placement.resources import Resources, limits_anything
@@ -25,25 +24,15 @@ from anchor_core.topology import Topology
 
 
 class Reactions:
-    def __init__(
-        self,
-        clock: Clock,
-        topology: Topology,
-        wiring: Wiring,
-        plan: Plan,
-        *,
-        ues: UesPort,
-        anchors: AnchorsPort,
-        fabric: FabricPort,
-    ) -> None:
-        self._clock, self._topology, self._wiring, self._plan = clock, topology, wiring, plan
-        self._ues, self._anchors, self._fabric = ues, anchors, fabric
+    def __init__(self, context: Context, plan: Plan) -> None:
+        self._clock, self._topology, self._wiring, self._plan = context.clock, context.topology, context.wiring, plan
+        self._ues, self._anchors, self._switches = context.ues, context.anchors, context.switches
         self._rule: Rule | None = None  # The last plan's. After a start there is none yet.
         self._taken_off = 0  # UEs taken off an edge anchor in this slot, which `max_relocations` limits.
         self._damped: list[tuple[float, int]] = []  # A heap of rows, by when each may go back.
 
     def next_due(self) -> float:
-        return -math.inf if self._plan.in_new_cells else self._damped[0][0] if self._damped else math.inf
+        return -math.inf if self._ues.in_new_cells else self._damped[0][0] if self._damped else math.inf
 
     def apply_plan(
         self,
@@ -55,9 +44,9 @@ class Reactions:
         slot_ends_at: float,
     ) -> None:
         """Give the UEs in `rows` the anchors that a plan has `chosen`, but for the moves that are damped."""
-        plan = self._plan
+        plan, ues = self._plan, self._ues
         self._topology, self._rule, self._damped = topology, decision.rule, []
-        current = plan.target[rows]
+        current = ues.target[rows]
         plan.set_targets(rows, chosen, decision.site_indices.tolist())
         self._taken_off = int(np.count_nonzero((current != CORE) & (current != chosen)))
         if not settings.react:
@@ -68,19 +57,19 @@ class Reactions:
         else:
             damped[:] = False
         leaving = ~damped & (current != chosen) & (current == self._ues.anchor[rows])
-        plan.note_leaving(rows[leaving], current[leaving], slot_ends_at)
+        ues.left[rows[leaving]], ues.left_until[rows[leaving]] = current[leaving], slot_ends_at
 
     def run(self, settings: PlanSettings) -> np.ndarray:
         """Returns the rows whose target has changed."""
         plan, ues, now = self._plan, self._ues, self._clock.now
-        fresh, overdue = plan.take_new_cells(), set()
+        fresh, overdue = ues.take_new_cells(), set()
         while self._damped and self._damped[0][0] <= now:
             overdue.add(heapq.heappop(self._damped)[1])
         if not settings.react or plan.paused or not plan.deployed:
             return np.empty(0, np.intp)
         rows = np.array(sorted(fresh | overdue), np.intp)
-        rows = rows[(ues.cell[rows] != NO_CELL) & (plan.pin[rows] == UNPINNED) & ~ues.idle[rows]]
-        before, why = plan.target[rows], np.array([Why.REACTION if row in fresh else Why.RETURN for row in rows])
+        rows = rows[(ues.cell[rows] != NO_CELL) & (ues.pin[rows] == UNPINNED) & ~ues.idle[rows]]
+        before, why = ues.target[rows], np.array([Why.REACTION if row in fresh else Why.RETURN for row in rows])
         current, moving = self._intended_anchors(rows), np.ones(len(rows), bool)
         assigned, damped = current.copy(), np.zeros(len(rows), bool)
         while True:  # A UE that turns out to stay frees no room, so under limits the others are placed again.
@@ -95,12 +84,12 @@ class Reactions:
         moved = assigned != current
         self._taken_off += int(np.count_nonzero(moved & (current != CORE)))
         leaving = moved & (current == ues.anchor[rows])
-        plan.note_leaving(rows[leaving], current[leaving], now + settings.slot_seconds)
+        ues.left[rows[leaving]], ues.left_until[rows[leaving]] = current[leaving], now + settings.slot_seconds
         return rows[assigned != before]
 
     def _intended_anchors(self, rows: np.ndarray) -> np.ndarray:
         """A UE on its way to an open site counts as there."""
-        target = self._plan.target[rows]
+        target = self._ues.target[rows]
         return np.where(self._among({CORE, *self._plan.deployed})[target], target, self._ues.anchor[rows])
 
     def _cheapest(self, settings: PlanSettings, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
@@ -112,15 +101,15 @@ class Reactions:
         cell, reacting, load = self._ues.cell[rows], np.arange(len(rows)), None
         if limits_anything(topology, settings):  # Then everyone else matters too.
             everyone = self._planned_rows()
-            cell, current, load = self._ues.cell[everyone], self._intended_anchors(everyone), plan.load[everyone]
+            cell, current, load = self._ues.cell[everyone], self._intended_anchors(everyone), self._ues.load[everyone]
             reacting = everyone.searchsorted(rows)
         left = self._taken_off
         return react(topology, settings, sites, cell, current, reacting, left=left, barred=barred, load=load).assigned
 
     def _is_damped(self, settings: PlanSettings, rows: np.ndarray, here: np.ndarray, to: np.ndarray) -> np.ndarray:
         """Not if the UE has yet to leave, or if it may not stay where it is."""
-        plan = self._plan
-        back = (to == plan.left[rows]) & (self._clock.now < plan.left_until[rows]) & (to != self._ues.anchor[rows])
+        ues = self._ues
+        back = (to == ues.left[rows]) & (self._clock.now < ues.left_until[rows]) & (to != self._ues.anchor[rows])
         if back.any():
             draining = self._rule.draining if self._rule else ()
             may_stay = {*self._usable().difference(draining), *[CORE] * settings.may_use_core(self._topology)}
@@ -129,8 +118,8 @@ class Reactions:
 
     def _is_ruled_out(self, rows: np.ndarray, to: np.ndarray) -> np.ndarray:
         """A move that has been refused in this slot, or one to a site that failed links have put out of reach."""
-        out, wiring, parts = to == self._plan.refused[rows], self._wiring, self._fabric.routes.parts
-        if self._fabric.down:
+        out, wiring, parts = to == self._ues.refused[rows], self._wiring, self._switches.routes.parts
+        if self._switches.down:
             for i, (cell, site) in enumerate(zip(self._ues.cell[rows].tolist(), to.tolist())):
                 out[i] |= parts[wiring.cell_switch[cell]] != parts[wiring.sites[site].n3.switch]
         return out
@@ -141,7 +130,7 @@ class Reactions:
             return True
         resources, everyone = Resources(self._topology, settings), self._planned_rows()
         cell, planned = self._ues.cell[everyone], self._intended_anchors(everyone)
-        load, instead = np.nan_to_num(self._plan.load[everyone], nan=settings.ue_load), self._plan.target.copy()
+        load, instead = np.nan_to_num(self._ues.load[everyone], nan=settings.ue_load), self._ues.target.copy()
         instead[everyone], instead[rows] = planned, staying_at
         allowed = np.maximum(resources.room, resources.used_by_ues(cell, planned, load))
         return bool((resources.used_by_ues(cell, instead[everyone], load) <= allowed).all())
@@ -149,12 +138,12 @@ class Reactions:
     def _hold_back(self, rows: np.ndarray, staying_at: np.ndarray) -> None:
         self._plan.retarget(rows, staying_at, Why.DAMPED)
         for row in rows.tolist():
-            heapq.heappush(self._damped, (self._plan.left_until.item(row), row))
+            heapq.heappush(self._damped, (self._ues.left_until.item(row), row))
 
     def _planned_rows(self) -> np.ndarray:
         """Those that count against a limit, as in a plan."""
         ues = self._ues
-        return ues.rows((ues.cell != NO_CELL) & ~ues.idle & (self._plan.pin == UNPINNED))
+        return ues.rows((ues.cell != NO_CELL) & ~ues.idle & (self._ues.pin == UNPINNED))
 
     def _usable(self) -> frozenset[int]:
         return self._plan.deployed.intersection(self._anchors.serving) - self._plan.drained

@@ -10,22 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.columns import NO_CELL, UNPINNED, by_cell
-from anchor_core.control.commit import Outbox
-from anchor_core.control.options import ControlOptions
+from anchor_core.control.owner import Context
 from anchor_core.control.planning.job import PlanJob, snapshot
 from anchor_core.control.planning.latency import LatencyHistory
 from anchor_core.control.planning.metering import Throughput
-from anchor_core.control.planning.plan import LEFT_OUT, Plan
+from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.preview import Preview
 from anchor_core.control.planning.reactions import Reactions
-from anchor_core.control.ports import AnchorsPort, FabricPort, SessionsPort, UesPort, UpfLinksPort
+from anchor_core.control.ports import RulePace
+from anchor_core.control.ues import LEFT_OUT, UNPINNED
 from anchor_core.network.pipeline import Match
-from anchor_core.network.wiring import CORE, Wiring
+from anchor_core.network.wiring import CORE, session_key
 from anchor_core.placement.resources import limits_throughput
 from anchor_core.step import Planner
-from anchor_core.topology import Topology
 
 LOG = logging.getLogger(__name__)
 _FRESH_SLOTS = 3  # An older position predicts nothing.
@@ -39,27 +36,12 @@ _LONG_GATHER_SECONDS = 0.25  # Half of what a handover will wait for a switch.
 class Slots:
     """Boundaries are absolute. One that passes while a plan is still being made is skipped, not caught up on."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        outbox: Outbox,
-        options: ControlOptions,
-        topology: Topology,
-        wiring: Wiring,
-        plan: Plan,
-        planner: Planner,
-        *,
-        ues: UesPort,
-        sessions: SessionsPort,
-        anchors: AnchorsPort,
-        fabric: FabricPort,
-        links: UpfLinksPort,
-    ) -> None:
-        self._clock, self._outbox, self._options, self._wiring, self._plan = clock, outbox, options, wiring, plan
-        self._ues, self._sessions, self._anchors, self._fabric, self._links = ues, sessions, anchors, fabric, links
-        self._intact = topology
-        self._throughput = Throughput(ues)
-        self._reactions = Reactions(clock, topology, wiring, plan, ues=ues, anchors=anchors, fabric=fabric)
+    def __init__(self, context: Context, plan: Plan, planner: Planner) -> None:
+        clock, topology, ues = context.clock, context.topology, context.ues
+        self._context, self._clock, self._outbox, self._options = context, clock, context.outbox, context.options
+        self._wiring, self._plan, self._ues, self._intact = context.wiring, plan, ues, topology
+        self._anchors, self._switches = context.anchors, context.switches
+        self._throughput, self._reactions = Throughput(ues), Reactions(context, plan)
         self.topology = topology  # As the last plan saw it, failed links included.
         self.next_at = clock.now + planner.settings.slot_seconds
         self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
@@ -95,7 +77,9 @@ class Slots:
         metering = self.is_watching or self._options.read_counters or limits_throughput(self._intact, planner.settings)
         if metering != self._plan.metering:
             self._plan.set_metering(metering)
-            self._sessions.review_all()
+            self._ues.load[:] = np.nan
+            if len(self._ues):
+                self._context.sessions.review()
 
     def begin(self) -> PlanJob | None:
         now, plan, length = self._clock.now, self._plan, self.planner.settings.slot_seconds
@@ -114,7 +98,7 @@ class Slots:
         self._began = now
         self._expire_silent_ues()
         if plan.metering:
-            plan.set_loads(self._throughput.mbps())
+            self._ues.load[:] = self._throughput.mbps()
         self._job = self._snapshot(self.planner, plan.drained)
         return self._job
 
@@ -129,7 +113,7 @@ class Slots:
 
     def _snapshot(self, planner: Planner, drained: Collection[int]) -> PlanJob:
         unusable = [*drained, *self._anchors.avoided()]
-        return snapshot(planner, self._intact, self._wiring, self._plan, self._ues, self._fabric, unusable)
+        return snapshot(planner, self._intact, self._wiring, self._plan, self._ues, self._switches, unusable)
 
     def finish(self, job: PlanJob) -> None:
         if job is not self._job:  # The settings have changed since.
@@ -140,8 +124,8 @@ class Slots:
         for stage, error in job.errors.items():
             self.troubles[stage] += 1
             LOG.error("the %s failed in slot %d", stage, plan.slot, exc_info=error)
-        old_targets, old_predictions = plan.target.copy(), plan.predicted.copy()
-        still_planned = (ues.serial[job.rows] == job.serials) & (plan.pin[job.rows] == UNPINNED)
+        old_targets, old_predictions = ues.target.copy(), ues.predicted.copy()
+        still_planned = (ues.serial[job.rows] == job.serials) & (ues.pin[job.rows] == UNPINNED)
         rows = job.rows[still_planned]
         plan.set_predicted(rows, np.asarray(job.fleet.predicted)[still_planned])
         still_here = ues.serial[job.pinned.rows] == job.pinned.serials
@@ -152,12 +136,12 @@ class Slots:
             self._reactions.apply_plan(job.topology, settings, step.decision, rows, chosen, self.next_at)
             # While the plan was made, some UEs have come or handed over.
             outdated = rows[ues.cell[rows] != job.fleet.cell[still_planned]]
-            for row in (*outdated.tolist(), *ues.rows((plan.chosen == LEFT_OUT) & ~ues.idle).tolist()):
-                plan.note_new_cell(row)
+            for row in (*outdated.tolist(), *ues.rows((ues.chosen == LEFT_OUT) & ~ues.idle).tolist()):
+                ues.note_new_cell(row)
         self.want_anchors()
         self.react()
-        moving = (plan.target != ues.anchor) & ~ues.idle
-        self._hand_out(moving, plan.target != old_targets, old_predictions)
+        moving = (ues.target != ues.anchor) & ~ues.idle
+        self._hand_out(moving, ues.target != old_targets, old_predictions)
         self._planned_at = self._anchors_up_at = self._clock.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._report = {
@@ -184,11 +168,11 @@ class Slots:
                 LOG.exception("the planner failed to react in slot %d", self._plan.slot)
             return
         for row in rows.tolist():
-            self._sessions.review_ue(row)
+            self._context.sessions.wake_ue(row)
 
     def want_anchors(self) -> None:
         """Run the plan's sites, those that UEs are pinned to, and those of a part that is cut off from the plan's."""
-        plan, sites, parts = self._plan, self._wiring.sites, self._fabric.routes.parts
+        plan, sites, parts = self._plan, self._wiring.sites, self._switches.routes.parts
         planned = {parts[sites[site].n3.switch] for site in plan.deployed}
         running = self._anchors.wanted - plan.drained
         cut_off = {site for site in running if planned and parts[sites[site].n3.switch] not in planned}
@@ -198,35 +182,25 @@ class Slots:
         if self._plan.deployed <= self._anchors.ready:
             self._anchors_up_at = self._clock.now
 
-    def anchor_lost(self, site: int, rows: np.ndarray) -> None:
-        """The UEs in `rows` had `site` as their target. They stay where they are, or fall back to the core."""
-        anchor = self._ues.anchor[rows]
-        self._plan.give_up_target(rows, np.where(anchor == site, CORE, anchor))
-
-    def add_positions(self, rows: np.ndarray, times: np.ndarray, xy: np.ndarray) -> int:
-        known = rows >= 0
-        if not known.all():
-            rows, times, xy = rows[known], times[known], xy[known]
-        self._plan.add_positions(rows, times, xy)
-        return len(rows)
-
     def counted(self, octets: Mapping[Match, int]) -> None:
-        self._throughput.add(self._sessions.rows_matched(octets))
+        for match, count in octets.items():
+            if ue := self._context.sessions.ue_with(session_key(match)):
+                self._throughput.add(self._ues.row[ue], count)
 
     def tick(self) -> None:
         if self._clock.now >= self._chores_at:
             self._chores_at = math.inf
             if self._watch_until is not None and self._clock.now >= self._watch_until:
                 self._watch_until = None
-                self._sessions.end_watch()
+                self._context.sessions.end_watch()
                 self._update_metering()
             # Not before the sessions on the core have their rules, or all their uplink would be copied to us.
-            if not self.is_watching or not self._sessions.has_bulk_work():
-                self._fabric.mirror_unmatched_uplink(self.is_watching)
+            if not self.is_watching or not self._context.sessions.workload().reviews:
+                self._switches.mirror_unmatched_uplink(self.is_watching)
             if self._plan.metering:
-                self._throughput.begin_reading(self._clock.now)
-                self._fabric.read_counters()
-        if self._report and not self._sessions.has_plan_work():
+                self._throughput.begin_sample(self._clock.now)
+                self._switches.read_counters()
+        if self._report and not self._context.sessions.workload().for_the_plan:
             self._publish_report(complete=True)
 
     @property
@@ -239,15 +213,18 @@ class Slots:
         """Whether a plan is being made or carried out."""
         return bool(self._job or self._report)
 
-    def gather_seconds(self) -> float:
-        """How long a rule should wait to share a batch with more of the plan's rules."""
+    def rule_pace(self) -> RulePace:
+        return RulePace(self._calm_at(), self._gather_seconds(), leave_room=self.planner.settings.react)
+
+    def _gather_seconds(self) -> float:
         if not self._report:
             return 0.0
-        if self._sessions.has_bulk_work():
+        workload = self._context.sessions.workload()
+        if workload.reviews:
             return _LONG_GATHER_SECONDS
-        return _GATHER_SECONDS * (self._sessions.is_busy() or self._links.any_outstanding(self._anchors.running()))
+        return _GATHER_SECONDS * (workload.turns or self._context.upfs.any_outstanding(self._anchors.running()))
 
-    def calm_at(self) -> float:
+    def _calm_at(self) -> float:
         """From when an audit is in no plan's way. It gives way to a plan for half of that plan's slot at most."""
         length = self.planner.settings.slot_seconds
         if self._clock.now >= self.next_at - _QUIET_BEFORE * length:
@@ -262,10 +239,12 @@ class Slots:
 
         Each argument has one value for each row. Turns go cell by cell, so that a switch gets few batches.
         """
-        ues, left = self._ues, self._sessions.forget_previous_cells()
+        ues = self._ues
+        left_a_cell = ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
         stranded = (ues.anchor != CORE) & ~np.isin(ues.anchor, list(self._anchors.wanted))
-        new_cells = (self._plan.predicted != old_predictions) | (left != NO_CELL)
-        self._sessions.carry_out(ues.seids(by_cell(ues.rows(new_target | moving | stranded | new_cells), ues.cell)))
+        new_cells = (self._ues.predicted != old_predictions) | left_a_cell
+        rows = ues.rows(new_target | moving | stranded | new_cells)
+        self._context.sessions.carry_out(rows[ues.cell[rows].argsort(kind="stable")])
 
     def _publish_report(self, complete: bool) -> None:
         report, self._report, now = self._report, None, self._clock.now
@@ -278,15 +257,16 @@ class Slots:
         report.update(seconds={stage: round(value, 4) for stage, value in seconds.items()}, complete=complete)
         actual = self.latency_history.sample(report["slot"], self.topology)
         report.update({f"actual_{name}": actual.get(name) for name in ("mean", "p90", "p99")})
-        report["relocated"], self._relocated = self._ues.relocated - self._relocated, self._ues.relocated
+        relocated = self._context.sessions.relocated()
+        report["relocated"], self._relocated = relocated - self._relocated, relocated
         self.history.append(report)
         self._outbox.event("slot", **report)
 
     def _expire_silent_ues(self) -> None:
         """A UE whose positions have stopped loses its track, and later its session, unless an SMF owns that."""
-        plan, ues = self._plan, self._ues
-        silence = self._clock.now - plan.heard_at  # NaN, so never too long, for a UE that has no position feed.
-        plan.tracks.forget(ues.rows(silence > _FRESH_SLOTS * self.planner.settings.slot_seconds))
+        ues = self._ues
+        silence = self._clock.now - ues.heard_at  # NaN, so never too long, for a UE that has no position feed.
+        ues.tracks.forget(ues.rows(silence > _FRESH_SLOTS * self.planner.settings.slot_seconds))
         for row in ues.rows(silence > (self._options.expire_seconds or math.inf)).tolist():
-            plan.forget_feed(row)
-            self.troubles["expired"] += self._sessions.expire(row)
+            ues.forget_feed(row)
+            self.troubles["expired"] += self._context.sessions.expire(row)

@@ -5,44 +5,45 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.ports import AnchorsPort, BypassesPort
-from anchor_core.control.sessions.copies import Copies, can_be_copied
-from anchor_core.control.sessions.doubts import Doubts
-from anchor_core.control.sessions.goals import BRIEF_HOLDS
-from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.relocation import Relocations
+from anchor_core.control.messages import RulesConfirmed
+from anchor_core.control.owner import Context
+from anchor_core.control.sessions.copies.copies import Copies, can_be_copied
+from anchor_core.control.sessions.moving.goals import BRIEF_HOLDS
+from anchor_core.control.sessions.moving.relocation import Relocations
+from anchor_core.control.sessions.moving.stale_rules import StaleRules
+from anchor_core.control.sessions.moving.steering import Steering
+from anchor_core.control.sessions.recovery.doubts import Doubts
+from anchor_core.control.sessions.recovery.set_aside import SetAside
 from anchor_core.control.sessions.session import CLOSED, CLOSING, DRAINING, Hold, Session
-from anchor_core.control.sessions.set_aside import SetAside
-from anchor_core.control.sessions.stale_rules import StaleRules
-from anchor_core.control.sessions.steering import Steering
+from anchor_core.control.sessions.signalling.procedures import Procedures
 from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
-from anchor_core.network.flow_table import Confirmation
 from anchor_core.network.wiring import CORE
 
 
 class Reconciler:
     def __init__(
         self,
-        clock: Clock,
-        *,
+        context: Context,
         table: SessionTable,
         queue: WorkQueue,
         copies: Copies,
         steering: Steering,
-        procedures: Procedures,
+        stale_rules: StaleRules,
         relocations: Relocations,
+        procedures: Procedures,
         set_aside: SetAside,
         doubts: Doubts,
-        stale_rules: StaleRules,
-        anchors: AnchorsPort,
-        bypasses: BypassesPort,
     ) -> None:
-        self._clock, self._by_seid, self._queue = clock, table.by_seid, queue
-        self._copies, self._steering, self._procedures, self._relocations = copies, steering, procedures, relocations
-        self._anchors, self._bypasses = anchors, bypasses
-        self._set_aside, self._doubts, self._stale_rules = set_aside, doubts, stale_rules
+        self._clock, self._anchors, self._bypasses = context.clock, context.anchors, context.bypasses
+        self._table, self._queue, self._copies, self._steering = table, queue, copies, steering
+        self._stale_rules, self._relocations, self._procedures, self._set_aside = (
+            stale_rules,
+            relocations,
+            procedures,
+            set_aside,
+        )
+        self._doubts = doubts
         # These three hold SEIDs.
         self.unsettled: set[int] = set()
         self.relocating: set[int] = set()
@@ -50,7 +51,7 @@ class Reconciler:
 
     def run(self, most: int) -> None:
         """Give up to `most` sessions their turn."""
-        for session in filter(None, map(self._by_seid.get, self._queue.take_due(self._clock.now, most))):
+        for session in filter(None, map(self._table.by_seid.get, self._queue.take_due(self._clock.now, most))):
             again_at = self._set_aside.waits_until(session)
             if again_at <= self._clock.now:
                 try:
@@ -66,17 +67,18 @@ class Reconciler:
         self._queue.review(replanned)
         self.plan_work = set(replanned)
 
-    def rules_confirmed(self, switch: int, outcome: Confirmation) -> None:
-        for session in filter(None, map(self._by_seid.get, outcome.done)):
+    def rules_confirmed(self, message: RulesConfirmed) -> None:
+        switch, outcome = message.switch, message.outcome
+        for session in filter(None, map(self._table.by_seid.get, outcome.done)):
             self._steering.confirmed(session, switch)
             if not session.unconfirmed or session.state is CLOSING:
                 self._queue.wake(session.seid)
-        for session in filter(None, map(self._by_seid.get, outcome.refused)):
+        for session in filter(None, map(self._table.by_seid.get, outcome.refused)):
             self._relocations.note_rule_refused(session)
 
     def switch_lost(self) -> None:
         """Closing sessions stop waiting for a switch that has gone."""
-        self._queue.review(seid for seid in self.unsettled if self._by_seid[seid].state is CLOSING)
+        self._queue.review(seid for seid in self.unsettled if self._table.by_seid[seid].state is CLOSING)
 
     def _turn(self, session: Session) -> float:
         """Returns when the session needs its next turn, unless an event comes first."""
@@ -102,7 +104,7 @@ class Reconciler:
     def _may_pass_predecessors(self, session: Session) -> bool:
         """A predecessor of which only a copy at a dead core is left cannot close. An edge anchor serves meanwhile."""
         self._stale_rules.pass_predecessors(session)
-        left = [self._by_seid[seid] for seid in session.predecessors]
+        left = [self._table.by_seid[seid] for seid in session.predecessors]
         is_stuck = CORE not in self._anchors.ready and all(map(_is_left_only_at_the_core, left))
         return not left or bool(session.copies) or is_stuck
 
@@ -129,8 +131,7 @@ class Reconciler:
 
     def _take_stock(self, session: Session) -> None:
         seid, relocation, exists = session.seid, session.relocation, session.state is not CLOSED
-        if self._bypasses.any_open:
-            self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
+        self._bypasses.note(seid, (session.anchor, session.steered_to) if exists else ())
         (self.unsettled.add if exists and not _is_settled(session) else self.unsettled.discard)(seid)
         (self.relocating.add if exists and relocation else self.relocating.discard)(seid)
         if seid not in self.plan_work:

@@ -46,7 +46,7 @@ class RelocationState(str, Enum):
 
 class ProcedureState(str, Enum):
     QUEUED = "queued"
-    AT_STANDBYS = "at_standbys"
+    AT_OTHERS = "at_others"
     AT_SERVING = "at_serving"
     ANSWERED = "answered"
 
@@ -55,7 +55,7 @@ class ProcedureState(str, Enum):
 OPENING, OPEN, CLOSING, CLOSED = SessionState
 CREATING, HELD, BROKEN, DELETING, DELETED = CopyState
 ANNOUNCED, COPYING, STEERING, DRAINING, FINISHED, ABANDONED = RelocationState
-QUEUED, AT_STANDBYS, AT_SERVING, ANSWERED = ProcedureState
+QUEUED, AT_OTHERS, AT_SERVING, ANSWERED = ProcedureState
 
 # Invariant: a TEID or an address belongs to one session, and passes to another only when that one is CLOSED.
 SESSION_LIFE = Life(
@@ -101,10 +101,10 @@ RELOCATION_LIFE = Life(
 PROCEDURE_LIFE = Life(
     "modification",
     {
-        (QUEUED, AT_STANDBYS): "its turn comes, and it is valid",
+        (QUEUED, AT_OTHERS): "its turn comes, and it is valid",
         (QUEUED, ANSWERED): "it is invalid, or too late",
-        (AT_STANDBYS, AT_SERVING): "they confirm, and their packets have arrived",
-        (AT_STANDBYS, ANSWERED): "the core refuses it",
+        (AT_OTHERS, AT_SERVING): "they confirm, and their packets have arrived",
+        (AT_OTHERS, ANSWERED): "the core refuses it",
         (AT_SERVING, ANSWERED): "every copy that matters has confirmed",
     },
 )
@@ -148,7 +148,7 @@ class Copy(Struct, gc=False):
 
     version: int
     state: CopyState = CREATING
-    serving: bool = True  # False while the core's copy is a standby, which neither pages nor times the UE out.
+    serving: bool = True  # False while the core's copy is a reserve, which neither pages nor times the UE out.
     seid: int | None = None  # The UPF's, once it has confirmed the copy.
     carrying: bool = False  # A switch may send it packets.
     paged: bool = False  # It has reported downlink data, which it buffers.
@@ -182,7 +182,7 @@ class Procedure(Struct, gc=False):
     serving_site: int = CORE  # Where the session was served when the procedure began.
     before: bytes = b""  # The rules to return to if the core refuses.
     reply: bytes = b""
-    refusal: bytes = b""
+    refusal: bytes = b""  # `from_upf.py` writes this and the next.
     reported: tuple[tuple[int, int], ...] = ()  # URRs to report in the response, each with its trigger.
     freed_keys: tuple[int | bytes, ...] = ()  # TEIDs and addresses that the session holds only until it is answered.
     is_handover: bool = False
@@ -260,7 +260,7 @@ class Session(Struct, eq=False, gc=False):
     procedures: tuple[Procedure, ...] = ()  # The first is under way.
     far_ends: int = 0  # Rises whenever the downlink gets a new far end, or loses it.
     placed_by: float = 0.0  # Until then, its acknowledgement waits for it to reach its first edge anchor.
-    # ues.py
+    # members.py
     row: int = -1  # Its UE's. A closing session has none.
     # copies.py
     copies: dict[int, Copy] = field(default_factory=dict)  # By site.

@@ -1,323 +1,195 @@
-"""The entrance to this folder. It puts the parts together, and has what the other owners may ask of them."""
+"""The entrance to the sessions: each one's rules, copies, relocation and usage. `reconciler.py` gives them turns."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from anchor_core.control import ports
-from anchor_core.control.clock import Clock
-from anchor_core.control.commit import Outbox
-from anchor_core.control.messages import RestSession
-from anchor_core.control.options import ControlOptions
-from anchor_core.control.sessions.charging import Charging
-from anchor_core.control.sessions.consent import Consent
-from anchor_core.control.sessions.copies import Copies
-from anchor_core.control.sessions.cut_off import CutOffWatch
-from anchor_core.control.sessions.doubts import Doubts
-from anchor_core.control.sessions.from_smf import FromSmf
-from anchor_core.control.sessions.from_upf import FromUpf
-from anchor_core.control.sessions.goals import Goals
-from anchor_core.control.sessions.handover_guard import HandoverGuard
-from anchor_core.control.sessions.inventory_changes import InventoryChanges
-from anchor_core.control.sessions.lost_reports import LostReports
-from anchor_core.control.sessions.orphans import OrphanChecks
-from anchor_core.control.sessions.overload import Overload
-from anchor_core.control.sessions.procedures import Procedures
-from anchor_core.control.sessions.reading_timers import ReadingTimers
-from anchor_core.control.sessions.readings import Readings
-from anchor_core.control.sessions.reconciler import Reconciler
-from anchor_core.control.sessions.refused_copies import RefusedCopies
-from anchor_core.control.sessions.relocation import Relocations
-from anchor_core.control.sessions.reports import Reports
-from anchor_core.control.sessions.rest_smf import RestSmf
-from anchor_core.control.sessions.session import CLOSING, Copy, Session
-from anchor_core.control.sessions.set_aside import SetAside
-from anchor_core.control.sessions.stale_rules import StaleRules
-from anchor_core.control.sessions.steering import Steering
-from anchor_core.control.sessions.table import SessionTable
-from anchor_core.control.sessions.ues import Ues
-from anchor_core.control.sessions.work_queue import WorkQueue
-from anchor_core.network.pipeline import Match
-from anchor_core.network.wiring import Wiring, session_key
-from anchor_core.topology import Topology
+from anchor_core.control import messages
+from anchor_core.control.owner import Context, Json, Owner, Stored
+from anchor_core.control.ports import Workload
+from anchor_core.control.sessions.parts import Parts
+from anchor_core.control.sessions.records.sessions import SessionRecords
+from anchor_core.control.sessions.recovery.inventory_changes import InventoryChanges
+from anchor_core.control.sessions.signalling.overload import LIMITS as OVERLOAD_LIMITS
+from anchor_core.control.sessions.view import SessionsView
+from anchor_core.network.wiring import CORE
+
+__all__ = ["OVERLOAD_LIMITS", "Sessions"]
 
 LOG = logging.getLogger(__name__)
 
 
-class Sessions:
-    def __init__(
-        self,
-        clock: Clock,
-        outbox: Outbox,
-        options: ControlOptions,
-        topology: Topology,
-        wiring: Wiring,
-        stored: Mapping[str, Mapping[str, Any]],
-        *,
-        plan: ports.PlanPort,
-        applications: ports.ApplicationsPort,
-        anchors: ports.AnchorsPort,
-        fabric: ports.FabricPort,
-        bypasses: ports.BypassesPort,
-        links: ports.UpfLinksPort,
-        smfs: ports.SmfsPort,
-        responses: ports.ResponsesPort,
-        sequence: ports.SequencePort,
-    ) -> None:
-        self._clock, self._options, meta = clock, options, stored.get("meta", {})
-        table = self.table = SessionTable(clock, outbox, meta, wiring.pools.reserved, fabric)
-        queue = self.queue = WorkQueue()
-        ues = self.ues = Ues(plan)
-        reports = self.reports = Reports(smfs, sequence)
-        charging = self.charging = Charging(clock, wiring.anchor_name, reports, anchors)
-        timers = self.reading_timers = ReadingTimers(clock, queue, links, options.pfcp_rate)
-        refused = RefusedCopies(clock, anchors)
-        copies = self._copies = Copies(clock, options, queue, charging, timers, refused, anchors, links, sequence)
-        steering = self._steering = Steering(wiring, ues, plan, fabric)
-        procedures = self.procedures = Procedures(
-            clock,
-            options,
-            wiring,
-            table=table,
-            queue=queue,
-            ues=ues,
-            copies=copies,
-            guard=HandoverGuard(clock, options, copies, anchors, fabric),
-            charging=charging,
-            reports=reports,
-            plan=plan,
-            anchors=anchors,
-            responses=responses,
-        )
-        goals = Goals(topology, wiring, ues, steering, refused, clock, plan, anchors, fabric)
-        relocations = self.relocations = Relocations(
-            clock,
-            outbox,
-            wiring.anchor_name,
-            options.notice_seconds,
-            queue=queue,
-            ues=ues,
-            goals=goals,
-            copies=copies,
-            steering=steering,
-            consent=Consent(wiring.anchor_name, plan, applications),
-            readings=Readings(clock, copies, charging, anchors),
-            reports=reports,
-            plan=plan,
-            anchors=anchors,
-        )
-        self.set_aside = SetAside(clock, procedures)
-        self.doubts = Doubts(clock, outbox, meta, table, queue, procedures)
-        stale_rules = StaleRules(wiring, table, fabric)
-        self.reconciler = Reconciler(
-            clock,
-            table=table,
-            queue=queue,
-            copies=copies,
-            steering=steering,
-            procedures=procedures,
-            relocations=relocations,
-            set_aside=self.set_aside,
-            doubts=self.doubts,
-            stale_rules=stale_rules,
-            anchors=anchors,
-            bypasses=bypasses,
-        )
-        self.orphans = OrphanChecks(clock, options, table, smfs, sequence)
-        self.watch = CutOffWatch(
-            clock,
-            outbox,
-            wiring,
-            options.smf_patience_seconds,
-            stored.get("cut_off", {}),
-            table=table,
-            queue=queue,
-            steering=steering,
-            copies=copies,
-            reports=reports,
-        )
-        self.overload = Overload(clock, options, table, procedures, anchors, links)
-        self._lost_reports = LostReports(clock, options.pfcp_rate, table, queue, copies, reports)
-        self.from_smf = FromSmf(
-            clock,
-            wiring,
-            table=table,
-            queue=queue,
-            ues=ues,
-            procedures=procedures,
-            charging=charging,
-            reports=reports,
-            orphans=self.orphans,
-            overload=self.overload,
-            stale_rules=stale_rules,
-            patience=options.smf_patience_seconds,
-            responses=responses,
-        )
-        self.from_upf = FromUpf(
-            table=table,
-            queue=queue,
-            copies=copies,
-            refused=refused,
-            procedures=procedures,
-            relocations=relocations,
-            charging=charging,
-            reports=reports,
-            anchors=anchors,
-            responses=responses,
-        )
-        self._rest_smf = RestSmf(
-            clock, options, wiring, table=table, queue=queue, ues=ues, procedures=procedures, plan=plan
-        )
-        self._inventory_changes = InventoryChanges(clock, wiring, ues, self._rest_smf, self.watch)
-        self.relocating = self.reconciler.relocating
+class Sessions(Owner):
+    def __init__(self, context: Context, stored: Stored, skew: float, meanwhile: Callable[[], None]) -> None:
+        parts = self._parts = Parts(context, stored)
+        self._context, self._table, self._queue, self._members = context, parts.table, parts.queue, parts.members
+        self._turns = self._requests = 0
+        self.view = SessionsView(context, parts)
+        context.sessions = self
+        self.handlers = {
+            messages.SessionRequested: self._isolated(self._requested),
+            messages.ReportAnswered: self._isolated(parts.from_smf.report_answered),
+            messages.CopyAnswered: self._isolated(parts.from_upf.answered),
+            messages.CopyReported: self._isolated(parts.from_upf.reported),
+            messages.SmfGone: parts.from_smf.gone,
+            messages.SmfMayHaveForgotten: lambda message: parts.orphans.check_all([message.smf]),
+            messages.CopyMissing: self._copy_missing,
+            messages.CopyDisturbed: self._copy_disturbed,
+            messages.AnchorChanged: self._anchor_changed,
+            messages.RulesConfirmed: parts.reconciler.rules_confirmed,
+            messages.SwitchLost: lambda _: parts.reconciler.switch_lost(),
+            messages.PartsChanged: lambda _: self.review(),
+            messages.RulesCounted: self._rules_counted,
+            messages.ApplicationsAnswered: self._applications_answered,
+            messages.OutageEnded: self._outage_ended,
+            messages.StateChecked: lambda message: parts.doubts.checked(message.unknown_teids),
+        }
+        self._records = SessionRecords(context, parts)
+        self._records.restore(stored, skew, meanwhile)
+        InventoryChanges(context, parts.members, parts.rest_smf, parts.cut_off).follow(parts.table.by_seid.values())
 
-    def tick(self, most: int) -> None:
-        """Do what is due, with turns for up to `most` sessions."""
-        self.from_smf.tick()
-        self.reading_timers.tick()
-        self._lost_reports.tick()
-        self.reconciler.run(most)
-        self.overload.tick()
-        self.orphans.tick()
-        self.watch.forget_recovered()
+    def allow_turns(self, most: int) -> None:
+        """In each flush from now on."""
+        self._turns = most
+
+    def decide(self) -> None:
+        parts = self._parts
+        parts.from_smf.tick()
+        parts.reading_timers.tick()
+        parts.lost_reports.tick()
+        parts.reconciler.run(self._turns)
+        parts.overload.tick()
+        parts.orphans.tick()
+        parts.cut_off.forget_recovered()
+
+    def send(self) -> None:
+        self._records.store(self._queue.take_touched())
 
     def next_due(self) -> float:
-        parts = self.queue, self.from_smf, self.orphans, self.reading_timers, self._lost_reports
-        return min(part.next_due() for part in parts)
+        parts = self._parts
+        timed = parts.queue, parts.from_smf, parts.orphans, parts.reading_timers, parts.lost_reports
+        return min(part.next_due() for part in timed)
 
-    def note_failure(self, seid: int | None, error: Exception) -> None:
-        """Handling a message about this session has raised."""
-        if session := self.table.by_seid.get(seid or 0):
-            self.set_aside.note(session, error)
-            self.queue.wake(session.seid)
-        else:
-            LOG.error("a PFCP message has hit a bug, and is dropped", exc_info=error)
+    def status(self) -> Json:
+        return self.view.status()
 
-    # After a restart.
+    # Events.
 
-    def adopt(self, session: Session) -> None:
-        """Take in a stored session. Then fill in its UE's row, and call `resume`."""
-        self.table.add(session)
-        if session.state is not CLOSING:
-            self.ues.attach(session)
+    def provision(self, given: Sequence[messages.RestSession], leaving: Sequence[str]) -> list[int]:
+        self._requests += 1
+        return self._parts.rest_smf.provision(given, leaving)
 
-    def resume(self, session: Session, copies: Mapping[int, Copy], switches: set[int]) -> None:
-        """Repeat whatever was unanswered. `switches` are those that may hold one of its rules."""
-        self.doubts.restored(session)
-        self.reports.resume(session)
-        self.relocations.give_notice(session)
-        for procedure in session.procedures:
-            self.procedures.start_clock(session, procedure)
-            self.table.claim(session, procedure.freed_keys)
-        for site, copy in copies.items():
-            self._copies.restore(session, site, copy)
-        self._steering.restore(session, switches)
-        if session.procedures:
-            self.queue.wake(session.seid)
-        else:
-            self.queue.review((session.seid,))
+    def uplink_unmatched(self, switch: int, teid: int) -> None:
+        if self._context.plan.is_watching():
+            self._parts.cut_off.uplink_unmatched(switch, teid)
 
-    def follow_inventory(self) -> None:
-        """Call it once all are resumed."""
-        for session in self.table.by_seid.values():
-            if session.row >= 0:
-                self._inventory_changes.follow(session)
-        self._inventory_changes.log()
+    # Messages.
 
-    def state_checked(self, unknown_teids: int | None) -> None:
-        self.doubts.checked(unknown_teids)
+    def _isolated(self, handle: Callable[[Any], None]) -> Callable[[Any], None]:
+        """A bug in handling a message about one session must stop no other."""
 
-    def renew_quotas(self) -> None:
-        """After an outage."""
-        for session in self.table.by_seid.values():
+        def isolated(message: Any) -> None:
+            try:
+                handle(message)
+            except Exception as error:
+                if session := self._table.by_seid.get(message.seid or 0):
+                    self._parts.set_aside.note(session, error)
+                    self._queue.wake(session.seid)
+                else:
+                    LOG.exception("a PFCP message has hit a bug, and is dropped")
+
+        return isolated
+
+    def _requested(self, message: messages.SessionRequested) -> None:
+        self._requests += 1
+        self._parts.from_smf.requested(message)
+
+    def _copy_missing(self, message: messages.CopyMissing) -> None:
+        session = self._table.by_seid[message.seid]
+        LOG.warning("a UPF has lost its copy of %s's session, which is made again", session.ue)
+        self._parts.copies.forget(session, message.site)
+        self._queue.wake(session.seid)
+
+    def _copy_disturbed(self, message: messages.CopyDisturbed) -> None:
+        if (session := self._table.by_seid.get(message.seid)) and (copy := session.copies.get(message.site)):
+            self._parts.copies.note_disturbed(copy)
+            self._queue.wake(session.seid)
+
+    def _anchor_changed(self, message: messages.AnchorChanged) -> None:
+        """Each session that the anchor could serve gets a turn, which finds it a fallback or lets it move there."""
+        site, context, ues = message.site, self._context, self._context.ues
+        holders = [self._table.by_seid[seid] for seid in context.anchors.seids_at(site)]
+        for session in holders if message.lost_copies else ():
+            self._parts.copies.forget(session, site)
+        if site != CORE:
+            if message.lost_copies or message.lost_path:
+                context.bypasses.open(site, [one.seid for one in holders if site in (one.anchor, one.steered_to)])
+            self._queue.review(session.seid for session in holders)
+            self.review(ues.rows(ues.target == site))
+        if (
+            site == CORE or CORE not in context.anchors.serving or context.switches.down
+        ):  # Any anchor may be a fallback.
+            self.review(ues.rows(ues.anchor == CORE))
+        if site == CORE:
+            self.review()
+
+    def _rules_counted(self, message: messages.RulesCounted) -> None:
+        if self._context.plan.is_watching():
+            self._parts.cut_off.counted(message.switch, message.octets)
+
+    def _applications_answered(self, message: messages.ApplicationsAnswered) -> None:
+        if (row := self._context.ues.row.get(message.ue)) is not None:
+            self.wake_ue(row)
+
+    def _outage_ended(self, _: messages.OutageEnded) -> None:
+        self._parts.orphans.check_all(self._context.smfs.names())
+        for session in self._table.by_seid.values():
             if session.usage and session.usage.has_quotas:
-                self._copies.doubt_quota(session)
+                self._parts.copies.doubt_quota(session)
 
-    # REST.
+    # Its port.
 
-    def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
-        return self._rest_smf.provision(given, leaving)
+    def carry_out(self, rows: np.ndarray) -> None:
+        """A plan has new targets or cells for these UEs."""
+        self._parts.reconciler.carry_out(self._members.seids(rows))
 
-    def is_confirmed(self, session: Session) -> bool:
-        """Whether its anchor has confirmed its last change."""
-        copy = session.copies.get(session.anchor)
-        held = copy is not None and copy.seid is not None and not self._copies.awaits_the_core(session)
-        done = held and session.state is not CLOSING and not session.procedures
-        return done and not (
-            self.procedures.awaits_first_anchor(session) or self.procedures.any_awaited(session.copies)
-        )
+    def wake_ue(self, row: int) -> None:
+        for session in self._members.of[row]:
+            self._queue.wake(session.seid)
 
-    def review_ue(self, row: int) -> None:
-        for session in self.ues.sessions[row]:
-            self.queue.wake(session.seid)
-
-    # Anchors.
-
-    def steered_at(self, site: int, seids: Iterable[int]) -> list[int]:
-        """Those of the sessions that a switch may still send to `site`."""
-        sessions = map(self.table.by_seid.__getitem__, seids)
-        return [session.seid for session in sessions if site in (session.anchor, session.steered_to)]
-
-    def forget_copies(self, site: int, seids: Iterable[int]) -> None:
-        """The UPF at `site` has lost these sessions."""
-        for seid in seids:
-            self._copies.forget(self.table.by_seid[seid], site)
-
-    def replace_copy(self, site: int, seid: int) -> None:
-        """The UPF at `site` has lost this one session."""
-        LOG.warning("a UPF has lost its copy of %s's session, which is made again", self.table.by_seid[seid].ue)
-        self.forget_copies(site, (seid,))
-        self.queue.wake(seid)
-
-    def restate_copy(self, site: int, seid: int) -> None:
-        if (session := self.table.by_seid.get(seid)) and (copy := session.copies.get(site)):
-            self._copies.note_disturbed(copy)
-            self.queue.wake(seid)
-
-    def review(self, seids: Iterable[int]) -> None:
-        self.queue.review(seids)
-
-    # Planning.
-
-    def review_all(self) -> None:
-        self.queue.review(self.table.by_seid)
-
-    def carry_out(self, replanned: Sequence[int]) -> None:
-        self.reconciler.carry_out(replanned)
+    def review(self, rows: np.ndarray | None = None) -> None:
+        """Give a turn to the sessions of these UEs, or to all."""
+        self._queue.review(self._table.by_seid if rows is None else self._members.seids(rows))
 
     def end_watch(self) -> None:
-        self.watch.end()
-
-    def forget_previous_cells(self) -> np.ndarray:
-        """Returns each row's, or NO_CELL. The caller hands those that had one to `carry_out`."""
-        return self.ues.forget_previous_cells(self._clock.now - self._options.drain_seconds)
+        self._parts.cut_off.end()
 
     def expire(self, row: int) -> bool:
         """End the UE's session, unless it is an SMF's to end. Returns whether it did."""
-        session = self.ues.lead(row)
+        session = self._members.lead(row)
         if not session.smf:
-            self.procedures.close(session)
+            self._parts.procedures.close(session)
         return not session.smf
 
-    def rows_matched(self, counters: Mapping[Match, int]) -> Iterator[tuple[int, int]]:
-        """Each counter that is of a UE's rule, with that UE's row."""
-        for match, octets in counters.items():
-            session = self.table.holders.get(session_key(match))
-            if session and session.row >= 0:
-                yield session.row, octets
+    def ue_with(self, key: int | bytes) -> str | None:
+        """The UE that has this TEID or address."""
+        session = self._table.holders.get(key)
+        return session.ue if session and session.row >= 0 else None
 
-    def has_plan_work(self) -> bool:
-        return bool(self.reconciler.plan_work)
+    def workload(self) -> Workload:
+        return Workload(bool(self._parts.reconciler.plan_work), self._queue.has_reviews, bool(self._queue))
 
-    def has_bulk_work(self) -> bool:
-        return self.queue.has_reviews
+    def relocated(self) -> int:
+        """How many moves off an edge anchor have been confirmed."""
+        return self._parts.history.outcomes["moved"] + self._parts.history.outcomes["to_core"]
 
-    def is_busy(self) -> bool:
-        return bool(self.queue)
+    def progress(self) -> tuple[int, int]:
+        """How many requests may have changed a session, and the highest TEID given out."""
+        return self._requests, self._table.last_teid
 
-    def are_settled(self) -> bool:
-        return not (self.reconciler.unsettled or self.queue)
+    def expects_losses(self) -> bool:
+        return self._parts.doubts.expects_losses()

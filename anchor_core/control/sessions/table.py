@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.commit import Outbox
-from anchor_core.control.ports import FabricPort
+from anchor_core.control.owner import Context
 from anchor_core.control.sessions.session import Session
 from anchor_core.pfcp.numbers import Cause
 from anchor_core.pfcp.rules import SessionSummary
@@ -30,20 +28,14 @@ def keys_of(summary: SessionSummary) -> tuple[int | bytes, ...]:
 
 
 class SessionTable:
-    def __init__(
-        self,
-        clock: Clock,
-        outbox: Outbox,
-        meta: Mapping[str, Any],
-        reserved: Container[int | bytes],
-        fabric: FabricPort,
-    ) -> None:
-        self._clock, self._outbox, self._reserved, self._fabric = clock, outbox, reserved, fabric
+    def __init__(self, context: Context, meta: Mapping[str, Any]) -> None:
+        self._clock, self._outbox, self._switches = context.clock, context.outbox, context.switches
+        self._reserved = context.wiring.pools.reserved
         self.by_seid: dict[int, Session] = {}
         self.holders: dict[int | bytes, Session] = {}
         self._by_smf_seid: dict[str, dict[int, Session]] = {}
         # SEIDs go on from the time, so that none is given out again when a backup takes the count back.
-        self._last_seid = max(meta.get("seid", 0), int(clock.unix_time * 1e6))
+        self._last_seid = max(meta.get("seid", 0), int(context.clock.unix_time * 1e6))
         self.last_teid, self._retired = 0, meta.get("retired", 0)  # No TEID up to the second is ever given out again.
         self.may_choose = False  # Until it is known which TEIDs may be in use.
         # TEIDs are reused, because small ones suit every UPF. A restart forgets when each was freed, so all rest.
@@ -67,7 +59,7 @@ class SessionTable:
             teid, until = self._resting.popleft()
             if self._rested_from.get(teid) == until:
                 del self._rested_from[teid]
-                if self._fabric.may_steer(teid):
+                if self._switches.may_steer(teid):
                     self.free_teid(teid)
                 elif teid > self._retired and teid not in self.holders and teid not in self._reserved:
                     return teid

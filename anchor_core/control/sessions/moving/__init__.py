@@ -1,0 +1,1 @@
+"""Where each session should be, and the steps that take it there."""

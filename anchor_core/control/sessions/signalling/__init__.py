@@ -1,0 +1,1 @@
+"""What SMFs, REST clients and UPFs send, and the procedures that carry their requests out."""

@@ -1,0 +1,1 @@
+"""Each session's usage, summed over its copies, and our reports to the SMF."""
