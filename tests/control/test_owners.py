@@ -246,3 +246,9 @@ def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers
 
 
 SHORT_CUT_BENCH = Bench()
+
+
+def test_the_manuals_walks_name_functions_that_exist():
+    steps = re.findall(r"^\| \d+ \| `(\S+)`, `(\w+)`", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    assert len(steps) > 15
+    assert [step for step in steps if f"def {step[1]}(" not in (CONTROL / step[0]).read_text()] == []
