@@ -70,7 +70,10 @@ def simulate(
     records = traffic.stream(consume)
     if out is not None:
         write_rows(out, records)
-    return Run(summarise(records), {name: [record[name] for record in records] for name in records[0]})
+    return Run(
+        {**summarise(records), "core": network.core},
+        {name: [record[name] for record in records] for name in records[0]},
+    )
 
 
 def scenario(

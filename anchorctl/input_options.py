@@ -80,7 +80,10 @@ def topology_from(args: argparse.Namespace, say: bool = True) -> Topology:
     if args.topology is None:
         if name := next((name for name in _NEED_FILES if getattr(args, name, None)), None):
             raise InputError(f"--{name.replace('_', '-')} needs --topology, the stations that it applies to")
-        return _city(args).topology
+        topology = _city(args).topology
+        if say:
+            print(f"generated a city; core: {topology.core}, the most central station", file=sys.stderr)
+        return topology
     topology = read_topology(
         args.topology,
         core=args.core,
@@ -97,6 +100,13 @@ def topology_from(args: argparse.Namespace, say: bool = True) -> Topology:
     if say:
         print(understood(args.topology, topology.reading), file=sys.stderr)
     return topology
+
+
+def setting_of(topology: Topology) -> str:
+    """A line for a report, without which its latencies could be misread."""
+    unit = "hops" if topology.in_hops else "the links' unit"
+    chosen = "" if topology.core_is_named else ", the most central station, as none is named (--core)"
+    return f"Latency is one-way, in {unit}. The core is at {topology.core}{chosen}."
 
 
 def add_trace_options(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -23,7 +23,7 @@ _FLAGS = {
     "use_core": ("", "let any strategy leave UEs on the core anchor, as steady does"),
     "start_cost": ("A", "overhead of starting an anchor (default: 1)"),
     "stop_cost": ("B", "overhead of stopping an anchor (default: 0.1)"),
-    "target_latency": ("X", "use as few anchors as keep the 90th percentile at or below X"),
+    "target_latency": ("X", "use as few anchors as keep the 90th percentile of one-way latency at or below X"),
     "site_capacity": ("UES", "most UEs on a site that has no `capacity` attribute"),
     "site_throughput": ("MBIT", "most Mbit/s through a site that has no `throughput` attribute"),
     "link_bandwidth": ("MBIT", "most Mbit/s on a link that has no `bandwidth` attribute"),
@@ -62,6 +62,7 @@ def plan_settings(args: argparse.Namespace) -> PlanSettings:
     return PlanSettings().updated(plan_changes(args))
 
 
-def add_react_option(parser: Any) -> None:
-    """For the commands that simulate. It is off by default, so that their results are the paper's."""
-    parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=False, help=_REACT)
+def add_react_option(parser: Any, default: bool = False) -> None:
+    """For the commands that simulate. Most have it off by default, so that their results are the paper's."""
+    text = f"{_REACT} (default: {'on' if default else 'off'})"
+    parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=default, help=text)

@@ -26,14 +26,14 @@ def draw(topology: Topology, sizing: Sizing, target: float, share: float, title:
     _over_time(panels["time"], sizing, shown)
     for axes in (panels["anchors"], panels["time"]):
         axes.axhline(target, color="black", linestyle=":", label="target")
-        axes.set_ylabel("90th percentile" + " (hops)" * topology.in_hops)
+        axes.set_ylabel("90th percentile, one way" + " (hops)" * topology.in_hops)
         axes.set_ylim(bottom=0)
         axes.grid(alpha=0.25)
         axes.legend(frameon=False, ncols=3, loc="lower left")
     if topology.xy is None:
         _site_list(panels["where"], shown)
     else:
-        _map(panels["where"], topology, topology.xy / 1000, sizing.demand, shown)
+        _map(panels["where"], topology, topology.xy / 1000, sizing, shown)
     for axes in panels.values():
         axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(plain(title), wrap=True)
@@ -47,7 +47,7 @@ def _against_anchors(axes: Any, sizing: Sizing, share: float) -> None:
     axes.plot(counts, [trial.f1.mean() for trial in sizing.trials], "--", color=_GREY, label="mean")
     if sizing.answer:
         axes.plot(sizing.answer.anchors, held(sizing.answer, share), "o", color=_ORANGE, markersize=9)
-    axes.set_xlabel("anchors")
+    axes.set_xlabel("fixed anchors")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
 
 
@@ -55,17 +55,18 @@ def _over_time(axes: Any, sizing: Sizing, shown: Trial) -> None:
     fewer = [trial for trial in sizing.trials if trial.anchors == shown.anchors - 1]
     for trial, colour in zip([shown, *fewer], (_ORANGE, _GREY)):
         minutes = (trial.start - trial.start[0]) / 60
-        label = f"{trial.anchors} anchor{'s' * (trial.anchors > 1)}"
+        label = f"{trial.anchors} anchor{'s' * (trial.anchors != 1)}"
         axes.step(minutes, trial.f1, where="post", color=colour, label=label, zorder=2 + (trial is shown))
     axes.set_xlabel("minutes")
 
 
-def _map(axes: Any, topology: Topology, km: np.ndarray, demand: np.ndarray, shown: Trial) -> None:
+def _map(axes: Any, topology: Topology, km: np.ndarray, sizing: Sizing, shown: Trial) -> None:
+    demand, moving = sizing.demand, sizing.moving or shown
     axes.add_collection(LineCollection([km[[i, j]] for i, j, _ in topology.links], colors="#DDDDDD", linewidths=0.6))
     axes.scatter(*km.T, s=2 + 70 * demand / demand.max(), color=_BLUE, alpha=0.45, linewidths=0, label="cell, by UEs")
-    others = [topology.index[site] for site in shown.open_share if site not in shown.sites]
+    others = [topology.index[site] for site in moving.open_share if site not in shown.sites]
     if others:
-        axes.scatter(*km[others].T, s=40, marker="^", facecolors="none", edgecolors=_ORANGE, label="anchor at times")
+        axes.scatter(*km[others].T, s=40, marker="^", facecolors="none", edgecolors=_ORANGE, label="if they may move")
     sites = [topology.index[site] for site in shown.sites]
     axes.scatter(*km[sites].T, s=70, marker="^", color=_ORANGE, edgecolors="white", label="anchor", zorder=3)
     axes.scatter(*km[topology.core_index], s=90, marker="s", facecolors="none", edgecolors="black", label="core")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from anchor_core.placement.margin import Margin
+from anchor_core.placement.objective import keeps_to, percentile, stations
 from anchor_core.placement.problem import Choice, Problem
 
 _PATIENCE = 3  # slots in a row in which one anchor fewer would have done, before any is stopped
@@ -37,7 +38,10 @@ def least_passing(passes: Callable[[int], bool], start: int, most: int) -> int |
 
 
 def with_fewest_anchors(problem: Problem, target: float, solve: Callable[[Problem], Choice]) -> Choice:
-    """`problem.anchors` is the most. The count rises at once, and falls once fewer have been enough for a while."""
+    """`problem.anchors` is the most. The count rises at once, and falls once fewer have been enough for a while.
+
+    It never falls while the target is missed, or is expected to be.
+    """
     margin, memory, most = Margin.of(problem), problem.memory, problem.anchors
     deadline = problem.deadline.share(0.8)
     trials: dict[int, _Trial] = {}
@@ -47,7 +51,7 @@ def with_fewest_anchors(problem: Problem, target: float, solve: Callable[[Proble
             # Only the trial that is adopted may leave its mark on the strategy's memory.
             trial = dataclasses.replace(problem, anchors=anchors, memory=dict(memory), deadline=deadline.share(0.3))
             choice = solve(trial)
-            within = margin.expect(problem, choice.assignment).within(target) if problem.slot.count.any() else 1.0
+            within = margin.on_target(problem, choice, target) if problem.slot.count.any() else 1.0
             trials[anchors] = _Trial(choice, within + 1e-12, trial.memory)
         return trials[anchors].share
 
@@ -60,10 +64,19 @@ def with_fewest_anchors(problem: Problem, target: float, solve: Callable[[Proble
         if share(last) < goal:
             spare = -1
     if spare >= 0:
+        goal = max(goal, margin.needed)
         spare = spare + 1 if last > 1 and share(last - 1) >= goal else 0
     anchors = last
-    if spare < 0 or spare >= _PATIENCE:
+    if spare < 0 or (spare >= _PATIENCE and not _is_missed(problem, target)):
         anchors, spare = least_passing(lambda anchors: share(anchors) >= goal, last, most) or most, 0
     memory.update(trials[anchors].memory)
     memory["anchor count"] = anchors, spare
     return trials[anchors].choice
+
+
+def _is_missed(problem: Problem, target: float) -> bool:
+    """Whether the UEs, as they now are, have a 90th percentile above `target`."""
+    topology, now = problem.topology, problem.outcome
+    return now is not None and not keeps_to(
+        percentile(topology.latency[now.cell, stations(topology, now.anchor)]), target
+    )

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from anchor_core.placement.objective import unit_costs
-from anchor_core.placement.problem import Problem
+from anchor_core.placement.problem import Choice, Problem
 from anchor_core.placement.settings import PlanSettings, Weights
-from anchor_core.placement.slot import CORE, Assignment
+from anchor_core.placement.slot import CORE, Assignment, Rule
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -116,6 +116,14 @@ def least(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, tie: floa
     place[CORE] = -1
     own = place[current]
     return np.where((own >= 0) & (flat[starts + own] <= limit), own, column)
+
+
+def rule_of(problem: Problem, choice: Choice) -> Rule:
+    """How the strategy that made `choice` ranks the anchors for one UE."""
+    if choice.costs is not None:
+        return Rule(choice.costs, TIE, choice.draining)
+    costs = costs_for(problem.topology, choice.weights or problem.settings.weights)
+    return Rule(costs.table, costs.tie, choice.draining)
 
 
 def cheapest(problem: Problem, sites: np.ndarray, weights: Weights) -> Assignment:

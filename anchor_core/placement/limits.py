@@ -99,7 +99,7 @@ class _Packing:
     ) -> None:
         self.slot, self.resources, self.anchors, self.table = problem.slot, resources, anchors, table
         self.load = loads(problem.slot, problem.settings)
-        self.draining = draining
+        self.draining, self.in_hops = draining, problem.topology.in_hops
         finite = np.isfinite(table)
         self.worst = 2 * float(table.max(initial=0, where=finite)) + TIE  # stands for the cost of fitting nowhere
         table = np.where(finite, table, 2.5 * self.worst)
@@ -129,6 +129,8 @@ class _Packing:
             site, cost = self.anchors[column], table[rows, column]
             table[rows, column] = 3 * self.worst
             regret = table.min(axis=1) - cost + self.worst * 1e-6 * (1 + (site == current))
+            if not self.in_hops:  # The rounding errors of paths' sums must not decide who gets the room.
+                regret = (regret / self.worst).round(11)
             admitted, room = self.resources.admit(
                 self.slot.cell[asking], site, self.load[asking], left[asking], regret, room
             )

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix, diags, identity
 
+from anchor_core.placement.costs import least, options, rule_of
 from anchor_core.placement.objective import stations
-from anchor_core.placement.problem import Outcome, Problem
+from anchor_core.placement.problem import Choice, Outcome, Problem
 from anchor_core.placement.slot import Assignment
 
 SHARE = 0.9
@@ -22,6 +23,7 @@ _TRUST = 10.0  # right predictions credited to each cell, so that one stray UE p
 _WINDOW = 24  # slots
 _UNTESTED = 0.01  # margin and spread of a run that has seen no outcome yet
 _MOST = 0.985  # No margin makes up for a tenth of the UEs being new.
+_BURST, _BURST_SLOTS = 0.01, 4  # a share of all UEs that strays one way at once; the slots in which that must recur
 
 
 class Latencies(NamedTuple):
@@ -52,6 +54,7 @@ class Margin:
         self._shortfalls: deque[float] = deque(maxlen=_WINDOW)
         self._promise: tuple[float, float | None, tuple[np.ndarray, ...]] | None = None
         self._number = -1
+        self._bursts: dict[tuple[int, int], tuple[int, int]] = {}  # (predicted, true): the last two slots with such UEs
 
     @classmethod
     def of(cls, problem: Problem) -> Margin:
@@ -71,34 +74,76 @@ class Margin:
 
     def latencies(self, problem: Problem, cell: np.ndarray, station: np.ndarray, count: np.ndarray) -> Latencies:
         """Of `count` UEs predicted in `cell` and anchored at `station`. There must be some."""
-        start, width = self.strays.indptr[cell], np.diff(self.strays.indptr)[cell]
-        entry = np.arange(len(cell)).repeat(width)
-        place = np.arange(len(entry)) + (start - (width.cumsum() - width))[entry]
-        value = problem.topology.latency[station[entry], self.strays.indices[place]]
+        entry, true, ues = self._turning_up(cell, count)
+        value = problem.topology.latency[station[entry], true]
         order = value.argsort()
-        value, total = value[order], (count[entry] * self.strays.data[place])[order].cumsum()
+        value, total = value[order], ues[order].cumsum()
         last = np.append(value[1:] > value[:-1] * (1 + 1e-9), True)
         return Latencies(value[last], total[last] / total[-1])
 
     def expect(self, problem: Problem, assignment: Assignment) -> Latencies:
         return self.latencies(problem, *_entries(problem, assignment))
 
-    def promise(self, problem: Problem, assignment: Assignment) -> None:
+    def on_target(self, problem: Problem, choice: Choice, target: float) -> float:
+        """The share of UEs that `choice` is expected to keep within `target`, after those that stray have reacted."""
+        topology, (group, count, site) = problem.topology, choice.assignment
+        entry, true, ues = self._turning_up(problem.slot.cell[group], count)
+        anchor = site[entry]
+        if problem.settings.react and len(strayed := (true != problem.slot.cell[group[entry]]).nonzero()[0]):
+            rule, (anchors, at) = rule_of(problem, choice), options(topology, problem.settings, choice.sites)
+            table = rule.costs(true[strayed], anchor[strayed], at)
+            anchor[strayed] = anchors[least(table, anchors, anchor[strayed], rule.tie)]
+        return float(ues @ (topology.latency[true, stations(topology, anchor)] <= target * (1 + 1e-9)) / ues.sum())
+
+    def promise(self, problem: Problem, choice: Choice) -> None:
         """Note the plan that was adopted, to compare it with the next outcome."""
-        self._promise = None
-        if problem.outcome is not None and assignment.count.any():
-            expected, bound = self.expect(problem, assignment), problem.settings.target_latency
-            bound = expected.quantile(self.needed) if bound is None else bound
-            self._promise = bound, expected.within(bound) if self._shortfalls else None, _entries(problem, assignment)
+        self._promise, assignment, bound = None, choice.assignment, problem.settings.target_latency
+        if problem.outcome is None or not assignment.count.any():
+            return
+        if bound is None:
+            expected = self.expect(problem, assignment)
+            bound = expected.quantile(self.needed)
+            share = expected.within(bound)
+        else:
+            share = self.on_target(problem, choice, bound)
+        self._promise = bound, share if self._shortfalls else None, _entries(problem, assignment)
+
+    def _turning_up(self, cell: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows of (entry, true cell, expected UEs) for the `count` UEs of each entry that are predicted in `cell`."""
+        start, width = self.strays.indptr[cell], np.diff(self.strays.indptr)[cell]
+        entry = np.arange(len(cell)).repeat(width)
+        place = np.arange(len(entry)) + (start - (width.cumsum() - width))[entry]
+        return entry, self.strays.indices[place], count[entry] * self.strays.data[place]
+
+    def _without_bursts(self, latest: csr_matrix) -> csr_matrix:
+        """The counts that are believed. A convoy that has once skipped some cells says nothing about the UEs that it
+        left behind, yet it would fill the tail for minutes. So a way that many UEs strayed at once is believed only
+        from the second time, and only while UEs keep going that way."""
+        seen, believed = latest.tocoo(), self._counts.copy()
+        heavy = (seen.row != seen.col) & (seen.data > _BURST * seen.data.sum())
+        never = (-_WINDOW, -_WINDOW)
+        ways = {**dict.fromkeys(zip(seen.row[heavy].tolist(), seen.col[heavy].tolist()), never), **self._bursts}
+        self._bursts = {
+            way: (times[1], self._number) if latest[way] else times for way, times in ways.items() if believed[way]
+        }
+        for way, (last_but_one, _) in self._bursts.items():
+            if self._number - last_but_one > _BURST_SLOTS:
+                believed[way] = 0
+        believed.eliminate_zeros()
+        return believed
 
     def _learn(self, problem: Problem, outcome: Outcome) -> None:
         topology, planned = problem.topology, outcome.expected >= 0
         if planned.any():
             cells = outcome.expected[planned], outcome.cell[planned]
-            counts = self._counts * _KEPT + csr_matrix((np.ones(len(cells[0])), cells), shape=self._counts.shape)
+            latest = csr_matrix((np.ones(len(cells[0])), cells), shape=self._counts.shape)
+            counts = self._counts * _KEPT + latest
             counts.data[counts.data < 0.2] = 0
             counts.eliminate_zeros()
-            self._counts, credited = counts, counts + _TRUST * identity(len(topology.ids), format="csr")
+            self._counts = counts
+            if problem.settings.target_latency is None:  # A target is better kept with an anchor too many.
+                counts = self._without_bursts(latest)
+            credited = counts + _TRUST * identity(len(topology.ids), format="csr")
             self.strays = csr_matrix(diags(1 / np.asarray(credited.sum(axis=1)).ravel()) @ credited)
             if self._promise is not None:
                 bound, promised, entries = self._promise

@@ -30,6 +30,11 @@ def percentile(values: np.ndarray, count: np.ndarray | None = None, percent: int
     return float(values[order[count[order].cumsum().searchsorted(needed)]])
 
 
+def keeps_to(latency: float, target: float) -> bool:
+    """Whether `latency` is at most `target`, but for the rounding of a path's sum."""
+    return latency <= target * (1 + 1e-9)
+
+
 def stations(topology: Topology, site: np.ndarray) -> np.ndarray:
     """Where each anchor stands: `site`, with the core's station in place of -1."""
     return np.where(site == CORE, topology.core_index, site)

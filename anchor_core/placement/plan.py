@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.placement.costs import NEAREST, TIE, cheapest, costs_for
+from anchor_core.placement.costs import NEAREST, cheapest, rule_of
 from anchor_core.placement.objective import score
 from anchor_core.placement.problem import Choice, Deadline, Outcome, Problem
 from anchor_core.placement.resources import limits_anything
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import CORE, Assignment, Decision, Rule, Slot, grouped
+from anchor_core.placement.slot import CORE, Assignment, Decision, Slot, grouped
 from anchor_core.placement.strategies import STRATEGIES, load_strategy
 
 if TYPE_CHECKING:
@@ -67,15 +67,8 @@ def decide(
 
         choice = with_fewest_anchors(problem, settings.target_latency, _solve)
     if "margin" in problem.memory:
-        problem.memory["margin"].promise(problem, choice.assignment)
-    return score(topology, slot, settings, *choice[:2], choice.overflow, choice.bound, _rule(problem, choice))
-
-
-def _rule(problem: Problem, choice: Choice) -> Rule:
-    if choice.costs is not None:
-        return Rule(choice.costs, TIE, choice.draining)
-    costs = costs_for(problem.topology, choice.weights or problem.settings.weights)
-    return Rule(costs.table, costs.tie, choice.draining)
+        problem.memory["margin"].promise(problem, choice)
+    return score(topology, slot, settings, *choice[:2], choice.overflow, choice.bound, rule_of(problem, choice))
 
 
 def _solve(problem: Problem) -> Choice:

@@ -105,6 +105,7 @@ def _within(
         fits[:, edge] |= resources.headroom(room, anchors[edge])[cell[asking]] >= load[asking, None]
         offers = np.where(fits, table[asking], np.inf)
         site, gain = _cheapest(offers, anchors, current[asking], rule), staying[asking] - offers.min(axis=1)
+        gain = gain.round(10)  # Rounding errors must not decide who goes first.
         keen = site != current[asking]
         asking, site, gain = asking[keen], site[keen], gain[keen]
         if not len(asking):

@@ -85,7 +85,7 @@ class Demand:
         return float(self.ues @ self.on(sites)[0].min(axis=1) - least)
 
 
-def price(problem: Problem, avoidable: float, relocating: np.ndarray, stopped: np.ndarray) -> np.ndarray:
+def price(problem: Problem, avoidable: float, relocating: np.ndarray | float, stopped: np.ndarray) -> np.ndarray:
     """The latency that a change must have saved. `relocating` is its `f3`, and `stopped` that of the site it starts.
 
     Starting one anchor and stopping another is weighed against one anchor's share of the `avoidable` latency.
@@ -93,7 +93,8 @@ def price(problem: Problem, avoidable: float, relocating: np.ndarray, stopped: n
     settings, (w1, w2, w3) = problem.settings, problem.settings.weights
     both = (settings.start_cost + settings.stop_cost) / (max(settings.start_cost, settings.stop_cost) or 1)
     overheads = w2 * both * avoidable / problem.anchors + w3 * _PAYBACK * relocating
-    return overheads * (1 + _GOING_BACK * stopped) / w1 if w1 else overheads + np.inf
+    damped = overheads * (1 + _GOING_BACK * stopped)
+    return damped / w1 if w1 else damped + np.inf
 
 
 def after_exchanges(problem: Problem, demand: Demand, accounts: Accounts) -> Accounts:

@@ -108,29 +108,34 @@ def _costs_with_target(problem: Problem, cell: np.ndarray, anchor: np.ndarray, a
 
 
 def _within_limits(demand: Demand, before: np.ndarray, problem: Problem, plans: list[Choice]) -> Choice:
-    """Choose among `plans` that keep to the capacities. The accounts know nothing of those, so there is one more, for
-    leaving the sites that ran `before` in favour of whichever plan is best."""
-    topology, slot, memory = problem.topology, problem.slot, problem.memory
+    """Choose among `plans` that keep to the capacities, where the sites `before` ran until now.
 
-    def total(plan: Choice, origin: np.ndarray) -> float:
-        group, count, site = plan.assignment
-        return float(count @ topology.latency[stations(topology, origin[group]), stations(topology, site)])
-
-    fewest = min(plan.overflow for plan in plans)
+    The accounts know nothing of capacities. So an exchange that they have paid for is made only if it still gains, and
+    the best of the other plans has an account of its own, for as long as it keeps asking for the same new sites.
+    """
+    memory, fewest = problem.memory, min(plan.overflow for plan in plans)
     plans = [plan for plan in plans if plan.overflow == fewest]
-    latency = np.array([total(plan, slot.cell) for plan in plans])
-    best = plans[first_best(-latency)]
-    staying = next((i for i, plan in enumerate(plans) if np.array_equal(plan.sites, before)), None)
-    saved = 0.0
-    if staying is not None and memory["asked for"] == before.tolist() and not np.array_equal(best.sites, before):
-        saved = memory.get("saved within limits", 0.0) * KEPT + latency[staying] - latency.min()
-        relocating = max(total(best, slot.anchor) - total(plans[staying], slot.anchor), 0)
-        stopped = memory["accounts"].stopped[best.sites].max()
-        if saved <= price(problem, demand.avoidable(before), np.array(relocating), stopped):
-            best = plans[staying]
-        else:
-            saved = 0.0
-    memory["saved within limits"] = saved
+    latency = functools.partial(_total, problem, problem.slot.cell)
+    moving = functools.partial(_total, problem, problem.slot.anchor)
+
+    def nearest(some: list[Choice]) -> Choice:
+        return some[first_best(-np.array([latency(plan) for plan in some]))]
+
+    best = nearest(plans)
+    wanted, saved = memory.pop("saved within limits", ((), 0.0))
+    if free := [plan for plan in plans if plan.sites.tolist() in (before.tolist(), memory["asked for"])]:
+        kept, new = nearest(free), np.setdiff1d(best.sites, before)
+        if len(before) == problem.anchors and best is not kept:
+            saved = saved * KEPT * np.isin(new, wanted).any() + latency(kept) - latency(best)
+            stopped = memory["accounts"].stopped[new].max(initial=0)
+            if saved <= price(problem, demand.avoidable(before), max(moving(best) - moving(kept), 0), stopped):
+                best, memory["saved within limits"] = kept, (new, saved)
     if not best.draining:
         memory["asked for"] = best.sites.tolist()
     return best
+
+
+def _total(problem: Problem, origin: np.ndarray, plan: Choice) -> float:
+    """The latency from each group's `origin` (groups,) to its anchors in `plan`, summed over UEs."""
+    topology, (group, count, site) = problem.topology, plan.assignment
+    return float(count @ topology.latency[stations(topology, origin[group]), stations(topology, site)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from anchor_core.placement.problem import Choice, Problem
 from anchor_core.placement.slot import Slot
 
 _STORED_ENTRIES = 1 << 22
+_WAIT_SLOTS, _REMEMBERED_SLOTS = 6, 24
 
 
 class _Unstored:
@@ -26,6 +28,27 @@ class _Unstored:
 
 
 def swap(problem: Problem) -> Choice:
+    """A site that has been stopped starts again only once it has been wanted for some slots in a row.
+
+    A UE on a border would otherwise have two sites take turns, since each change pays within its one slot.
+    """
+    sites, deployed = _best_sites(problem), set(problem.slot.deployed)
+    wanted = set(sites.tolist())
+    # For each site that has run lately: the last slot in which it ran or was wanted, and for how many it has waited.
+    past: dict[int, tuple[int, int]] = problem.memory.get("swap", {})
+    recent = {site: (last, 0) for site, (last, _) in past.items() if problem.number - last < _REMEMBERED_SLOTS}
+    returning = wanted.intersection(recent) - deployed
+    recent.update({site: (problem.number, past[site][1] + 1) for site in returning})
+    problem.memory["swap"] = {**recent, **dict.fromkeys(deployed, (problem.number, 0))}
+    if any(recent[site][1] < _WAIT_SLOTS for site in returning):
+        resting = [site for site in recent.keys() - deployed if recent[site][1] < _WAIT_SLOTS]
+        others = np.setdiff1d(problem.candidates, resting)
+        if len(deployed.intersection(others.tolist())) >= problem.anchors:  # A needed anchor does not wait.
+            sites = _best_sites(dataclasses.replace(problem, candidates=others))
+    return Choice(sites, cheapest(problem, sites, problem.settings.weights))
+
+
+def _best_sites(problem: Problem) -> np.ndarray:
     slot, weights = problem.slot, problem.settings.weights
     sites, ues = greedy_sites(problem, weights), int(slot.count.sum())
     if ues:
@@ -43,4 +66,4 @@ def swap(problem: Problem) -> Choice:
             search = Exchange(table, count, opening, fallback, sites, effort)
             for better in search.improvements(problem.rng(), patience=20 + 8 * problem.anchors):
                 sites = better
-    return Choice(sites, cheapest(problem, sites, weights))
+    return sites

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from array import array
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.placement.objective import objective, percentile, stations
+from anchor_core.placement.objective import keeps_to, objective, percentile, stations
 from anchor_core.placement.reaction import react as react_to_moves
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.slot import CORE
@@ -24,6 +25,7 @@ MEANS = (
     *("f1", "f2", "f3", "objective", "mean_latency", "p99_latency"),
     *("relocations", "overflow", "open_anchors", "redeployed", "ues"),
 )
+ON_TARGET = 0.95  # A latency target counts as met if this share of the slots keeps to it.
 _BATCHES = 20
 
 
@@ -44,7 +46,23 @@ def simulate_slots(
 ) -> Iterator[dict[str, Any]]:
     settings.check(topology)
     played = (each[0] for each in rounds(topology, trace, settings, [settings.seed], shadowing, max_gap))
-    return play(topology, checked(played, settings.slot_seconds), settings, react=react)
+    records = play(topology, checked(played, settings.slot_seconds), settings, react=react)
+    return records if settings.target_latency is None else _saying_if_missed(records, settings.target_latency, react)
+
+
+def _saying_if_missed(records: Iterable[dict[str, Any]], target: float, react: bool) -> Iterator[dict[str, Any]]:
+    verdicts: Counter[float | None] = Counter()
+    for record in records:
+        verdicts[record["on_target"]] += 1
+        yield record
+    met, slots = verdicts[1], verdicts[0] + verdicts[1]
+    if met < ON_TARGET * slots:
+        cure = "" if react else ", and --react spares UEs the wait for the next plan"
+        warnings.warn(
+            f"the latency target of {target:g} was missed: it was met in only {met} of {slots} slots "
+            f"({met / slots:.0%}); `anchorctl size` says what this network can keep{cure}",
+            stacklevel=2,
+        )
 
 
 def checked(played: Iterable[Round], slot_seconds: float) -> Iterator[Round]:
@@ -92,7 +110,8 @@ class Player:
         clock: Callable[[], float] | None = None,
     ) -> None:
         self._topology, self._settings, self._reacts, self._clock = topology, settings, react, clock
-        self._planner = Planner(settings.updated({"predictor": "oracle", "model": None}))  # Rounds bring predictions.
+        # The rounds bring the predictions, so the planner needs no predictor.
+        self._planner = Planner(settings.updated({"predictor": "oracle", "model": None, "react": react}))
         nobody = np.full(len(first.cells), CORE)
         self.fleet = Fleet(first.cells, nobody, expected=nobody)
         self.deployed: list[int] = []
@@ -121,6 +140,8 @@ class Player:
         f1, started, anyone = percentile(latency), len(set(sites) - set(deployed)), len(latency) > 0
         self.deployed = sites
         self.fleet = Fleet(each.cells, anchor, expected=np.append(step.predicted, -1)[each.before])
+        target = self._settings.target_latency
+        verdict = {} if target is None else {"on_target": float(keeps_to(f1, target)) if anyone else None}
         return {
             "slot": each.slot,
             "start": each.start,
@@ -139,6 +160,7 @@ class Player:
             "stopped": len(set(deployed) - set(sites)),
             "redeployed": started / len(sites) if deployed and sites else None,
             "sites": list(decision.sites),
+            **verdict,
             **timing,
         }
 
@@ -146,7 +168,7 @@ class Player:
 def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     series: dict[str, array[float]] = {}
     for record in records:
-        for name in (*MEANS, "plan_seconds"):
+        for name in (*MEANS, "on_target", "plan_seconds"):
             if name in record:
                 values = series.setdefault(name, array("d"))
                 if record[name] is not None:

@@ -1,22 +1,27 @@
-"""How many anchors a latency target needs over a trace, found by simulating with different numbers of them."""
+"""Which sites a latency target needs over a trace, and how few anchors would do if they may move."""
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.placement.anchor_count import least_passing
+from anchor_core.placement.objective import keeps_to
 from anchor_core.placement.settings import PlanSettings
+from anchor_core.simulation.cover import Cover
 from anchor_core.simulation.rounds import Round
 from anchor_core.simulation.run import play
 from anchor_core.topology import Topology
 
 _FEW_NEWCOMERS, _MANY_NEWCOMERS = 0.02, 0.1  # Above a tenth, they are the 90th percentile.
 _SETTLED_SLOTS = 3
+_MOST_TRIES = 16  # simulations of fixed deployments with one number of anchors
+_TIGHTER = (0.85, 0.7)  # shares of the target
 
 
 class Trial(NamedTuple):
@@ -27,12 +32,17 @@ class Trial(NamedTuple):
     f1: np.ndarray
     met: float  # the share of these slots in which f1 keeps to the target
     open_share: dict[str, float]  # of the slots in which each site ran an anchor, most first
-    sites: list[str]  # the deployment that met the target in the most slots
+
+    @property
+    def sites(self) -> list[str]:
+        """Those that ran an anchor in every slot, which in a fixed deployment is all of them."""
+        return [site for site, share in self.open_share.items() if share == 1]
 
 
 class Sizing(NamedTuple):
-    answer: Trial | None  # None if no number of anchors meets the target
-    trials: list[Trial]  # by number of anchors
+    answer: Trial | None  # the fewest sites that meet the target without ever changing, if any do
+    trials: list[Trial]  # the best fixed deployment found for each number of anchors, from 0
+    moving: Trial | None  # the fewest anchors that meet it if they may move; `answer`, where moving saves none
     demand: np.ndarray  # (stations,) mean UEs in each cell
 
 
@@ -42,34 +52,104 @@ def size(
     settings: PlanSettings,
     target: float,
     share: float,
-    react: bool = False,
+    react: bool = True,
 ) -> Sizing:
     """The fewest anchors, up to `settings.anchors`, that keep the 90th percentile to `target` in `share` of the slots.
 
-    `rounds` plays the trace from its start. The answer meets the target, and one anchor fewer was seen to miss it.
+    `rounds` plays the trace from its start. Every answer was seen to meet the target in a simulation.
     """
     most = settings.anchors or int(topology.is_site.sum())
-    trials: dict[int, Trial] = {}
-
-    def passes(anchors: int) -> bool:
-        if anchors not in trials:
-            fixed = settings.updated({"anchors": anchors, "target_latency": None})
-            trials[anchors] = _trial(anchors, play(topology, rounds(), fixed, react=react), target)
-        return trials[anchors].met >= share - 1e-12
-
-    demand, slots = np.zeros(len(topology.ids)), 0
-    for each in rounds():
-        demand, slots = demand + np.bincount(each.cells, minlength=len(demand)), slots + 1
-    guess = min(_greedy_cover(topology, demand, target), most)
-    # Asking the most at once spares the climb to it when the target is out of reach.
-    fewest = (
-        least_passing(passes, guess, most) if passes(guess) or passes(min(2 * guess, most)) or passes(most) else None
-    )
+    runs = _Runs(topology, rounds, settings.updated({"target_latency": None}), target, share, react)
+    if runs.passes(on_core := runs.fixed(0)):
+        return Sizing(on_core, [on_core], on_core, runs.cover.demand)
+    guess = min(runs.cover.guess(target), most)
+    answer = runs.fewest(runs.fixed, guess, most)
+    moving = runs.fewest(runs.moving, guess, answer.anchors if answer else most)
     for part in (0.25, 0.5, 0.75, 1.5):  # The neighbourhood shows what more or fewer anchors would buy.
-        passes(min(max(round((fewest or guess) * part), 1), most))
-    while fewest and (fewer := [anchors for anchors in trials if anchors < fewest and passes(anchors)]):
-        fewest = least_passing(passes, min(fewer), most)  # A heuristic may do better with fewer.
-    return Sizing(trials[fewest] if fewest else None, [trials[anchors] for anchors in sorted(trials)], demand / slots)
+        runs.fixed(min(max(round((answer.anchors if answer else guess) * part), 1), most))
+    trials = sorted(runs.fixed_trials.values(), key=lambda trial: trial.anchors)
+    answer = next(filter(runs.passes, trials), None)  # A heuristic may do better with fewer.
+    moving = min(filter(None, (answer, moving)), key=lambda trial: trial.anchors, default=None)
+    return Sizing(answer, trials, moving, runs.cover.demand)
+
+
+class _Runs:
+    """The simulations that sizing asks for. Each is made once."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        rounds: Callable[[], Iterable[Round]],
+        settings: PlanSettings,
+        target: float,
+        share: float,
+        react: bool,
+    ) -> None:
+        self._topology, self._rounds, self._settings = topology, rounds, settings
+        self._target, self._share, self._react = target, share, react
+        self.cover = Cover(topology, settings, itertools.islice(rounds(), 1, None))
+        self.fixed_trials = {0: self._run(topology, 0, strategy="centralized")}
+        self._moving_trials: dict[int, Trial] = {}
+
+    def passes(self, trial: Trial) -> bool:
+        return trial.met >= self._share - 1e-12
+
+    def fewest(self, trial: Callable[[int], Trial], guess: int, most: int) -> Trial | None:
+        def passes(anchors: int) -> bool:
+            return self.passes(trial(anchors))
+
+        # Asking the most at once spares the climb to it when the target is out of reach.
+        within_reach = any(passes(min(anchors, most)) for anchors in (guess, 2 * guess, most))
+        found = least_passing(passes, min(guess, most), most) if within_reach else None
+        return trial(found) if found else None
+
+    def moving(self, anchors: int) -> Trial:
+        if anchors not in self._moving_trials:
+            self._moving_trials[anchors] = self._run(self._topology, anchors)
+        return self._moving_trials[anchors]
+
+    def fixed(self, anchors: int) -> Trial:
+        if anchors not in self.fixed_trials:
+            self.fixed_trials[anchors] = self._best_fixed(anchors)
+        return self.fixed_trials[anchors]
+
+    def _best_fixed(self, anchors: int) -> Trial:
+        """The best cover at the target may miss it, since sites have capacities and a UE is not always on its nearest
+        anchor. Then the sites that the strategy used most are tried, tighter covers, and exchanges from the best."""
+        cover, target = self.cover, self._target
+        used = self._indices(list(self.moving(anchors).open_share)[:anchors])
+        first = cover.improved(used, target)
+        tried = {first.tobytes(): self._on(first)}
+
+        def better(candidates: Iterable[np.ndarray], than: Trial) -> Iterator[Trial]:
+            for sites in candidates:
+                if sites.tobytes() not in tried and len(tried) < _MOST_TRIES and self._could_pass(sites):
+                    trial = tried[sites.tobytes()] = self._on(sites)
+                    if trial.met > than.met:
+                        yield trial
+
+        best = tried[first.tobytes()]
+        if not self.passes(best) and self._could_pass(first):
+            others = [used, *(cover.improved(first, target * part) for part in _TIGHTER)]
+            best = max(better(others, best), key=lambda trial: trial.met, default=best)
+            while not self.passes(best):
+                if (step := next(better(cover.neighbours(self._indices(best.sites), target), best), None)) is None:
+                    break
+                best = step
+        return best
+
+    def _could_pass(self, sites: np.ndarray) -> bool:
+        return bool(self.cover.met(sites, self._target).mean() >= self._share - 1e-12)
+
+    def _indices(self, names: list[str]) -> np.ndarray:
+        return np.array(sorted(self._topology.index[name] for name in names), np.int64)
+
+    def _on(self, sites: np.ndarray) -> Trial:
+        return self._run(self._topology.restricted(sites=[self._topology.ids[site] for site in sites]), len(sites))
+
+    def _run(self, topology: Topology, anchors: int, **changes: str) -> Trial:
+        settings = self._settings.updated({"anchors": anchors or None, **changes})
+        return _trial(anchors, play(topology, self._rounds(), settings, react=self._react), self._target)
 
 
 def warm_up(newcomers: np.ndarray) -> int:
@@ -88,27 +168,16 @@ def warm_up(newcomers: np.ndarray) -> int:
 def _trial(anchors: int, records: Iterable[dict], target: float) -> Trial:
     start, f1 = [], []
     sites: Counter[str] = Counter()
-    deployments: Counter[tuple[str, ...]] = Counter()
     for record in records:
         if record["f1"] is not None:
             start.append(record["start"])
             f1.append(record["f1"])
             sites.update(record["sites"])
-            deployments[tuple(record["sites"])] += int(record["f1"] <= target * (1 + 1e-9))
     if not f1:
         raise InputError("no UE is present after the trace's first slot; give a longer trace")
-    met = sum(deployments.values()) / len(f1)
+    met = sum(keeps_to(each, target) for each in f1) / len(f1)
     open_share = {site: count / len(f1) for site, count in sites.most_common()}
-    return Trial(anchors, np.array(start), np.array(f1), met, open_share, list(deployments.most_common(1)[0][0]))
-
-
-def _greedy_cover(topology: Topology, demand: np.ndarray, target: float) -> int:
-    """A first guess: the sites that a greedy cover needs for 90 % of all UEs, or for all that can be covered."""
-    within = (topology.latency[topology.is_site] <= target * (1 + 1e-9)).astype(np.float32)
-    left, sites = demand.astype(np.float32), 0
-    while left.sum() > 0.1 * demand.sum() and (gain := within @ left).max() > 0:
-        left, sites = left * (1 - within[gain.argmax()]), sites + 1
-    return max(sites, 1)
+    return Trial(anchors, np.array(start), np.array(f1), met, open_share)
 
 
 def held(trial: Trial, share: float) -> float:

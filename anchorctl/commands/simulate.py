@@ -13,6 +13,7 @@ from anchorctl.input_options import (
     add_topology_options,
     add_trace_options,
     check_not_an_input,
+    setting_of,
     topology_from,
     trace_from,
 )
@@ -31,6 +32,7 @@ _LABELS = {
     "open_anchors": "anchors open",
     "redeployed": "share of anchors redeployed",
     "ues": "UEs",
+    "on_target": "share of slots on target",
 }
 
 
@@ -65,7 +67,12 @@ def run(args: argparse.Namespace) -> None:
 
     with reading(trace_from(args, topology)) as trace:
         result = trace.stream(consume)
-    rows = [(_LABELS.get(name, name), result[name], result["ci95"][name]) for name in MEANS]
+    rows = [
+        (_LABELS.get(name, name), result[name], result["ci95"][name])
+        for name in (*MEANS, "on_target")
+        if name in result
+    ]
     reacting = ", reacting" if args.react else ""
-    heading = f"{settings.strategy}, predictor {settings.predictor}{reacting}, {result['slots']} slots scored"
-    show(args, result, f"{heading}\n{table(rows, ('per slot', 'mean', '± 95 %'))}")
+    heading = f"{settings.strategy}, predictor {settings.predictor}{reacting}, {result['slots']} slots scored\n"
+    heading += setting_of(topology)
+    show(args, {**result, "core": topology.core}, f"{heading}\n{table(rows, ('per slot', 'mean', '± 95 %'))}")

@@ -53,6 +53,9 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         latency = "no plan" if slot["f1"] is None else f"p90 latency {slot['f1']:g}"
         took = f"{slot['seconds']['total'] * 1000:.0f} ms"
         yield "last slot", f"{len(slot['sites'])} anchors, {latency}, {slot['relocations']} relocations, {took}"
+    if (target := status.get("latency_target")) and target["slots"]:
+        share = "{target:g}, met in {on_target:.0%} of the last {slots} slots".format_map(target)
+        yield "latency target", share + ("" if target["met"] else ", and MISSED now")
     if failures := {kind: count for kind, count in status["slot_failures"].items() if count}:
         yield "slot failures", failures
     for stage, error in status["errors"].items():

@@ -14,7 +14,13 @@ from anchor_core.errors import InputError
 from anchor_core.files.results import check_table_path, write_rows
 from anchor_core.placement.settings import switch
 from anchorctl.figure_files import FORMATS, check_figure_path
-from anchorctl.input_options import add_topology_options, add_trace_options, check_not_an_input, topology_from
+from anchorctl.input_options import (
+    add_topology_options,
+    add_trace_options,
+    check_not_an_input,
+    setting_of,
+    topology_from,
+)
 from anchorctl.output import show, table
 from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
 from anchorctl.study.seeds import AXES, over_seeds
@@ -88,15 +94,20 @@ def run(args: argparse.Namespace) -> None:
         from anchorctl.study.sweep_plot import draw
 
         draw(means, "hops" if topology.in_hops else "the links' unit", args.plot)
-    show(args, {"runs": rows, "means": means, "resumed": resumed}, _report(rows, means))
+    show(
+        args,
+        {"runs": rows, "means": means, "resumed": resumed, "core": topology.core},
+        f"{setting_of(topology)}\n{_report(rows, means)}",
+    )
 
 
 def _report(rows: list[dict[str, Any]], means: list[dict[str, Any]]) -> str:
     axes = [axis for axis in AXES if axis not in ("predictor", "react") or len({row[axis] for row in rows}) > 1]
-    shown = [*axes, "seed", *_TERMS]
+    terms = [term for term in (*_TERMS, "on_target") if term in rows[0]]
+    shown = [*axes, "seed", *terms]
     text = table([[row[key] for key in shown] for row in rows], shown)
     if len(means) == len(rows):
         return text
-    shown = [*axes, *(f"{term}{part}" for term in _TERMS for part in ("", "_ci95"))]
+    shown = [*axes, *(f"{term}{part}" for term in terms for part in ("", "_ci95"))]
     header = ["± 95 %" if key.endswith("_ci95") else key for key in shown]
     return f"{text}\n\nover {means[0]['seeds']} seeds\n{table([[row[key] for key in shown] for row in means], header)}"

@@ -29,6 +29,7 @@ from anchorctl.progress import bar, reading
 from anchorctl.study.workers import Job, connect, cores, run_locally, run_on_dask
 
 MAX_RUNS = 100_000
+_MODEL_VERSION = 2  # It rises when the same settings give other results, so that those of before are not resumed.
 MAX_SEEDS = 200  # Each has a file open while the trace is read.
 
 
@@ -71,6 +72,7 @@ def sweep(
     trace = trace_from(args, topology)
     shared = (
         tape.VERSION,
+        _MODEL_VERSION,
         [found.version for found in importlib.metadata.distributions(name="ryu-anchor")][:1],
         topology.to_node_link(),
         trace.digest() if isinstance(trace, FileTrace) else "generated",

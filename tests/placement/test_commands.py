@@ -72,7 +72,19 @@ def size(stations, tmp_path):
     """Ten parked vehicles at every station of a row of nine: a site has three stations within a hop."""
     trace = tmp_path / "parked.tr"
     trace.write_text("".join(f"{t} v{v} {1000 + 400 * (v % 9)} 1000 0\n" for t in range(0, 40, 5) for v in range(90)))
-    return "size", "--topology", stations, "--trace", trace, "--predictor", "last", "--shadowing", 0
+    return (
+        "size",
+        "--topology",
+        stations,
+        "--trace",
+        trace,
+        "--predictor",
+        "last",
+        "--shadowing",
+        0,
+        "--strategy",
+        "tail-aware",
+    )
 
 
 def test_size_finds_how_many_anchors_and_where(anchorctl, size, tmp_path, need):
@@ -99,5 +111,5 @@ def test_size_passes_over_the_slots_in_which_the_trace_fills(anchorctl, size, tm
     (tmp_path / "parked.tr").write_text("".join(rows))
     result = anchorctl(*size, "--target-latency", 1, "--json")
     assert (result["anchors"], result["warm_up"], result["slots"]) == (3, 5, 10)
-    assert "--warm-up" in anchorctl(*size, "--target-latency", 1, "--warm-up", 0, status=1).stderr
-    assert anchorctl(*size, "--target-latency", 1, "--warm-up", 1, "--react", "--json")["anchors"] == 3
+    assert "--warm-up" in anchorctl(*size, "--target-latency", 1, "--warm-up", 0, "--no-react", status=1).stderr
+    assert anchorctl(*size, "--target-latency", 1, "--warm-up", 1, "--json")["anchors"] == 3

@@ -97,7 +97,7 @@ def snapshot(
     unusable: Iterable[int],
 ) -> PlanJob:
     """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
-    parts = fabric.routes.parts
+    parts = fabric.steady_parts
     cell_parts = [parts[switch] for switch in wiring.cell_switch.values()]
     main = max(set(cell_parts), key=cell_parts.count)
     cells = [cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from anchor_core.control.ues import NO_CELL, Ues
 from anchor_core.network.wiring import CORE
-from anchor_core.placement.objective import rank
+from anchor_core.placement.objective import keeps_to, rank
 from anchor_core.topology import Topology
 
 _SLOTS_KEPT = 30  # At four octets for each UE and slot.
+_SLOTS_JUDGED = 60
 
 
 def connected_rows(ues: Ues) -> np.ndarray:
@@ -30,6 +32,29 @@ def statistics(values: np.ndarray) -> dict[str, float]:
     values = np.sort(values)
     ranks = {f"p{percent}": values.item(rank(len(values), percent) - 1) for percent in (50, 90, 99)}
     return {"mean": float(values.mean()), **ranks, "max": values.item(-1)}
+
+
+class OnTarget:
+    """Whether the 90th percentile kept to the latency target, in each of the last slots that had UEs."""
+
+    def __init__(self) -> None:
+        self._target: float | None = None
+        self._met: deque[bool] = deque(maxlen=_SLOTS_JUDGED)
+
+    def aim_at(self, target: float | None) -> None:
+        if target != self._target:
+            self._target = target
+            self._met.clear()
+
+    def note(self, p90: float | None) -> None:
+        if self._target is not None and p90 is not None:
+            self._met.append(keeps_to(p90, self._target))
+
+    def shown(self) -> dict[str, Any] | None:
+        if self._target is None:
+            return None
+        share, met = (sum(self._met) / len(self._met), self._met[-1]) if self._met else (None, None)
+        return {"target": self._target, "slots": len(self._met), "on_target": share, "met": met}
 
 
 class LatencyHistory:

@@ -12,7 +12,7 @@ import numpy as np
 
 from anchor_core.control.owner import Context
 from anchor_core.control.planning.job import PlanJob, snapshot
-from anchor_core.control.planning.latency import LatencyHistory
+from anchor_core.control.planning.latency import LatencyHistory, OnTarget
 from anchor_core.control.planning.metering import Throughput
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.preview import Preview
@@ -46,6 +46,7 @@ class Slots:
         self.next_at = clock.now + planner.settings.slot_seconds
         self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
         self.latency_history = LatencyHistory(ues)
+        self.on_target = OnTarget()
         self._relocated = 0  # By the last report.
         self.troubles: Counter[str] = Counter()
         self.last_errors: dict[str, str] = {}
@@ -58,6 +59,7 @@ class Slots:
 
     def use(self, planner: Planner) -> None:
         self.planner, self._job = planner, None
+        self.on_target.aim_at(planner.settings.target_latency)
         self.has_applied_settings = False  # Whether the targets come from this planner.
         self.next_at = min(self.next_at, self._clock.now + planner.settings.slot_seconds)
         self._update_metering()
@@ -172,7 +174,7 @@ class Slots:
 
     def want_anchors(self) -> None:
         """Run the plan's sites, those that UEs are pinned to, and those of a part that is cut off from the plan's."""
-        plan, sites, parts = self._plan, self._wiring.sites, self._switches.routes.parts
+        plan, sites, parts = self._plan, self._wiring.sites, self._switches.steady_parts
         planned = {parts[sites[site].n3.switch] for site in plan.deployed}
         running = self._anchors.wanted - plan.drained
         cut_off = {site for site in running if planned and parts[sites[site].n3.switch] not in planned}
@@ -257,6 +259,7 @@ class Slots:
         report.update(seconds={stage: round(value, 4) for stage, value in seconds.items()}, complete=complete)
         actual = self.latency_history.sample(report["slot"], self.topology)
         report.update({f"actual_{name}": actual.get(name) for name in ("mean", "p90", "p99")})
+        self.on_target.note(actual.get("p90"))
         relocated = self._context.sessions.relocated()
         report["relocated"], self._relocated = relocated - self._relocated, relocated
         self.history.append(report)
