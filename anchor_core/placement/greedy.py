@@ -86,7 +86,9 @@ def greedy_order(problem: Problem, weights: Weights, given: Collection[int] = ()
         on_anchor = np.bincount(anchor % (stations + 1), slot.count, stations + 1).astype(kind)
         held = on_anchor.nonzero()[0]
         moving = on_anchor[held].dot(costs.move.take(held, 0))
-        first, remaining = pick(opening + in_cell.dot(costs.near) + moving), remaining - 1
+        # A product of float64 and float32 copies the matrix, so it is taken a block at a time.
+        serving = sum(in_cell[at : at + block].dot(costs.near[at : at + block]) for at in range(0, stations, block))
+        first, remaining = pick(opening + serving + moving), remaining - 1
         opening[first] = np.inf
         running.append(first)
         yield first

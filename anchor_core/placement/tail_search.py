@@ -18,6 +18,7 @@ _LOWER = 0.95  # the next bound to try, as a share of the present one
 _GUARD_PRICES = (2.0, 0.5, 8.0)  # of a UE beyond the tail's guard, where one beyond the bound costs 1; used in turn
 _CHANGE_PRICES = (8.0, 4.0, 2.0, 1.0, 0.5)  # of a UE beyond the bound, in multiples of the bound
 _NEWNESS = 0.02  # A site that is not running must cover more UEs, by this share of one site's.
+_MOST_ENTRIES = 1 << 24  # in a table of groups by stations, of which four are held at once
 _NEIGHBOURS = 48  # sets of nearly the same cover, among which one of less upkeep is sought
 
 
@@ -61,6 +62,8 @@ class TailSearch:
         """Go back from the tightest plan towards the running one, by putting ever less of a price on the bound."""
         effort, slot = self._effort(1, 0.15), self._problem.slot
         sites, bound = self.tightest.choice.sites, self.tightest.bound
+        if len(slot.cell) * effort.stations > _MOST_ENTRIES:
+            return
         with contextlib.suppress(Spent):
             effort.spend(6 * len(slot.cell) * effort.stations)
             base, beyond, opening = self._appraiser.group_costs(bound)
