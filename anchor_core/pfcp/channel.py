@@ -23,7 +23,8 @@ AWAITED, CARRYING, BULK = 3, 4, 5
 TRIES = 15
 FIRST_WAIT_SECONDS = 0.25
 _BACK_OFF, _LONGEST_WAIT_SECONDS = 1.3, 2.0  # Five tries fit into an SMF's patience.
-_WINDOWS = 32, 64  # The least and the most unanswered requests. A UPF's socket buffer is sure to hold 69.
+# How many requests may be unanswered, for an urgent one to leave and for another. A UPF's socket is sure to hold 69.
+_WINDOW, _SHARED_WINDOW = 64, 48
 _BURST_SECONDS = 0.04
 _DEMAND_SECONDS = 5.0  # The demand is an average over about this time.
 _STRUGGLING_TRIES = 3
@@ -35,8 +36,10 @@ class Request(Struct, gc=False):
     seid: int  # The peer's, for the header.
     body: bytes
     our_seid: int  # Of the session that it is about.
+    resumed: bool = False  # It may have been sent before our restart.
     # Written by `Channel`.
     queued_at: float = 0.0  # When it got its present priority.
+    place: int = 0  # In the order of first sendings.
     tries: int = 0
     repeat_at: float = 0.0
 
@@ -57,13 +60,14 @@ class Channel:
         self._rate = rate
         self._burst = max(1.0, rate * _BURST_SECONDS)
         self._reserve = (self._burst - 1) / 2
-        self._window = min(max(math.ceil(self._burst), _WINDOWS[0]), _WINDOWS[1])
         self._tokens = self._burst
         self._filled_at = -math.inf
         self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(BULK + 1)]
         self._queued = 0
         self._flying: dict[int, Request] = {}
         self._repeat_at = math.inf  # None is repeated before this.
+        self._sent = self._last_answered = 0  # Places.
+        self._progress = 0, -math.inf  # The last answered place that `due` has seen, and when it first saw it.
         self._window_is_full = False  # When requests were last sent.
         self._demand, self._demand_at = 0.0, -math.inf
 
@@ -85,10 +89,13 @@ class Channel:
                 request.queued_at = now
 
     def withdraw(self, sequence: int) -> bool:
-        """Returns False if it is too late, because the request has been sent."""
-        found = any(queue.pop(sequence, None) for queue in self._queues)
-        self._queued -= found
-        return found
+        """Returns False if it is too late, because the request may have been sent."""
+        for queue in self._queues:
+            if sequence in queue and not queue[sequence].resumed:
+                del queue[sequence]
+                self._queued -= 1
+                return True
+        return False
 
     def charge(self, now: float) -> None:
         """Count a message that we have caused at the UPF without queueing it here."""
@@ -116,7 +123,10 @@ class Channel:
     def answered(self, kind: int, sequence: int) -> Request | None:
         """One that is still queued may have been sent before our restart, and a UPF may not answer it twice."""
         if flying := self._flying.get(sequence):
-            return self._flying.pop(sequence) if flying.kind + 1 == kind else None
+            if flying.kind + 1 != kind:
+                return None
+            self._last_answered = max(self._last_answered, flying.place)
+            return self._flying.pop(sequence)
         for queue in self._queues:
             if (request := queue.get(sequence)) and request.kind + 1 == kind:
                 self._queued -= 1
@@ -126,24 +136,28 @@ class Channel:
     def due(self, now: float, first_wait: float = FIRST_WAIT_SECONDS) -> tuple[list[bytes], list[Request]]:
         """The datagrams to send now, and the requests that we give up on."""
         self._fill(now)
+        if self._last_answered != self._progress[0]:
+            self._progress = self._last_answered, now
         send, abandoned = self._repeat(now, first_wait) if now >= self._repeat_at else ([], [])
         for priority, queue in enumerate(self._queues):
-            least = 1 if priority < AWAITED else 1 + self._reserve
-            while queue and self._tokens >= least and len(self._flying) < self._window:
+            least, window = (1, _WINDOW) if priority < AWAITED else (1 + self._reserve, _SHARED_WINDOW)
+            while queue and self._tokens >= least and len(self._flying) < window:
                 sequence, request = queue.popitem(last=False)
-                request.repeat_at, request.tries = now + first_wait, 1
+                self._sent += 1
+                request.repeat_at, request.tries, request.place = now + first_wait, 1, self._sent
                 self._repeat_at = min(self._repeat_at, request.repeat_at) if self._flying else request.repeat_at
                 self._flying[sequence], self._tokens, self._queued = request, self._tokens - 1, self._queued - 1
                 send.append(session_message(request.kind, sequence, request.seid, request.body))
-        self._window_is_full = len(self._flying) >= self._window
+        self._window_is_full = len(self._flying) >= _SHARED_WINDOW
         return send, abandoned
 
     def next_due(self) -> float:
         due = max(self._repeat_at, self._when_there_are(1)) if self._flying else math.inf
-        if self._queued and len(self._flying) < self._window:
+        if any(self._queues[:AWAITED]):
+            return min(due, self._when_there_are(1)) if len(self._flying) < _WINDOW else due
+        if self._queued and len(self._flying) < _SHARED_WINDOW:
             # Other work waits for several tokens, so that its requests share a commit.
-            wanted = 1 if any(self._queues[:AWAITED]) else 1 + 1.5 * self._reserve
-            due = min(due, self._when_there_are(wanted))
+            return min(due, self._when_there_are(1 + 1.5 * self._reserve))
         return due
 
     def _when_there_are(self, tokens: float) -> float:
@@ -158,7 +172,10 @@ class Channel:
     def _repeat(self, now: float, first_wait: float) -> tuple[list[bytes], list[Request]]:
         send, abandoned = [], []
         for request in [flying for flying in self._flying.values() if flying.repeat_at <= now]:
-            if request.tries >= TRIES:
+            if request.place > self._progress[0] and now < self._progress[1] + first_wait:
+                # The UPF is still answering earlier ones, so it is only slow, and a repeat would slow it further.
+                request.repeat_at = self._progress[1] + first_wait
+            elif request.tries >= TRIES:
                 abandoned.append(self._flying.pop(request.sequence))
             elif self._tokens >= 1:
                 self._tokens -= 1

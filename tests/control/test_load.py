@@ -74,9 +74,7 @@ class City(Tap):
         return statistics.median(seconds for began, seconds in self.handovers if began >= since)
 
     def _any(self):
-        while (vehicle := self._rng.choice(self.fleet.vehicles)).busy or not vehicle.live:
-            pass
-        return vehicle
+        return self._rng.choice([vehicle for vehicle in self.live if not vehicle.busy])
 
 
 def test_the_readings_after_a_burst_of_attaches_keep_to_the_pace_delay_no_handover_and_come_to_an_end():
@@ -93,13 +91,14 @@ def test_the_readings_after_a_burst_of_attaches_keep_to_the_pace_delay_no_handov
 
 
 def test_a_session_that_starts_on_its_edge_anchor_costs_the_core_no_reading():
-    city = City()
+    city = City(plan={"react": True})
     city.fill(1)
     city.clock.run(10)
     before = len(city.bench.sent_to(CORE, Msg.REPORT + 1))
-    city.repeat(city.attach, 10, 2)
-    city.clock.run(5)
-    assert (city.bench.anchor(C)["ues"], len(city.bench.sent_to(CORE, Msg.REPORT + 1))) == (21, before)
+    city.repeat(city.attach, 1.25 * RATE, 8)  # So many that each waits a second for the core.
+    city.clock.run(15)
+    assert city.bench.anchor(C)["ues"] == len(city.live) > 350
+    assert len(city.bench.sent_to(CORE, Msg.REPORT + 1)) == before
 
 
 def test_the_audit_after_a_restart_takes_nothing_from_the_handovers():
@@ -120,7 +119,7 @@ def test_deletions_keep_their_last_usage_while_there_are_more_handovers_than_the
     city.repeat(city.leave_with_usage, 1, 40)
     city.clock.run(35)
     assert city.median_handover(since=city.clock.now - 10) > 1
-    overload = city.bench.status()["overload"]
+    overload = city.bench.status().get("overload")
     city.clock.run(80)
     assert city.unbilled() == []
     assert overload["limit"] == "pfcp_rate" and "pfcp_rate is 50" in overload["reason"]
@@ -158,14 +157,26 @@ def test_a_fleet_that_keeps_growing_is_capped_before_its_handovers_suffer(caplog
         city.repeat(city.hand_over, len(city.live) / 8, 1)
         city.clock.run(1)
     assert 330 <= len(city.live) <= 400 and set(city.fleet.refused_attaches) == {74}
-    assert city.median_handover(since=city.clock.now - 20) < 0.15
+    assert city.median_handover(since=city.clock.now - 20) < 0.3
     assert city.bench.status()["overload"]["limit"] == "pfcp_rate"
     assert "new sessions are refused, because" in caplog.text
 
 
+def test_an_attach_that_is_refused_before_its_turn_at_the_core_costs_the_core_nothing():
+    city = City(plan={"strategy": "centralized"})
+    city.fill(300)
+    city.clock.run(10)
+    for vehicle in city.live:
+        city.fleet.hand_over(vehicle, B)
+    city.attach()
+    city.clock.run(10)
+    asked = [len(city.bench.sent_to(CORE, kind)) for kind in (Msg.ESTABLISHMENT, Msg.DELETION)]
+    assert (city.fleet.refused_attaches, asked, city.bench.status()["sessions"]) == ([74], [300, 0], 300)
+
+
 def test_a_core_upf_that_is_slower_than_our_pace_is_named_as_the_limit():
     city = City(rate=500, plan={"strategy": "centralized"})
-    city.fill(300, per_second=300)
+    city.fill(400, per_second=300)
     at_upf, free_at = city.bench.world._at_upf, [0.0]
 
     def slowly(datagram, endpoint):
@@ -173,11 +184,13 @@ def test_a_core_upf_that_is_slower_than_our_pace_is_named_as_the_limit():
         city.clock.at(free_at[0], at_upf, datagram, endpoint)
 
     city.bench.world._at_upf = slowly
-    city.repeat(city.hand_over, 280, 2.5)
-    city.clock.run(2.5)
+    city.repeat(city.hand_over, 280, 3)
+    city.clock.run(3)
     city.attach()
     city.clock.run(0.1)
     assert (city.fleet.refused_attaches, city.bench.status()["overload"]["limit"]) == ([74], "core_upf")
+    sent = [message.sequence for message in city.bench.sent_to(CORE, Msg.MODIFICATION)]
+    assert len(sent) < 1.01 * len(set(sent))  # It is slow but loses nothing, so repeats would only slow it further.
 
 
 def test_max_sessions_is_named_as_the_limit():

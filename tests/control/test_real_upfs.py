@@ -8,7 +8,7 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
-from anchor_core.pfcp.wire import Message, pack
+from anchor_core.pfcp.wire import Message, pack, parse
 from mininet_topos.model.schedule import ring
 from mininet_topos.model.vehicles import THRESHOLD
 from mininet_topos.model.world import CONTROLLER
@@ -201,7 +201,8 @@ def test_an_idle_ue_whose_paging_fell_into_a_cut_of_the_cores_n4_is_paged_by_its
 def test_a_session_with_more_pdrs_than_any_smf_needs_is_refused():
     bench = Bench()
     bench.associate()
-    pdrs = [uplink_pdr(number, b"\5") for number in range(1, 256)]
+    rest = parse(uplink_pdr(0, b"\5")[1])[1:]
+    pdrs = [(Ie.CREATE_PDR, pack([(Ie.PDR_ID, values.octets(number, 2)), *rest])) for number in range(3, 258)]
     assert cause(bench.ask(Msg.ESTABLISHMENT, 0, request(more=pdrs))) == 75
 
 

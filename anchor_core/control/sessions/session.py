@@ -78,7 +78,7 @@ COPY_LIFE = Life(
         (HELD, BROKEN): "it misses a modification",
         (HELD, DELETING): "it has drained, or the session closes",
         (BROKEN, DELETING): "no switch points at it",
-        (DELETING, DELETED): "the UPF answers",
+        (DELETING, DELETED): "the UPF answers, or was never asked to make it",
         (DELETED, DELETING): "it answers that it has no association",
     },
 )
@@ -187,6 +187,7 @@ class Procedure(Struct, gc=False):
     freed_keys: tuple[int | bytes, ...] = ()  # TEIDs and addresses that the session holds only until it is answered.
     is_handover: bool = False
     deadline: float = math.inf
+    is_at_core: bool = False  # It is an establishment that the core has confirmed.
     is_overdue: bool = False  # It is a deletion whose deadline has been put off.
     # handover_guard.py
     patient_until: float = 0.0  # It waits for switches until then.

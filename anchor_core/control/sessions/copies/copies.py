@@ -121,7 +121,11 @@ class Copies:
         copy = session.copies[site]
         copy.state, copy.requests, copy.release_at = COPY_LIFE.step(copy.state, DELETING), copy.requests[:1], None
         self._anchors.note_copy(site, session.seid, None)
-        self._request(session, site, Msg.DELETION, b"")
+        if copy.seid is None and copy.requests and self._upfs.withdraw(site, copy.requests[0].sequence):
+            copy.state, copy.requests = COPY_LIFE.step(copy.state, DELETED), ()  # The UPF never hears of it.
+            self._queue.wake(session.seid)
+        else:
+            self._request(session, site, Msg.DELETION, b"")
 
     def _for_copy(self, session: Session, site: int, body: bytes) -> bytes:
         if session.summary.reserve_differs and not session.copies[site].serving:
@@ -223,11 +227,11 @@ class Copies:
         waiting = ((site, copy.requests[0]) for site, copy in session.copies.items() if copy.requests)
         return any(site in self._anchors.ready and self._upfs.holds_back(site, one.sequence) for site, one in waiting)
 
-    def submit(self, session: Session, site: int) -> None:
+    def submit(self, session: Session, site: int, resumed: bool = False) -> None:
         """Send the copy's first pending request."""
         copy = session.copies[site]
         pending = copy.requests[0]
-        request = channel.Request(pending.kind, pending.sequence, copy.seid or 0, pending.body, session.seid)
+        request = channel.Request(pending.kind, pending.sequence, copy.seid or 0, pending.body, session.seid, resumed)
         self._upfs.submit(site, request, self._priority(session, site, pending))
 
     def ask_again(self, session: Session, site: int, pending: PendingRequest) -> None:
@@ -343,7 +347,7 @@ class Copies:
         if copy.timer_armed:
             self._timers.note_set(site, session.seid)
         if copy.requests:
-            self.submit(session, site)
+            self.submit(session, site, resumed=True)
 
     # Traffic.
 

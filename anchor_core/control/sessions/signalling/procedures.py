@@ -50,7 +50,7 @@ _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _NOT_FOUND = pack([values.cause(Cause.SESSION_NOT_FOUND)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _CARRYING = attrgetter("carrying")
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = _STEERING_SECONDS = 0.5
 _OTHERS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
 _PLACING_SHARE = 1 / 3  # Of the patience. A new session that is not at its edge anchor by then starts on the core.
 
@@ -309,7 +309,11 @@ class Procedures:
                 self._queue.wake(sibling.seid)
 
     def _proceed_establishment(self, session: Session, procedure: Procedure) -> bool:
-        copy = session.copies.get(session.steered_to)
+        copy, core = session.copies.get(session.steered_to), session.copies.get(CORE)
+        if core and core.seid is not None and not procedure.is_at_core:
+            # However long the core has taken, the edge anchor's rules get a moment to follow.
+            procedure.is_at_core, soon = True, self._clock.now + _STEERING_SECONDS
+            session.placed_by = max(session.placed_by, min(soon, self._others_deadline(procedure)))
         if procedure.refusal or not self._anchors.ready:
             self._refuse_establishment(session, procedure.refusal or pack([values.cause(Cause.NO_RESOURCES)]))
         elif copy and copy.seid is not None and not copy.requests and not self._copies.awaits_the_core(session):
