@@ -24,8 +24,9 @@ def run(moves_per_second, seconds):
         while hanging and hanging[0][0] <= second:
             owed.finished(hanging.popleft()[1], Delivery.FAILED)
         for number in range(second * moves_per_second, (second + 1) * moves_per_second):
+            ue = "restless" if number % 2 else f"ue{number}"
             for name in subscriptions:
-                owed.add(name, Move(str(number), f"ue{number}", (), "a", "b"), early=False)
+                owed.add(name, Move(str(number), ue, (), "a", "b"), early=False)
         owed.tick()
         while sent:
             if (notification := sent.pop()).subscription == "well":

@@ -7,6 +7,7 @@ import contextlib
 import os
 import random
 import resource
+import socket
 import struct
 import subprocess
 import sys
@@ -37,6 +38,11 @@ def assert_unharmed(controller):
     log = controller.log.read_text()
     # Ryu's own `dpset` logs a traceback when a switch deletes a port that it never had, and goes on.
     assert log.count("Traceback") == log.count("dpset: Exception occurred") and "MemoryError" not in log
+
+
+def finish_sending(connection):
+    with contextlib.suppress(OSError):  # The controller may have hung up already.
+        connection.shutdown(socket.SHUT_WR)
 
 
 def damaged(rng, data):
@@ -99,14 +105,14 @@ def test_fuzzed_strangers_and_switches_neither_hang_nor_swell_the_controller(tmp
                 data[rng.randrange(len(data))] = rng.getrandbits(8)  # This may hit a header.
                 with dial(controller) as stranger, contextlib.suppress(ConnectionError):
                     stranger.sendall(data)
-                    stranger.shutdown(1)
+                    finish_sending(stranger)
                     while stranger.recv(65536):
                         pass
             with Garbling(controller, 1) as switch, contextlib.suppress(ConnectionError):
                 is_served(switch)
                 with switch.sending:
                     switch.socket.sendall(ENDLESS_FLOWS + b"".join(any_message(rng) for _ in range(100)))
-                    switch.socket.shutdown(1)
+                    finish_sending(switch.socket)
                 assert switch.hung_up.wait(30)
         assert_unharmed(controller)
         controller.network.connect("127.0.0.1", controller.openflow_port)
