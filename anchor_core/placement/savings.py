@@ -19,10 +19,10 @@ from anchor_core.placement.exchange import Effort, Exchange
 from anchor_core.placement.objective import percentile
 from anchor_core.placement.problem import Deadline, Problem
 
-KEPT = 0.5 ** (1 / 60)  # of an account from one slot to the next, so it halves in 60 slots
+KEPT = 0.5 ** (1 / 12)  # of an account from slot to slot. It halves in 12, so a slight saving never pays.
 _PAYBACK = 8  # Relocations must be earned this many times, so that four slots in the next cell move no anchor.
 _TAIL_FROM = 80  # the percentile beyond which latency counts twice
-_GOING_BACK = 2  # A site that has just been stopped costs this many prices more, which fades as an account does.
+_FADING = 0.5 ** (1 / 60)  # Going back to a site just stopped costs twice the price. The extra halves in 60 slots.
 _AHEAD = 6  # slots for which the present saving is taken to last, when the best site to go to is chosen
 _ROUNDING = 1e-9  # Amounts that differ by less than this share are equal.
 
@@ -41,7 +41,7 @@ class Accounts(NamedTuple):
     def carried_to(self, sites: np.ndarray) -> Accounts:
         """The accounts a slot later, when `sites` run."""
         saved = (sites[:, None] == self.sites) * KEPT @ self.saved
-        stopped = self.stopped * KEPT
+        stopped = self.stopped * _FADING
         stopped[self.sites] = 1
         stopped[sites] = 0
         return Accounts(sites, saved, stopped)
@@ -66,7 +66,8 @@ class Demand:
         """Some rows or some columns of the (cells, stations) table."""
         latency, target = self._problem.topology.latency, self._problem.settings.target_latency
         part = latency.take(indices, 0).take(self.cells, 1).T if axis else latency.take(self.cells[indices], 0)
-        counted = part + np.maximum(part - self._tail, 0)
+        counted = part - self._tail
+        np.add(part, np.maximum(counted, 0, out=counted), out=counted)
         return counted + target * (part > target * (1 + _ROUNDING)) if target else counted
 
     def on(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +94,7 @@ def price(problem: Problem, avoidable: float, relocating: np.ndarray | float, st
     settings, (w1, w2, w3) = problem.settings, problem.settings.weights
     both = (settings.start_cost + settings.stop_cost) / (max(settings.start_cost, settings.stop_cost) or 1)
     overheads = w2 * both * avoidable / problem.anchors + w3 * _PAYBACK * relocating
-    damped = overheads * (1 + _GOING_BACK * stopped)
+    damped = overheads * (1 + stopped)
     return damped / w1 if w1 else damped + np.inf
 
 
@@ -107,9 +108,9 @@ def after_exchanges(problem: Problem, demand: Demand, accounts: Accounts) -> Acc
     search = Exchange(demand, demand.ues, closed, on_core, accounts.sites, unlimited)
     saving, avoidable = search.savings(), demand.avoidable(accounts.sites)
     saved, stopped = np.maximum(accounts.saved + saving, 0), accounts.stopped.copy()
-    noise = _ROUNDING * search.total
+    noise, least_price = _ROUNDING * search.total, price(problem, avoidable, 0.0, np.zeros(()))
     for _ in accounts.sites:
-        places = (saving.max(axis=1) > noise).nonzero()[0]
+        places = ((saving.max(axis=1) > noise) & (saved.max(axis=1) > least_price)).nonzero()[0]
         if not len(places):
             break
         entering = first_best(np.where(saving[places] > noise, saved[places] + _AHEAD * saving[places], 0))

@@ -28,6 +28,7 @@ class PlanView:
             "slot_failures": {key: slots.troubles[key] for key in ("overrun", "predictor", "planner")},
             "ues_expired": slots.troubles["expired"],
             "errors": slots.last_errors,
+            "latency_target": slots.on_target.shown(),
             "last_slot": slots.history[-1] if slots.history else None,
         }
 
