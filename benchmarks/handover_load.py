@@ -6,7 +6,8 @@ The vehicles are copies of the trace's, each with a volume threshold, from an SM
 a burst, at 450 a second, and drive off at once. Then they stand until the controller has settled, and drive on: that
 is "at rest". Nothing waits for a response but the vehicle that it is about, and a refused vehicle tries again.
 There are 10 anchors, the state is stored, and switches and anchors are the embedded ones.
-The baseline is the controller of another checkout, which is measured at rest only.
+The baseline is the controller of another checkout, which is measured at rest only. Its vehicles attach slowly, where
+that drive begins, because an earlier release may never recover from the burst.
 """
 
 import argparse
@@ -41,7 +42,8 @@ from mininet_topos.upf.usage import Trigger
 from tests.controller.running import Running, until
 
 SMF, HABITS, POOL = "127.0.0.9", SMF_HABITS["open5gs"], ip_network(UE_POOLS[0])
-SLOT_SECONDS, ATTACHES_PER_SECOND, GONE = 5, 450, -1
+SLOT_SECONDS, GONE = 5, -1
+ATTACHES_PER_SECOND, GENTLE_ATTACHES_PER_SECOND = 450, 150
 
 
 def read_changes(topology, path, vehicles, slots):
@@ -148,10 +150,11 @@ def run(topology, changes, command=None):
         with controller:
             smf = Smf(controller)
             until(lambda: smf.peer.node.associated)
-            play(smf, changes[0], len(changes[0]) / ATTACHES_PER_SECOND)
-            if command:  # It reaches the same point of the trace, gently.
-                play(smf, last := dict(itertools.chain(*changes[1 : half + 1])).items(), len(last) / 250)
+            if command:
+                places = dict(itertools.chain(*changes[: half + 1]))
+                play(smf, places.items(), len(places) / GENTLE_ATTACHES_PER_SECOND)
             else:
+                play(smf, changes[0], len(changes[0]) / ATTACHES_PER_SECOND)
                 figures["just after the burst"] = drive(controller, smf, changes[1 : half + 1])
             began = time.monotonic()
             until(lambda: time.sleep(1) or controller.get("/v1/status")["settled"], seconds=1800)
