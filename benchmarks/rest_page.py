@@ -46,14 +46,14 @@ def main():
     parser.add_argument("--anchors", type=int, default=10)
     args = parser.parse_args()
     controller = loaded(args.ues, args.anchors)
-    page = controller.queries.assignments(None, None, None, 1000)
+    page = controller.queries.assignments(None, None, 1000)
     baseline = cpu_ms(lambda: json.dumps(page))
     print(f"{'json.dumps of a page':24} {baseline:5.1f} ms")
     for name, view in {
-        "first page of 1,000": lambda: controller.queries.assignments(None, None, None, 1000),
-        "a late page": lambda: controller.queries.assignments(None, None, "car9", 1000),
-        "a page of one anchor": lambda: controller.queries.assignments(3, None, None, 1000),
-        "one cell": lambda: controller.queries.assignments(None, 3, None, 1000),
+        "first page of 1,000": lambda: controller.queries.assignments(None, None, 1000),
+        "a late page": lambda: controller.queries.assignments(None, "car9", 1000),
+        "a page of one anchor": lambda: controller.queries.assignments(controller.queries.choose(anchor=3), None, 1000),
+        "one cell": lambda: controller.queries.assignments(controller.queries.choose(cell=3), None, 1000),
         "one UE": lambda: controller.queries.assignment("car7"),
         "anchors": lambda: controller.queries.anchors(),
         "cells": lambda: controller.queries.cells(),

@@ -23,6 +23,7 @@ from anchor_core.control.n4.n4 import N4
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.owner import Context, Owner, Stored
 from anchor_core.control.planning.planning import PlanJob, Planning
+from anchor_core.control.policies import Policy
 from anchor_core.control.queries import Queries
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.control.skew import on_our_clock
@@ -204,6 +205,10 @@ class Controller:
 
     def drain(self, site: int, drained: bool) -> None:
         self._planning.drain(site, drained)
+        self._deliver()
+
+    def set_policies(self, policies: Sequence[Policy]) -> None:
+        self._planning.set_policies(policies)
 
     def pause(self, paused: bool) -> None:
         self._planning.pause(paused)

@@ -136,6 +136,12 @@ class CopyDisturbed(Struct, frozen=True):
     seid: int
 
 
+class SiteFreed(Struct, frozen=True):
+    """An operator says that the site is fit for use, whatever it has done before."""
+
+    site: int
+
+
 class PlanApplied(Struct, frozen=True):
     """A slot's plan has given the UEs their targets."""
 

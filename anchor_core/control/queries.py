@@ -15,6 +15,7 @@ from anchor_core.control.influence import Subscription
 from anchor_core.control.n4.n4 import N4
 from anchor_core.control.owner import Context, Json
 from anchor_core.control.planning.planning import Planning, Preview
+from anchor_core.control.policies import Policy
 from anchor_core.control.sessions.sessions import OVERLOAD_LIMITS, Sessions
 from anchor_core.control.ues import NO_CELL
 from anchor_core.network.wiring import CORE
@@ -59,6 +60,9 @@ class Queries:
     def settings(self) -> PlanSettings:
         return self._planning.view.settings()
 
+    def policies(self) -> list[Policy]:
+        return self._planning.view.policies()
+
     def slots(self) -> list[Json]:
         return self._planning.view.slots()
 
@@ -88,6 +92,8 @@ class Queries:
             {
                 **self._anchors.describe(site),
                 "ues": ues.on_anchor[site],
+                "dnns": list(self._context.wiring.sites[site].dnns) or None,
+                "dnns_refused": self._sessions.view.lacking(site),
                 "load_mbps": loads.item(site - CORE) if metered[site - CORE] else None,
             }
             for site in self._anchors.shown_sites()
@@ -117,6 +123,9 @@ class Queries:
         """`address` is of IPv4, or the eight octets of an IPv6 /64."""
         return self._sessions.ue_with(address)
 
+    def is_pinned(self, name: str) -> bool:
+        return name in self._ues.pins
+
     def unconfirmed(self, seids: list[int]) -> list[int]:
         """Those of the sessions whose last change their anchor has yet to confirm."""
         return self._sessions.view.unconfirmed(seids)
@@ -138,12 +147,21 @@ class Queries:
         reason = sessions.reason(row) or shown["reason"]
         return {**shown, "reason": reason, "path": self._path(row), "moves_since": self._started_at}
 
-    def assignments(self, anchor: int | None, cell: int | None, after: str | None, limit: int) -> Json:
+    def choose(self, anchor: int | None = None, cell: int | None = None, dnn: str = "", snssai: str = "") -> np.ndarray:
+        """The serial numbers of the UEs that have all that is given. With a DNN or slice, the anchor is that session's."""
         ues = self._ues
-        chosen, total = np.empty(0, bool), len(ues)
-        if anchor is not None or cell is not None:
-            chosen = (ues.serial > 0) & (anchor is None or ues.anchor == anchor) & (cell is None or ues.cell == cell)
-            total = int(np.count_nonzero(chosen))
+        rows = ues.rows(cell is None or ues.cell == cell)
+        if dnn or snssai:
+            rows = rows[self._sessions.view.has_a_session_within(rows, dnn, snssai, anchor)]
+        elif anchor is not None:
+            rows = rows[ues.anchor[rows] == anchor]
+        return ues.serial[rows]
+
+    def assignments(self, serials: np.ndarray | None, after: str | None, limit: int) -> Json:
+        """A page of the UEs that `choose` has chosen, or of all."""
+        ues = self._ues
+        chosen = np.empty(0, bool) if serials is None else np.isin(ues.serial, serials)
+        total = len(ues) if serials is None else int(np.count_nonzero(chosen))
         start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
         if total == len(ues):
             names = ues.in_order[start : start + limit + 1]
@@ -179,6 +197,7 @@ class Queries:
                 "anchor": self._name(anchor),
                 "latency": None if cell == NO_CELL else latency,
                 "state": state_of(row),
+                "networks": self._sessions.view.networks(row),
                 "predicted_cell": None if predicted == NO_CELL else ids[predicted],
             }
             for name, row, cell, anchor, latency, predicted in zip(names, *(column.tolist() for column in columns))

@@ -15,6 +15,7 @@ from anchor_core.network.wiring import CORE
 # A column of cells holds stations or NO_CELL. A column of anchors holds stations, CORE, UNPINNED or LEFT_OUT.
 NO_CELL, UNPINNED, LEFT_OUT = -2, -3, -4
 _MOST_INSERTED = 1000
+_ALL = slice(None)
 
 
 class Why(IntEnum):
@@ -34,6 +35,7 @@ _FREE_ROW = {
     "handed_over_at": 0.0,
     "anchor": CORE,
     "idle": False,
+    "fixed": False,
     "heard_at": np.nan,
     "predicted": NO_CELL,
     "target": CORE,
@@ -44,6 +46,7 @@ _FREE_ROW = {
     "refused": LEFT_OUT,
     "pin": UNPINNED,
     "load": np.nan,
+    "diverted_to": LEFT_OUT,
 }
 
 
@@ -55,6 +58,7 @@ class Ues:
     handed_over_at: np.ndarray
     anchor: np.ndarray  # Where the switches have confirmed that they send it.
     idle: np.ndarray
+    fixed: np.ndarray  # Each of its active sessions is permitted one anchor only, so it is no demand for a plan.
     heard_at: np.ndarray  # When its position last came. NaN for a UE that has no position feed.
     # What is wanted for the UE. `planning/plan.py` writes these.
     predicted: np.ndarray
@@ -68,12 +72,15 @@ class Ues:
     left_until: np.ndarray  # Until then, a move back there is damped.
     # `planning/slots.py` writes this.
     load: np.ndarray  # In Mbit/s, or NaN where it is not measured.
+    # `sessions/moving/targets.py` writes this.
+    diverted_to: np.ndarray  # Its lead session's target, where that is not the UE's.
 
     def __init__(self) -> None:
         for column, blank in _FREE_ROW.items():
             setattr(self, column, np.full(0, blank))
         self.row: dict[str, int] = {}  # By name.
         self.name: list[str] = []  # By row.
+        self.pins: dict[str, int] = {}  # By name, since a pin outlasts the UE's row. `planning/plan.py` writes it.
         self.tracks = Tracks()
         self.on_anchor: Counter[int] = Counter()  # How many UEs each anchor has.
         self.in_new_cells: set[int] = set()  # The rows of the UEs that have yet to react.
@@ -100,6 +107,14 @@ class Ues:
         """The rows that are in use, and for which `chosen` is true."""
         return np.flatnonzero((self.serial > 0) & chosen)
 
+    def are_planned(self, rows: np.ndarray | slice = _ALL) -> np.ndarray:
+        """For each of the rows, whether plans and reactions choose its target."""
+        return (self.cell[rows] != NO_CELL) & ~self.idle[rows] & ~self.fixed[rows] & (self.pin[rows] == UNPINNED)
+
+    def bound_for(self) -> np.ndarray:
+        """For each row, its lead session's target."""
+        return np.where(self.diverted_to == LEFT_OUT, self.target, self.diverted_to)
+
     def add(self, name: str) -> int:
         if not self._free:
             self._grow()
@@ -108,6 +123,9 @@ class Ues:
         self.name[row] = name
         self._unsorted.append(name)
         self.on_anchor[CORE] += 1
+        if name in self.pins:
+            self.pin[row] = self.target[row] = self.pins[name]
+            self.why[row] = Why.PIN
         return row
 
     def remove(self, row: int) -> None:
@@ -123,10 +141,12 @@ class Ues:
         self.cell[row], self.previous[row], self.handed_over_at[row] = cell, previous, now
         self.heard_at[row] = now if has_feed else np.nan
 
-    def settle(self, row: int, anchor: int, idle: bool) -> None:
+    def settle(self, row: int, anchor: int, idle: bool, fixed: bool) -> None:
+        if self.fixed.item(row) and not fixed:
+            self.note_new_cell(row)
         self.on_anchor[self.anchor.item(row)] -= 1
         self.on_anchor[anchor] += 1
-        self.anchor[row], self.idle[row] = anchor, idle
+        self.anchor[row], self.idle[row], self.fixed[row] = anchor, idle, fixed
 
     # Cells.
 

@@ -61,6 +61,7 @@ class Upf:
     pfcp: Endpoint
     profile: str | None = None  # The name of a row in `pfcp/profiles.py`. None has it learned.
     server: str | None = None  # An address of the site's own, which UEs reach from any anchor.
+    dnns: tuple[str, ...] = ()  # Those that it serves. If none is listed, it is offered all.
 
 
 @dataclass(frozen=True)

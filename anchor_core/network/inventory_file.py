@@ -26,6 +26,7 @@ from anchor_core.network.inventory import (
     Vxlan,
 )
 from anchor_core.network.inventory_checks import check_inventory, require_unique
+from anchor_core.pfcp.data_network import read_dnn
 from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.pfcp.values import address_text
 from anchor_core.shapes import Mismatch, mismatch
@@ -74,6 +75,7 @@ class _CoreUpf(_Plug):
 
 class _EdgeUpf(_CoreUpf, kw_only=True):
     site: str
+    dnns: list[str] = []
 
 
 class _Vxlan(msgspec.Struct, forbid_unknown_fields=True):
@@ -149,7 +151,7 @@ def inventory_document(inventory: Inventory) -> dict[str, Any]:
     def upf(item: Upf) -> dict[str, Any]:
         address = f"[{item.pfcp[0]}]" if ":" in item.pfcp[0] else item.pfcp[0]
         n6 = {} if item.n6 == item.n3 else {"n6": asdict(item.n6)}
-        more = _without_none({"profile": item.profile, "server": item.server})
+        more = _without_none({"profile": item.profile, "server": item.server, "dnns": list(item.dnns) or None})
         return {**asdict(item.n3), "pfcp": f"{address}:{item.pfcp[1]}", **n6, **more}
 
     def switch(name: str, dpid: int) -> Any:
@@ -331,9 +333,9 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
     def upf(entry: _CoreUpf, site: str) -> Upf:
         profile = _read("profile", entry.profile, known_profile) if entry.profile else None
         server = _read("server", entry.server, unpooled) if entry.server else None
-        return Upf(
-            site, plug(entry), plug(entry.n6 or entry), _read("pfcp", entry.pfcp, scalars.endpoint), profile, server
-        )
+        pfcp = _read("pfcp", entry.pfcp, scalars.endpoint)
+        dnns = tuple(_read("dnns", dnn, read_dnn) for dnn in entry.dnns) if isinstance(entry, _EdgeUpf) else ()
+        return Upf(site, plug(entry), plug(entry.n6 or entry), pfcp, profile, server, dnns)
 
     def unpooled(text: str) -> str:
         if not gateways or any(IPv4Address(text) in ip_network(pool) for pool in pools):

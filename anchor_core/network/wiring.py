@@ -33,6 +33,7 @@ class Site(NamedTuple):
     n6: HostPort
     pfcp: Endpoint
     profile: str | None
+    dnns: tuple[str, ...]
 
 
 class Wiring:
@@ -56,7 +57,7 @@ class Wiring:
         self.gateway = next(iter(self.gateways), None)  # The one that sites route to.
         upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
         self.sites = {
-            at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp, upf.profile)
+            at: Site(self._host_port(upf.n3), self._host_port(upf.n6), upf.pfcp, upf.profile, upf.dnns)
             for at, upf in upfs.items()
         }
         self.site_named = {self.anchor_name(site): site for site in self.sites}

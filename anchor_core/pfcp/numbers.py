@@ -122,6 +122,7 @@ class Ie:
     CREATE_SRR = 212
     REDUNDANT_TRANSMISSION = 255
     UPDATED_PDR = 256
+    S_NSSAI = 257
 
 
 class Cause:

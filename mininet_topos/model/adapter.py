@@ -68,4 +68,4 @@ def anchors(controller: Controller) -> Json:
 
 
 def assignments(controller: Controller) -> list[Json]:
-    return list(controller.queries.assignments(None, None, None, 5000)["assignments"])
+    return list(controller.queries.assignments(None, None, 5000)["assignments"])

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import json
 import socket
-from collections.abc import Collection
-from typing import Annotated, Any
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -24,8 +24,9 @@ from ryu_apps.rest.reading import MAX_ITEMS
 
 MAX_NAME = 256
 SHORTEST_SLOT = 0.1
-_Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
+Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
 _Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
+_Shape = TypeVar("_Shape")
 _WANTED = {
     "ip": "must be an IPv4 or IPv6 address",
     **dict.fromkeys(("teid", "gnb_teid"), "must be a whole number from 1 to 4294967295"),
@@ -37,12 +38,12 @@ class _Session(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     ip: str
     teid: _Teid
     gnb_teid: _Teid
-    cell: _Name
-    ue: _Name = ""
+    cell: Name
+    ue: Name = ""
 
 
 def session(wiring: Wiring, fields: Any, ue_in_path: str | None = None, place: str = "") -> RestSession:
-    given = _converted(fields, place)
+    given = converted(fields, _Session, _WANTED, place)
     ue = given.ue or ue_in_path
     if ue is None:
         raise wrong(f"{place}ue", "is missing")
@@ -65,17 +66,21 @@ def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], l
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
 
 
-def _converted(fields: Any, place: str) -> _Session:
+def converted(fields: Any, shape: type[_Shape], wanted: Mapping[str, str], place: str = "") -> _Shape:
+    """`wanted` says, for each key at any depth, what its value must be."""
     try:
-        return msgspec.convert(fields, _Session)
+        return msgspec.convert(fields, shape)
     except msgspec.ValidationError as error:
         found = mismatch(error)
     except UnicodeError:  # Half of a surrogate pair, where msgspec needs real text: in a key, or for a number.
         raise wrong(place.rstrip(".") or "body", "holds half of a surrogate pair, which is not text") from None
-    if found.path:
-        raise wrong(f"{place}{found.path[0]}", _WANTED[str(found.path[0])])
-    only(fields, _WANTED, place)
-    raise wrong(f"{place}{found.missing}", "is missing")
+    place += "".join(f"{step}." if isinstance(step, str) else f"[{step}]." for step in found.path).replace(".[", "[")
+    if found.missing:
+        raise wrong(place + found.missing, "is missing")
+    if found.unknown is not None:
+        raise wrong(place + found.unknown[:MAX_NAME], f"is not a field here; the fields are {', '.join(wanted)}")
+    keys = [step for step in found.path if isinstance(step, str)]
+    raise wrong(place.rstrip("."), wanted[keys[-1]] if keys else "must be an object")
 
 
 def settings(body: dict[str, Any], configured: PlanSettings) -> dict[str, Any]:
@@ -108,7 +113,7 @@ def only(fields: Any, allowed: Collection[str], place: str = "", required: Colle
 
 def text(value: Any, field: str) -> str:
     try:
-        return msgspec.convert(value, _Name)
+        return msgspec.convert(value, Name)
     except msgspec.ValidationError:
         raise wrong(field, _WANTED["ue"]) from None
 

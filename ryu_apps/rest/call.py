@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,9 +13,13 @@ from anchor_core.control.controller import Controller
 from anchor_core.control.queries import Queries
 from anchor_core.network.wiring import CORE, Wiring
 from ryu_apps.metrics import Metrics
+from ryu_apps.rest import bodies
 from ryu_apps.rest.guard import Application
 from ryu_apps.rest.problems import Problem
+from ryu_apps.rest.search import attached_ue
 from ryu_apps.service import Service
+
+_IMSI = re.compile(r"[0-9]{14,15}")
 
 
 class Call(NamedTuple):
@@ -51,6 +56,17 @@ class Call(NamedTuple):
             raise Problem(422, f"{name}: give it only once")
         return values[0] or None if values else None
 
+    def only(self, *names: str) -> None:
+        """A filter that is misspelt would otherwise match everything."""
+        if unknown := sorted(set(self.request.GET).difference(names)):
+            raise Problem(422, f"{unknown[0]}: there is no such parameter; there are {', '.join(names)}")
+
+    def parsed(self, name: str, read: Callable[[str], str]) -> str:
+        try:
+            return read(text) if (text := self.parameter(name)) else ""
+        except ValueError as error:
+            raise Problem(422, f"{name}: {error}") from None
+
     def number(self, name: str, default: float, least: float, most: float) -> float:
         whole = isinstance(default, int)
         try:
@@ -63,9 +79,16 @@ class Call(NamedTuple):
 
     def ue(self) -> str:
         """The UE in the path, which must exist."""
-        if self.argument not in self.queries.ue_names():
+        if (ue := attached_ue(self.queries, self.argument)) is None:
             raise Problem(404, f"ue: there is no UE {self.argument!r}")
-        return self.argument
+        return ue
+
+    def ue_to_pin(self) -> str:
+        """The UE in the path, or the name that it will have when it attaches."""
+        text = bodies.text(self.argument, "ue")
+        if self.queries.is_pinned(text):
+            return text
+        return attached_ue(self.queries, text) or "imsi-" * bool(_IMSI.fullmatch(text)) + text
 
     def station(self, name: str, field: str, status: int = 404) -> int:
         """`field` is anchor, cell or site. The last must have a UPF."""

@@ -14,10 +14,12 @@ from webob import Response
 from anchor_core.control.messages import RestSession
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.data_network import read_dnn, read_snssai
 from ryu_apps.metrics import CONTENT_TYPE
 from ryu_apps.rest import bodies, files, streams
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.pacing import PIECE, paced
+from ryu_apps.rest.policies import policy_json, read_policies
 from ryu_apps.rest.positions import read_positions
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.reading import read_json
@@ -29,12 +31,15 @@ DEFAULT_MATCHES, MAX_MATCHES = 10, 100
 
 def assignments(call: Call) -> Response:
     """A long page is put together from short ones, between which the controller goes on."""
+    call.only("anchor", "cell", "dnn", "snssai", "limit", "after")
     names = {key: call.parameter(key) for key in ("anchor", "cell")}
     anchor, cell = (call.station(name, key) if name else None for key, name in names.items())
     left, after = int(call.number("limit", DEFAULT_LIMIT, 1, MAX_LIMIT)), call.parameter("after")
+    dnn, snssai = call.parsed("dnn", read_dnn), call.parsed("snssai", read_snssai)
+    chosen = call.queries.choose(anchor, cell, dnn, snssai) if any(names.values()) or dnn or snssai else None
     pieces = []
     while True:
-        page = call.queries.assignments(anchor, cell, after, min(left, PIECE))
+        page = call.queries.assignments(chosen, after, min(left, PIECE))
         pieces.append(msgspec.json.encode(page.pop("assignments"))[1:-1])
         left, after = left - PIECE, page["next"]
         if left <= 0 or after is None:
@@ -117,11 +122,22 @@ def pin(call: Call) -> None:
     body = read_json(call.request)
     bodies.only(body, ("site",), required=("site",))
     site = bodies.text(body["site"], "site")
-    call.change().pin(call.ue(), call.station(site, "site", status=409))
+    call.change().pin(call.ue_to_pin(), call.station(site, "site", status=409))
 
 
 def unpin(call: Call) -> None:
-    call.change().pin(call.ue(), None)
+    ue = call.ue_to_pin()
+    call.change().pin(ue if call.queries.is_pinned(ue) else call.ue(), None)
+
+
+def policies(call: Call) -> Any:
+    return {"policies": [*map(policy_json, call.queries.policies())]}
+
+
+def put_policies(call: Call) -> Any:
+    given = read_policies(read_json(call.request), call.wiring.site_named)
+    call.change().set_policies(given)
+    return policies(call)
 
 
 def drain(call: Call) -> None:
@@ -210,6 +226,8 @@ ROUTES = (
     Route("DELETE", "/v1/ues/{ue}/pin", unpin),
     Route("PUT", "/v1/sites/{site}/drain", drain),
     Route("DELETE", "/v1/sites/{site}/drain", drain),
+    Route("GET", "/v1/policies", policies),
+    Route("PUT", "/v1/policies", put_policies),
     Route("PUT", "/v1/pause", pause),
     Route("DELETE", "/v1/pause", pause),
     Route("GET", "/v1/settings", settings),

@@ -22,6 +22,12 @@ def search(queries: Queries, stations: Sequence[str], text: str, limit: int) -> 
     return [{"kind": kind, "name": name} for _, _, name, kind in sorted(best)[:limit]]
 
 
+def attached_ue(queries: Queries, text: str) -> str | None:
+    """By its name, its bare IMSI or its address."""
+    named = (name for name in (text, f"imsi-{text}") if name in queries.ue_names())
+    return next(named, None) or _holder_of_address(queries, text)
+
+
 def _matches(names: Sequence[str], kind: str, text: str) -> Iterator[_Match]:
     wanted = text.casefold()
     for name in paced(names):

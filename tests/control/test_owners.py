@@ -227,7 +227,7 @@ def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers
     first = admission.admit_establishment(
         table, wiring, "smf", requests.establishment(1, UE, 77, [(Ie.URR_ID, b"\0\0\0\1")], (9, GNB_C))
     )
-    one = session.Session(1, "car", first.rules, first.summary)
+    one = session.Session(1, "car", first.network, first.rules, first.summary)
     for teid, marker in handovers:
         ies = requests.switch_path((teid, GNB_B), marker)
         short, long = (
@@ -242,7 +242,7 @@ def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers
             long.quiet_body,
             long.is_handover,
         )
-        one = session.Session(1, "car", short.rules, short.summary)
+        one = session.Session(1, "car", short.network, short.rules, short.summary)
 
 
 SHORT_CUT_BENCH = Bench()

@@ -87,7 +87,7 @@ def test_each_anchors_count_of_ues_follows_arrivals_moves_departures_and_restart
             bench.world.crash(0.1)
         bench.run(0.3)
         queries = bench.world.controller.queries
-        wanted = Counter(one["anchor"] for one in queries.assignments(None, None, None, 100)["assignments"])
+        wanted = Counter(one["anchor"] for one in queries.assignments(None, None, 100)["assignments"])
         shown = queries.anchors()
         assert {one["site"]: one["ues"] for one in (shown["core"], *shown["anchors"]) if one["ues"]} == wanted
         seen.update(wanted)

@@ -24,6 +24,7 @@ class Anchors(Owner):
             messages.UpfAsked: health.upf_asked,
             messages.OutageEnded: lambda _: health.outage_ended(),
             messages.PortsChanged: health.ports_changed,
+            messages.SiteFreed: lambda message: lifecycle.forgive(message.site),
             messages.FrameReturned: self._frame_returned,
         }
 

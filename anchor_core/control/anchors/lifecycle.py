@@ -240,6 +240,10 @@ class Lifecycle:
         if anchor.site != CORE and now < flaps.until:
             self._avoid(anchor.site, flaps.until)
 
+    def forgive(self, site: int) -> None:
+        self._avoid_until.pop(site, None)
+        self.at[site].flaps = Flaps(self._options.avoid_seconds)
+
     def _avoid(self, site: int, until: float) -> None:
         self._avoid_until[site] = max(self._avoid_until.get(site, until), until)
 

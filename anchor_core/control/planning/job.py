@@ -25,7 +25,7 @@ _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against th
 
 
 class Pinned(NamedTuple):
-    """The pinned UEs. They are not planned, but they are predicted, so that a handover finds its rule waiting."""
+    """The pinned and fixed UEs. They are not planned, but they are predicted, so that a handover finds its rule waiting."""
 
     rows: np.ndarray
     serials: np.ndarray
@@ -96,17 +96,17 @@ def snapshot(
     fabric: SwitchesPort,
     unusable: Iterable[int],
 ) -> PlanJob:
-    """Plan for the UEs that are connected, not pinned, and in the part of the network that most cells are in."""
+    """Plan for the UEs that are connected, free to move, and in the part of the network that most cells are in."""
     parts = fabric.steady_parts
     cell_parts = [parts[switch] for switch in wiring.cell_switch.values()]
     main = max(set(cell_parts), key=cell_parts.count)
     cells = [cell for cell, switch in wiring.cell_switch.items() if parts[switch] == main]
-    rows = ues.rows(np.isin(ues.cell, cells) & ~ues.idle & (ues.pin == UNPINNED))
+    rows = ues.rows(np.isin(ues.cell, cells) & ues.are_planned())
     usable = {site for site, upf in wiring.sites.items() if parts[upf.n3.switch] == main} - set(unusable)
     # A UE on its way to its target counts as there. Otherwise a slow start would have it planned afresh each slot.
     anchor = np.where(np.isin(ues.target[rows], list(plan.deployed)), ues.target[rows], ues.anchor[rows])
     expected = np.maximum(ues.predicted[rows], -1)  # The planner's mark for "none".
-    pinned = ues.rows((ues.pin != UNPINNED) & (ues.cell != NO_CELL) & ~ues.idle)
+    pinned = ues.rows(((ues.pin != UNPINNED) | ues.fixed & (ues.anchor != CORE)) & (ues.cell != NO_CELL) & ~ues.idle)
     return PlanJob(
         planner,
         topology,

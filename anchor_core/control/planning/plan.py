@@ -2,49 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from anchor_core.control.owner import Context
+from anchor_core.control.owner import Context, Stored
 from anchor_core.control.ues import LEFT_OUT, UNPINNED, Why
 from anchor_core.errors import Conflict
 from anchor_core.network.wiring import CORE
 
 
 class Plan:
-    def __init__(self, context: Context, meta: Mapping[str, Any]) -> None:
+    def __init__(self, context: Context, stored: Stored) -> None:
         self._ues, self._outbox, self._name = context.ues, context.outbox, context.wiring.anchor_name
-        sites = context.wiring.site_named
+        sites, meta = context.wiring.site_named, stored.get("meta", {})
         self.slot: int = meta.get("slot", 0)
         self.paused: bool = meta.get("paused", False)
         self.deployed = frozenset(sites[name] for name in meta.get("deployed", ()) if name in sites)
         self.drained = {sites[name] for name in meta.get("drained", ()) if name in sites}
         self.metering = False  # Whether every session needs rules of its own, for their counters.
+        self.claimed: frozenset[int] = frozenset()  # Sites that run for sessions that are permitted on no open one.
+        for ue, site in stored.get("pin", {}).items():
+            if site in sites:
+                self._ues.pins[ue] = sites[site]
+            else:
+                self._outbox.store("pin", ue, None)
+        self._most_pins = context.options.max_sessions
 
     def restore_row(self, row: int, predicted: int, target: int, pin: int) -> None:
-        self._ues.predicted[row], self._ues.target[row], self._ues.pin[row] = predicted, target, pin
+        """Formats 1 and 2 kept the `pin` with each of the UE's sessions."""
+        self._ues.predicted[row], self._ues.target[row] = predicted, target
+        if pin != UNPINNED:
+            self._store_pin(self._ues.name[row], pin)
 
     # The operator.
 
-    def set_pin(self, row: int, site: int | None) -> None:
+    def set_pin(self, ue: str, site: int | None) -> None:
         if site in self.drained:
             raise Conflict("site: it is drained; end the drain first")
-        self._ues.pin[row] = UNPINNED if site is None else site
+        if site is not None and ue not in self._ues.pins and len(self._ues.pins) >= self._most_pins:
+            raise Conflict(f"ue: there would be more pins than max_sessions = {self._most_pins:,}")
+        self._store_pin(ue, site)
+
+    def _store_pin(self, ue: str, site: int | None) -> None:
+        ues = self._ues
+        ues.pins.pop(ue, None)
         if site is not None:
-            self._ues.chosen[row] = LEFT_OUT
+            ues.pins[ue] = site
+        self._outbox.store("pin", ue, None if site is None else self._name(site))
+        if (row := ues.row.get(ue)) is not None:
+            ues.pin[row] = UNPINNED if site is None else site
+            if site is not None:
+                ues.chosen[row] = LEFT_OUT
 
     def pinned_sites(self) -> set[int]:
-        return set(np.unique(self._ues.pin[self._ues.pin > CORE]).tolist())
+        return set(self._ues.pins.values()) - {CORE}
 
     def check_drain(self, site: int) -> None:
-        if (self._ues.pin == site).any():
-            raise Conflict("site: UEs are pinned to it; unpin them first")
+        if pinned := [ue for ue, at in self._ues.pins.items() if at == site]:
+            who = f"{pinned[0]} is" if len(pinned) == 1 else f"{pinned[0]} and {len(pinned) - 1} more are"
+            raise Conflict(f"site: {who} pinned to it; unpin first")
 
     def set_drained(self, site: int, drained: bool) -> None:
-        if drained:
-            self.check_drain(site)
         (self.drained.add if drained else self.drained.discard)(site)
         self._outbox.store("meta", "drained", sorted(map(self._name, self.drained)))
 
@@ -82,6 +101,9 @@ class Plan:
         self.metering = metering
 
     # Between plans.
+
+    def set_claimed(self, sites: Iterable[int]) -> None:
+        self.claimed = frozenset(sites)
 
     def retarget(self, rows: np.ndarray, targets: np.ndarray, why: Why | np.ndarray) -> None:
         self._ues.target[rows], self._ues.why[rows] = targets, why

@@ -1,8 +1,8 @@
-"""The entrance to planning: the slots, the reactions between them, and the operator's pins, drains and pause."""
+"""The entrance to planning: the slots, the reactions between them, and the operator's policies, pins, drains and pause."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from collections.abc import Set as AbstractSet
 from itertools import repeat
 
@@ -11,12 +11,16 @@ import numpy as np
 from anchor_core.control import messages
 from anchor_core.control.owner import Context, Json, Owner, Stored
 from anchor_core.control.planning.job import PlanJob
+from anchor_core.control.planning.permits import Permits
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.preview import Preview
 from anchor_core.control.planning.slots import Slots
 from anchor_core.control.planning.view import PlanView
+from anchor_core.control.policies import Policy
 from anchor_core.control.ports import RulePace
+from anchor_core.errors import Conflict
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.step import Planner
 
 __all__ = ["PlanJob", "Planning", "Preview"]
@@ -25,9 +29,10 @@ __all__ = ["PlanJob", "Planning", "Preview"]
 class Planning(Owner):
     def __init__(self, context: Context, stored: Stored, planner: Planner) -> None:
         self._context, self._ues = context, context.ues
-        self._plan = Plan(context, stored.get("meta", {}))
+        self._plan = Plan(context, stored)
+        self._permits = Permits(context, stored.get("meta", {}))
         self._slots = Slots(context, self._plan, planner)
-        self.view = PlanView(context, self._plan, self._slots)
+        self.view = PlanView(context, self._plan, self._permits, self._slots)
         context.plan = self
         self.handlers = {
             messages.AnchorChanged: self._anchor_changed,
@@ -61,6 +66,7 @@ class Planning(Owner):
             self._context.post(messages.PlanApplied())
 
     def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
+        self._check_drains(drain, self._plan.drained.difference(free))
         return self._slots.preview(planner, drain, free)
 
     # The operator, and the position feed.
@@ -69,13 +75,29 @@ class Planning(Owner):
         self._slots.use(planner)
 
     def pin(self, ue: str, site: int | None) -> None:
-        row = self._ues.row[ue]
-        self._plan.set_pin(row, site)
+        row, sessions = self._ues.row.get(ue), self._context.sessions
+        if row is not None and site is not None and not sessions.may_serve(row, site):
+            raise Conflict(f"site: a policy, or the DNNs that it lists, keep every session of {ue} away from it")
+        self._plan.set_pin(ue, site)
         self._slots.want_anchors()
-        self._context.sessions.wake_ue(row)
+        if row is not None:
+            sessions.wake_ue(row)
 
     def drain(self, site: int, drained: bool) -> None:
+        self._check_drains([site] * drained, self._plan.drained)
         self._plan.set_drained(site, drained)
+        if not drained:
+            self._context.post(messages.SiteFreed(site))
+
+    def _check_drains(self, sites: Collection[int], already: AbstractSet[int]) -> None:
+        for site in sites:
+            self._plan.check_drain(site)
+        if sites:
+            self._permits.check_drain({*sites, *already})
+
+    def set_policies(self, policies: Sequence[Policy]) -> None:
+        self._permits.replace(policies, self._plan.drained)
+        self._context.sessions.renew_permits()
 
     def pause(self, paused: bool) -> None:
         self._plan.set_paused(paused)
@@ -118,6 +140,24 @@ class Planning(Owner):
     @property
     def drained(self) -> AbstractSet[int]:
         return self._plan.drained
+
+    @property
+    def deployed(self) -> frozenset[int]:
+        return self._plan.deployed
+
+    @property
+    def paused(self) -> bool:
+        return self._plan.paused
+
+    def permitted(self, ue: str, network: DataNetwork) -> frozenset[int] | None:
+        return self._permits.of(ue, network)
+
+    def policy_for(self, ue: str, network: DataNetwork) -> int | None:
+        return self._permits.policy_for(ue, network)
+
+    def claim(self, sites: Iterable[int]) -> None:
+        self._plan.set_claimed(sites)
+        self._slots.want_anchors()
 
     def is_watching(self) -> bool:
         return self._slots.is_watching

@@ -25,12 +25,8 @@ class Preview:
         predicted = ues.predicted[job.rows]
         fleet = dataclasses.replace(job.fleet, predicted=np.where(predicted == NO_CELL, job.fleet.cell, predicted))
         self._job = dataclasses.replace(job, planner=_stand_in(job.planner), fleet=fleet)
-        self._name, self._slot, self._paused, self._pinned_sites = (
-            anchor_name,
-            plan.slot,
-            plan.paused,
-            plan.pinned_sites(),
-        )
+        self._name, self._slot, self._paused = anchor_name, plan.slot, plan.paused
+        self._pinned_sites = plan.pinned_sites() | plan.claimed
         self._connected, self._cell, self._anchor = connected_rows(ues), ues.cell.copy(), ues.anchor.copy()
 
     def run(self, clock: Callable[[], float]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from anchor_core.control.owner import Context
 from anchor_core.control.planning.plan import Plan
-from anchor_core.control.ues import NO_CELL, UNPINNED, Why
+from anchor_core.control.ues import Why
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.costs import costs_for
 from anchor_core.placement.reaction import OpenSites, react
@@ -68,7 +68,7 @@ class Reactions:
         if not settings.react or plan.paused or not plan.deployed:
             return np.empty(0, np.intp)
         rows = np.array(sorted(fresh | overdue), np.intp)
-        rows = rows[(ues.cell[rows] != NO_CELL) & (ues.pin[rows] == UNPINNED) & ~ues.idle[rows]]
+        rows = rows[ues.are_planned(rows)]
         before, why = ues.target[rows], np.array([Why.REACTION if row in fresh else Why.RETURN for row in rows])
         current, moving = self._intended_anchors(rows), np.ones(len(rows), bool)
         assigned, damped = current.copy(), np.zeros(len(rows), bool)
@@ -142,8 +142,7 @@ class Reactions:
 
     def _planned_rows(self) -> np.ndarray:
         """Those that count against a limit, as in a plan."""
-        ues = self._ues
-        return ues.rows((ues.cell != NO_CELL) & ~ues.idle & (self._ues.pin == UNPINNED))
+        return self._ues.rows(self._ues.are_planned())
 
     def _usable(self) -> frozenset[int]:
         return self._plan.deployed.intersection(self._anchors.serving) - self._plan.drained

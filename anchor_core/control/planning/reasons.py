@@ -81,6 +81,8 @@ class Reasons:
             why = self._why_not_nearer()
         elif site in self._anchors.wanted and site in plan.pinned_sites():
             why = "it runs only for the UEs that are pinned to it: the plan has not opened that site"
+        elif site in plan.claimed:
+            why = "it runs only for the sessions that a policy keeps there: the plan has not opened that site"
         else:
             why = "the plan has closed that site"
         return f"The anchor at {topology.ids[site]} is nearer to {where}, by {own - latency[site]:g}, but {why}."

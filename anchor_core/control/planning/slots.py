@@ -106,15 +106,13 @@ class Slots:
 
     def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
         """With `planner` in place of ours, if given. None while ours is at work, when its memory cannot be copied."""
-        for site in drain:
-            self._plan.check_drain(site)
         if planner is None and self._job:
             return None
         job = self._snapshot(planner or self.planner, self._plan.drained.difference(free).union(drain))
         return Preview(job, self._plan, self._ues, self._wiring.anchor_name)
 
     def _snapshot(self, planner: Planner, drained: Collection[int]) -> PlanJob:
-        unusable = [*drained, *self._anchors.avoided()]
+        unusable = [*drained, *self._anchors.avoided(), *self._context.sessions.useless_sites()]
         return snapshot(planner, self._intact, self._wiring, self._plan, self._ues, self._switches, unusable)
 
     def finish(self, job: PlanJob) -> None:
@@ -138,11 +136,11 @@ class Slots:
             self._reactions.apply_plan(job.topology, settings, step.decision, rows, chosen, self.next_at)
             # While the plan was made, some UEs have come or handed over.
             outdated = rows[ues.cell[rows] != job.fleet.cell[still_planned]]
-            for row in (*outdated.tolist(), *ues.rows((ues.chosen == LEFT_OUT) & ~ues.idle).tolist()):
+            for row in (*outdated.tolist(), *ues.rows((ues.chosen == LEFT_OUT) & ~ues.idle & ~ues.fixed).tolist()):
                 ues.note_new_cell(row)
         self.want_anchors()
         self.react()
-        moving = (ues.target != ues.anchor) & ~ues.idle
+        moving = (ues.bound_for() != ues.anchor) & ~ues.idle
         self._hand_out(moving, ues.target != old_targets, old_predictions)
         self._planned_at = self._anchors_up_at = self._clock.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
@@ -173,12 +171,12 @@ class Slots:
             self._context.sessions.wake_ue(row)
 
     def want_anchors(self) -> None:
-        """Run the plan's sites, those that UEs are pinned to, and those of a part that is cut off from the plan's."""
+        """Run the plan's sites, those of pins and claims, and those of a part that is cut off from the plan's."""
         plan, sites, parts = self._plan, self._wiring.sites, self._switches.steady_parts
         planned = {parts[sites[site].n3.switch] for site in plan.deployed}
         running = self._anchors.wanted - plan.drained
         cut_off = {site for site in running if planned and parts[sites[site].n3.switch] not in planned}
-        self._anchors.want(plan.deployed | cut_off | plan.apply_pins())
+        self._anchors.want(plan.deployed | cut_off | plan.claimed | plan.apply_pins())
 
     def anchor_ready(self) -> None:
         if self._plan.deployed <= self._anchors.ready:
@@ -186,8 +184,8 @@ class Slots:
 
     def counted(self, octets: Mapping[Match, int]) -> None:
         for match, count in octets.items():
-            if ue := self._context.sessions.ue_with(session_key(match)):
-                self._throughput.add(self._ues.row[ue], count)
+            if (row := self._context.sessions.demand_of(session_key(match))) is not None:
+                self._throughput.add(row, count)
 
     def tick(self) -> None:
         if self._clock.now >= self._chores_at:

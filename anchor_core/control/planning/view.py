@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 
 from anchor_core.control.owner import MOST_LISTED, Context, Json
 from anchor_core.control.planning.latency import connected_rows, latencies, statistics
+from anchor_core.control.planning.permits import Permits
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.planning.reasons import Reasons
 from anchor_core.control.planning.slots import Slots
+from anchor_core.control.policies import Policy
 from anchor_core.control.ues import NO_CELL, UNPINNED
 from anchor_core.placement.settings import PlanSettings
 
 
 class PlanView:
-    def __init__(self, context: Context, plan: Plan, slots: Slots) -> None:
+    def __init__(self, context: Context, plan: Plan, permits: Permits, slots: Slots) -> None:
         self._clock, self._ues, self._name = context.clock, context.ues, context.wiring.anchor_name
         self._plan, self._slots, self._reasons = plan, slots, Reasons(context, plan, slots)
+        self._permits = permits
 
     def status(self) -> Json:
         slots = self._slots
@@ -35,6 +40,9 @@ class PlanView:
     def settings(self) -> PlanSettings:
         return self._slots.planner.settings
 
+    def policies(self) -> list[Policy]:
+        return self._permits.policies
+
     def slots(self) -> list[Json]:
         return list(self._slots.history)
 
@@ -47,14 +55,18 @@ class PlanView:
     def orders(self) -> Json:
         """The operator's drains and pins."""
         ues, name = self._ues, self._name
-        pinned = np.flatnonzero(ues.pin != UNPINNED)
-        listed = [(row, ues.cell.item(row)) for row in pinned[:MOST_LISTED].tolist()]
+        listed = {ue: ues.cell.item(ues.row[ue]) if ue in ues.row else NO_CELL for ue in islice(ues.pins, MOST_LISTED)}
         return {
             "drained": [name(site) for site in sorted(self._plan.drained)],
-            "ues_pinned": len(pinned),
+            "ues_pinned": len(ues.pins),
             "pins": [
-                {"ue": ues.name[row], "site": name(ues.pin.item(row)), "cell": None if cell == NO_CELL else name(cell)}
-                for row, cell in listed
+                {
+                    "ue": ue,
+                    "site": name(ues.pins[ue]),
+                    "cell": None if cell == NO_CELL else name(cell),
+                    "attached": ue in ues.row,
+                }
+                for ue, cell in listed.items()
             ],
         }
 
@@ -69,7 +81,7 @@ class PlanView:
         ues, history = self._ues, self._ues.tracks.take(np.array([row]))
         x, y = history.last_xy[0].tolist()
         return {
-            "target": self._name(ues.target.item(row)),
+            "target": self._name(ues.bound_for().item(row)),
             "pinned": ues.pin.item(row) != UNPINNED,
             "reason": self._reasons.of(row),
             "position": {"x": x, "y": y} if history.known[0] else None,

@@ -14,6 +14,7 @@ from anchor_core.control.sessions.moving.history import MoveHistory
 from anchor_core.control.sessions.moving.relocation import Relocations
 from anchor_core.control.sessions.moving.stale_rules import StaleRules
 from anchor_core.control.sessions.moving.steering import Steering
+from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.reconciler import Reconciler
 from anchor_core.control.sessions.recovery.cut_off import CutOffWatch
 from anchor_core.control.sessions.recovery.doubts import Doubts
@@ -36,22 +37,25 @@ class Parts:
     def __init__(self, context: Context, stored: Stored) -> None:
         meta = stored.get("meta", {})
         table = self.table = SessionTable(context, meta)
-        members = self.members = Members(context.ues)
+        members = self.members = Members(context)
         queue = self.queue = WorkQueue()
         # usage/
         reports = self.reports = Reports(context.smfs, context.sequence)
         charging = self.charging = Charging(context, reports)
         # copies/
         timers = self.reading_timers = ReadingTimers(context, queue)
-        refused = RefusedCopies(context.clock, context.anchors)
+        refused = self.refused = RefusedCopies(context.clock, context.anchors)
         copies = self.copies = Copies(context, queue, charging, timers, refused)
         readings = Readings(context, copies, charging)
         # moving/
         steering = self.steering = Steering(context)
         stale_rules = StaleRules(context, table)
         history = self.history = MoveHistory(context, members)
-        goals, consent = Goals(context, steering, refused), Consent(context)
-        relocations = Relocations(context, members, queue, reports, copies, readings, steering, goals, consent, history)
+        targets = self.targets = Targets(context, members, refused)
+        goals, consent = Goals(context, steering, targets), Consent(context)
+        relocations = Relocations(
+            context, members, queue, reports, copies, readings, steering, targets, goals, consent, history
+        )
         self.relocations = relocations
         # signalling/
         guard = HandoverGuard(context, copies)
@@ -70,5 +74,5 @@ class Parts:
         self.lost_reports = LostReports(context, table, queue, reports, copies)
 
         self.reconciler = Reconciler(
-            context, table, queue, copies, steering, stale_rules, relocations, procedures, set_aside, doubts
+            context, table, queue, copies, steering, stale_rules, targets, relocations, procedures, set_aside, doubts
         )

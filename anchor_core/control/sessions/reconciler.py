@@ -12,6 +12,7 @@ from anchor_core.control.sessions.moving.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.moving.relocation import Relocations
 from anchor_core.control.sessions.moving.stale_rules import StaleRules
 from anchor_core.control.sessions.moving.steering import Steering
+from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.recovery.doubts import Doubts
 from anchor_core.control.sessions.recovery.set_aside import SetAside
 from anchor_core.control.sessions.session import CLOSED, CLOSING, DRAINING, Hold, Session
@@ -30,6 +31,7 @@ class Reconciler:
         copies: Copies,
         steering: Steering,
         stale_rules: StaleRules,
+        targets: Targets,
         relocations: Relocations,
         procedures: Procedures,
         set_aside: SetAside,
@@ -37,13 +39,8 @@ class Reconciler:
     ) -> None:
         self._clock, self._anchors, self._bypasses = context.clock, context.anchors, context.bypasses
         self._table, self._queue, self._copies, self._steering = table, queue, copies, steering
-        self._stale_rules, self._relocations, self._procedures, self._set_aside = (
-            stale_rules,
-            relocations,
-            procedures,
-            set_aside,
-        )
-        self._doubts = doubts
+        self._stale_rules, self._targets, self._relocations = stale_rules, targets, relocations
+        self._procedures, self._set_aside, self._doubts = procedures, set_aside, doubts
         # These three hold SEIDs.
         self.unsettled: set[int] = set()
         self.relocating: set[int] = set()
@@ -110,6 +107,7 @@ class Reconciler:
 
     def _wind_up(self, session: Session) -> None:
         self._relocations.end(session)
+        self._targets.forget(session)
         self._steering.update(session)
         for site, copy in session.copies.items():
             if not copy.leaving:

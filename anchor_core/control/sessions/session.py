@@ -15,6 +15,7 @@ from anchor_core.control.life import Life
 from anchor_core.control.messages import Requester
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.pfcp.rules import SessionSummary
 from anchor_core.pfcp.urr import Urr
 from anchor_core.pfcp.usage import Meter
@@ -111,7 +112,7 @@ PROCEDURE_LIFE = Life(
 
 
 class Hold(Enum):
-    """Why a session is not on its way to its UE's target. `reasons.py` has the sentences.
+    """Why a session is not on its way to its target. `view.py` has the sentences.
 
     `goals.py` decides, except for AWAITS_APPLICATION and REFUSED, which are `consent.py`'s. Holds are not stored.
     """
@@ -124,9 +125,8 @@ class Hold(Enum):
     SWITCH_AWAY = 6
     AWAITS_APPLICATION = 7
     REFUSED = 8
-    TARGET_REFUSES = 9
-    LINK_FLAPS = 10
-    DOUBTED = 11
+    LINK_FLAPS = 9
+    DOUBTED = 10
 
 
 # These stand in place of a version, in requests that no SMF asked for: any such request, one that reads usage, and
@@ -250,6 +250,7 @@ class WantedRules(Struct, frozen=True, gc=False):
 class Session(Struct, eq=False, gc=False):
     seid: int  # Ours, towards the SMF and towards every UPF.
     ue: str
+    network: DataNetwork
     # procedures.py
     rules: bytes  # Every PFCP rule, merged and packed.
     summary: SessionSummary
@@ -263,6 +264,9 @@ class Session(Struct, eq=False, gc=False):
     placed_by: float = 0.0  # Until then, its acknowledgement waits for it to reach its first edge anchor.
     # members.py
     row: int = -1  # Its UE's. A closing session has none.
+    permitted: frozenset[int] | None = None  # The anchors that it may use, if not all.
+    # targets.py
+    target: int = CORE
     # copies.py
     copies: dict[int, Copy] = field(default_factory=dict)  # By site.
     retry_at: float = 0.0  # After a UPF has refused a copy, none is tried before this.
@@ -292,6 +296,13 @@ class Session(Struct, eq=False, gc=False):
     # doubts.py
     doubted_at: int = -1  # The count of far ends at which its downlink's tunnel may be out of date.
     doubt_stands: bool = False  # The state has been checked, so that doubt is no mere precaution.
+
+    def is_permitted(self, site: int) -> bool:
+        return self.permitted is None or site in self.permitted
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.permitted is not None and len(self.permitted) == 1
 
     @property
     def is_doubted(self) -> bool:

@@ -40,6 +40,8 @@ class Sessions(Owner):
             messages.CopyMissing: self._copy_missing,
             messages.CopyDisturbed: self._copy_disturbed,
             messages.AnchorChanged: self._anchor_changed,
+            messages.PlanApplied: lambda _: parts.queue.review(parts.targets.after_a_plan()),
+            messages.SiteFreed: self._site_freed,
             messages.RulesConfirmed: parts.reconciler.rules_confirmed,
             messages.SwitchLost: lambda _: parts.reconciler.switch_lost(),
             messages.PartsChanged: lambda _: self.review(),
@@ -130,12 +132,16 @@ class Sessions(Owner):
                 context.bypasses.open(site, [one.seid for one in holders if site in (one.anchor, one.steered_to)])
             self._queue.review(session.seid for session in holders)
             self.review(ues.rows(ues.target == site))
-        if (
-            site == CORE or CORE not in context.anchors.serving or context.switches.down
-        ):  # Any anchor may be a fallback.
+            self._queue.review(sorted(self._parts.targets.diverted))
+        may_be_a_fallback = site == CORE or CORE not in context.anchors.serving or context.switches.down
+        if may_be_a_fallback:
             self.review(ues.rows(ues.anchor == CORE))
         if site == CORE:
             self.review()
+
+    def _site_freed(self, message: messages.SiteFreed) -> None:
+        self._parts.refused.forgive(message.site)
+        self._queue.review(sorted(self._parts.targets.diverted))
 
     def _rules_counted(self, message: messages.RulesCounted) -> None:
         if self._context.plan.is_watching():
@@ -174,6 +180,26 @@ class Sessions(Owner):
         if not session.smf:
             self._parts.procedures.close(session)
         return not session.smf
+
+    def renew_permits(self) -> None:
+        self._queue.review(self._members.renew_permits())
+
+    def may_serve(self, row: int, site: int) -> bool:
+        return any(session.is_permitted(site) for session in self._members.of[row])
+
+    def useless_sites(self) -> set[int]:
+        """The sites that could serve none of the sessions that may move, unless that is true of all."""
+        sites, lacks = self._context.wiring.sites.keys() - {CORE}, self._parts.refused.lacks()
+        kinds = self._members.kinds_that_move()
+        useful = {site for dnn, permitted in kinds for site in permitted or sites if (site, dnn) not in lacks}
+        return sites - useful if useful - {CORE} else set()
+
+    def demand_of(self, key: int | bytes) -> int | None:
+        """The row of the UE whose load includes the traffic of this TEID or address."""
+        session = self._table.holders.get(key)
+        if session is None or session.row < 0 or (session.is_fixed and self._members.lead(session.row) is not session):
+            return None
+        return session.row
 
     def ue_with(self, key: int | bytes) -> str | None:
         """The UE that has this TEID or address."""

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cache, lru_cache
 from itertools import islice
+
+import numpy as np
 
 from anchor_core.control.owner import MOST_LISTED, Context, Json
 from anchor_core.control.sessions.parts import Parts
 from anchor_core.control.sessions.recovery.cut_off import Lost
 from anchor_core.control.sessions.session import CLOSING, Hold, Session
+from anchor_core.pfcp.data_network import DataNetwork, snssai_json
 from anchor_core.pfcp.values import address_text
 
 HOLDS = {  # Each completes "It is not at its target, because".
@@ -20,7 +25,6 @@ HOLDS = {  # Each completes "It is not at its target, because".
     Hold.DOUBTED: "the state has gone back, and with it the UE's tunnel; its next handover or wake settles that",
     Hold.AWAITS_APPLICATION: "an edge application has yet to acknowledge the move",
     Hold.REFUSED: "an edge application has refused the move; the next plan may ask again",
-    Hold.TARGET_REFUSES: "the UPF there has refused this session, or several of its DNN, and is not asked again yet",
     Hold.LINK_FLAPS: "the only way there is over a link that flaps",
 }
 _CUT_OFF = {
@@ -33,9 +37,15 @@ _CUT_OFF_ADVICE = (
 )
 
 
+@lru_cache(maxsize=4096)
+def _network_json(network: DataNetwork, anchor: str) -> Json:
+    return {"dnn": network.dnn or None, "snssai": snssai_json(network.snssai), "anchor": anchor}
+
+
 class SessionsView:
     def __init__(self, context: Context, parts: Parts) -> None:
         self._ues, self._name, self._parts = context.ues, context.wiring.anchor_name, parts
+        self._clock, self._plan = context.clock, context.plan
 
     def status(self) -> Json:
         parts = self._parts
@@ -47,6 +57,7 @@ class SessionsView:
             "sessions": len(parts.table.by_seid),
             "sessions_waiting": len(parts.queue),
             "moving": len(parts.reconciler.relocating),
+            "outside_policy": sum(not one.is_permitted(one.anchor) for one in self._diverted()),
             "relocations": {key: parts.history.outcomes[key] for key in ("placed", "moved", "to_core", "abandoned")},
             "cut_off": [
                 {"ue": session.ue, "reason": _CUT_OFF[lost], "advice": _CUT_OFF_ADVICE}
@@ -83,7 +94,8 @@ class SessionsView:
 
     def reason(self, row: int) -> str | None:
         """Why the UE is cut off, or is not at its target. None if neither is so."""
-        lead, anchor, target = self._parts.members.lead(row), self._ues.anchor.item(row), self._ues.target.item(row)
+        lead, anchor = self._parts.members.lead(row), self._ues.anchor.item(row)
+        target = self._ues.bound_for().item(row)
         if lost := next((lost for session, lost in self._parts.cut_off.cut_off() if session.row == row), None):
             return f"{_CUT_OFF[lost]} {_CUT_OFF_ADVICE}"
         if lead.relocation and lead.relocation.destination != anchor and lead.hold is not Hold.AWAITS_APPLICATION:
@@ -92,7 +104,41 @@ class SessionsView:
             return f"It is not at {self._name(target)}, its target, because {HOLDS[lead.hold]}."
         if target != anchor and not self._ues.idle[row]:
             return f"Its move to {self._name(target)} is about to begin."
-        return None
+        return self._why_diverted(lead)
+
+    def has_a_session_within(self, rows: np.ndarray, dnn: str, snssai: str, anchor: int | None) -> np.ndarray:
+        """For each of the rows, whether one session has all that is given."""
+        members, within = self._parts.members.of, cache(lambda network: network.is_within(dnn, snssai))
+        found = (
+            any(within(one.network) and anchor in (None, one.anchor) for one in members[row]) for row in rows.tolist()
+        )
+        return np.fromiter(found, bool, len(rows))
+
+    def networks(self, row: int) -> list[Json]:
+        return [_network_json(one.network, self._name(one.anchor)) for one in self._parts.members.of[row]]
+
+    def lacking(self, site: int) -> list[str]:
+        return sorted(dnn for at, dnn in self._parts.refused.lacks() if at == site)
+
+    def _diverted(self) -> Iterator[Session]:
+        return map(self._parts.table.by_seid.__getitem__, self._parts.targets.diverted)
+
+    def _why_diverted(self, session: Session) -> str | None:
+        """None if it goes where its UE does."""
+        wish, place = self._ues.target.item(session.row), self._plan.policy_for(session.ue, session.network)
+        if not session.is_permitted(session.target):
+            return "No anchor on which it is permitted can serve it now, so the core does, as the last resort."
+        if session.is_fixed:
+            return f"Policy {place + 1} keeps it here." if place is not None else "No edge site lists its DNN."
+        if session.target == wish or session.seid not in self._parts.targets.diverted:
+            return None
+        if not session.is_permitted(wish):
+            why = "does not list its DNN" if place is None else f"is ruled out by policy {place + 1}, or by its DNNs"
+        elif self._clock.now < self._parts.refused.barred_until(session, wish):
+            why = "has refused this session, or several of its DNN"
+        else:
+            why = "is not open"
+        return f"The anchor at {self._name(wish)} {why}. This is the nearest that it may use."
 
     def _describe_session(self, session: Session) -> Json:
         summary = session.summary
@@ -100,7 +146,8 @@ class SessionsView:
             "teids": list(summary.teids),
             "addresses": [address_text(address) for address in summary.addresses],
             "gnb": summary.gnb and address_text(summary.gnb),
-            "anchor": self._name(session.anchor),
+            **_network_json(session.network, self._name(session.anchor)),
+            "reason": self._why_diverted(session),
             "copies": [self._name(site) for site in session.copies],
         }
 

@@ -3,6 +3,9 @@
 Open5GS leaks a session for each one that it refuses, as for a DNN that it lacks, until it has room for none. So a
 session that was refused waits, five times as long each time. When several of one kind have been refused in a row, all
 of that kind wait, and single ones try at intervals that double. A UPF that restarts is offered everything again.
+
+A UPF that holds no session of the DNN that it keeps refusing is not full, but lacks that DNN. Plans are told of that
+for longer than the UPF's life, or they would open the site again as soon as it was stopped.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from anchor_core.pfcp.wire import find, parse
 _FIRST_WAIT_SECONDS, _FIRST_KIND_WAIT_SECONDS = 2.0, 10.0
 _IN_A_ROW = 3
 _MOST_KEPT = 10_000
+_LACK_SECONDS = 600.0
 
 Kind = tuple[object, ...]
 _Key = tuple[int, int, Union[int, Kind]]  # The site, our stamp for its UPF's life, and a SEID or a kind.
@@ -46,8 +50,11 @@ class RefusedCopies:
         self._clock, self._anchors = clock, anchors
         self._bars: OrderedDict[_Key, _Bar] = OrderedDict()
         self._lives: dict[int, int] = {}  # By site, our stamp for the last life in which its UPF refused anything.
+        self._lacks: dict[tuple[int, str], float] = {}  # By site and DNN, until when that is believed.
 
     def barred_until(self, session: Session, site: int) -> float:
+        if site not in self._lives:
+            return -math.inf
         return max((bar.until for bar in self._bars_of(session, site) if bar), default=-math.inf)
 
     def offered(self, session: Session, site: int) -> None:
@@ -58,8 +65,21 @@ class RefusedCopies:
                 bar.until = self._clock.now + bar.seconds
 
     def accepted(self, session: Session, site: int) -> None:
+        self._lacks.pop((site, session.network.dnn), None)
         for key in self._keys(session, site):
             self._bars.pop(key, None)
+
+    def note_lack(self, site: int, dnn: str) -> None:
+        now = self._clock.now
+        self._lacks = {key: until for key, until in self._lacks.items() if until > now}
+        self._lacks[site, dnn] = now + _LACK_SECONDS
+
+    def lacks(self) -> set[tuple[int, str]]:
+        return {key for key, until in self._lacks.items() if until > self._clock.now}
+
+    def forgive(self, site: int) -> None:
+        self._lacks = {key: until for key, until in self._lacks.items() if key[0] != site}
+        self._bars = OrderedDict((key, bar) for key, bar in self._bars.items() if key[0] != site)
 
     def refused(self, session: Session, site: int) -> bool:
         """Returns whether this has barred all of its kind."""

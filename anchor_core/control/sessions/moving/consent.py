@@ -39,11 +39,11 @@ class Consent:
         return relocation.state is COPYING or relocation.state is ANNOUNCED
 
     def is_refused(self, session: Session, goal: int) -> bool:
-        """A refusal cannot keep a UE from its pin, or on a drained site."""
+        """A refusal cannot keep a UE from its pin, or on a site that is drained or not permitted."""
         if goal == session.steered_to or self._name(goal) not in self._applications.refused.get(session.ue, ()):
             return False
         insisted = goal == self._ues.pin.item(session.row) or session.steered_to in self._plan.drained
-        return not insisted and session.state is not OPENING
+        return not insisted and session.is_permitted(session.steered_to) and session.state is not OPENING
 
     def _move(self, session: Session, relocation: Relocation) -> Move:
         origin, destination = self._name(relocation.origin), self._name(relocation.destination)

@@ -1,4 +1,4 @@
-"""Where a session should be steered now. That is its UE's target, unless something holds it or its anchor has failed.
+"""Where a session should be steered now. That is its target, unless something holds it or its anchor has failed.
 
 Only the present state decides, never the event that led to it. So a plan, a fault and a restart take the same path.
 """
@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.copies.copies import can_be_copied
-from anchor_core.control.sessions.copies.refused_copies import RefusedCopies
 from anchor_core.control.sessions.moving.steering import Steering
+from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.session import DRAINING, STEERING, Hold, Session
 from anchor_core.network.wiring import CORE
 
@@ -19,29 +19,30 @@ BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING)
 
 
 class Goals:
-    def __init__(self, context: Context, steering: Steering, refused: RefusedCopies) -> None:
-        self._clock, self._topology, self._wiring = context.clock, context.topology, context.wiring
+    def __init__(self, context: Context, steering: Steering, targets: Targets) -> None:
+        self._topology, self._wiring = context.topology, context.wiring
         self._ues, self._anchors, self._switches = context.ues, context.anchors, context.switches
-        self._steering, self._refused = steering, refused
+        self._steering, self._targets = steering, targets
 
     def goal(self, session: Session) -> tuple[int, bool, Hold | None]:
         """Returns the site, whether the session is forced to leave where it is, and why the site is not its target."""
-        here, target, wanted = session.steered_to, self._ues.target.item(session.row), self._anchors.wanted
+        here, target, wanted = session.steered_to, self._targets.update(session), self._anchors.wanted
         if session.rule_refused and self.serves(session, session.anchor):
             return session.anchor, True, None
         if not self.serves(session, here):
             fallback = self._fallback(session)
             return fallback, fallback != here, None if fallback == target else Hold.ANCHOR_LOST
+        may_stay = (here == CORE or here in wanted) and session.is_permitted(here)
+        resting_place = CORE if session.is_permitted(CORE) else target
         if session.summary.buffering:
             # Buffered packets cannot move. But a copy that pages tells us when it has any, so until it does, the
-            # session may leave an anchor that is waiting to stop.
-            may_leave = here != CORE and here not in wanted and session.summary.pages
-            if not may_leave or session.copies[here].paged:
+            # session may leave an anchor that is waiting to stop, or on which it is not permitted.
+            if may_stay or not session.summary.pages or session.copies[here].paged:
                 return here, False, None if target == here else Hold.IDLE
-            target = CORE
+            target = resting_place
         elif session.summary.gnb is None and not (can_be_copied(session) and target in wanted):
             # It is idle and buffers nothing. No plan will move it, so it must not keep its anchor from stopping.
-            target = here if here in wanted else CORE
+            target = here if may_stay else resting_place if can_be_copied(session) else CORE
         hold = None if target == here else self._hold(session, target)
         return (here if hold else target), False, hold
 
@@ -50,7 +51,7 @@ class Goals:
         relocation = session.relocation
         if session.hold is not Hold.SWITCH_AWAY or relocation is None or not self._switches.expects_switches():
             return False
-        return relocation.destination == self._ues.target.item(session.row)
+        return relocation.destination == session.target
 
     def serves(self, session: Session, site: int) -> bool:
         copy = session.copies.get(site)
@@ -76,8 +77,6 @@ class Goals:
             return Hold.SWITCH_AWAY
         if self._switches.flapping and not self._are_joined(session, target, self._switches.steady_parts):
             return Hold.LINK_FLAPS
-        if target not in session.copies and self._clock.now < self._refused.barred_until(session, target):
-            return Hold.TARGET_REFUSES
         return None
 
     def _paths_are_synced(self, session: Session, target: int) -> bool:
@@ -97,12 +96,16 @@ class Goals:
         return switch is None or parts[switch] == parts[self._wiring.sites[site].n3.switch]
 
     def _fallback(self, session: Session) -> int:
-        """For a session whose anchor has failed: where it came from, else the core, else the nearest edge anchor."""
+        """For a session whose anchor has failed: where it came from, else the core, else the nearest edge anchor.
+
+        The core holds a reserve of every session, so it bridges the gap even for one that is not permitted there.
+        """
         if session.anchor != session.steered_to and self.serves(session, session.anchor):
             return session.anchor
         if self._reachable(session, CORE):
             return CORE
         cell = self._ues.cell.item(session.row)
         latency = self._topology.latency[cell if cell >= 0 else self._topology.core_index]
-        edges = [site for site in self._anchors.running() if site != CORE and self._reachable(session, site)]
+        permitted = filter(session.is_permitted, self._anchors.running())
+        edges = [site for site in permitted if site != CORE and self._reachable(session, site)]
         return min(edges, key=lambda site: (site not in self._anchors.wanted, latency[site]), default=CORE)

@@ -47,7 +47,9 @@ class MoveHistory:
             self._moves.pop(row, None)
         self._last[row] = (ues.serial[row], relocation.origin, relocation.destination, *[math.nan] * len(_STEP))
         self._last[row, _STEP[relocation.state]] = self._context.clock.now
-        why = Why(ues.why.item(row)).name.lower() if relocation.destination == ues.target.item(row) else "fallback"
+        why = "fallback" if relocation.destination != session.target else "policy"
+        if relocation.destination == session.target == ues.target.item(row) and not session.is_fixed:
+            why = Why(ues.why.item(row)).name.lower()
         announced = {"id": move_id(session)} if relocation.state is ANNOUNCED else {}
         self._publish(session, relocation, "planned", why=why, **announced)
 

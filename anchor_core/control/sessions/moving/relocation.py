@@ -15,6 +15,7 @@ from anchor_core.control.sessions.moving.consent import Consent
 from anchor_core.control.sessions.moving.goals import Goals
 from anchor_core.control.sessions.moving.history import MoveHistory
 from anchor_core.control.sessions.moving.steering import Steering
+from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.session import (
     ABANDONED,
     ANNOUNCED,
@@ -48,15 +49,15 @@ class Relocations:
         copies: Copies,
         readings: Readings,
         steering: Steering,
+        targets: Targets,
         goals: Goals,
         consent: Consent,
         history: MoveHistory,
     ) -> None:
-        self._clock, self._ues, self._plan = context.clock, context.ues, context.plan
-        self._anchors = context.anchors
+        self._clock, self._anchors = context.clock, context.anchors
         self._members, self._queue, self._reports, self._copies = members, queue, reports, copies
         self._readings, self._steering, self._goals, self._consent = readings, steering, goals, consent
-        self._history = history
+        self._targets, self._history = targets, history
         self._notice_seconds, self._subscribed = context.options.notice_seconds, consent.subscribed
 
     def step(self, session: Session) -> None:
@@ -96,13 +97,13 @@ class Relocations:
 
     def note_rule_refused(self, session: Session) -> None:
         if session.row >= 0 and session.steered_to != session.anchor:
-            self._plan.give_up_target(session.row, session.anchor)
+            self._targets.give_up(session)
             session.rule_refused = True
             self._queue.wake(session.seid)
 
-    def note_copy_refused(self, session: Session, site: int) -> None:
+    def note_copy_failed(self, session: Session, site: int) -> None:
         if session.relocation and session.relocation.destination == site and session.row >= 0:
-            self._plan.give_up_target(session.row, session.anchor)
+            self._targets.give_up(session)
 
     def _announce(self, session: Session, goal: int, forced: bool) -> None:
         relocation, session.rule_refused = session.relocation, False
@@ -213,7 +214,7 @@ class Relocations:
                 self._look_again_if_retargeted(session)
 
     def _look_again_if_retargeted(self, session: Session) -> None:
-        if self._ues.target.item(session.row) != session.steered_to:
+        if session.target != session.steered_to:
             self._queue.wake(session.seid)
 
     def _enter(self, session: Session, relocation: Relocation, state: RelocationState) -> None:

@@ -40,7 +40,7 @@ class UeRecord(_Record):
     predicted: Optional[str]
     previous: Optional[str]
     target: str
-    pin: Optional[str]
+    pin: Optional[str]  # Only before format 3, which has records of their own for pins.
     has_feed: bool
 
 
@@ -90,3 +90,4 @@ class SessionRecord(_Record):
     relocations: int
     relocation: Optional[RelocationRecord]
     meters: Optional[dict[int, Meter]]
+    network: Optional[tuple[str, str]] = None  # Before format 3, it is read from the rules.

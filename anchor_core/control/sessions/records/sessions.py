@@ -37,6 +37,7 @@ from anchor_core.control.sessions.usage.charging import urrs_of
 from anchor_core.control.ues import NO_CELL, UNPINNED
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE
+from anchor_core.pfcp.data_network import data_network_of, shared
 
 _SESSIONS_AT_ONCE = 500
 _NO_SMF = SmfRecord("", 0, (), (), ())
@@ -85,6 +86,7 @@ class SessionRecords:
             session.relocations,
             RelocationRecord(name(move.origin), name(move.destination), move.state._value_) if move else None,
             session.usage.meters if session.usage else None,
+            session.network,
         )
 
     def _procedure_record(self, one: Procedure) -> ProcedureRecord:
@@ -96,13 +98,12 @@ class SessionRecords:
     def _ue_record(self, row: int) -> UeRecord:
         ues, name = self._ues, self._wiring.anchor_name
         cell, predicted, previous = ues.cell.item(row), ues.predicted.item(row), ues.previous.item(row)
-        pin = ues.pin.item(row)
         return UeRecord(
             None if cell == NO_CELL else name(cell),
             None if predicted == NO_CELL else name(predicted),
             None if previous == NO_CELL else name(previous),
             name(ues.target.item(row)),
-            None if pin == UNPINNED else name(pin),
+            pin=None,
             has_feed=ues.heard_at.item(row) <= self._clock.now,
         )
 
@@ -169,6 +170,7 @@ class SessionRecords:
         return Session(
             seid,
             record.ue,
+            shared(*record.network) if record.network else data_network_of(record.rules, record.summary.addresses[0]),
             record.rules,
             record.summary,
             SessionState(record.state),

@@ -19,6 +19,7 @@ from anchor_core.control.sessions.usage.charging import Charging
 from anchor_core.control.sessions.usage.reports import Reports
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.pfcp import values
+from anchor_core.pfcp.data_network import data_network_of
 from anchor_core.pfcp.numbers import DROP_BUFFERED, Cause, Ie, Msg
 from anchor_core.pfcp.wire import Ies, Refusal, find, pack, require
 
@@ -143,8 +144,10 @@ class FromSmf:
             raise Refusal(cause, objection)
         for rival in rivals:
             self._procedures.end_orphan(rival, "it gives its SEID, TEID or address to a new session")
-        seid = table.new_seid()
-        session = Session(seid, name, admitted.rules, summary, OPENING, message.smf, smf_seid, admitted.choose_ids)
+        seid, network = table.new_seid(), data_network_of(admitted.rules, summary.addresses[0])
+        session = Session(
+            seid, name, network, admitted.rules, summary, OPENING, message.smf, smf_seid, admitted.choose_ids
+        )
         self._procedures.open(session, admitted.changes or [])
         procedure = Procedure(Msg.ESTABLISHMENT, b"", message.requester, AT_SERVING, reply=admitted.reply)
         self._procedures.enqueue(session, procedure)

@@ -111,18 +111,21 @@ class FromUpf:
             what = f"a session, {with_cause}{_HINTS.get(cause, '')}"
             anchors.note_refusal(site, what if ies else "to answer an establishment")
             copies.forget(session, site)
-            copies.back_off(session)
+            if ies is None or site == CORE:  # An edge anchor that refuses is barred, and the session tries another.
+                copies.back_off(session)
+                self._relocations.note_copy_failed(session, site)
             if procedure and session.state is OPENING and site in (CORE, session.steered_to):
                 procedure.refusal = refusal
-            else:
-                self._relocations.note_copy_refused(session, site)
             if ies is not None and self._refused_copies.refused(session, site):
                 self._withdraw_the_like(session, site)
 
     def _withdraw_the_like(self, refused: Session, site: int) -> None:
         """A plan may have queued thousands of that kind."""
-        kind = kind_of(refused)
-        for session in map(self._table.by_seid.__getitem__, self._anchors.seids_at(site)):
+        kind, dnn = kind_of(refused), refused.network.dnn
+        holders = [self._table.by_seid[seid] for seid in self._anchors.seids_at(site)]
+        if not any(session.network.dnn == dnn and session.copies[site].seid is not None for session in holders):
+            self._refused_copies.note_lack(site, dnn)
+        for session in holders:
             if session.copies[site].seid is None and kind_of(session) == kind and self._copies.withdraw(session, site):
                 self._queue.wake(session.seid)
 

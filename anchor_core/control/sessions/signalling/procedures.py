@@ -107,7 +107,7 @@ class Procedures:
             return False
         is_held = session.hold not in (None, Hold.ANCHOR_LOST)  # Before its first copy, a session has that hold.
         is_announced = session.relocation and session.relocation.state is ANNOUNCED
-        return self._ues.target.item(session.row) != CORE and not is_held and not is_announced
+        return session.target != CORE and not is_held and not is_announced
 
     def close(self, session: Session) -> None:
         """The session is over. Only a deletion at the head of its queue is still answered."""

@@ -16,6 +16,7 @@ from anchor_core.control.sessions.table import SessionTable
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.errors import Conflict
 from anchor_core.pfcp import templates
+from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.rules import SessionSummary
 
@@ -27,7 +28,7 @@ class RestSmf:
         self, context: Context, table: SessionTable, members: Members, queue: WorkQueue, procedures: Procedures
     ) -> None:
         self._clock, self._options, self._wiring = context.clock, context.options, context.wiring
-        self._ues = context.ues
+        self._ues, self._network = context.ues, DataNetwork(context.options.dnn.lower(), "")
         self._table, self._members, self._queue, self._procedures = table, members, queue, procedures
 
     def provision(self, given: Sequence[RestSession], leaving: Sequence[str]) -> list[int]:
@@ -92,7 +93,7 @@ class RestSmf:
         rules = templates.plain_session(item.address, item.teid, self._wiring.n3, self._tunnel(item), self._options.dnn)
         teids, gnb = (item.teid,), self._wiring.gnb_address[item.cell]
         summary = SessionSummary(teids, teids, (item.address[:_OWNED_OCTETS],), gnb, gnb_teid=item.gnb_teid)
-        session = Session(self._table.new_seid(), item.ue, rules, summary)
+        session = Session(self._table.new_seid(), item.ue, self._network, rules, summary)
         self._procedures.open(session, [])
         return session.seid
 
