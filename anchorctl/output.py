@@ -42,3 +42,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_cell(item)}" for key, item in value.items())
     return "-" if value is None else printable(str(value))
+
+
+def slice_text(snssai: dict[str, Any] | None) -> str | None:
+    """An S-NSSAI of the API as it is typed: 1, or 1-000001."""
+    return "-".join(map(str, snssai.values())) if snssai else None

@@ -148,7 +148,7 @@ class Queries:
         return {**shown, "reason": reason, "path": self._path(row), "moves_since": self._started_at}
 
     def choose(self, anchor: int | None = None, cell: int | None = None, dnn: str = "", snssai: str = "") -> np.ndarray:
-        """The serial numbers of the UEs that have all that is given. With a DNN or slice, the anchor is that session's."""
+        """The serial numbers of the UEs that match. With a DNN or a slice, the anchor must be that session's."""
         ues = self._ues
         rows = ues.rows(cell is None or ues.cell == cell)
         if dnn or snssai:

@@ -31,6 +31,13 @@ _UNSUPPORTED = {
 _KEPT_IN_PDI = (Ie.F_TEID, Ie.UE_IP_ADDRESS, Ie.QFI, Ie.NETWORK_INSTANCE)
 
 
+class UnlistedGnb(Refusal):
+    def __init__(self, far: bytes, address: bytes) -> None:
+        refusal = failed_rule(FAR, far, f"the gNB {values.address_text(address)} is not in the inventory")
+        super().__init__(refusal.cause, str(refusal), ies=refusal.ies)
+        self.address = address
+
+
 class Intake:
     """One request on its way in. `chosen` then holds the IEs that tell the SMF which TEIDs we picked.
 
@@ -170,7 +177,7 @@ class Intake:
                 # pfcpsim gives a FAR the tunnel 0.0.0.0 until the gNB is known. Open5GS would open a path to that.
                 forwarding = without(forwarding, Ie.OUTER_HEADER_CREATION)
             elif destination == Interface.ACCESS and tunnel[1] not in self._reachable:
-                raise failed_rule(FAR, name, f"the gNB {values.address_text(tunnel[1])} is not in the inventory")
+                raise UnlistedGnb(name, tunnel[1])
         return replaced(fields, [(part, pack(forwarding))])
 
 

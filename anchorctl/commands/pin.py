@@ -9,7 +9,7 @@ EXAMPLE = "anchorctl pin car-1 12"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ue", help="the UE's name")
+    parser.add_argument("ue", help="the UE's name, IMSI or address; it need not have attached yet")
     parser.add_argument("site", help="the station's id, or `core`")
     add_client_options(parser)
 

@@ -42,6 +42,10 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "tunnel too small", "{link[0]} to {link[1]}: {fault}".format_map(tunnel)
     for clash in status.get("switch_clashes", ()):
         yield "switch clash", "{address} claims to be {switch}: {reason}".format_map(clash)
+    if gnbs := status.get("unlisted_gnbs"):
+        yield "gNBs not in the inventory", _some([gnb["address"] for gnb in gnbs])
+    if status.get("outside_policy"):
+        yield "sessions outside their policy", status["outside_policy"]
     if status.get("cut_off"):
         yield "UEs cut off", _some([one["ue"] for one in status["cut_off"]])
     yield "rules", "{rules}, {rules_refused} refused, {rules_repaired} repaired".format_map(status)

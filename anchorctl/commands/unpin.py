@@ -9,7 +9,7 @@ EXAMPLE = "anchorctl unpin car-1"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ue", help="the UE's name")
+    parser.add_argument("ue", help="the UE's name, IMSI or address")
     add_client_options(parser)
 
 

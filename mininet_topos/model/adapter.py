@@ -13,6 +13,7 @@ from anchor_core.control.controller import Controller
 from anchor_core.control.messages import RestSession
 from anchor_core.control.options import ControlOptions
 from anchor_core.control.packing import unpack_record
+from anchor_core.control.policies import Policy
 from anchor_core.network.inventory import Inventory
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
@@ -57,6 +58,10 @@ def put_session(controller: Controller, ue: str, address: bytes, teid: int, gnb_
 def is_confirmed(controller: Controller, sessions: list[int]) -> bool:
     """What `?wait=` waits for."""
     return not controller.queries.unconfirmed(sessions)
+
+
+def set_policies(controller: Controller, anchors_by_ue: dict[str, list[str]]) -> None:
+    controller.set_policies([Policy(tuple(anchors), ue=ue) for ue, anchors in anchors_by_ue.items()])
 
 
 def status(controller: Controller) -> Json:

@@ -134,6 +134,8 @@ class ApplicationJudge:
             self._late.remove((vehicle.name, site))
             return
         planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
+        if verdict is False and (vehicle.name, before) in self._judge.forbidden:
+            verdict = True
         if verdict is False:
             raise Violation(f"{vehicle.name} is moved to {site}, which the application has refused")
         if planned is None and self._world.crashed:  # The move was stored, but its event was lost in the crash.

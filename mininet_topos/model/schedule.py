@@ -28,6 +28,7 @@ from mininet_topos.model.conduct import Conduct
 from mininet_topos.model.judge import Judge
 from mininet_topos.model.mishaps import Mishaps
 from mininet_topos.model.old_state import OldState
+from mininet_topos.model.policies import Policies
 from mininet_topos.model.storm import Storm
 from mininet_topos.model.tap import Violation, expect
 from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicle
@@ -105,6 +106,7 @@ class Schedule:
         self._can_be_read = {*_KEEP_QUOTAS, "open5gs"}.issuperset(kinds.values())
         self._latest: dict[int, Vehicle] = {}  # By identity.
         self._events_seen = 0
+        self._policies = Policies(world, self.fleet, self.judge, self.counts, random.Random(f"policies {seed}"))
         self._application: tuple[Application, ApplicationJudge] | None = None
         if random.Random(f"application {seed}").random() < APPLICATION_SHARE:
             application = Application(world, seed=seed)
@@ -119,6 +121,7 @@ class Schedule:
         for identity in range(1, _IDENTITIES + 1):
             self._arrive(identity, by_rest=rng.random() < 0.25)
         self.storm.begin(STORM_SECONDS)
+        self._policies.change_during(STORM_SECONDS)
         self._keep_busy(STORM_SECONDS, drives=14, packets=30)
         clock.run(STORM_SECONDS)
         self.storm.end()
@@ -272,7 +275,9 @@ class Schedule:
             elif not vehicle.live and any(v.forgotten_at and v.address == vehicle.address for v in self.fleet.vehicles):
                 returning.append(identity)
         self._eventually(partial(self._check_attached, returning))
-        self._eventually(self._check_at_rest, self.judge.check_tidy, self._check_nobody_is_cut_off)
+        self._eventually(
+            self._check_at_rest, self.judge.check_tidy, self._check_nobody_is_cut_off, self._policies.check
+        )
         if self._application:
             self._eventually(self._check_at_rest, self._application[1].check_informed)
         expect("the attaches refused for a reason that time does not cure", self._lasting_refusals(), [])

@@ -206,7 +206,7 @@ class Fleet:
 
         vehicle.live, vehicle.busy, vehicle.leaving = False, True, True
         if vehicle.by_rest:
-            self._call(
+            self.call(
                 lambda controller: controller.provision([], [vehicle.name]), lambda: setattr(vehicle, "busy", False)
             )
         else:
@@ -307,7 +307,7 @@ class Fleet:
 
         def wait() -> None:
             if world.controller and world.is_up and adapter.is_confirmed(world.controller, sessions):
-                self._call(lambda _: None, confirmed)  # The response leaves once that is stored.
+                self.call(lambda _: None, confirmed)  # The response leaves once that is stored.
             else:
                 world.clock.at(max(world.clock.now + 0.05, world.absent_until), wait)
 
@@ -318,9 +318,9 @@ class Fleet:
             else:
                 world.clock.later(0.05, wait)
 
-        self._call(put, lambda: world.clock.later(0, wait))
+        self.call(put, lambda: world.clock.later(0, wait))
 
-    def _call(self, event: Event, done: Callable[[], object]) -> None:
+    def call(self, event: Event, done: Callable[[], object]) -> None:
         """A REST request, which is repeated until the controller has stored its outcome."""
         world, answered = self._world, False
 

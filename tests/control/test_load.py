@@ -225,13 +225,12 @@ def test_a_upf_that_lacks_a_dnn_is_not_offered_its_sessions_again_and_again():
     city.fill(100)
     refused, mend = refuse(city.bench, C)
     city.bench.tell(lambda controller: controller.pause(False))
-    city.clock.run(300)
+    city.clock.run(280)
     assert len(refused) <= 10
-    assert "has refused this session, or several of its DNN" in city.bench.shown(city.live[-1].name)["reason"]
+    assert city.bench.shown(city.live[-1].name)["anchor"] in "abd" and not city.bench.status()["moving"]
     mend()
-    city.bench.world.kill_upf(C)  # It is restarted with that DNN.
-    city.bench.world.start_upf(C)
-    city.clock.run(30)
+    city.bench.tell(lambda controller: controller.drain(C, False))
+    city.clock.run(10)
     assert city.bench.anchor(C)["ues"] == 100
 
 

@@ -77,3 +77,30 @@ def test_sighup_takes_a_good_file_and_refuses_a_bad_one(fresh):
     reload(fresh, "reloaded the planner's settings")
     assert fresh.get("/v1/settings") == {**before, "anchors": 1, "seed": 0}
     until(lambda: len(sites(fresh)) == 1)
+
+
+def test_policies_are_checked_whole_applied_and_kept_across_a_kill(fresh):
+    policies = [{"ue": "west*", "anchors": ["core"]}, {"dnn": "ims", "snssai": {"sst": 1}, "anchors": ["s2", "core"]}]
+    assert fresh.call("PUT", "/v1/policies", {"policies": policies}) == (200, {"policies": policies})
+    for wrong, status, field in (
+        ({"anchors": ["s9"]}, 409, "anchors"),
+        ({"anchors": []}, 422, "anchors"),
+        ({"apn": "ims", "anchors": ["core"]}, 422, "apn"),
+        ({"dnn": "", "anchors": ["core"]}, 422, "dnn"),
+        ({"snssai": "1-2", "anchors": ["core"]}, 409, "snssai"),
+    ):
+        got, problem = fresh.call("PUT", "/v1/policies", {"policies": [policies[0], wrong]})
+        assert (got, problem["detail"].partition(":")[0]) == (status, f"policies[1].{field}")
+    settle(fresh, {ue: "core" if ue.startswith("west") else "s4" for ue in FLEET})
+    assert fresh.call("PUT", "/v1/ues/west0/pin", {"site": "s1"})[0] == 409
+    fresh.kill()
+    fresh.start()
+    assert fresh.get("/v1/policies") == {"policies": policies}
+    assert [fresh.get(f"/v1/assignments?dnn={dnn}")["total"] for dnn in ("Internet", "ims")] == [len(FLEET), 0]
+    assert fresh.call("GET", "/v1/assignments?apn=ims")[0] == 422
+    address = fresh.get("/v1/assignments/west0")["sessions"][0]["addresses"][0]
+    assert fresh.get(f"/v1/assignments/{address}")["ue"] == "west0"
+    assert fresh.call("PUT", "/v1/ues/001010000000009/pin", {"site": "s1"})[0] == 204
+    assert [(pin["ue"], pin["attached"]) for pin in fresh.get("/v1/anchors")["pins"]] == [
+        ("imsi-001010000000009", False)
+    ]

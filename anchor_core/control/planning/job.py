@@ -25,7 +25,7 @@ _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against th
 
 
 class Pinned(NamedTuple):
-    """The pinned and fixed UEs. They are not planned, but they are predicted, so that a handover finds its rule waiting."""
+    """Pinned and fixed UEs are not planned, but they are predicted, so that a handover finds its rule waiting."""
 
     rows: np.ndarray
     serials: np.ndarray

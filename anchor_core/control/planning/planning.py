@@ -1,4 +1,4 @@
-"""The entrance to planning: the slots, the reactions between them, and the operator's policies, pins, drains and pause."""
+"""The entrance to planning: the slots, the reactions between them, and the operator's orders."""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ class Parts:
         charging = self.charging = Charging(context, reports)
         # copies/
         timers = self.reading_timers = ReadingTimers(context, queue)
-        refused = self.refused = RefusedCopies(context.clock, context.anchors)
+        refused = self.refused = RefusedCopies(context)
         copies = self.copies = Copies(context, queue, charging, timers, refused)
         readings = Readings(context, copies, charging)
         # moving/

@@ -63,6 +63,7 @@ class SessionsView:
                 {"ue": session.ue, "reason": _CUT_OFF[lost], "advice": _CUT_OFF_ADVICE}
                 for session, lost in parts.cut_off.cut_off()
             ],
+            "unlisted_gnbs": parts.procedures.unlisted_gnbs.shown(),
             "sessions_set_aside": len(failures),
             "set_aside": [{"ue": one.ue, "error": one.error} for one in islice(failures.values(), MOST_LISTED)],
             "pfcp": {
@@ -98,6 +99,9 @@ class SessionsView:
         target = self._ues.bound_for().item(row)
         if lost := next((lost for session, lost in self._parts.cut_off.cut_off() if session.row == row), None):
             return f"{_CUT_OFF[lost]} {_CUT_OFF_ADVICE}"
+        for gnb in self._parts.procedures.unlisted_gnbs.shown() if self._ues.idle[row] else ():
+            if gnb["ue"] == lead.ue:
+                return f"Its gNB, {gnb['address']}, is not in the inventory. Add it, and run `anchorctl reload`."
         if lead.relocation and lead.relocation.destination != anchor and lead.hold is not Hold.AWAITS_APPLICATION:
             return f"It is moving to {self._name(lead.relocation.destination)}."
         if lead.hold:

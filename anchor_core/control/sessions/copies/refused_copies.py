@@ -10,23 +10,24 @@ for longer than the UPF's life, or they would open the site again as soon as it 
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import OrderedDict
 from typing import Union
 
 from msgspec import Struct
 
-from anchor_core.control.clock import Clock
-from anchor_core.control.ports import AnchorsPort
+from anchor_core.control.owner import Context
 from anchor_core.control.sessions.session import Session
 from anchor_core.pfcp.numbers import Ie
 from anchor_core.pfcp.rules import network_instances
 from anchor_core.pfcp.wire import find, parse
 
+LOG = logging.getLogger(__name__)
 _FIRST_WAIT_SECONDS, _FIRST_KIND_WAIT_SECONDS = 2.0, 10.0
 _IN_A_ROW = 3
 _MOST_KEPT = 10_000
-_LACK_SECONDS = 600.0
+_FIRST_LACK_SECONDS, _LONGEST_LACK_SECONDS = 300.0, 86_400.0
 
 Kind = tuple[object, ...]
 _Key = tuple[int, int, Union[int, Kind]]  # The site, our stamp for its UPF's life, and a SEID or a kind.
@@ -46,11 +47,11 @@ class _Bar(Struct):
 
 
 class RefusedCopies:
-    def __init__(self, clock: Clock, anchors: AnchorsPort) -> None:
-        self._clock, self._anchors = clock, anchors
+    def __init__(self, context: Context) -> None:
+        self._clock, self._anchors, self._name = context.clock, context.anchors, context.wiring.anchor_name
         self._bars: OrderedDict[_Key, _Bar] = OrderedDict()
         self._lives: dict[int, int] = {}  # By site, our stamp for the last life in which its UPF refused anything.
-        self._lacks: dict[tuple[int, str], float] = {}  # By site and DNN, until when that is believed.
+        self._lacks: dict[tuple[int, str], _Bar] = {}  # By site and DNN.
 
     def barred_until(self, session: Session, site: int) -> float:
         if site not in self._lives:
@@ -71,14 +72,16 @@ class RefusedCopies:
 
     def note_lack(self, site: int, dnn: str) -> None:
         now = self._clock.now
-        self._lacks = {key: until for key, until in self._lacks.items() if until > now}
-        self._lacks[site, dnn] = now + _LACK_SECONDS
+        self._lacks = {key: bar for key, bar in self._lacks.items() if now < bar.until + _LONGEST_LACK_SECONDS}
+        bar = self._lacks.setdefault((site, dnn), _Bar(_FIRST_LACK_SECONDS))
+        bar.until, bar.seconds = now + bar.seconds, min(4 * bar.seconds, _LONGEST_LACK_SECONDS)
+        LOG.error("the UPF at %s refuses the DNN %r: add that to it, and run `anchorctl free`", self._name(site), dnn)
 
     def lacks(self) -> set[tuple[int, str]]:
-        return {key for key, until in self._lacks.items() if until > self._clock.now}
+        return {key for key, bar in self._lacks.items() if self._clock.now < bar.until}
 
     def forgive(self, site: int) -> None:
-        self._lacks = {key: until for key, until in self._lacks.items() if key[0] != site}
+        self._lacks = {key: bar for key, bar in self._lacks.items() if key[0] != site}
         self._bars = OrderedDict((key, bar) for key, bar in self._bars.items() if key[0] != site)
 
     def refused(self, session: Session, site: int) -> bool:

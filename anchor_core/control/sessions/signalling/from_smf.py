@@ -72,6 +72,7 @@ class FromSmf:
                 self._responses.promise(message.requester)
                 self._early.append((message, deadline))
                 return
+            self._procedures.unlisted_gnbs.note(refusal, None)
             seid = session.smf_seid if session else values.seid_for_refusal(request)
             self._responses.refuse(message.requester, request.type, seid, refusal)
 

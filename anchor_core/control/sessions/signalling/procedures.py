@@ -34,6 +34,7 @@ from anchor_core.control.sessions.session import (
 )
 from anchor_core.control.sessions.signalling.admission import Admitted, admit_modification
 from anchor_core.control.sessions.signalling.handover_guard import HandoverGuard
+from anchor_core.control.sessions.signalling.unlisted_gnbs import UnlistedGnbs
 from anchor_core.control.sessions.table import SessionTable, TooEarly, keys_of
 from anchor_core.control.sessions.usage.charging import Charging
 from anchor_core.control.sessions.usage.reports import Reports
@@ -90,6 +91,7 @@ class Procedures:
         )
         self.opening: dict[int, float] = {}  # Unanswered establishments by SEID, with when each came.
         self.late = self.orphans = 0
+        self.unlisted_gnbs = UnlistedGnbs(context)
 
     # A session's beginning and end.
 
@@ -222,6 +224,7 @@ class Procedures:
                 if isinstance(refusal, TooEarly) and self._clock.now < procedure.deadline:
                     return
                 LOG.warning("refused a modification of %s's session: %s", session.ue, refusal)
+                self.unlisted_gnbs.note(refusal, session.ue)
                 self._answer(session, pack([values.cause(refusal.cause), *refusal.ies]))
                 continue
             if admitted.rivals and self._clock.now >= procedure.deadline:
