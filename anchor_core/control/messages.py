@@ -142,6 +142,10 @@ class SiteFreed(Struct, frozen=True):
     site: int
 
 
+class SlotPlanned(Struct, frozen=True):
+    """A slot's planning is over, whether or not relocations are paused."""
+
+
 class PlanApplied(Struct, frozen=True):
     """A slot's plan has given the UEs their targets."""
 

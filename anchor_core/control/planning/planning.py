@@ -62,6 +62,7 @@ class Planning(Owner):
 
     def finish_slot(self, job: PlanJob) -> None:
         self._slots.finish(job)
+        self._context.post(messages.SlotPlanned())
         if not self._plan.paused:
             self._context.post(messages.PlanApplied())
 

@@ -40,7 +40,7 @@ class Sessions(Owner):
             messages.CopyMissing: self._copy_missing,
             messages.CopyDisturbed: self._copy_disturbed,
             messages.AnchorChanged: self._anchor_changed,
-            messages.PlanApplied: lambda _: parts.queue.review(parts.targets.after_a_plan()),
+            messages.SlotPlanned: lambda _: parts.queue.review(parts.targets.after_a_plan()),
             messages.SiteFreed: self._site_freed,
             messages.RulesConfirmed: parts.reconciler.rules_confirmed,
             messages.SwitchLost: lambda _: parts.reconciler.switch_lost(),
