@@ -66,6 +66,12 @@ class Planner:
         twin.settings, twin._memory = settings, copy.deepcopy(self._memory)
         return twin
 
+    def afresh(self) -> Planner:
+        """A planner with the same settings and predictor, which remembers nothing."""
+        other = copy.copy(self)
+        other._memory = {}
+        return other
+
     def predict(self, topology: Topology, fleet: Fleet, sparing: LikelyCells | None = None) -> np.ndarray:
         """Each UE's cell one slot ahead. A UE with no position stays in its cell.
 

@@ -26,6 +26,7 @@ COMMANDS = {
     "pause": "stop applying plans",
     "resume": "apply plans again",
     "settings": "show or change a running controller's planner settings",
+    "reload": "make a running controller read its files again, and show what differs",
     "step-down": "make a running leader hand over to its standby",
     "check": "validate a configuration, and see which switches and UPFs answer",
     "edge": "print or apply the nftables rule and bridge settings of a site",

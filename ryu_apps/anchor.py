@@ -43,10 +43,10 @@ class AnchorApp(App):
                 LOG.warning("state_dir is none, so a restart ends every session")
             self.service = (ElectedService if config.app.etcd else Service)(config)
             self.api, self.tls = hosting.Hosting(self.service, wsgi), openflow_tls(config.ryu)
-            self.acceptor = Acceptor(self.service.gate, self.tls, len(self.service.wiring.names))
+            self.acceptor = Acceptor(self.service.gate, self.tls, self.service.wiring.names)
             if UNDER_RYU_MANAGER:
                 patches.replace_switch_handler(load("controller.controller"), self.acceptor.serve)
-            self._started_with = self._last_read = config
+            self._authorities, self.service.reloader.read_secrets = config.ryu.ca_certs, self._read_secrets
         except (InputError, OSError) as error:
             if not UNDER_RYU_MANAGER:
                 raise
@@ -61,21 +61,20 @@ class AnchorApp(App):
         eventlet.spawn_n(watchdog.report_to_systemd)
 
     def _reload(self) -> None:
-        """Each part is reloaded by itself, so that no mistake elsewhere keeps a revoked token alive."""
-        with _or_keep("settings"):
-            self._last_read = self._started_with.reread()
-            self.service.reload(self._last_read)
-            if changed := self._started_with.needs_restart_for(self._last_read):
-                LOG.warning("these changes need a restart: %s", ", ".join(changed))
-        app, ryu = self._last_read.app, self._last_read.ryu
-        with _or_keep("certificates for REST"):
-            self.api.reload(app)
-        with _or_keep("certificates for OpenFlow"):
+        with _or_keep("settings", []):
+            self.service.reload()
+
+    def _read_secrets(self, config: Config) -> list[str]:
+        errors: list[str] = []
+        with _or_keep("certificates for REST", errors):
+            self.api.reload(config.app)
+        with _or_keep("certificates for OpenFlow", errors):
             if self.tls:
-                self.tls.load(ryu.ctl_cert, ryu.ctl_privkey, ryu.ca_certs or self._started_with.ryu.ca_certs)
+                self.tls.load(config.ryu.ctl_cert, config.ryu.ctl_privkey, config.ryu.ca_certs or self._authorities)
         notifier.forget_authorities()
         self.service.gate.forget_absent_switches()
         LOG.info("read the tokens and certificates again")
+        return errors
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_change(self, event: Any) -> None:
@@ -100,11 +99,12 @@ class AnchorApp(App):
 
 
 @contextlib.contextmanager
-def _or_keep(what: str) -> Iterator[None]:
+def _or_keep(what: str, errors: list[str]) -> Iterator[None]:
     try:
         yield
     except (InputError, OSError) as error:
         LOG.error("the configuration was not reloaded whole, and the old %s stay: %s", what, error)
+        errors.append(f"the old {what} stay: {error}")
 
 
 def _make_state_dir(folder: str) -> None:

@@ -101,13 +101,23 @@ class Config:
     def reread(self) -> Config:
         return read_config(self.files, self.flags)
 
+    def reloaded(self, fresh: Config) -> Config:
+        """This, with all of `fresh` that a reload applies to the network and the planner."""
+        app = dataclasses.replace(self.app, **{key: getattr(fresh.app, key) for key in _NETWORK})
+        control = dataclasses.replace(self.control, smf_peers=fresh.control.smf_peers)
+        return dataclasses.replace(self, app=app, control=control, plan=fresh.plan)
+
     def needs_restart_for(self, fresh: Config) -> list[str]:
         """The options that differ in `fresh`, and that a reload does not apply. It never turns TLS on or off."""
         old, new = ({**vars(one.ryu), **vars(one.app), **vars(one.control)} for one in (self, fresh))
-        reloaded = {*_TOKEN_FILES, *(key for key in _CERTIFICATES if old[key] and new[key])}
+        reloaded = {*_NETWORK, "smf_peers", *_TOKEN_FILES, *(key for key in _CERTIFICATES if old[key] and new[key])}
         return [key for key in old if old[key] != new[key] and key not in reloaded]
 
 
+_NETWORK = (
+    *("topology", "core", "sites", "link_range", "latency_attribute", "latency_from", "topology_units"),
+    *("inventory", "kubernetes_nodes", "notify_hosts"),
+)
 _TOKEN_FILES = ("token_file", "read_token_file", "af_token_file")
 _CERTIFICATES = ("api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs")
 _PATHS = {

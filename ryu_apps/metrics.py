@@ -106,7 +106,7 @@ class Metrics:
             queries.latency(),
         )
         down = set(status["switches_down"])
-        up = {name: name not in down for name in self._service.wiring.names}
+        up = {name: name not in down for name in self._service.wiring.index}
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
         yield from _of_anchors(queries.anchors())
         yield from _of_applications(queries.applications())

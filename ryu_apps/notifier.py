@@ -62,8 +62,8 @@ def event_notification(subscription: Subscription, notification: Notification, a
 class Notifier:
     """With `api_url`, applications answer there, and not at the controller that took their subscription."""
 
-    def __init__(self, allowed: Iterable[str], for_event: Callable[[], Controller], api_url: str) -> None:
-        self._hosts, self._for_event, self._api_url = NotifyHosts(tuple(allowed)), for_event, api_url
+    def __init__(self, hosts: NotifyHosts, for_event: Callable[[], Controller], api_url: str) -> None:
+        self._hosts, self._for_event, self._api_url = hosts, for_event, api_url
         self._turns: weakref.WeakValueDictionary[tuple[str, int], Any] = weakref.WeakValueDictionary()
         self._resolving = eventlet.semaphore.Semaphore()
         self._resolved: dict[str, tuple[float, list[str]]] = {}

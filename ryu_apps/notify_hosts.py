@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -40,7 +40,10 @@ def host_or_network(word: str) -> str:
 class NotifyHosts:
     """A name is allowed only if it is listed itself. What it resolves to could change after the check."""
 
-    def __init__(self, entries: Iterable[str]) -> None:
+    def __init__(self, entries: Collection[str]) -> None:
+        self.allow(entries)
+
+    def allow(self, entries: Collection[str]) -> None:
         self._names = {entry for entry in entries if _NAME.fullmatch(entry)}
         self._networks: list[IPv4Network | IPv6Network] = [ip_network(one) for one in set(entries) - self._names]
 

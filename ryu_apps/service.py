@@ -16,7 +16,9 @@ from anchor_core.control.controller import Controller, Stored
 from anchor_core.control.packing import read_settings
 from anchor_core.control.queries import Queries
 from anchor_core.errors import Conflict, InputError
+from anchor_core.network.changes import Stage
 from anchor_core.network.wiring import Wiring
+from anchor_core.step import Planner
 from ryu_apps import clocks, live_settings, patches
 from ryu_apps.committing import DiskCommit, GroupCommit
 from ryu_apps.config import Config, read_network
@@ -26,8 +28,9 @@ from ryu_apps.openflow.gate import Gate
 from ryu_apps.openflow.identities import Identities
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
-from ryu_apps.orchestrators import create_orchestrator
+from ryu_apps.orchestrators import Orchestrator, create_orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.reloading import Proposal, Reloader
 from ryu_apps.store import Store, StoreError, Unavailable
 from ryu_apps.term import Equipment, Term, exit_if_it_fails
 from ryu_apps.threads import in_thread
@@ -44,7 +47,9 @@ class Service:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.topology, self._inventory = topology, inventory = read_network(config)
+        topology, inventory = read_network(config)
+        # The first is as its file has it. The stage's still has the stations that a reload has removed.
+        self.topology, self.stage = topology, Stage(topology, inventory, inventory)
         config.plan.check(topology)
         self.wiring, self.events = Wiring(inventory, topology.ids), EventLog()
         self.notify_hosts = NotifyHosts(config.app.notify_hosts)
@@ -52,9 +57,10 @@ class Service:
         self._identities = Identities(inventory, config.app.state_dir)
         self.gate = Gate(self._identities, self.switches)
         self.roles = Roles(self.wiring, self.switches, config.app.switch_roles, self._may_claim, self._give_way)
-        upfs = {topology.index[upf.site]: upf for upf in inventory.upfs}
         orchestrator = create_orchestrator(config, inventory)
-        self._equipment = Equipment(self.switches, self.roles, self.events, orchestrator, upfs)
+        self._equipment = Equipment(self.switches, self.roles, self.events, self.notify_hosts, orchestrator)
+        self._note_upfs(orchestrator)
+        self.reloader = Reloader(self)
         self._overrides: live_settings.Overrides = {}
         self._preview_lock = eventlet.semaphore.Semaphore()
         self._open()
@@ -99,7 +105,7 @@ class Service:
 
     def status(self) -> dict[str, Any]:
         status = {**self.queries.status(self.store_error), "controllers": [], "last_event": str(self.events.last)}
-        status["switch_clashes"] = self._identities.clashes()
+        status.update(switch_clashes=self._identities.clashes(), reload_waits_for=self.reloader.waits_for())
         if trouble := self.roles.fenced or self.roles.waiting:
             status.update(ready=False, errors={**status["errors"], "controller": trouble})
         return status
@@ -119,7 +125,8 @@ class Service:
         return self.term
 
     def change_settings(self, changes: Mapping[str, Any]) -> None:
-        self._replan(self.config, live_settings.overridden(self.config.plan, self._overrides, changes))
+        overrides = live_settings.overridden(self.config.plan, self._overrides, changes)
+        self._use(*live_settings.planner_for(self.topology, self.config.plan, overrides))
 
     def preview(self, changes: Mapping[str, Any], drain: Sequence[int], free: Sequence[int]) -> dict[str, Any]:
         """What the next plan would do after these changes. Previews take turns, to leave the slots a core."""
@@ -132,21 +139,44 @@ class Service:
                 eventlet.sleep(_PREVIEW_POLL_SECONDS)
             return in_thread(preview.run, time.monotonic)
 
-    def reload(self, fresh: Config) -> None:
-        """Take the planner's settings from the configuration again, in place of any set over REST."""
-        self._replan(fresh, {})
+    def reload(self) -> dict[str, Any]:
+        return self.reloader.reload()
+
+    def adopt(self, proposal: Proposal) -> None:
+        """All of a reload but its stages. The file's settings take the place of any that were set over REST."""
+        self.config, self.topology = proposal.config, proposal.topology
+        self.notify_hosts.allow(self.config.app.notify_hosts)
+        self._use(proposal.planner, {})
+        if self.term:
+            self.term.for_event().admit_smfs(self.config.control.smf_peers)
         LOG.info("reloaded the planner's settings")
+
+    def enter(self, stage: Stage, orchestrator: Orchestrator) -> None:
+        tunnel_ports = self.wiring.tunnel_ports
+        self.roles.expect(stage.inventory.switches)
+        self.stage = stage
+        self.wiring.change(stage.inventory, stage.topology.ids, stage.toward)
+        self._identities.follow(stage.inventory)
+        self._note_upfs(orchestrator)
+        if self.term:
+            self.term.for_event().rewire(stage)
+            self.switches.report_ports(tunnel_ports ^ self.wiring.tunnel_ports)
+        self.events.publish([("network", {})])
+
+    def _note_upfs(self, orchestrator: Orchestrator) -> None:
+        self._equipment.orchestrator = orchestrator
+        for upf in self.stage.inventory.upfs:
+            if (site := self.wiring.station[upf.site]) not in self.wiring.leaving_sites:
+                self._equipment.upfs[site] = upf, orchestrator
 
     def step_down(self) -> str:
         """Returns the successor's URL."""
         raise Conflict("this controller has no standby: that needs `etcd`")
 
-    def _replan(self, config: Config, overrides: live_settings.Overrides) -> None:
-        planner, self._overrides = live_settings.planner_for(self.topology, config.plan, overrides)
-        old = self.config
-        self.config = Config(old.ryu, old.app, old.control, config.plan, old.files, old.flags)
+    def _use(self, planner: Planner, overrides: live_settings.Overrides) -> None:
+        self._overrides = overrides
         if self.term:
-            self.term.for_event().use_planner(planner, self._overrides)
+            self.term.for_event().use_planner(planner, overrides)
 
     # Terms.
 
@@ -165,7 +195,9 @@ class Service:
             planner, self._overrides = live_settings.planner_for(topology, config.plan, {})
             LOG.warning("the settings changed over REST no longer fit, so the configured ones apply: %s", error)
         overrides, skew, times = self._overrides, self._skew(stored or {}), (time.monotonic(), time.time())
-        controller = Controller(topology, self._inventory, config.control, planner, stored, *times, meanwhile, skew)
+        controller = Controller(
+            *self.stage[:2], config.control, planner, stored, *times, meanwhile, skew, self.wiring.names
+        )
         controller.note_boot(clocks.boot())
         controller.use_planner(planner, overrides)
         return controller

@@ -21,6 +21,7 @@ from anchor_core.control.packing import unpack_record
 from anchor_core.control.queries import Queries
 from anchor_core.errors import Conflict, InputError
 from anchor_core.leadership import Seat
+from anchor_core.network.changes import Stage
 from ryu_apps.clocks import LeadersClock
 from ryu_apps.etcd.client import Etcd, Full
 from ryu_apps.etcd.group_commit import EtcdCommit
@@ -28,6 +29,7 @@ from ryu_apps.etcd.history import History
 from ryu_apps.etcd.journal import Journal
 from ryu_apps.etcd.members import Member, sign_in
 from ryu_apps.etcd.seat import SeatKeeper
+from ryu_apps.orchestrators import Orchestrator
 from ryu_apps.pfcp_socket import PfcpSocket
 from ryu_apps.service import Service
 from ryu_apps.store import StoreError, Unavailable, unpacked
@@ -39,7 +41,12 @@ _ANSWER_SECONDS = 1.0  # Then the next node is tried.
 _CURRENT_SECONDS = 3.0  # A standby that has not read the journal for this long does not stand for the seat.
 _UNFIT_SECONDS = 5.0  # Nor, for this long, does one that could not take over.
 _VIEW_SHARE = 0.05  # Of the time, at most, for rebuilding what a standby's reads are answered from.
+_REREAD_SECONDS = 3.0
 _NOT_READ = "the state has not been read from etcd yet"
+_OTHER_FILES = (
+    "this controller's topology, inventory or peers differ from the leader's, so it will not take over: give it the "
+    "leader's files. If the leader is gone for good, `anchorctl reload` here lets it lead with its own"
+)
 
 
 class ElectedService(Service):
@@ -53,6 +60,7 @@ class ElectedService(Service):
         self._lost_at: float | None = None  # When we found that etcd has lost some of the state.
         self._seat: Seat | None = None  # That of the present term.
         self._url = self._trouble = ""
+        self._leaders_network = ""  # As last seen, also when the leader has gone.
         self._followed_at = self._unfit_until = self._view_due = -math.inf
         self._view_of, self._started_at = -1, time.time()
         # Only a leader has the port. This shows now whether we could have it.
@@ -67,7 +75,7 @@ class ElectedService(Service):
         # Applications must answer the present leader, so each term is told its own URL.
         self.config = dataclasses.replace(self.config, app=dataclasses.replace(self.config.app, api_url=self._url))
         self._keeper.start(self._url)
-        for loop in (self._watch_seat, self._follow, self._sign_in):
+        for loop in (self._watch_seat, self._follow, self._sign_in, self._follow_files):
             eventlet.spawn_n(exit_if_it_fails, loop)
 
     # Reading.
@@ -107,9 +115,11 @@ class ElectedService(Service):
         if self._keeper.address_trouble:
             status.update(ready=False, errors={**status["errors"], "controller": self._keeper.address_trouble})
         if not self.term:
-            absent, total = self.roles.absent(), len(self.wiring.names)
+            absent, total = self.roles.absent(), len(self.wiring.index)
             status.update(role="standby", started_at=self._started_at, switches_down=absent, switches_unsynced=absent)
             status["switches"] = {"total": total, "connected": total - len(absent), "synced": total - len(absent)}
+            if self._has_other_files():
+                status["errors"]["controller"] = _OTHER_FILES
             status["ready"] = self._is_fit() and not absent and not status["errors"]
             if abs(skew := self._leaders_clock.skew() or 0.0) >= SKEW_SECONDS:
                 side = "ahead of" if skew > 0 else "behind"
@@ -132,13 +142,45 @@ class ElectedService(Service):
         seat = self._keeper.seen
         return seat.url if seat and seat.holder and seat.url != self._url and not self._keeper.trouble else None
 
+    # Reloading.
+
+    def reload(self) -> dict[str, Any]:
+        outcome, self._leaders_network = super().reload(), ""
+        self._note_leaders_network()
+        return outcome
+
+    def enter(self, stage: Stage, orchestrator: Orchestrator) -> None:
+        super().enter(stage, orchestrator)
+        self._view_of = -1
+
+    def _has_other_files(self) -> bool:
+        return self._leaders_network not in ("", self.reloader.fingerprint)
+
+    def _note_leaders_network(self) -> None:
+        leaders = (one.network for one in self._members if one.url == self.leader_url())
+        self._leaders_network = "" if self.term else next(leaders, self._leaders_network)
+        if self._has_other_files():
+            self._keeper.eligible_until = -math.inf
+
+    def _follow_files(self) -> None:
+        while True:
+            if self._has_other_files():
+                with contextlib.suppress(InputError, OSError):
+                    self.reloader.reload_if_it_gives(self._leaders_network)
+            if self._has_other_files():
+                eventlet.sleep(_REREAD_SECONDS)
+            eventlet.sleep(_FOLLOW_SECONDS)
+
     # Handing over.
 
     def step_down(self) -> str:
         own = self._own_entry()
-        fit = [one for one in self._members if one.url != own.url and one.following and one.switches >= own.switches]
+        standbys = (one for one in self._members if one.url != own.url and one.network in ("", own.network))
+        fit = [one for one in standbys if one.following and one.switches >= own.switches]
         if not fit:
-            raise Conflict("no standby has the state and as many switches as this controller: see each one's status")
+            raise Conflict(
+                "no standby has the state, the same files and as many switches as this one: see their status"
+            )
         self.leading().commit()
         self._leave("it was asked to", fit[0].url)
         return fit[0].url
@@ -222,8 +264,8 @@ class ElectedService(Service):
             return
         self._followed_at = time.monotonic()
         if self._is_fit():
-            self._trouble = ""
-            self._keeper.eligible_until = -math.inf if self._defers() else self._followed_at + _CURRENT_SECONDS
+            self._trouble, stands_back = "", self._defers() or self._has_other_files()
+            self._keeper.eligible_until = -math.inf if stands_back else self._followed_at + _CURRENT_SECONDS
 
     def _catch_up(self) -> None:
         journal = self._journal
@@ -250,12 +292,14 @@ class ElectedService(Service):
         while True:
             with contextlib.suppress(StoreError, msgspec.DecodeError):
                 self._members = sign_in(self._own_etcd, self._own_entry())
+                self._note_leaders_network()
                 if self.term:
                     self._history.tend(self._journal.octets_written)
             eventlet.sleep(_SIGN_IN_SECONDS)
 
     def _own_entry(self) -> Member:
-        return Member(self._url, self._is_fit(), len(self.wiring.names) - len(self.roles.absent()))
+        switches = len(self.wiring.index) - len(self.roles.absent())
+        return Member(self._url, self._is_fit(), switches, self.reloader.fingerprint)
 
     def _is_fit(self) -> bool:
         return self._unfit_until <= time.monotonic() < self._followed_at + _CURRENT_SECONDS and not self.roles.fenced

@@ -11,8 +11,9 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import eventlet
 import eventlet.event
@@ -27,6 +28,7 @@ from ryu_apps.config import Config
 from ryu_apps.events import EventLog
 from ryu_apps.kept_datagrams import KeptDatagrams
 from ryu_apps.notifier import Notifier
+from ryu_apps.notify_hosts import NotifyHosts
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import Orchestrator
@@ -41,14 +43,17 @@ _LONG_TURN_SECONDS = 0.004
 _TURNS_FOR_OTHERS = 2  # Between two flushes: one to accept a REST request, and one to answer it.
 
 
-class Equipment(NamedTuple):
+@dataclass
+class Equipment:
     """What belongs to the process, and outlasts a term."""
 
     switches: Switches
     roles: Roles
     events: EventLog
+    notify_hosts: NotifyHosts
     orchestrator: Orchestrator
-    upfs: dict[int, Upf]  # By site.
+    # By site. One that is leaving keeps the orchestrator of the last inventory that listed it.
+    upfs: dict[int, tuple[Upf, Orchestrator]] = field(default_factory=dict)
 
 
 class Term:
@@ -64,7 +69,7 @@ class Term:
     ) -> None:
         self._equipment, self._switches, self._store, self.pfcp = equipment, equipment.switches, store, pfcp
         self._kept, self.timings = KeptDatagrams(config.control.smf_patience_seconds), Timings()
-        self._notifier = Notifier(config.app.notify_hosts, self.for_event, config.app.api_url)
+        self._notifier = Notifier(equipment.notify_hosts, self.for_event, config.app.api_url)
         self._flush_wanted: eventlet.queue.LightQueue = eventlet.queue.LightQueue()
         self._site_locks: dict[int, Any] = defaultdict(eventlet.semaphore.Semaphore)
         self._progress = eventlet.event.Event()
@@ -132,9 +137,9 @@ class Term:
         self.timings.stored(self._store.stored_up_to())
         self._switches.carry_out(effects)
         for site in effects.stops:
-            eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.stop, Controller.anchor_stopped)
+            eventlet.spawn_n(self._orchestrate, site, starts=False)
         for site in effects.starts:
-            eventlet.spawn_n(self._orchestrate, site, equipment.orchestrator.start, Controller.anchor_started)
+            eventlet.spawn_n(self._orchestrate, site, starts=True)
         self._notifier.send(effects.notifications)
         if effects.events:
             equipment.events.publish(effects.events)
@@ -209,19 +214,21 @@ class Term:
         for upf in self._equipment.orchestrator.running():
             self.for_event().anchor_found(self.controller.topology.index[upf.site])
 
-    def _orchestrate(self, site: int, act: Callable[[Upf], None], done: Callable[[Controller, int, Any], None]) -> None:
+    def _orchestrate(self, site: int, starts: bool) -> None:
         with self._site_locks[site]:
             self._equipment.roles.cleared.wait()  # The anchors may be another controller's.
             while not (self._is_over or self._store.may_act()):
                 eventlet.sleep(_WATCH_SECONDS)
             if self._is_over:
                 return
+            upf, orchestrator = self._equipment.upfs[site]
             try:
-                act(self._equipment.upfs[site])
+                (orchestrator.start if starts else orchestrator.stop)(upf)
                 error = None
             except Exception as failure:
                 error = str(failure) or type(failure).__name__
-            done(self.for_event(), site, error)
+            controller = self.for_event()
+            (controller.anchor_started if starts else controller.anchor_stopped)(site, error)
 
 
 def _give_way() -> int:

@@ -28,6 +28,7 @@ from anchor_core.control.queries import Queries
 from anchor_core.control.sessions.sessions import Sessions
 from anchor_core.control.skew import on_our_clock
 from anchor_core.control.ues import Ues
+from anchor_core.network.changes import Stage
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import Rule, Wiring
@@ -45,6 +46,7 @@ class Controller:
 
     `meanwhile` is called now and then while the sessions are restored, and may ask for `heartbeat_responses`.
     `skew` is how far `unix_time` is known to be ahead of the clock that wrote the state.
+    `switch_order` is as `Wiring` takes it.
     """
 
     def __init__(
@@ -58,12 +60,14 @@ class Controller:
         unix_time: float,
         meanwhile: Callable[[Controller], None] = lambda _: None,
         skew: float = 0.0,
+        switch_order: Sequence[str] = (),
     ) -> None:
-        self.topology, self.wiring = topology, Wiring(inventory, topology.ids)
+        self.topology, self.wiring = topology, Wiring(inventory, topology.ids, switch_order)
         self._clock, self._outbox = Clock(now, unix_time), Outbox()
         self._mailbox: deque[object] = deque()
         stored, self.skew = on_our_clock(stored or {}, skew, self._clock, self._outbox)
         context = Context(self._clock, self._outbox, self._mailbox.append, options, topology, self.wiring, Ues())
+        self._context = context
         self._fabric = Fabric(context, stored)
         self._n4 = N4(context, stored)
         self._anchors = Anchors(context, stored)
@@ -220,6 +224,23 @@ class Controller:
     def note_boot(self, boot: tuple[str, float]) -> None:
         """Store what the next start on this machine needs to measure its `skew`."""
         self._outbox.store("meta", "boot", boot)
+
+    # Reloading.
+
+    def check_reload(self, inventory: Inventory) -> None:
+        """Raises Conflict if an operator's order stands in the way."""
+        self._planning.check_reload(inventory)
+
+    def rewire(self, stage: Stage) -> None:
+        """Enter a stage of `network.changes.stages`. The next may follow once `queries.still_leaving` is empty."""
+        self.topology = self._context.topology = stage.topology
+        self.wiring.change(stage.inventory, stage.topology.ids, stage.toward)
+        for owner in self._owners:
+            owner.rewire()
+        self._deliver()
+
+    def admit_smfs(self, peers: tuple[str, ...]) -> None:
+        self._n4.admit_smfs(peers)
 
     # Edge applications.
 

@@ -50,6 +50,13 @@ class Owner:
     def resume(self) -> None:
         """Every owner has been built, and has restored its state."""
 
+    def rewire(self) -> None:
+        """A reload has changed the context's topology and wiring. Whatever stays has kept its number."""
+
+    def still_leaving(self) -> list[str]:
+        """What it has yet to empty, of the sites and links that the wiring marks as leaving."""
+        return []
+
     def decide(self) -> None:
         """The first half of a flush: act on the events since the last one, and on the time."""
 

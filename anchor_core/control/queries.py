@@ -55,6 +55,10 @@ class Queries:
                 status[key] = value
         return status
 
+    def still_leaving(self) -> list[str]:
+        """What a reload waits for."""
+        return [what for owner in self._owners for what in owner.still_leaving()]
+
     # Planning.
 
     def settings(self) -> PlanSettings:

@@ -156,6 +156,10 @@ class Ues:
         if cell != before or self.idle.item(row):
             self.note_new_cell(row)
 
+    def forget_cells_but(self, cells: list[int]) -> None:
+        for column in (self.cell, self.previous):
+            column[~np.isin(column, cells)] = NO_CELL
+
     def note_new_cell(self, row: int) -> None:
         self.in_new_cells.add(row)
 

@@ -105,6 +105,9 @@ class FlowTable:
         self._waiting.pop(waiter, None)
         self._stuck.pop(waiter, None)
 
+    def waiters(self) -> list[int]:
+        return sorted({*self._waiting, *self._stuck, *(self._batch[1] if self._batch else ())})
+
     def excuse(self, shapes: Collection[int]) -> list[int]:
         """Nobody waits for rules of these shapes any more. Returns the waiters that now wait for nothing here."""
         lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]

@@ -57,8 +57,11 @@ class PathProbes:
         self.ues = [(ip_address(ue).packed, probe.teid + i) for i, ue in enumerate(probe.ues)] if probe else []
         pairs = {(kind, i) for kind in (Kind.UPLINK, Kind.DOWNLINK) for i in range(len(self.ues))}
         self.legs: frozenset[Leg] = frozenset(pairs or {ECHO})
-        self._site_of = {site.n3.mac: at for at, site in wiring.sites.items()}
-        self._gnbs = list(wiring.gnb_address.values())
+        self.rewire()
+
+    def rewire(self) -> None:
+        self._site_of = {site.n3.mac: at for at, site in self._wiring.sites.items()}
+        self._gnbs = list(self._wiring.gnb_address.values())
 
     def rules(self, anchor: int) -> Iterator[Rule]:
         n3, n6 = self._wiring.sites[anchor][:2]

@@ -7,8 +7,9 @@ has confirmed its own, from the destination outwards, and no loop can form on th
 from __future__ import annotations
 
 import zlib
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, Optional
 
 import numpy as np
 
@@ -18,31 +19,53 @@ from anchor_core.network.wiring import Wiring
 
 _PER_HOP = 1e-7  # Of the least latency: among equal paths, the one with the fewest links wins.
 
+Route = tuple[int, Match, Optional[Action]]  # A switch and its rule. With no action, the rule is removed.
+
 
 class Routes:
     """Matrices are (switch, destination switch). Port 0 means no route."""
 
     def __init__(self, wiring: Wiring, down: Collection[int] = ()) -> None:
         self._wiring = wiring
-        self._destinations = wiring.destinations()
-        self._anchors_at: dict[int, list[bytes]] = {}  # Their N3 MACs, by switch.
-        for site in wiring.sites.values():
-            self._anchors_at.setdefault(site.n3.switch, []).append(site.n3.mac)
-        size = len(wiring.names)
-        self._own = np.broadcast_to(np.arange(size, dtype=np.min_scalar_type(size))[:, None], (size, size))
-        highest_port = max((max(link.a_port, link.b_port) for link in wiring.inventory.links), default=0)
-        self._given = np.zeros((size, size), np.min_scalar_type(highest_port))
-        self._unconfirmed = np.zeros((size, size), bool)
+        self._given, self._unconfirmed = np.zeros((0, 0), np.uint8), np.zeros((0, 0), bool)
         self._actions: dict[int, Action] = {}
+        self._destinations: dict[int, list[Match]] = {}
+        self._anchors_at: dict[int, list[bytes]] = {}  # Their N3 MACs, by switch.
+        self.rewire(down)
+
+    def rewire(self, down: Collection[int]) -> tuple[list[Route], list[Route]]:
+        """Follow the wiring. Returns the rules to the hosts that have changed, as they were and as they are now.
+
+        Those take the present routes. `next_rules` then leads on to the new shortest paths.
+        """
+        wiring, size = self._wiring, len(self._wiring.names)
+        destinations, anchors_at = wiring.destinations(), defaultdict(list)
+        for site in wiring.sites.values():
+            anchors_at[site.n3.switch].append(site.n3.mac)
+        highest_port = max((max(link.a_port, link.b_port) for link in wiring.inventory.links), default=0)
+        more, wide_enough = (
+            size - len(self._given),
+            np.promote_types(self._given.dtype, np.min_scalar_type(highest_port)),
+        )
+        self._given = np.pad(self._given, (0, more)).astype(wide_enough)
+        self._unconfirmed = np.pad(self._unconfirmed, (0, more))
+        gone = [switch for switch, name in enumerate(wiring.names) if name not in wiring.index]
+        self._given[gone], self._unconfirmed[gone] = 0, False
+        pairs = (destinations, self._destinations), (anchors_at, self._anchors_at)
+        changed = (self._given != 0) & [any(now.get(at) != was.get(at) for now, was in pairs) for at in range(size)]
+        before = list(self._give(changed, self._given))
+        self._destinations, self._anchors_at = destinations, dict(anchors_at)
+        self._own = np.broadcast_to(np.arange(size, dtype=np.min_scalar_type(size))[:, None], (size, size))
         self.reroute(())
         self.intact_distance = self.distance
         if down:
             self.reroute(down)
+        return before, list(self._give(changed, self._given))
 
     def reroute(self, down: Collection[int]) -> None:
         """Aim for the shortest paths without the links at these positions of the inventory."""
         index, links = self._wiring.index, self._wiring.inventory.links
-        size = len(index)
+        size = len(self._wiring.names)
         weight, ports = np.zeros((size, size)), np.zeros_like(self._given)
         least = min((link.latency for link in links if link.latency > 0), default=1.0)
         for position, link in sorted(enumerate(links), key=lambda item: -item[1].latency):
@@ -61,7 +84,7 @@ class Routes:
         self.parts: list[int] = np.isfinite(self.distance).argmax(axis=1).tolist()
         self.changing = True
 
-    def all_rules(self) -> Iterator[tuple[int, Match, Action | None]]:
+    def all_rules(self) -> Iterator[Route]:
         """The first routes, which have nothing to replace."""
         self.changing = False
         return self._give(self._given != self._port, self._port)
@@ -73,7 +96,7 @@ class Routes:
         behind, unconfirmed = (self._given ^ self._port).astype("<u4"), np.packbits(self._unconfirmed)
         return self._layout(), zlib.compress(behind.tobytes(), 1), zlib.compress(unconfirmed.tobytes(), 1)
 
-    def resume(self, progress: Sequence[Any] | None) -> Iterator[tuple[int, Match, Action | None]]:
+    def resume(self, progress: Sequence[Any] | None) -> Iterator[Route]:
         """After `all_rules`: go back to where a restart has cut a change short, so that its order still holds.
 
         Call `confirmed` for each switch that these rules name.
@@ -89,17 +112,20 @@ class Routes:
         links = [(link.a, link.a_port, link.b, link.b_port, link.latency) for link in self._wiring.inventory.links]
         return zlib.crc32(repr((self._wiring.names, links, sorted(self._destinations))).encode())
 
-    def next_rules(self) -> list[tuple[int, Match, Action | None]]:
+    def next_rules(self) -> list[Route]:
         """The changes that are safe now. Call `confirmed` for each switch that they name."""
         outdated = self._given != self._port
         self.changing = bool(outdated.any())
         columns, beyond = self._own.T, self._next
         # A switch with no route sends nothing back, so a partition heals in one round and not in one for each hop.
-        blocked = (outdated & (self._given != 0)) | self._unconfirmed
+        # But one that has a route keeps it until the new path is whole.
+        has_a_route = self._given != 0
+        blocked = np.stack((outdated & has_a_route, outdated)) | self._unconfirmed
         for _ in range(len(beyond).bit_length()):  # Each round doubles the length of path that is looked at.
-            blocked = blocked | blocked[beyond, columns]
+            blocked = blocked | blocked[:, beyond, columns]
             beyond = beyond[beyond, columns]
-        safe = outdated & (~blocked[self._next, columns] | (self._port == 0))
+        may_loop, may_lose = blocked[:, self._next, columns]
+        safe = outdated & (~np.where(has_a_route, may_lose, may_loop) | (self._port == 0))
         self._unconfirmed |= safe
         rules = list(self._give(safe, self._port))
         silent = safe.any(axis=1)  # Routes towards a switch with no hosts need no rule, so nobody confirms them.
@@ -110,6 +136,10 @@ class Routes:
     def confirmed(self, switch: int) -> None:
         self._unconfirmed[switch] = False
 
+    def awaits(self, switches: Collection[int]) -> bool:
+        """Whether any of them has yet to confirm a route."""
+        return bool(self._unconfirmed[list(switches)].any())
+
     def port(self, switch: int, destination: int) -> int:
         return int(self._port[switch, destination])
 
@@ -119,7 +149,7 @@ class Routes:
             path.append(int(self._next[path[-1], end]))
         return path
 
-    def _give(self, chosen: np.ndarray, ports: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+    def _give(self, chosen: np.ndarray, ports: np.ndarray) -> Iterator[Route]:
         yield from self._turns_back(chosen[self._wiring.core_switch], ports)
         np.copyto(self._given, ports, where=chosen)
         for switch in np.flatnonzero(chosen.any(axis=1)).tolist():
@@ -130,7 +160,7 @@ class Routes:
                 for match in self._destinations.get(destination, ()):
                     yield switch, match, self._actions[number] if number else None
 
-    def _turns_back(self, destinations: np.ndarray, new: np.ndarray) -> Iterator[tuple[int, Match, Action | None]]:
+    def _turns_back(self, destinations: np.ndarray, new: np.ndarray) -> Iterator[Route]:
         """OpenFlow sends a frame out of the port by which it came only when told so. Only one switch does: no loop."""
         switch = self._wiring.core_switch
         for destination in np.flatnonzero(destinations).tolist():

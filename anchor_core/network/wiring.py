@@ -8,6 +8,7 @@ from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from anchor_core.network import pipeline
+from anchor_core.network.changes import cable, leaving_sites
 from anchor_core.network.inventory import Endpoint, Inventory, Link, Plug
 from anchor_core.network.pipeline import Action, Match, port
 from anchor_core.network.pools import Pools
@@ -37,23 +38,40 @@ class Site(NamedTuple):
 
 
 class Wiring:
-    """Switches are numbered in the inventory's order, and stations in the topology's."""
+    """Switches are numbered in the inventory's order, and stations in the topology's.
 
-    def __init__(self, inventory: Inventory, stations: Sequence[str]) -> None:
+    A number is never given to another, so a switch that a reload has removed stays in `names`, but not in `index`.
+    `switch_order` has the names that were numbered earlier.
+    """
+
+    def __init__(self, inventory: Inventory, stations: Sequence[str], switch_order: Sequence[str] = ()) -> None:
+        self.names = list(switch_order)
+        self._anchor_names: list[str] = []
+        self.anchor_name = self._anchor_names.__getitem__  # CORE indexes the last.
+        # These two keep a site that is removed, so that the rules which led to it can still be named.
+        self.to_n3: dict[int, Action] = {}
+        self._to_n6: dict[int, Action] = {}
+        self.change(inventory, stations, inventory)
+
+    def change(self, inventory: Inventory, stations: Sequence[str], toward: Inventory) -> None:
+        """What is in `inventory`, and is missing or different in `toward`, is leaving."""
         station = self.station = {name: i for i, name in enumerate(stations)}
         self.inventory = inventory
         self.pools = Pools(inventory)
-        self.anchor_name = (*stations, "core").__getitem__  # CORE indexes the last.
-        self.names = list(inventory.switches)
-        self.dpids = list(inventory.switches.values())
-        self.index = {name: i for i, name in enumerate(self.names)}
+        self._anchor_names[:] = *stations, "core"
+        self.names[:] = dict.fromkeys((*self.names, *inventory.switches))
+        self.index = {name: i for i, name in enumerate(self.names) if name in inventory.switches}
+        self.switch_with_dpid = {dpid: self.index[name] for name, dpid in inventory.switches.items()}
+        staying = set(map(cable, toward.links))
+        self.leaving_links = frozenset(i for i, link in enumerate(inventory.links) if cable(link) not in staying)
+        self.leaving_sites = frozenset(station[name] for name in leaving_sites(inventory, toward))
         self.n3 = ip_address(inventory.n3_address).packed
         self.n6 = ip_address(inventory.n6_address or inventory.n3_address).packed
         self.hosts = {ip_address(host.address).packed: self._host_port(host.plug) for host in inventory.named_hosts()}
         self.gnb_address = {station[gnb.name]: ip_address(gnb.address).packed for gnb in inventory.gnbs}
         self.cell_of = {address: cell for cell, address in self.gnb_address.items()}
         self.cell_switch = {cell: self.hosts[address].switch for cell, address in self.gnb_address.items()}
-        self.gateways = [self._host_port(gateway.plug) for gateway in inventory.gateways]
+        self.gateways = tuple(self._host_port(gateway.plug) for gateway in inventory.gateways)
         self.gateway = next(iter(self.gateways), None)  # The one that sites route to.
         upfs = {CORE: inventory.core, **{station[upf.site]: upf for upf in inventory.upfs}}
         self.sites = {
@@ -66,8 +84,8 @@ class Wiring:
         self.tunnel_ports = {end for link in inventory.links if link.vxlan for end in self.ends(link)}
         self.core_links = [port(number) for switch, number in ends if switch == self.core_switch]
         self._host_ports = sorted({self._host_port(plug) for plug in inventory.plugs()})
-        self.to_n3: dict[int, Action] = {at: (site.n3.mac,) for at, site in self.sites.items()}
-        self._to_n6 = {at: (site.n6.mac,) for at, site in self.sites.items()}
+        self.to_n3.update({at: (site.n3.mac,) for at, site in self.sites.items()})
+        self._to_n6.update({at: (site.n6.mac,) for at, site in self.sites.items()})
 
     def _host_port(self, plug: Plug) -> HostPort:
         return HostPort(self.index[plug.switch], port(plug.port), bytes.fromhex(plug.mac.replace(":", "")))
@@ -81,12 +99,17 @@ class Wiring:
         return pipeline.UPLINK, tag(teid), self.n3
 
     def session_rules(
-        self, switches: Collection[int], anchor: int, uplinks: Sequence[Match], addresses: Sequence[bytes]
+        self,
+        switches: Collection[int],
+        gateways: Sequence[HostPort],
+        anchor: int,
+        uplinks: Sequence[Match],
+        addresses: Sequence[bytes],
     ) -> list[Rule]:
-        """What sends a session's uplink from `switches`, and its downlink from the gateways, to `anchor`."""
+        """What sends a session's uplink from `switches`, and its downlink from `gateways`, to `anchor`."""
         to_n3, to_n6 = self.to_n3[anchor], self._to_n6[anchor]
         rules = [(switch, match, to_n3) for match in uplinks for switch in switches]
-        for gateway in self.gateways:
+        for gateway in gateways:
             for address in addresses:
                 shape, field = (pipeline.DOWNLINK, b"") if len(address) == 4 else (pipeline.DOWNLINK6, _PREFIX_64)
                 rules.append((gateway.switch, (shape, gateway.port, address + field), to_n6))
@@ -95,13 +118,12 @@ class Wiring:
     def fixed_rules(self) -> Iterator[Rule]:
         """Everything but the routes between switches, the sessions, and the edge anchors' ARP answers."""
         core = self.sites[CORE]
-        for switch in range(len(self.names)):
+        for switch in self.index.values():
             yield switch, (pipeline.ARP_ASK, _BROADCAST), (port(pipeline.CONTROLLER),)
             yield switch, (pipeline.UPLINK_DEFAULT, self.n3), (core.n3.mac,)
             yield switch, (pipeline.UNSTEERED,), ()
         for link in self.inventory.links:
-            yield self.index[link.a], (pipeline.FROM_LINK, port(link.a_port)), ()
-            yield self.index[link.b], (pipeline.FROM_LINK, port(link.b_port)), ()
+            yield from self.link_rules(link)
         for link_port in self.core_links:
             yield self.core_switch, (pipeline.SECOND_PASS, link_port, core.n3.mac, self.n3), ()
             yield self.core_switch, (pipeline.PASSED, link_port), ()
@@ -121,6 +143,10 @@ class Wiring:
                 shape = pipeline.POOL if pool.version == 4 else pipeline.POOL6
                 prefix = pool.network_address.packed + pool.netmask.packed
                 yield gateway.switch, (shape, gateway.port, prefix), (core.n6.mac,)
+
+    def link_rules(self, link: Link) -> list[Rule]:
+        """Without these, its ends drop what comes over it."""
+        return [(switch, (pipeline.FROM_LINK, port(number)), ()) for switch, number in self.ends(link)]
 
     def watch_rules(self) -> Iterator[Rule]:
         """At each gNB's switch: uplink that finds no rule goes to the core as always, and to the controller too."""

@@ -42,6 +42,8 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "tunnel too small", "{link[0]} to {link[1]}: {fault}".format_map(tunnel)
     for clash in status.get("switch_clashes", ()):
         yield "switch clash", "{address} claims to be {switch}: {reason}".format_map(clash)
+    if waiting := status.get("reload_waits_for"):
+        yield "reload waits for", _some(waiting)
     if gnbs := status.get("unlisted_gnbs"):
         yield "gNBs not in the inventory", _some([gnb["address"] for gnb in gnbs])
     if status.get("outside_policy"):

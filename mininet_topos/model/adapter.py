@@ -5,7 +5,7 @@ What it reads is the JSON that REST would show. To run the simulation against an
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Optional
 
 from anchor_core.control.commit import Effects
@@ -34,9 +34,12 @@ def start(
     now: float,
     unix_time: float,
     skew: float = 0.0,
+    switch_order: Sequence[str] = (),
 ) -> Controller:
     records = {kind: {key: unpack_record(data) for key, data in part.items()} for kind, part in stored.items()}
-    return Controller(topology, inventory, options, Planner(settings), records, now, unix_time, skew=skew)
+    return Controller(
+        topology, inventory, options, Planner(settings), records, now, unix_time, skew=skew, switch_order=switch_order
+    )
 
 
 def flush(controller: Controller) -> tuple[Records, Callable[[], Effects]]:
@@ -62,6 +65,10 @@ def is_confirmed(controller: Controller, sessions: list[int]) -> bool:
 
 def set_policies(controller: Controller, anchors_by_ue: dict[str, list[str]]) -> None:
     controller.set_policies([Policy(tuple(anchors), ue=ue) for ue, anchors in anchors_by_ue.items()])
+
+
+def still_leaving(controller: Controller) -> list[str]:
+    return controller.queries.still_leaving()
 
 
 def status(controller: Controller) -> Json:

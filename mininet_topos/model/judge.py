@@ -35,7 +35,7 @@ class Judge(Tap):
     def __init__(self, world: World, fleet: Fleet, flight_seconds: float = 0.05) -> None:
         self._world, self._fleet, self._flight_seconds = world, fleet, flight_seconds
         self.excused: set[Hashable] = set()
-        self.forbidden: set[tuple[str, str]] = set()  # The names of vehicles and anchors that a policy has kept apart.
+        self.forbidden: set[tuple[str, str]] = set()  # The names of vehicles and anchors that an order has kept apart.
         self.walks = 0
         self._checked = -1
         self._reached: set[tuple[Vehicle, int]] = set()

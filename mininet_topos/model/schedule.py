@@ -11,6 +11,7 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from mininet_topos.model.judge import Judge
 from mininet_topos.model.mishaps import Mishaps
 from mininet_topos.model.old_state import OldState
 from mininet_topos.model.policies import Policies
+from mininet_topos.model.reloads import Reloads
 from mininet_topos.model.storm import Storm
 from mininet_topos.model.tap import Violation, expect
 from mininet_topos.model.vehicles import POSTPAID, PREPAID, TIMED, Fleet, Vehicle
@@ -39,7 +41,7 @@ from mininet_topos.upf.sessions import REPORT_PATIENCE_SECONDS
 
 STORM_SECONDS = 2.5
 OUTAGES, OUTAGE_SHARE = (1.0, 8.0, 20.0, 120.0), 0.15
-APPLICATION_SHARE = 0.3
+APPLICATION_SHARE, RELOAD_SHARE = 0.3, 0.15
 MISHAP_SHARE, PROBE_SHARE, OLD_STATE_SHARE = 0.25, 0.3, 0.1
 SLOW_SHARE, SLOW_RATE = 0.15, 60.0  # At this `pfcp_rate`, a storm's requests and readings have to queue.
 PROBE = Probe("10.200.0.4", ("10.79.255.254",))
@@ -106,6 +108,7 @@ class Schedule:
         self._can_be_read = {*_KEEP_QUOTAS, "open5gs"}.issuperset(kinds.values())
         self._latest: dict[int, Vehicle] = {}  # By identity.
         self._events_seen = 0
+        self._cells, self._reload_draws = list(range(_CELLS)), random.Random(f"reloads {seed}")
         self._policies = Policies(world, self.fleet, self.judge, self.counts, random.Random(f"policies {seed}"))
         self._application: tuple[Application, ApplicationJudge] | None = None
         if random.Random(f"application {seed}").random() < APPLICATION_SHARE:
@@ -131,6 +134,8 @@ class Schedule:
         if self._mishap_draws.random() < MISHAP_SHARE:
             Mishaps(self.world, self.fleet, self.judge, self.counts).cause_one(self._mishap_draws)
             self._calm(orphans_before=-1.0)
+        if self._reload_draws.random() < RELOAD_SHARE:
+            self._reload()
         if rng.random() < OUTAGE_SHARE:
             self._outage(rng.choice(OUTAGES))
         if TIMED in self._tariffs:
@@ -197,14 +202,14 @@ class Schedule:
 
     def _arrive(self, identity: int, by_rest: bool) -> Vehicle:
         tariff = POSTPAID if by_rest else self.rng.choice(self._tariffs)
-        self._latest[identity] = self.fleet.arrive(self.rng.randrange(_CELLS), by_rest, identity, tariff)
+        self._latest[identity] = self.fleet.arrive(self.rng.choice(self._cells), by_rest, identity, tariff)
         return self._latest[identity]
 
     def _drive(self) -> None:
         fleet, rng = self.fleet, self.rng
         identity = rng.randint(1, _IDENTITIES)
         vehicle, luck = self._latest[identity], rng.random()
-        elsewhere = (vehicle.cell + rng.randrange(1, _CELLS)) % _CELLS
+        elsewhere = rng.choice([cell for cell in self._cells if cell != vehicle.cell])
         if vehicle.busy or not (fleet.associated or vehicle.by_rest):
             return
         if not vehicle.live:
@@ -230,7 +235,7 @@ class Schedule:
 
     def _wake(self, vehicle: Vehicle) -> None:
         """A packet races with the request that ends the buffering."""
-        self.fleet.hand_over(vehicle, self.rng.randrange(_CELLS))
+        self.fleet.hand_over(vehicle, self.rng.choice(self._cells))
         self.clock.later(self.rng.uniform(0, 1.5 * self.world.delay), self._send, vehicle)
 
     def _send(self, vehicle: Vehicle | None = None) -> None:
@@ -239,6 +244,24 @@ class Schedule:
             self.judge.send(vehicle, self.rng.randint(100, LARGEST_PACKET), vehicle.idle or self.rng.random() < 0.5)
 
     # What must come right.
+
+    def _reload(self) -> None:
+        world, reloads = self.world, Reloads(self.world, self.counts, self._reload_draws)
+        self._cells = [cell for cell, name in enumerate(world.topology.ids) if name != reloads.gone]
+        for vehicle in self._live():
+            if vehicle.cell not in self._cells:
+                self.fleet.hand_over(vehicle, self._cells[0])
+        self._eventually(self._check_at_rest)
+        world.tell(lambda controller: controller.pause(False))
+        self.judge.forbidden.update(product((one.name for one in self.fleet.vehicles), reloads.sites_that_leave()))
+        world.delay = self._reload_draws.choice((0.002, 0.02, 0.1))
+        self._keep_busy(2.0, drives=10, packets=10)
+        over_at = self.clock.now + 2.0
+        reloads.run()
+        self.clock.run(max(over_at - self.clock.now, 0.0))
+        world.delay = 0.002
+        self._calm(orphans_before=-1.0)
+        self._cells = list(range(_CELLS))
 
     def _outage(self, seconds: float) -> None:
         world, fleet = self.world, self.fleet

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from anchor_core.network.changes import Stage
 from anchor_core.network.inventory import Endpoint, Inventory
 from anchor_core.network.path_probes import Frame
 from anchor_core.network.pipeline import Action, Match
@@ -52,6 +53,7 @@ class World:
         habits: str | Mapping[int, str] = "open5gs",
     ) -> None:
         self.topology, self.inventory, self.settings, self.options = topology, inventory, settings, options
+        self.listed = Stage(topology, inventory, inventory)  # What the controller's files have of all that.
         self.clock, self.rng = Clock(), random.Random(seed)
         self.wiring, self.plane = Wiring(inventory, topology.ids), DataPlane(inventory)
         self.habits = dict.fromkeys(self.wiring.sites, habits) if isinstance(habits, str) else dict(habits)
@@ -122,14 +124,15 @@ class World:
         now = self.absent_until = self.clock.now
         skew = self.clock_error - self._stored_error
         self.controller = adapter.start(
-            self.topology,
-            self.inventory,
+            self.listed.topology,
+            self.listed.inventory,
             self.options,
             self.settings,
             self.stored,
             now,
             EPOCH + now + self.clock_error,
             skew,
+            self.wiring.names,
         )
         self._flush_at, self._when_stored, self._running_error = math.inf, [], self.clock_error
         self._flush(self.controller)
@@ -356,10 +359,18 @@ class World:
     # OpenFlow. Each direction keeps its order, as TCP does, and what was sent still arrives after its sender has died.
 
     def connect(self, switch: int) -> None:
-        if self.controller and switch not in self._connections and switch not in self.unplugged:
+        is_listed = self.wiring.names[switch] in self.listed.inventory.switches
+        if self.controller and is_listed and switch not in self._connections and switch not in self.unplugged:
             self._connections[switch] = object()
             ports = self.plane.ports(switch)
             self.tell(lambda controller: controller.switch_connected(switch, ports))
+
+    def follow_listed_switches(self) -> None:
+        for name, switch in self.wiring.index.items():
+            if name not in self.listed.inventory.switches:
+                self._connections.pop(switch, None)
+            elif switch not in self._connections:
+                self.clock.later(self.rng.random(), self.connect, switch)
 
     def disconnect(self, switch: int) -> None:
         if self._connections.pop(switch, None):

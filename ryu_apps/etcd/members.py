@@ -13,6 +13,7 @@ class Member(msgspec.Struct, frozen=True):
     url: str
     following: bool  # It has the state, and could take over.
     switches: int  # How many are connected to it.
+    network: str = ""  # The fingerprint of its files.
 
 
 def sign_in(etcd: Etcd, own: Member) -> list[Member]:

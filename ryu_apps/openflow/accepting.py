@@ -6,6 +6,7 @@ import contextlib
 import logging
 import socket
 import ssl
+from collections.abc import Sized
 from typing import Any
 
 import eventlet
@@ -20,8 +21,8 @@ _SPARE_CONNECTIONS = 1024  # Beyond two for each switch, whose old connection ma
 
 
 class Acceptor:
-    def __init__(self, gate: Gate, tls: Tls | None, switches: int) -> None:
-        self._gate, self._tls, self._most = gate, tls, 2 * switches + _SPARE_CONNECTIONS
+    def __init__(self, gate: Gate, tls: Tls | None, switches: Sized) -> None:
+        self._gate, self._tls, self._switches = gate, tls, switches
         self._open: dict[Any, socket.socket] = {}  # By the peer's address and port, oldest first.
 
     def accept_for_ever(self, listener: socket.socket) -> None:
@@ -52,7 +53,7 @@ class Acceptor:
 
     def _make_room(self) -> None:
         """The oldest connection that is no switch of ours goes, so that idle ones cannot keep a switch out."""
-        if len(self._open) >= self._most:
+        if len(self._open) >= 2 * len(self._switches) + _SPARE_CONNECTIONS:
             ours = self._gate.addresses_of_switches()
             oldest = next(address for address in self._open if address not in ours)
             with contextlib.suppress(OSError):

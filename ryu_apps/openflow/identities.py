@@ -53,17 +53,21 @@ class Identities:
     """What is learned is kept in `folder`, if there is one. Controllers on etcd each learn for themselves."""
 
     def __init__(self, inventory: Inventory, folder: str) -> None:
-        self.names = {dpid: name for name, dpid in inventory.switches.items()}
-        self._addresses, self._certificates = inventory.switch_addresses, inventory.switch_certificates
-        self._by_certificate = {self._certificates.get(name, name): name for name in inventory.switches}
+        self.follow(inventory)
         self._path = Path(folder, FILE_NAME) if folder else None
         self._first_seen = _load(self._path) if self._path and self._path.exists() else {}
         self._clashes: dict[int, tuple[float, dict[str, str]]] = {}
         self._is_saving = False
 
+    def follow(self, inventory: Inventory) -> None:
+        self.names = {dpid: name for name, dpid in inventory.switches.items()}
+        self._addresses, self._certificates = inventory.switch_addresses, inventory.switch_certificates
+        self._by_certificate = {self._certificates.get(name, name): name for name in inventory.switches}
+
     def objection(self, dpid: int, caller: Caller) -> str | None:
         """Why the caller is not the switch with this datapath id, if it is not."""
-        name = self.names[dpid]
+        if (name := self.names.get(dpid)) is None:
+            return "it has just left the inventory"
         address, certificate = self._addresses.get(name), self._certificates.get(name)
         if address not in (None, caller.address):
             return f"the inventory lists it at {address}"
@@ -94,7 +98,7 @@ class Identities:
         self._save_soon()
 
     def note_clash(self, dpid: int, caller: Caller, reason: str) -> None:
-        now, clash = time.monotonic(), {"switch": self.names[dpid], "address": caller.address, "reason": reason}
+        now, clash = time.monotonic(), {"switch": self.names.get(dpid, ""), "address": caller.address, "reason": reason}
         if dpid not in self._clashes or now > self._clashes[dpid][0] + _CLASH_SECONDS:
             LOG.error("%(address)s claims the datapath id of switch %(switch)s, and is refused: %(reason)s", clash)
         self._clashes[dpid] = now, clash

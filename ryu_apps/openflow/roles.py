@@ -13,8 +13,9 @@ from __future__ import annotations
 import logging
 import math
 import time
+import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +59,8 @@ class Roles:
         give_way: Callable[[], None],
     ) -> None:
         self._switches, self._used, self._may_claim, self._give_way = switches, used, may_claim, give_way
-        self._names, self._numbers = wiring.names, {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
+        self._wiring, self._names = wiring, wiring.names
+        self._unlisted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # By datapath id.
         self._identity, self._turn = 0, 0
         self._epoch: int | None = None
         self._peers: dict[int, _Peer] = {}
@@ -82,7 +84,17 @@ class Roles:
         self._begin(None)
 
     def absent(self) -> list[str]:
-        return [name for switch, name in enumerate(self._names) if switch not in self._peers]
+        return [name for name, switch in self._wiring.index.items() if switch not in self._peers]
+
+    def expect(self, switches: Mapping[str, int]) -> None:
+        """Before the wiring changes to these names and datapath ids. A new switch calls again, to be checked."""
+        for peer in list(self._peers.values()):
+            if switches.get(self._names[peer.switch]) != peer.datapath.id:
+                self.disconnected(peer.datapath)
+                self._switches.hang_up(peer.datapath)
+        for dpid in switches.values():
+            if datapath := self._unlisted.pop(dpid, None):
+                self._switches.hang_up(datapath)
 
     def beat_for_ever(self) -> None:
         while True:
@@ -108,9 +120,10 @@ class Roles:
     # The library's events.
 
     def connected(self, datapath: Any) -> None:
-        switch = self._numbers.get(datapath.id)
+        switch = self._wiring.switch_with_dpid.get(datapath.id)
         if switch is None:
             LOG.warning("the switch with datapath id %#x is not in the inventory, and is left alone", datapath.id)
+            self._unlisted[datapath.id] = datapath
             return
         if old := self._peers.get(switch):  # The gate has found it dead.
             self._switches.hang_up(old.datapath)
@@ -172,7 +185,7 @@ class Roles:
         if generation != before:
             self._strangers[peer.switch], self._stranger_seen_at = generation, now
         is_alive = before not in (None, generation)
-        if is_alive and 2 * sum(other.held is not None for other in self._peers.values()) <= len(self._names):
+        if is_alive and 2 * sum(other.held is not None for other in self._peers.values()) <= len(self._wiring.index):
             self.fenced = (
                 f"another controller is master of switch {self._names[peer.switch]}, so this one is fenced off and "
                 "changes nothing: stop one of them, and restart this one if it is to stay. "
@@ -180,7 +193,7 @@ class Roles:
             )
             LOG.error("%s", self.fenced)
             self._give_way()
-        unseen = len(self._names) - len(self._peers)  # Its beats may be on those just now.
+        unseen = len(self._wiring.index) - len(self._peers)  # Its beats may be on those just now.
         return now > self._stranger_seen_at + _STILL_SECONDS + _BEAT_SECONDS * unseen / _SWITCHES_PER_BEAT
 
     def _take(self, peer: _Peer, generation: int) -> None:
@@ -208,5 +221,5 @@ class Roles:
             datapath.send_msg(request)
 
     def _of(self, datapath: Any) -> _Peer | None:
-        peer = self._peers.get(self._numbers.get(datapath.id, -1))
+        peer = self._peers.get(self._wiring.switch_with_dpid.get(datapath.id, -1))
         return peer if peer and peer.datapath is datapath else None

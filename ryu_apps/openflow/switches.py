@@ -61,15 +61,13 @@ class Switches:
 
     def __init__(self, wiring: Wiring, for_event: Callable[[], Controller]) -> None:
         self._wiring, self._for_event = wiring, for_event
-        self._numbers = {dpid: switch for switch, dpid in enumerate(wiring.dpids)}
-        self._tunnel_ports = wiring.tunnel_ports
         self._connections: dict[int, _Connection] = {}
         self._with_unstored: set[_Connection] = set()
         self.packet_ins_dropped = 0
 
     def connected(self, datapath: Any) -> None:
         """We are its master now. `roles.py` calls this, and `disconnected`."""
-        switch = self._numbers[datapath.id]
+        switch = self._wiring.switch_with_dpid[datapath.id]
         self._connections[switch] = _Connection(switch, datapath)
         datapath.socket.settimeout(None)  # It would cost a timer for each message. `drop_silent` keeps the time.
         self._for_event().switch_connected(switch, {n: self._is_up(switch, port) for n, port in datapath.ports.items()})
@@ -78,6 +76,12 @@ class Switches:
         if connection := self._of(datapath):
             del self._connections[connection.switch]
             self._for_event().switch_disconnected(connection.switch)
+
+    def report_ports(self, ends: Iterable[tuple[int, int]]) -> None:
+        """Each is a switch and a port that has become a tunnel's end, or stopped being one."""
+        for switch, number in ends:
+            if (connection := self._connections.get(switch)) and (port := connection.datapath.ports.get(number)):
+                self._for_event().port_changed(switch, number, self._is_up(switch, port))
 
     def port_status(self, message: Any) -> None:
         if connection := self._of(message.datapath):
@@ -179,12 +183,12 @@ class Switches:
 
     def _is_up(self, switch: int, port: Any) -> bool:
         """BFD clears only LIVE. Not every switch ever sets that, so it counts only on a tunnel."""
-        if (switch, port.port_no) in self._tunnel_ports and not port.state & ofproto.OFPPS_LIVE:
+        if (switch, port.port_no) in self._wiring.tunnel_ports and not port.state & ofproto.OFPPS_LIVE:
             return False
         return not port.config & ofproto.OFPPC_PORT_DOWN and not port.state & ofproto.OFPPS_LINK_DOWN
 
     def _of(self, datapath: Any) -> _Connection | None:
-        connection = self._connections.get(self._numbers.get(datapath.id, -1))
+        connection = self._connections.get(self._wiring.switch_with_dpid.get(datapath.id, -1))
         return connection if connection and connection.datapath is datapath else None
 
     def receive(self, library: Any, datapath: Any, version: int, kind: int, length: int, xid: int, data: bytes) -> Any:

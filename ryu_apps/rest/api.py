@@ -61,10 +61,11 @@ class Api:
         authorize = partial(self._guard.check, request, writes, route.path.startswith(influence_routes.PREFIX))
         if not route.public:
             authorize()
-        if writes and not self._service.term and (leader := self._service.leader_url()):
+        needs_leader = writes and not route.local
+        if needs_leader and not self._service.term and (leader := self._service.leader_url()):
             location = leader + _path(request) + (f"?{request.query_string}" if request.query_string else "")
             raise Problem(307, f"this controller is a standby: send changes to the leader, {leader}", Location=location)
-        term = self._service.leading() if writes else None
+        term = self._service.leading() if needs_leader else None
         result = route.handler(Call(self._service, self._metrics, request, arguments, authorize))
         if term and route.stores:
             term.commit()  # What we acknowledge is stored, in the term that made the change.

@@ -188,6 +188,16 @@ def preview(call: Call) -> Any:
         raise Problem(409, str(error)) from None
 
 
+def reload(call: Call) -> Any:
+    call.only("preview")
+    if (preview := call.parameter("preview")) not in (None, "true", "false"):
+        raise Problem(422, "preview: it must be true or false")
+    try:
+        return call.service.reloader.preview() if preview == "true" else call.service.reload()
+    except (InputError, OSError) as error:
+        raise Problem(409, f"nothing is reloaded: {error}") from None
+
+
 def events(call: Call) -> Response:
     log, header = call.service.events, call.request.headers.get("Last-Event-ID")
     last = header or call.parameter("after") or str(log.last)
@@ -206,6 +216,7 @@ class Route(NamedTuple):
     handler: Callable[[Call], Any]  # Returns a response, JSON, a status with JSON, or None for 204.
     public: bool = False  # It shows nothing of the network, and needs no token.
     stores: bool = True  # False for a write that need not survive a restart.
+    local: bool = False  # A write that a standby does for itself.
 
 
 ROUTES = (
@@ -233,6 +244,7 @@ ROUTES = (
     Route("GET", "/v1/settings", settings),
     Route("PATCH", "/v1/settings", change_settings),
     Route("POST", "/v1/preview", preview, stores=False),
+    Route("POST", "/v1/reload", reload, local=True),
     Route("POST", "/v1/step-down", lambda call: {"successor": call.service.step_down()}, stores=False),
     Route("GET", "/metrics", lambda call: Response(call.metrics.text(), content_type=CONTENT_TYPE)),
     Route("GET", "/healthz", lambda call: {"alive": True}, public=True),

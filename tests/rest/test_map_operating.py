@@ -120,7 +120,7 @@ def test_a_pinned_ue_is_still_predicted_and_its_neighbour_has_the_true_reason(co
     )
     show(page, "anchor=s1")
     press(page, "Drain…")
-    expect(page.locator("#outcome")).to_contain_text("refused: site: west0 is pinned to it; unpin first.")
+    expect(page.locator("#outcome")).to_contain_text("refused: site: west0 is pinned to s1; unpin first.")
     press(page, "Cancel")
     show(page, "")
     page.click("#held a:text-is('west0')")

@@ -123,7 +123,7 @@ def test_anchorctl_has_every_verb(fresh, capsys):
     anchorctl("pin", "a/b?", "core")
     settle(fresh, {**{ue: cell.replace("s4", "s3") for ue, cell in FLEET.items()}, "..": "s1", "a/b?": "core"})
     for preview_or_not in (["--preview"], []):
-        assert ".. is pinned to it; unpin first" in anchorctl("drain", "s1", *preview_or_not, status=2)
+        assert ".. is pinned to s1; unpin first" in anchorctl("drain", "s1", *preview_or_not, status=2)
     assert "no UE 'nobody'" in anchorctl("unpin", "nobody", status=2)
     anchorctl("pause")
     assert fresh.get("/v1/status")["paused"]

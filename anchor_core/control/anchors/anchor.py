@@ -1,8 +1,9 @@
-"""One anchor, and its life. Only `anchors.py` changes it, but for `logged_fault`, which is `health.py`'s."""
+"""One anchor, and its life. Only `lifecycle.py` changes it, but for `logged_fault`, which is `health.py`'s."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -11,6 +12,7 @@ from anchor_core.control.anchors.copy_audit import CopyAudit
 from anchor_core.control.anchors.data_path import DataPath
 from anchor_core.control.flaps import Flaps
 from anchor_core.control.life import Life
+from anchor_core.network.wiring import Rule, Site
 
 STOP_RETRY_SECONDS = 5.0
 
@@ -49,6 +51,7 @@ ANCHOR_LIFE = Life(
 class Anchor:
     site: int
     name: str
+    equipment: Site  # As the wiring had it when the anchor was made.
     copies: dict[int, int | None]  # Our SEID to the UPF's, or to None while the copy is not sound.
     association: Association
     path: DataPath
@@ -61,3 +64,4 @@ class Anchor:
     restoration: bool = False  # It takes our TEIDs only with the restoration flag.
     last_refusal: str = ""
     logged_fault: str = ""  # Of its data path.
+    rules: Sequence[Rule] = ()  # Those that it has while it runs.

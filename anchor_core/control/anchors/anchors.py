@@ -34,6 +34,13 @@ class Anchors(Owner):
             self._lifecycle.probe_by_echo(ue)
         self._health.audit_copies()
 
+    def rewire(self) -> None:
+        self._paths.rewire()
+        self._lifecycle.rewire()
+
+    def still_leaving(self) -> list[str]:
+        return self._lifecycle.still_leaving()
+
     def decide(self) -> None:
         self._paths.hosts.tick()
         self._lifecycle.tick()

@@ -47,6 +47,10 @@ class DataPaths:
         self.probes = PathProbes(wiring, by_session=options.probe_seconds > 0)
         self.echoing: set[str] = set()  # The profiles of the UPFs that have answered an echo.
 
+    def rewire(self) -> None:
+        for part in (self.ports, self.hosts, self.probes):
+            part.rewire()
+
     def give_up_sessions(self) -> None:
         self.probes = PathProbes(self.wiring, by_session=False)
 

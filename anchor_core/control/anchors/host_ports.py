@@ -14,13 +14,18 @@ LOG = logging.getLogger(__name__)
 
 class HostPorts:
     def __init__(self, wiring: Wiring) -> None:
-        self._wiring, inventory = wiring, wiring.inventory
+        self._wiring = wiring
+        self._down: set[tuple[int, int]] = set()
+        self.rewire()
+
+    def rewire(self) -> None:
+        wiring, inventory = self._wiring, self._wiring.inventory
         self._numbers: dict[int, set[int]] = defaultdict(set)  # By switch.
         for plug in inventory.plugs():
             self._numbers[wiring.index[plug.switch]].add(plug.port)
         self._hosts = [("gnb", gnb) for gnb in inventory.gnbs] + [("host", host) for host in inventory.hosts]
         self._hosts += [("gateway", gateway) for gateway in inventory.gateways]
-        self._down: set[tuple[int, int]] = set()
+        self._down = {(switch, number) for switch, number in self._down if number in self._numbers[switch]}
 
     def change(self, switch: int, ports: Mapping[int, bool], complete: bool) -> bool:
         """`ports` says which are up. If it is `complete`, one that it lacks is down. Returns whether that is news."""

@@ -24,7 +24,7 @@ from anchor_core.control.anchors.data_path import DataPath, DataPaths
 from anchor_core.control.flaps import Flaps
 from anchor_core.control.messages import AnchorChanged
 from anchor_core.control.owner import Context
-from anchor_core.network.wiring import CORE, Rule
+from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause
 from anchor_core.pfcp.profiles import OPEN5GS, PROFILES, STANDARD, Profile
 
@@ -39,25 +39,52 @@ _ONE_LAPSE_SECONDS = 2.5  # Signs of trouble that are closer than this are of on
 
 class Lifecycle:
     def __init__(self, context: Context, paths: DataPaths) -> None:
-        clock, options, wiring, links = context.clock, context.options, context.wiring, context.upfs
-        self._clock, self._outbox, self._post, self._options = clock, context.outbox, context.post, options
-        self._wiring, self._switches, self.paths = wiring, context.switches, paths
-        self.at: dict[int, Anchor] = {}
-        for site, upf in wiring.sites.items():
-            name, profile = wiring.anchor_name(site), PROFILES[upf.profile] if upf.profile else STANDARD
-            copies: dict[int, int | None] = {}
-            association = Association(
-                clock, options, links, site, name, copies, profile, learns_profile=not upf.profile
-            )
-            audit = CopyAudit(clock, links, site, copies, options.pfcp_rate)
-            path = DataPath(paths, site, association)
-            self.at[site] = Anchor(site, name, copies, association, path, audit, Flaps(options.avoid_seconds))
+        self._clock, self._outbox, self._post = context.clock, context.outbox, context.post
+        self._options, self._links = context.options, context.upfs
+        self._wiring, self._switches, self.paths = context.wiring, context.switches, paths
+        self.at = {site: self._new_anchor(site) for site in context.wiring.sites}  # A removed site's stays, stopped.
         self._running: dict[int, Anchor] = {}
         self._avoid_until: dict[int, float] = {}
         self.ready: set[int] = set()
         self.serving: set[int] = set()
         self.wanted: frozenset[int] = frozenset()
         self.started = self.stopped = self.failures = 0
+
+    def _new_anchor(self, site: int) -> Anchor:
+        clock, options, links, upf = self._clock, self._options, self._links, self._wiring.sites[site]
+        name, profile = self._wiring.anchor_name(site), PROFILES[upf.profile] if upf.profile else STANDARD
+        copies: dict[int, int | None] = {}
+        association = Association(clock, options, links, site, name, copies, profile, learns_profile=not upf.profile)
+        audit, path = CopyAudit(clock, links, site, copies, options.pfcp_rate), DataPath(self.paths, site, association)
+        return Anchor(site, name, upf, copies, association, path, audit, Flaps(options.avoid_seconds))
+
+    def rewire(self) -> None:
+        """An anchor whose equipment has gone or changed is empty by now, and stopped unless that fails."""
+        sites = self._wiring.sites
+        for site, anchor in list(self.at.items()):
+            if site in sites and sites[site]._replace(dnns=()) == anchor.equipment._replace(dnns=()):
+                continue
+            if anchor.state is not STOPPED:
+                LOG.warning(
+                    "the anchor at %s has left the inventory, but has not stopped: stop it by hand", anchor.name
+                )
+                self._enter(anchor, STOPPED)
+            self._avoid_until.pop(site, None)
+            if site in sites:
+                new = self.at[site] = self._new_anchor(site)
+                new.association.restore(anchor.association.our_stamp, None, new.association.profile)
+        self.at.update({site: self._new_anchor(site) for site in sites.keys() - self.at.keys()})
+        self.wanted = self.wanted.intersection(sites)
+        for anchor in self._running.values():
+            self._place_rules(anchor)
+
+    def still_leaving(self) -> list[str]:
+        """One that the orchestrator has failed to stop is not waited for, since its machine may be gone."""
+        anchors = map(self.at.__getitem__, sorted(self._wiring.leaving_sites))
+        waited_for = (
+            one for one in anchors if one.state is not STOPPING or one.stop_retry_seconds == STOP_RETRY_SECONDS
+        )
+        return [f"the anchor at {anchor.name}" for anchor in waited_for if anchor.state is not STOPPED]
 
     def restore(self, stored: Mapping[str, Mapping[str, Any]]) -> None:
         self._enter(self.at[CORE], JOINING)
@@ -84,7 +111,7 @@ class Lifecycle:
             old, anchor.path = anchor.path, DataPath(self.paths, anchor.site, anchor.association)
             anchor.path.restore(*old.record())
             if anchor.site in self._running:
-                self._switches.put([*((switch, match, None) for switch, match, _ in old.rules), *anchor.path.rules])
+                self._place_rules(anchor)
 
     # What the other owners ask.
 
@@ -180,7 +207,7 @@ class Lifecycle:
 
     def found(self, site: int) -> None:
         """The orchestrator has an anchor there. If we know of none, an earlier run without this state left it."""
-        if self.at[site].state is STOPPED:
+        if self.at[site].state is STOPPED and site in self._wiring.sites:
             LOG.warning("stopping the anchor at %s, which an earlier run has left", self.at[site].name)
             self._go(self.at[site], STOPPING)
 
@@ -205,8 +232,8 @@ class Lifecycle:
 
     def tick(self) -> None:
         now = self._clock.now
-        for site in self.wanted - self._running.keys():
-            if self._avoid_until.get(site, now) <= now:
+        for site in self.wanted - self._running.keys() - self._wiring.leaving_sites:
+            if self._avoid_until.get(site, now) <= now and not self._switches.is_rewiring():  # It may lack routes.
                 self.started += 1
                 self._begin_new_life(self.at[site])
                 self._go(self.at[site], STARTING)
@@ -302,15 +329,17 @@ class Lifecycle:
             (self._outbox.start_anchor if state is STARTING else self._outbox.stop_anchor)(site)
         if state is STOPPED:
             del self._running[site]
-            self._switches.put((switch, match, None) for switch, match, _ in self._rules(anchor))
+            self._place_rules(anchor)
         elif site not in self._running:
             self._running[site] = anchor
-            self._switches.put(self._rules(anchor))
+            self._place_rules(anchor)
         self.store(anchor)
         self.publish(anchor)
 
-    def _rules(self, anchor: Anchor) -> list[Rule]:
-        return [*self._wiring.arp_rules(anchor.site), *anchor.path.rules]
+    def _place_rules(self, anchor: Anchor) -> None:
+        rules = [] if anchor.state is STOPPED else [*self._wiring.arp_rules(anchor.site), *anchor.path.rules]
+        self._switches.replace(anchor.rules, rules)
+        anchor.rules = rules
 
     def store(self, anchor: Anchor) -> None:
         association = anchor.association

@@ -15,7 +15,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.ports import SwitchesPort
 from anchor_core.network.inventory import Host
 from anchor_core.network.path_probes import arp_answerer, arp_probe, return_rule
-from anchor_core.network.wiring import Wiring
+from anchor_core.network.wiring import HostPort, Rule, Wiring
 
 LOG = logging.getLogger(__name__)
 _PER_ROUND, _MISSES = 10, 3
@@ -26,15 +26,26 @@ class SilentHosts:
 
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: SwitchesPort, seconds: float) -> None:
         self._clock, self._outbox, self._switches, self._seconds = clock, outbox, switches, seconds
-        hosts = (*wiring.inventory.gnbs, *wiring.inventory.gateways) if seconds else ()
+        self._wiring = wiring
+        self._ports: dict[Host, HostPort] = {}
+        self._answering: set[Host] = set()
+        self._misses: dict[Host, int] = {}
+        self.silent: set[Host] = set()
+        self.rewire()
+
+    def rewire(self) -> None:
+        wiring, old_rules = self._wiring, self._rules()
+        hosts = (*wiring.inventory.gnbs, *wiring.inventory.gateways) if self._seconds else ()
         self._ports = {host: wiring.hosts[ip_address(host.address).packed] for host in hosts}
         self._by_mac = {port.mac: host for host, port in self._ports.items()}
         self._turns = deque(hosts)
-        self._answering: set[Host] = set()
-        self._misses: dict[Host, int] = {}
-        self._ask_at = clock.now if hosts else math.inf
-        self.silent: set[Host] = set()
-        switches.put(return_rule(port.switch, port.port) for port in self._ports.values())
+        self._answering, self.silent = self._answering.intersection(hosts), self.silent.intersection(hosts)
+        self._misses = {host: misses for host, misses in self._misses.items() if host in self._ports}
+        self._ask_at = self._clock.now if hosts else math.inf
+        self._switches.replace(old_rules, self._rules())
+
+    def _rules(self) -> list[Rule]:
+        return [return_rule(port.switch, port.port) for port in self._ports.values()]
 
     def frame_returned(self, frame: bytes) -> None:
         if host := self._by_mac.get(arp_answerer(frame) or b""):

@@ -44,16 +44,14 @@ class Bypasses:
             self._open[site].sessions.discard(seid)
 
     def tick(self, core_serves: bool) -> None:
-        now = self._clock.now
         for site, bypass in list(self._open.items()):
-            if (
-                now >= bypass.until
-                or not bypass.sessions
-                or not core_serves
-                or bypass.links_down != self._switches.down
-            ):
-                del self._open[site]
-                self._switches.put((switch, match, None) for switch, match, _ in bypass.rules)
+            is_over = self._clock.now >= bypass.until or not bypass.sessions
+            if is_over or not core_serves or bypass.links_down != self._switches.down:
+                self._switches.replace(self._open.pop(site).rules, [])
+
+    def close_all(self) -> None:
+        while self._open:
+            self._switches.replace(self._open.popitem()[1].rules, [])
 
     def hold_open(self) -> list[Rule]:
         """While nothing can be stored, the sessions' own rules cannot follow. Returns the rules of every bypass."""

@@ -14,6 +14,8 @@ from anchor_core.control.owner import Context, Json, Owner, Stored
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Rule
 
+_NEW_LINK_SECONDS = 15.0  # A new switch calls within 8 s.
+
 
 class Fabric(Owner):
     def __init__(self, context: Context, stored: Stored) -> None:
@@ -24,11 +26,33 @@ class Fabric(Owner):
         context.bypasses = self._bypasses = Bypasses(clock, wiring, switches)
         self._gateways = Gateways(clock, outbox, wiring, switches)
         self._tunnels = TunnelSizes(clock, outbox, wiring, switches)
+        self._ports: dict[int, dict[int, bool]] = {}  # Of each connected switch, whether each is up.
+        self._rewired_at = clock.now
         self.handlers = {
             messages.PortsChanged: self._ports_changed,
             messages.FrameReturned: self._frame_returned,
-            messages.SwitchLost: lambda message: switches.disconnected(message.switch),
+            messages.SwitchLost: self._switch_lost,
         }
+
+    def rewire(self) -> None:
+        context, self._rewired_at = self._context, self._context.clock.now
+        self._bypasses.close_all()
+        for switch, released in self._switches.rewire():
+            self._ports.pop(switch, None)
+            context.post(messages.RulesConfirmed(switch, released))
+        self._gateways.rewire()
+        self._tunnels.rewire()
+        for switch, ports in self._ports.items():  # A port that meant nothing may lead somewhere now.
+            context.post(messages.PortsChanged(switch, dict(ports), complete=True))
+
+    def still_leaving(self) -> list[str]:
+        """The links that replace those which leave are given a while to come up."""
+        context, switches = self._context, self._switches
+        awaits_links = switches.has_new_links and context.clock.now < self._rewired_at + _NEW_LINK_SECONDS
+        if switches.are_routes_settled() and not awaits_links:
+            return []
+        links = map(context.wiring.inventory.links.__getitem__, sorted(context.wiring.leaving_links))
+        return [f"the link from {link.a} to {link.b}" for link in links]
 
     def decide(self) -> None:
         self._marks.tick()
@@ -67,7 +91,13 @@ class Fabric(Owner):
     def hold_bypasses_open(self) -> list[Rule]:
         return self._bypasses.hold_open()
 
+    def _switch_lost(self, message: messages.SwitchLost) -> None:
+        self._ports.pop(message.switch, None)
+        self._switches.disconnected(message.switch)
+
     def _ports_changed(self, message: messages.PortsChanged) -> None:
+        known = {} if message.complete else self._ports.get(message.switch, {})
+        self._ports[message.switch] = {**known, **message.ports}
         for part in (self._switches, self._gateways):
             part.ports_changed(message.switch, message.ports, message.complete)
 
@@ -78,16 +108,16 @@ class Fabric(Owner):
     # Queries.
 
     def status(self) -> Json:
-        switches, names = self._switches, self._context.wiring.names
+        switches, names, listed = self._switches, self._context.wiring.names, self._context.wiring.index
         return {
             "ready": not switches.unsynced,
             "settled": switches.quiet,
             "switches": {
-                "total": len(names),
+                "total": len(listed),
                 "connected": sum(table.connected for table in switches.tables),
-                "synced": len(names) - len(switches.unsynced),
+                "synced": len(listed) - len(switches.unsynced),
             },
-            "switches_down": [name for name, table in zip(names, switches.tables) if not table.connected],
+            "switches_down": [name for name, switch in listed.items() if not switches.is_connected(switch)],
             "switches_unsynced": [names[switch] for switch in sorted(switches.unsynced)],
             "links_down": [[link.a, link.b] for link in switches.links_down()],
             "links_flapping": [[link.a, link.b] for link in switches.links_flapping()],

@@ -15,7 +15,7 @@ from anchor_core.control.commit import Outbox
 from anchor_core.control.fabric.switches import Switches
 from anchor_core.network import pipeline
 from anchor_core.network.path_probes import arp_answerer, arp_probe, return_rule
-from anchor_core.network.wiring import Wiring
+from anchor_core.network.wiring import HostPort, Rule, Wiring
 
 LOG = logging.getLogger(__name__)
 _ASK_SECONDS, _MISSES = 0.15, 3
@@ -26,12 +26,19 @@ class Gateways:
 
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: Switches) -> None:
         self._clock, self._outbox, self._wiring, self._switches = clock, outbox, wiring, switches
-        self._all = wiring.gateways if len(wiring.gateways) > 1 else []
+        self._all: tuple[HostPort, ...] = ()
         self._misses: dict[int, int] = {}  # By position in the inventory, as are the next two.
         self._unplugged: set[int] = set()
         self._down: set[int] = set()
-        self._ask_at = clock.now if self._all else math.inf
-        switches.put(return_rule(gateway.switch, gateway.port) for gateway in self._all)
+        self._rules: list[Rule] = []
+        self.rewire()
+
+    def rewire(self) -> None:
+        old, self._all = self._all, self._wiring.gateways if len(self._wiring.gateways) > 1 else ()
+        moved = {old.index(gateway): number for number, gateway in enumerate(self._all) if gateway in old}
+        self._misses = {moved[number]: misses for number, misses in self._misses.items() if number in moved}
+        self._unplugged, self._down = ({moved[n] for n in some if n in moved} for some in (self._unplugged, self._down))
+        self._ask_at = self._clock.now if self._all else math.inf
         self._steer()
 
     def names_down(self) -> list[str]:
@@ -77,8 +84,10 @@ class Gateways:
 
     def _steer(self) -> None:
         self._steered_without, distance = self._switches.down, self._switches.routes.distance
+        old, self._rules = self._rules, [return_rule(gateway.switch, gateway.port) for gateway in self._all]
         for site in self._wiring.sites.values() if self._all else ():
             away = [distance[site.n6.switch, gateway.switch] for gateway in self._all]
             best = min(range(len(away)), key=lambda n: (math.isinf(away[n]), n in self._down, away[n]))
             match = pipeline.TO_GATEWAY, site.n6.port, self._all[0].mac
-            self._switches.skip_gathering(self._switches.put([(site.n6.switch, match, (self._all[best].mac,))]))
+            self._rules.append((site.n6.switch, match, (self._all[best].mac,)))
+        self._switches.skip_gathering(self._switches.replace(old, self._rules))

@@ -28,7 +28,8 @@ class Marks:
         self, clock: Clock, outbox: Outbox, post: Post, wiring: Wiring, switches: Switches, meta: Mapping[str, Any]
     ) -> None:
         self._clock, self._outbox, self._post, self._switches = clock, outbox, post, switches
-        self._unread = {wiring.core_switch, (wiring.core_switch + 1) % len(wiring.names)}
+        listed = list(map(wiring.index.__getitem__, wiring.inventory.switches))
+        self._unread = {wiring.core_switch, listed[(listed.index(wiring.core_switch) + 1) % len(listed)]}
         self._read: set[int] = set()
         self._count = self._count_at_start = meta.get("mark", 0)
         self._has_changed = self._is_outdated = False

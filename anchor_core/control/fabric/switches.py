@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from anchor_core.control.clock import Clock
@@ -14,8 +14,8 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.network.flow_table import Confirmation, FlowTable
 from anchor_core.network.inventory import Link
 from anchor_core.network.pipeline import DOWNLINK, DOWNLINK6, Action, Match
-from anchor_core.network.routes import Routes
-from anchor_core.network.wiring import Wiring
+from anchor_core.network.routes import Route, Routes
+from anchor_core.network.wiring import Rule, Wiring
 
 LOG = logging.getLogger(__name__)
 _ROUTES = 0  # The waiter of route changes. Sessions are numbered from 1.
@@ -38,7 +38,8 @@ class Switches:
         self._clock, self._outbox, self._wiring = clock, outbox, wiring
         self._counters: dict[int, Mapping[Match, int]] = {}  # Each switch's last counts.
         self.tables = [FlowTable() for _ in wiring.names]
-        self.unsynced = set(range(len(self.tables)))
+        self._present = set(wiring.index.values())
+        self.unsynced = set(self._present)
         self._refusers: set[int] = set()  # Switches that have refused a rule, which may be a route.
         self.expected_until = clock.now + _RECONNECT_SECONDS  # Till then, a missing switch may be on its way back.
         self.repairs = self.refusals = 0
@@ -53,12 +54,14 @@ class Switches:
         self._under_way: dict[int, float] = {}  # When each switch was sent its batch, oldest first.
         self._syncing: dict[int, int] = {}  # Switches between their first read and its batch, with their rule counts.
         self._yet_to_sync: set[int] = set()
-        self._mirroring = False
+        self._fixed_rules = list(wiring.fixed_rules())
+        self._watch_rules: list[Rule] = []
+        self._rewiring: set[int] = set()  # Switches that have yet to confirm a reload's rules.
         self._retry_at = self._waiting_since = math.inf
         self._send_at = self._paced_until = self._calm_at = -math.inf
         self._audit_step = options.audit_seconds / len(self.tables) or math.inf
         self._audit_at, self._audited = clock.now + options.audit_seconds + self._audit_step, 0
-        self.put(wiring.fixed_rules())
+        self.put(self._fixed_rules)
         self.put(self.routes.all_rules())
         self.put(self.routes.resume(meta.get("routes")), _ROUTES)
         self._routes_due = self._routes_unstored = "routes" in meta
@@ -67,10 +70,57 @@ class Switches:
         """Want these rules, or with no action their absence. `waiter` hears from each switch of the set returned."""
         switches = set()
         for switch, match, action in rules:
-            self.tables[switch].put(match, action, waiter)
-            switches.add(switch)
+            if switch in self._present:
+                self.tables[switch].put(match, action, waiter)
+                switches.add(switch)
         self._touched |= switches
         return switches
+
+    def replace(self, old: Iterable[Route], new: Sequence[Route], waiter: int | None = None) -> set[int]:
+        """Like `put`, of the `new` rules that are not wanted yet, and the absence of the other `old` ones."""
+        kept = {rule[:2] for rule in new}
+        gone = [(switch, match, None) for switch, match, _ in old if (switch, match) not in kept]
+        return self.put([*gone, *(rule for rule in new if self.tables[rule[0]].wanted.get(rule[1]) != rule[2])], waiter)
+
+    def rewire(self) -> list[tuple[int, Confirmation]]:
+        """Follow the wiring. Returns, for each switch that has gone, the waiters that need wait for it no longer."""
+        wiring, was_present, self._present = self._wiring, self._present, set(self._wiring.index.values())
+        self.tables += [FlowTable() for _ in wiring.names[len(self.tables) :]]
+        self.unsynced |= self._present - was_present
+        released = [(switch, self._retire(switch)) for switch in was_present - self._present]
+        self._links.rewire()
+        self._follow_links()
+        before, after = self.routes.rewire(self.down)
+        old, self._fixed_rules = self._fixed_rules, list(wiring.fixed_rules())
+        self._rewiring |= self.replace([*old, *before], [*self._fixed_rules, *after], _ROUTES)
+        self._routed_without, self._routes_due = self.down, True
+        self._choose_awaited_gateways()
+        if self._watch_rules:
+            self._watch(list(wiring.watch_rules()))
+        return released
+
+    def _retire(self, switch: int) -> Confirmation:
+        """It is left alone, with the rules that it has."""
+        self._outbox.drop_effects_for(switch)
+        self._end_sync(switch)
+        for switches in (self.unsynced, self._refusers, self._rewiring, self._touched, self._yet_to_sync):
+            switches.discard(switch)
+        table, self.tables[switch] = self.tables[switch], FlowTable()
+        return Confirmation(table.waiters(), [])
+
+    def is_rewiring(self) -> bool:
+        """Whether a connected switch has yet to confirm what a reload has changed."""
+        return any(map(self.is_connected, self._rewiring))
+
+    def are_routes_settled(self) -> bool:
+        """Whether every switch that can has confirmed its shortest paths."""
+        if self.is_rewiring() or self._routes_due or self.down != self._routed_without:
+            return False
+        return not self.routes.awaits([*filter(self.is_connected, self._present)])
+
+    @property
+    def has_new_links(self) -> bool:
+        return bool(self._links.new)
 
     def unremoved(self, switch: int, waiter: int) -> list[Match]:
         """The rules that `waiter` waits for, and that the switch may have."""
@@ -115,9 +165,12 @@ class Switches:
                 self._outbox.read_counters(switch)
 
     def mirror_unmatched_uplink(self, on: bool) -> None:
-        if on != self._mirroring:
-            self._mirroring = on
-            self.put((switch, match, action if on else None) for switch, match, action in self._wiring.watch_rules())
+        if on != bool(self._watch_rules):
+            self._watch(list(self._wiring.watch_rules()) if on else [])
+
+    def _watch(self, rules: list[Rule]) -> None:
+        self.replace(self._watch_rules, rules)
+        self._watch_rules = rules
 
     def counted(self, switch: int, counters: Mapping[Match, int]) -> dict[Match, int]:
         """Take a switch's byte counters, and return how far each has risen since its last counts."""
@@ -161,6 +214,7 @@ class Switches:
             self._refusers.add(switch)
             self._retry_at = min(self._retry_at, self._clock.now + _RETRY_SECONDS)
         if _ROUTES in outcome.done:
+            self._rewiring.discard(switch)
             self.routes.confirmed(switch)
             self._routes_due, self._routes_unstored = self.routes.changing, True
         return outcome
@@ -186,7 +240,9 @@ class Switches:
 
     def reroute(self) -> bool:
         """Follow the links that have changed. Returns whether that joined or split parts of the network."""
-        self._links.tick()
+        links, wiring = self._links, self._wiring
+        links.tick()
+        links.admit([new for new in links.new if self.holds(wiring.link_rules(wiring.inventory.links[new]))])
         self._follow_links()
         if self.down == self._routed_without:
             return False

@@ -38,13 +38,22 @@ class _Tunnel:
 
 class TunnelSizes:
     def __init__(self, clock: Clock, outbox: Outbox, wiring: Wiring, switches: Switches) -> None:
-        self._clock, self._outbox, self._switches, self._mtu = clock, outbox, switches, wiring.inventory.ue_mtu
+        self._clock, self._outbox, self._wiring, self._switches = clock, outbox, wiring, switches
         self._tunnels: dict[int, _Tunnel] = {}
+        self.rewire()
+
+    def rewire(self) -> None:
+        """Every tunnel is measured anew."""
+        wiring, old, self._tunnels = self._wiring, self._rules(), {}
+        self._mtu = wiring.inventory.ue_mtu
         for position, link in enumerate(wiring.inventory.links):
             if link.vxlan:
                 rules = [return_rule(switch, pipeline.port(number)) for switch, number in wiring.ends(link)]
-                self._tunnels[position] = _Tunnel(link, rules, clock.now)
-                switches.put(rules)
+                self._tunnels[position] = _Tunnel(link, rules, self._clock.now)
+        self._switches.replace(old, self._rules())
+
+    def _rules(self) -> list[Rule]:
+        return [rule for tunnel in self._tunnels.values() for rule in tunnel.rules]
 
     def measured(self) -> list[tuple[Link, int | None]]:
         """Each tunnel, and the largest packet that has crossed it both ways. None until that is known."""

@@ -32,6 +32,9 @@ class PfcpEndpoint:
         self._smf_peers, self._node_id = context.options.smf_peers, values.node_id(context.options.pfcp_address)
         context.outbox.store("meta", "stamp", stamp)
 
+    def admit_smfs(self, peers: tuple[str, ...]) -> None:
+        self._smf_peers = peers
+
     def receive(self, message: Message, peer: Endpoint) -> None:
         site = self._site_of(peer)
         if site is None and not _is_within(peer[0], self._smf_peers):

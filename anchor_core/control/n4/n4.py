@@ -25,12 +25,17 @@ class N4(Owner):
         responses = Responses(clock, outbox, values.node_id(options.pfcp_address), stored.get("answer", {}))
         known = stored.get("smf", {})
         smfs = Smfs(clock, outbox, post, responses, sequence, our_stamp=stamp, port=options.smf_port, stored=known)
-        endpoints = {site: upf.pfcp for site, upf in context.wiring.sites.items()}
-        upfs = UpfLinks(clock, outbox, post, sequence, endpoints, options.pfcp_rate)
+        upfs = UpfLinks(clock, outbox, post, sequence, context.wiring.sites, options.pfcp_rate)
         context.responses, context.smfs, context.upfs = self._responses, self._smfs, self._upfs = responses, smfs, upfs
         self._outages = Outages(clock, outbox, post, options, meta)
         self._endpoint = PfcpEndpoint(context, stamp, smfs, upfs, responses)
         self.handlers = {messages.OutageEnded: lambda _: self._endpoint.renew_smf_associations()}
+
+    def rewire(self) -> None:
+        self._upfs.rewire(self._context.wiring.sites)
+
+    def admit_smfs(self, peers: tuple[str, ...]) -> None:
+        self._endpoint.admit_smfs(peers)
 
     def decide(self) -> None:
         self._outages.tick()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.messages import CopyAnswered, CopyDisturbed, Post, ProbeAnswered
 from anchor_core.control.n4.sequence import SequenceNumbers
-from anchor_core.network.inventory import Endpoint
+from anchor_core.network.wiring import Site
 from anchor_core.pfcp import values
 from anchor_core.pfcp.channel import FIRST_WAIT_SECONDS, Channel, Load, Request
 from anchor_core.pfcp.numbers import Cause, Ie, Msg
@@ -28,15 +29,18 @@ class UpfLinks:
         outbox: Outbox,
         post: Post,
         sequence: SequenceNumbers,
-        endpoints: Mapping[int, Endpoint],
+        sites: Mapping[int, Site],
         rate: float,
     ) -> None:
         self._clock, self._outbox, self._post, self._sequence, self._rate = clock, outbox, post, sequence, rate
-        self.endpoints = endpoints
-        self.site_at = {endpoint: site for site, endpoint in endpoints.items()}
-        self._channels = {site: Channel(rate) for site in endpoints}
+        self._channels: defaultdict[int, Channel] = defaultdict(lambda: Channel(rate))
         # For each site, the sequence numbers of its unanswered probes, and the session that each asks about.
-        self._probes: dict[int, dict[int, tuple[int, int | None]]] = {site: {} for site in endpoints}
+        self._probes: defaultdict[int, dict[int, tuple[int, int | None]]] = defaultdict(dict)
+        self.rewire(sites)
+
+    def rewire(self, sites: Mapping[int, Site]) -> None:
+        self.endpoints = {site: upf.pfcp for site, upf in sites.items()}
+        self.site_at = {endpoint: site for site, endpoint in self.endpoints.items()}
 
     def submit(self, site: int, request: Request, priority: int) -> None:
         self._channels[site].submit(request, priority, self._clock.now)

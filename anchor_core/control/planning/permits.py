@@ -44,6 +44,13 @@ class Permits:
         if (place := self._left_without_a_site(self.policies, drained)) is not None:
             raise Conflict(f"site: it is the last anchor of policy {place + 1}; give that policy another first")
 
+    def check_removal(self, sites: Collection[str]) -> None:
+        for place, policy in enumerate(self.policies):
+            if named := [name for name in policy.anchors if name in sites]:
+                raise Conflict(
+                    f"the site {named[0]} would be removed, but policy {place + 1} names it: change that first"
+                )
+
     def refresh(self) -> None:
         self._matcher.cache_clear()
         self._sites.cache_clear()

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from anchor_core.control.owner import Context, Stored
-from anchor_core.control.ues import LEFT_OUT, UNPINNED, Why
+from anchor_core.control.ues import LEFT_OUT, NO_CELL, UNPINNED, Why
 from anchor_core.errors import Conflict
 from anchor_core.network.wiring import CORE
 
@@ -15,11 +15,12 @@ from anchor_core.network.wiring import CORE
 class Plan:
     def __init__(self, context: Context, stored: Stored) -> None:
         self._ues, self._outbox, self._name = context.ues, context.outbox, context.wiring.anchor_name
+        self._wiring = context.wiring
         sites, meta = context.wiring.site_named, stored.get("meta", {})
         self.slot: int = meta.get("slot", 0)
         self.paused: bool = meta.get("paused", False)
         self.deployed = frozenset(sites[name] for name in meta.get("deployed", ()) if name in sites)
-        self.drained = {sites[name] for name in meta.get("drained", ()) if name in sites}
+        self.drained_by_order = {sites[name] for name in meta.get("drained", ()) if name in sites}
         self.metering = False  # Whether every session needs rules of its own, for their counters.
         self.claimed: frozenset[int] = frozenset()  # Sites that run for sessions that are permitted on no open one.
         for ue, site in stored.get("pin", {}).items():
@@ -28,6 +29,19 @@ class Plan:
             else:
                 self._outbox.store("pin", ue, None)
         self._most_pins = context.options.max_sessions
+
+    @property
+    def drained(self) -> set[int]:
+        return self.drained_by_order | self._wiring.leaving_sites
+
+    def rewire(self) -> None:
+        """Forget the sites that are gone. No UE is pinned to one."""
+        ues, sites = self._ues, self._wiring.sites
+        self.deployed, self.claimed = self.deployed.intersection(sites), self.claimed.intersection(sites)
+        for site in self.drained_by_order.difference(sites):
+            self.set_drained(site, False)
+        ues.target[~np.isin(ues.target, list(sites))] = CORE
+        ues.predicted[~np.isin(ues.predicted, list(self._wiring.cell_switch))] = NO_CELL
 
     def restore_row(self, row: int, predicted: int, target: int, pin: int) -> None:
         """Formats 1 and 2 kept the `pin` with each of the UE's sessions."""
@@ -61,11 +75,11 @@ class Plan:
     def check_drain(self, site: int) -> None:
         if pinned := [ue for ue, at in self._ues.pins.items() if at == site]:
             who = f"{pinned[0]} is" if len(pinned) == 1 else f"{pinned[0]} and {len(pinned) - 1} more are"
-            raise Conflict(f"site: {who} pinned to it; unpin first")
+            raise Conflict(f"site: {who} pinned to {self._name(site)}; unpin first")
 
     def set_drained(self, site: int, drained: bool) -> None:
-        (self.drained.add if drained else self.drained.discard)(site)
-        self._outbox.store("meta", "drained", sorted(map(self._name, self.drained)))
+        (self.drained_by_order.add if drained else self.drained_by_order.discard)(site)
+        self._outbox.store("meta", "drained", sorted(map(self._name, self.drained_by_order)))
 
     def set_paused(self, paused: bool) -> None:
         self.paused = paused

@@ -19,6 +19,8 @@ from anchor_core.control.planning.view import PlanView
 from anchor_core.control.policies import Policy
 from anchor_core.control.ports import RulePace
 from anchor_core.errors import Conflict
+from anchor_core.network.changes import leaving_sites
+from anchor_core.network.inventory import Inventory
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.step import Planner
@@ -42,6 +44,19 @@ class Planning(Owner):
 
     def resume(self) -> None:
         self._slots.want_anchors()
+
+    def rewire(self) -> None:
+        self._plan.rewire()
+        self._permits.refresh()
+        self._slots.rewire()
+
+    def check_reload(self, inventory: Inventory) -> None:
+        wiring = self._context.wiring
+        self._permits.check_removal(wiring.site_named.keys() - {"core", *(upf.site for upf in inventory.upfs)})
+        for name in leaving_sites(wiring.inventory, inventory):
+            self._plan.check_drain(wiring.site_named[name])
+            if self._plan.paused and wiring.site_named[name] in self._context.anchors.running():
+                raise Conflict(f"the site {name} must be drained first, but relocations are paused: resume them")
 
     def decide(self) -> None:
         self._slots.react()

@@ -31,6 +31,9 @@ class Reactions:
         self._taken_off = 0  # UEs taken off an edge anchor in this slot, which `max_relocations` limits.
         self._damped: list[tuple[float, int]] = []  # A heap of rows, by when each may go back.
 
+    def rewire(self, topology: Topology) -> None:
+        self._topology, self._rule = topology, None
+
     def next_due(self) -> float:
         return -math.inf if self._ues.in_new_cells else self._damped[0][0] if self._damped else math.inf
 

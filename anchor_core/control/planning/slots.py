@@ -64,6 +64,13 @@ class Slots:
         self.next_at = min(self.next_at, self._clock.now + planner.settings.slot_seconds)
         self._update_metering()
 
+    def rewire(self) -> None:
+        """What a strategy remembers is of the old stations."""
+        self.topology = self._intact = self._context.topology
+        self._reactions.rewire(self.topology)
+        self.use(self.planner.afresh())
+        self.want_anchors()
+
     @property
     def is_watching(self) -> bool:
         return self._watch_until is not None

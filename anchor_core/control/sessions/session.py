@@ -14,7 +14,7 @@ from msgspec import Struct, field
 from anchor_core.control.life import Life
 from anchor_core.control.messages import Requester
 from anchor_core.network.pipeline import Match
-from anchor_core.network.wiring import CORE
+from anchor_core.network.wiring import CORE, HostPort
 from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.pfcp.rules import SessionSummary
 from anchor_core.pfcp.urr import Urr
@@ -241,6 +241,7 @@ class Usage(Struct, gc=False):
 
 class WantedRules(Struct, frozen=True, gc=False):
     switches: frozenset[int]  # Those with its uplink rules.
+    gateways: tuple[HostPort, ...]
     anchor: int
     teids: tuple[int, ...]
     addresses: tuple[bytes, ...]

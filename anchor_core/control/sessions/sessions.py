@@ -52,7 +52,22 @@ class Sessions(Owner):
         }
         self._records = SessionRecords(context, parts)
         self._records.restore(stored, skew, meanwhile)
-        InventoryChanges(context, parts.members, parts.rest_smf, parts.cut_off).follow(parts.table.by_seid.values())
+        self._follow_gnbs()
+
+    def rewire(self) -> None:
+        wiring = self._context.wiring
+        for session in self._table.by_seid.values():
+            self._parts.relocations.forget_sites_but(session, wiring.sites)
+        self._follow_gnbs()
+        self._context.ues.forget_cells_but(list(wiring.cell_switch))
+        self.renew_permits()
+        self.review()
+
+    def _follow_gnbs(self) -> None:
+        parts = self._parts
+        InventoryChanges(self._context, parts.members, parts.rest_smf, parts.cut_off).follow(
+            parts.table.by_seid.values()
+        )
 
     def allow_turns(self, most: int) -> None:
         """In each flush from now on."""

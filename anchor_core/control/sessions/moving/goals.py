@@ -20,7 +20,7 @@ BRIEF_HOLDS = (Hold.TARGET_STARTING, Hold.STILL_DRAINING)
 
 class Goals:
     def __init__(self, context: Context, steering: Steering, targets: Targets) -> None:
-        self._topology, self._wiring = context.topology, context.wiring
+        self._context, self._wiring = context, context.wiring
         self._ues, self._anchors, self._switches = context.ues, context.anchors, context.switches
         self._steering, self._targets = steering, targets
 
@@ -104,8 +104,8 @@ class Goals:
             return session.anchor
         if self._reachable(session, CORE):
             return CORE
-        cell = self._ues.cell.item(session.row)
-        latency = self._topology.latency[cell if cell >= 0 else self._topology.core_index]
+        cell, topology = self._ues.cell.item(session.row), self._context.topology
+        latency = topology.latency[cell if cell >= 0 else topology.core_index]
         permitted = filter(session.is_permitted, self._anchors.running())
         edges = [site for site in permitted if site != CORE and self._reachable(session, site)]
         return min(edges, key=lambda site: (site not in self._anchors.wanted, latency[site]), default=CORE)

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.copies.copies import Copies, can_be_copied
@@ -94,6 +94,17 @@ class Relocations:
         if relocation := session.relocation:
             self._enter(session, relocation, FINISHED if relocation.state is DRAINING else ABANDONED)
             session.relocation = None
+
+    def forget_sites_but(self, session: Session, sites: Container[int]) -> None:
+        """It has no copy left at the others, but a switch that is away may have kept it from arriving elsewhere."""
+        if (move := session.relocation) and not (move.origin in sites and move.destination in sites):
+            self.end(session)
+        if session.anchor not in sites or session.steered_to not in sites:
+            session.anchor, session.steered_to = (
+                at if at in sites else CORE for at in (session.anchor, session.steered_to)
+            )
+            if session.row >= 0:
+                self._members.follow_lead(session.row)
 
     def note_rule_refused(self, session: Session) -> None:
         if session.row >= 0 and session.steered_to != session.anchor:

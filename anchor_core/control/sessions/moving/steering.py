@@ -22,14 +22,13 @@ _NONE = _shared_set()
 
 
 def _has_same_keys(one: WantedRules, other: WantedRules) -> bool:
-    return one.teids == other.teids and one.addresses == other.addresses
+    return one.teids == other.teids and one.addresses == other.addresses and one.gateways == other.gateways
 
 
 class Steering:
     def __init__(self, context: Context) -> None:
         self._wiring, self._ues, self._plan = context.wiring, context.ues, context.plan
         self._switches = context.switches
-        self._switch_at = context.wiring.cell_switch.get
         # By SEID: a switch at which its uplink has found no rule, and the session's count of far ends then.
         self._sightings: dict[int, tuple[int, int]] = {}
 
@@ -37,7 +36,7 @@ class Steering:
         """Those of its current, predicted and previous cells, so that a handover finds its rule waiting, and the
         core's, for a handover that does not. On the core a session has a rule only to be counted, once.
         """
-        ues, row, at = self._ues, session.row, self._switch_at
+        ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
         switches: tuple[int | None, ...]
         if anchor == CORE:
             switches = (at(ues.cell.item(row)),)
@@ -68,7 +67,8 @@ class Steering:
         if session.state is not CLOSING and (anchor != CORE or self._plan.metering):
             teids = summary.uplink_teids
             uplinks = before.uplinks if before and before.teids == teids else self._uplinks(teids)
-            wanted = WantedRules(self.switches_for(session, anchor), anchor, teids, summary.addresses, uplinks)
+            switches, gateways = self.switches_for(session, anchor), self._wiring.gateways
+            wanted = WantedRules(switches, gateways, anchor, teids, summary.addresses, uplinks)
         if wanted == before:
             return
         session.wanted_rules = wanted
@@ -89,7 +89,7 @@ class Steering:
         self.update(session)
         if switches and not (session.wanted_rules and switches <= session.unconfirmed):
             uplinks, addresses = self._uplinks(session.summary.uplink_teids), session.summary.addresses
-            former = self._wiring.session_rules(switches, session.steered_to, uplinks, addresses)
+            former = self._wiring.session_rules(switches, self._wiring.gateways, session.steered_to, uplinks, addresses)
             wanted = {rule[:2] for rule in self._rules_of(session.wanted_rules)}
             for switch, match, _ in [rule for rule in former if rule[:2] not in wanted]:
                 self._switches.watch(switch, session.seid, match)
@@ -111,4 +111,6 @@ class Steering:
     def _rules_of(self, wanted: WantedRules | None) -> list[Rule]:
         if wanted is None:
             return []
-        return self._wiring.session_rules(wanted.switches, wanted.anchor, wanted.uplinks, wanted.addresses)
+        return self._wiring.session_rules(
+            wanted.switches, wanted.gateways, wanted.anchor, wanted.uplinks, wanted.addresses
+        )

@@ -19,12 +19,7 @@ from anchor_core.network.wiring import CORE
 
 class Targets:
     def __init__(self, context: Context, members: Members, refused: RefusedCopies) -> None:
-        self._clock, self._topology, self._wiring, self._ues = (
-            context.clock,
-            context.topology,
-            context.wiring,
-            context.ues,
-        )
+        self._context, self._clock, self._wiring, self._ues = context, context.clock, context.wiring, context.ues
         self._plan, self._anchors, self._switches = context.plan, context.anchors, context.switches
         self._members, self._refused = members, refused
         # These go by SEID.
@@ -108,8 +103,8 @@ class Targets:
         return {site for site in sites if switch is None or parts[wiring.sites[site].n3.switch] == parts[switch]}
 
     def _nearest(self, session: Session, sites: Collection[int]) -> int:
-        core, cell = self._topology.core_index, self._ues.cell.item(session.row)
-        latency = self._topology.latency[cell if cell >= 0 else core]
+        core, cell = self._context.topology.core_index, self._ues.cell.item(session.row)
+        latency = self._context.topology.latency[cell if cell >= 0 else core]
         return min(
             sites,
             key=lambda site: (latency[core if site == CORE else site], site != session.steered_to, site),

@@ -66,6 +66,9 @@ class CutOffWatch:
         """It is not stored, since each start finds it again."""
         self._named[session.seid] = Lost.GNB, session.far_ends
 
+    def forget_gone_gnbs(self) -> None:
+        self._named = {seid: named for seid, named in self._named.items() if named[0] is not Lost.GNB}
+
     def forget_recovered(self) -> None:
         if not self._named or self._clock.now < self._tidy_at:
             return

@@ -1,4 +1,4 @@
-"""Brings stored sessions into line with an inventory that was edited while the controller was stopped."""
+"""Brings the sessions into line with gNBs that a reload has changed, or an edit while the controller was stopped."""
 
 from __future__ import annotations
 
@@ -24,12 +24,13 @@ class InventoryChanges:
         self._members, self._rest_smf, self._watch = members, rest_smf, watch
         self._found: Counter[tuple[int, str]] = Counter()  # By log level and text.
 
-    def follow(self, restored: Iterable[Session]) -> None:
-        for session in restored:
+    def follow(self, sessions: Iterable[Session]) -> None:
+        self._watch.forget_gone_gnbs()
+        for session in sessions:
             if session.row >= 0:
                 self._follow(session)
         for (level, text), count in self._found.items():
-            LOG.log(level, "%d stored sessions %s", count, text)
+            LOG.log(level, "%d sessions %s", count, text)
 
     def _follow(self, session: Session) -> None:
         wiring, gnb, cell = self._wiring, session.summary.gnb, self._ues.cell.item(session.row)
