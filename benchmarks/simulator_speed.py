@@ -52,7 +52,7 @@ def main() -> None:
 
     def simulate(trace: object) -> list[str]:
         options = ["--topology", args.stations, "--trace", str(trace), "--anchors", "10", "--predictor", "last"]
-        return [sys.executable, "-m", "anchorctl", "simulate", *options]
+        return [sys.executable, "-m", "anchorctl", "simulate", "--strategy", "overhead-aware", *options]
 
     def compare(title: str, commands: list[list[str]], repeats: int, targets: tuple[object, ...]) -> None:
         turns = [[measure(command) for command in commands] for _ in range(repeats)]

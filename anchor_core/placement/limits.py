@@ -101,7 +101,7 @@ class _Packing:
         self.load = loads(problem.slot, problem.settings)
         self.draining, self.in_hops = draining, problem.topology.in_hops
         finite = np.isfinite(table)
-        self.worst = 2 * float(table.max(initial=0, where=finite)) + TIE  # stands for the cost of fitting nowhere
+        self.worst = 2 * float(table.max(initial=0, where=finite) or 1) + TIE  # stands for the cost of fitting nowhere
         table = np.where(finite, table, 2.5 * self.worst)
         own = self.slot.anchor[:, None] == anchors
         self.may_stay = own.any(axis=1) & (self.slot.anchor != CORE)

@@ -133,3 +133,7 @@ def test_on_cologne_it_matches_the_greedy_and_a_distant_core_does_not_stop_it(sh
     anchorctl("topology", shared / "data/cologne/koln_bs.txt", *changes, "--export", tmp_path / "ms.json")
     records = list(play(read_topology(tmp_path / "ms.json"), played, PlanSettings(10), react=True))
     assert all(record["relocations"] and record["f1"] < 0.65 for record in records)
+
+
+def test_a_full_site_is_passed_over_even_if_every_anchor_costs_nothing():
+    assert drive(far_core(3), [0, 0], 1, weights=(0, 0, 1), site_capacity=0)["overflow"] == [1]
