@@ -16,6 +16,7 @@ from anchor_core.pfcp.wire import Message, pack
 from mininet_topos.lab import wiring
 from mininet_topos.lab.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, Experiment
 from mininet_topos.lab.incident import Incident
+from mininet_topos.lab.reloading import reload
 from mininet_topos.namespaces import LabError, call, ip
 
 if TYPE_CHECKING:  # These import Mininet, and `emulate --help` lists the faults without it.
@@ -202,6 +203,7 @@ FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
         slot_overrun,
         clock_jump,
         disk_full,
+        reload,
     )
 }
 

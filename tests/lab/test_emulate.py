@@ -153,6 +153,20 @@ def test_a_standby_takes_over_whatever_befalls_the_leader(lab, need, anchorctl, 
     assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
 
 
+def test_a_pair_reloads_without_a_switch_gnb_site_and_link_and_with_them_and_loses_nothing(
+    lab, need, anchorctl, tmp_path
+):
+    need(shutil.which("etcd"), "needs etcd: `make test` installs it if there is a micromamba")
+    stops = [(0, 0), (400, 0), (400, 400), (0, 400), (800, 400)]
+    trace = write_trace(tmp_path / "five.tr", 40, 100, lambda vehicle, second: stops[(second // 3 + vehicle % 3) % 5])
+    city = (*SMALL, "--trace", trace, *QUICK, "--anchors", 2, "--sessions", "pfcp")
+    report = anchorctl("emulate", *city, "--standby", "--fault", "reload", "--slots", 7, "--json")
+    assert_flawless(report)
+    (reload,) = report["faults"]
+    assert [len(reload[key]) for key in ("switches", "links", "sites")] == [1, 1, 1]
+    assert report["usage"]["ues_that_differ"] == 0 < report["relocations"]
+
+
 def test_across_routers_moves_lose_nothing_and_a_silent_cut_is_routed_round(lab, anchorctl, tour):
     report = anchorctl("emulate", *tour, "--routers", 3, "--fault", "silent-cut", "--slots", 5, "--json")
     (cut,) = report["faults"]
