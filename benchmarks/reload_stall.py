@@ -16,8 +16,7 @@ import threading
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import networkx as nx
 import smf_feed
@@ -27,6 +26,7 @@ from anchor_core.network.inventory_file import inventory_document
 from mininet_topos.model.reloads import without
 from tests.controller.running import Running, session, until
 
+COLOGNE = Path(__file__).resolve().parent.parent / "mininet_topos/cologne.json"
 DEFAULTS = dict.fromkeys(("slot_seconds", "drain_seconds", "heartbeat_misses", "predictor"), "")
 
 
@@ -51,21 +51,23 @@ def reload(controller, inventory):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--vehicles", type=int, default=31_500)
-    vehicles, topology = parser.parse_args().vehicles, read_topology(ROOT / "mininet_topos/cologne.json")
+    vehicles, topology = parser.parse_args().vehicles, read_topology(COLOGNE)
     needed = {topology.core_index, *nx.articulation_points(nx.Graph(link[:2] for link in topology.links))}
     spare = next(name for number, name in enumerate(topology.ids) if number not in needed)
     cells, seconds = [name for name in topology.ids if name != spare], {}
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
-        with Running(Path(folder), topology, anchors=10, **DEFAULTS) as controller:
-            smf, whole = smf_feed.Smf(controller, multiprocessing.Value("d")), controller.network.inventory
-            ues = [{"ue": smf_feed.supi(i), **session(i, cells[i % len(cells)])} for i in range(vehicles)]
-            for start in range(0, vehicles, 100):
-                smf.apply(ues[start : start + 100])
-            until(lambda: controller.get("/v1/status")["settled"], 600)
-            seconds["quiet"] = slowest_handover(smf, cells, lambda: time.sleep(10))
-            for name, inventory in (("removing", without(whole, switches=[spare])), ("adding", whole)):
-                (controller.folder / "inventory.json").write_text(json.dumps(inventory_document(inventory)))
-                seconds[name] = slowest_handover(smf, cells, lambda inventory=inventory: reload(controller, inventory))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        controller = stack.enter_context(Running(folder, topology, anchors=10, **DEFAULTS))
+        smf, whole = smf_feed.Smf(controller, multiprocessing.Value("d")), controller.network.inventory
+        ues = [{"ue": smf_feed.supi(i), **session(i, cells[i % len(cells)])} for i in range(vehicles)]
+        for start in range(0, vehicles, 100):
+            smf.apply(ues[start : start + 100])
+        until(lambda: controller.get("/v1/status")["settled"], 600)
+        seconds["quiet"] = slowest_handover(smf, cells, lambda: time.sleep(10))
+        for name, inventory in (("removing", without(whole, switches=[spare])), ("adding", whole)):
+            (controller.folder / "inventory.json").write_text(json.dumps(inventory_document(inventory)))
+            seconds[name] = slowest_handover(smf, cells, lambda inventory=inventory: reload(controller, inventory))
     for name, slowest in seconds.items():
         print(f"{name:9} {slowest:.3f} s, {slowest / seconds['quiet']:.1f} times the quiet stretch's")
 

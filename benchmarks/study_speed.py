@@ -47,7 +47,10 @@ def main() -> None:
     parser.add_argument("trace")
     args = parser.parse_args()
     topology = anchor_core.read_topology(args.stations)
-    trace, base = anchor_core.read_trace(args.trace, topology=topology), PlanSettings(10, "overhead-aware", predictor="last")
+    trace, base = (
+        anchor_core.read_trace(args.trace, topology=topology),
+        PlanSettings(10, "overhead-aware", predictor="last"),
+    )
     played = trace.stream(lambda chunks: [each[0] for each in rounds(topology, chunks, base, [0], 0, 0)])
     slots = len(played) - 1
 
