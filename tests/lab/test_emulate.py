@@ -186,7 +186,7 @@ def test_the_example_application_follows_its_vehicles(lab, anchorctl, tour):
 def test_a_loaded_anchor_sheds_ues(lab, anchorctl, tmp_path):
     """Everyone stands at one station. Only the switches' counters can tell the controller of the load."""
     trace = write_trace(tmp_path / "crowd.tr", 40, 30, lambda *_: (0, 0))
-    run = ("--slot-seconds", 2, "--shadowing", 0, "--anchors", 2, "--slots", 3)
+    run = ("--slot-seconds", 2, "--shadowing", 0, "--anchors", 2, "--slots", 3, "--strategy", "overhead-aware")
     load = ("--probe-bytes", 1000, "--probe-rate", 10, "--site-throughput", 2.5)
     report = anchorctl("emulate", *SMALL, "--trace", trace, *run, *load, "--json")
     assert report["probes_lost"] == 0
