@@ -35,7 +35,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=lab-build /opt/ryu-anchor /opt/ryu-anchor
 ENTRYPOINT ["anchorctl"]
-CMD ["emulate", "--stations", "20", "--ues", "200", "--anchors", "3", "--slots", "6", "--weights", "1,0,0"]
+CMD ["emulate", "--stations", "20", "--ues", "200", "--anchors", "3", "--slots", "6"]
 
 FROM python AS controller
 RUN useradd --uid 10001 --user-group --home-dir /var/lib/ryu-anchor --shell /usr/sbin/nologin ryu-anchor \

@@ -138,3 +138,10 @@ def test_the_layout_follows_hop_counts(steady, page):
         assert np.corrcoef(drawn, [nx.shortest_path_length(graph, a, b) for a, b in pairs])[0, 1] > 0.95
         assert min(math.dist(xy[a], xy[b]) for a, b in graph.edges) > 0.3
     assert len(page.evaluate(lay_out, [1, []])) == 1
+
+
+def test_a_missed_latency_target_is_shown(fresh, page):
+    assert fresh.call("PATCH", "/v1/settings", {"target_latency": 0, "anchors": 1})[0] == 200
+    page.goto(fresh.url)
+    expect(page.locator("#health")).to_contain_text("Latency target missed")
+    expect(page.locator("#figures")).to_contain_text("On target")
