@@ -6,15 +6,15 @@ import copy
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.mobility.attachment import Attachment
-from anchor_core.mobility.borders import LikelyCells, exact_cells
 from anchor_core.mobility.lstm import Model
-from anchor_core.mobility.predictors import Predictor, load_predictor
+from anchor_core.mobility.predictors import PREDICTORS, Predictor, load_predictor
+from anchor_core.mobility.visits import Visits
 from anchor_core.placement.plan import decide
 from anchor_core.placement.problem import Outcome
 from anchor_core.placement.resources import limits_throughput
@@ -36,6 +36,12 @@ class Fleet:
     expected: np.ndarray | None = None  # the cell predicted a slot ago, or -1
     load: np.ndarray | None = None  # Mbit/s; NaN where not measured
     predicted: np.ndarray | None = None  # cells to plan at, in place of the predictor's
+    visits: Visits | None = None
+
+
+class Forecast(NamedTuple):
+    cells: np.ndarray  # (m,) one slot ahead
+    ahead: np.ndarray | None = None  # (m, 3) the nearest cell now, and one and two slots on; -1 without positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,26 +78,48 @@ class Planner:
         other._memory = {}
         return other
 
-    def predict(self, topology: Topology, fleet: Fleet, sparing: LikelyCells | None = None) -> np.ndarray:
-        """Each UE's cell one slot ahead. A UE with no position stays in its cell.
-
-        With `sparing`, the LSTM is not asked about UEs whose cell it is unlikely to change.
-        """
+    def predict(self, topology: Topology, fleet: Fleet) -> np.ndarray:
+        """Each UE's cell one slot ahead. A UE with no position stays in its cell, unless a plug-in says otherwise."""
         if fleet.predicted is not None:
             return np.asarray(fleet.predicted, dtype=np.int64)
+        return self.forecast(topology, fleet, with_paths=False).cells
+
+    def forecast(self, topology: Topology, fleet: Fleet, with_paths: bool = True) -> Forecast:
         if self.predictor is None:
             raise InputError("the oracle predictor needs the future, which only the simulator knows; choose another")
-        cells = np.array(fleet.cell, dtype=np.int64)
-        if fleet.history is None or topology.xy is None or not fleet.history.known.any():
-            return cells
-        attachment, history, horizon = self._attachment_on(topology), fleet.history, self.settings.slot_seconds
-        if isinstance(self.predictor, Model):
-            return (sparing or exact_cells)(self.predictor, attachment, history, horizon, cells)
-        xy = self.predictor(history, horizon)
-        placed = history.known & np.isfinite(xy[:, 0] + xy[:, 1])
-        rows = slice(None) if placed.all() else placed
-        cells[rows] = attachment.attach(xy[rows], cells[rows])
-        return cells
+        cells, history = np.array(fleet.cell, dtype=np.int64), fleet.history
+        if history is not None and self.is_a_plug_in:
+            visits = fleet.visits or Visits.none().after(np.full(len(cells), -1), cells, 0.0)
+            history = history.with_cells(*visits)
+        elif history is None or topology.xy is None or not history.known.any():
+            return Forecast(cells)
+        path = self._path(self.predictor, history)
+        if path.ndim == 1:
+            if not np.isin(path, np.flatnonzero(topology.is_cell))[path != cells].all():
+                raise InputError(f"predictor {self.settings.predictor!r} returned the index of no cell")
+            return Forecast(path)
+        placed = history.known & np.isfinite(path).all(axis=(0, 2))
+        if topology.xy is None or not placed.any():
+            return Forecast(cells)
+        attachment, rows = self._attachment_on(topology), slice(None) if placed.all() else placed
+        cells[rows] = attachment.attach(path[0, rows], cells[rows])
+        if not with_paths or self.settings.predictor == "last":
+            return Forecast(cells)
+        ahead = np.full((len(cells), 1 + len(path)), -1)
+        ahead[rows] = np.column_stack([attachment.nearest(xy[rows]) for xy in (history.last_xy, *path)])
+        return Forecast(cells, ahead)
+
+    @property
+    def is_a_plug_in(self) -> bool:
+        return self.settings.predictor not in (*PREDICTORS, "oracle")
+
+    def _path(self, predictor: Predictor, history: History) -> np.ndarray:
+        """(2, m, 2) the positions one slot and two slots ahead, or else a plug-in's (m,) cells."""
+        length = self.settings.slot_seconds
+        if isinstance(predictor, Model):
+            return predictor.path(history, [length, 2 * length])
+        answer = predictor(history, length)
+        return answer if answer.ndim == 1 else np.stack([answer, 2 * answer - history.last_xy])
 
     def _attachment_on(self, topology: Topology) -> Attachment:
         if self._attachment is None or self._attachment[0] is not topology:

@@ -12,8 +12,10 @@ from anchor_core.errors import InputError
 from anchor_core.files.results import check_table_path, write_rows
 from anchor_core.files.topologies import read_topology
 from anchor_core.files.traces import FileTrace, read_trace
+from anchor_core.mobility.fading import Faded
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.simulation.run import simulate_slots, summarise
+from anchor_core.simulation.moves import Timing
+from anchor_core.simulation.run import UeRows, simulate_slots, summarise
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
 
@@ -34,6 +36,7 @@ _TRACE_OPTIONS = {
 class Run:
     means: dict[str, Any]  # as `simulate --json` prints them
     slots: dict[str, list[Any]] = field(repr=False)  # the columns of `simulate --out`, which pandas takes as they are
+    ues: dict[str, list[Any]] | None = field(default=None, repr=False)  # with `per_ue`, those of `simulate --per-ue`
 
 
 class Scenario(NamedTuple):
@@ -52,6 +55,10 @@ def simulate(
     shadowing: float = 9.83,
     max_gap: float = 0.0,
     react: bool = False,
+    fading: float = 0.0,
+    start_seconds: float = 0.0,
+    move_seconds: float = 0.0,
+    per_ue: bool = False,
     out: FilePath | None = None,
     **options: Any,
 ) -> Run:
@@ -63,9 +70,21 @@ def simulate(
         check_table_path(out)
     planning = {"anchors": anchors, "strategy": strategy, "predictor": predictor}
     network, traffic, settings = scenario(topology, trace, shadowing, max_gap, {**planning, **options})
+    for name, value in (("fading", fading), ("start_seconds", start_seconds), ("move_seconds", move_seconds)):
+        if not 0 <= value < math.inf:
+            raise InputError(f"{name} must be a number, 0 or more, not {value!r}")
+    traffic = Faded(traffic, network, fading, settings.seed) if fading else traffic
+    timing = Timing(start_seconds, move_seconds) if start_seconds or move_seconds else None
+    ues: dict[str, list[Any]] = {}
+
+    def add_ues(rows: UeRows) -> None:
+        for name, column in rows.named(network, traffic.names).items():
+            ues.setdefault(name, []).extend(column)
 
     def consume(chunks: Iterable[Rows]) -> list[dict[str, Any]]:
-        return list(simulate_slots(network, chunks, settings, shadowing, max_gap, react))
+        ues.clear()
+        how = shadowing, max_gap, react, timing, add_ues if per_ue else None
+        return list(simulate_slots(network, chunks, settings, *how))
 
     records = traffic.stream(consume)
     if out is not None:
@@ -73,6 +92,7 @@ def simulate(
     return Run(
         {**summarise(records), "core": network.core},
         {name: [record[name] for record in records] for name in records[0]},
+        ues if per_ue else None,
     )
 
 

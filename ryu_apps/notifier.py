@@ -45,7 +45,7 @@ def event_notification(subscription: Subscription, notification: Notification, a
     url = subscription_url(api_url, subscription.af, subscription.id) if api_url else subscription.url
     body = {
         "subscribedEvent": "UP_PATH_CHANGE",
-        "dnaiChgType": "EARLY" if notification.early else "LATE",
+        "dnaiChgType": notification.news or ("EARLY" if notification.early else "LATE"),
         "afTransId": json.loads(subscription.document).get("afTransId"),
         "sourceDnai": move.origin,
         "targetDnai": move.destination,

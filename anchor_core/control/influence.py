@@ -11,6 +11,8 @@ from typing import Optional
 
 from msgspec import Struct
 
+EXPECTED, DROPPED = "EXPECTED", "DROPPED"
+
 
 class Subscription(Struct, frozen=True):
     id: str
@@ -23,6 +25,7 @@ class Subscription(Struct, frozen=True):
     url: str  # Its own, as the application reaches it.
     document: str  # The JSON that the application reads back.
     owner: str = ""  # The SHA-256 digest of the application's token that made it, if one did.
+    expects: bool = False  # It also hears of the moves that are only expected.
 
 
 class Move(Struct, frozen=True, array_like=True, gc=False):
@@ -34,6 +37,10 @@ class Move(Struct, frozen=True, array_like=True, gc=False):
     origin: Optional[str]  # None for a new session, which no anchor has served yet.
     destination: str
 
+    @property
+    def session(self) -> str:
+        return self.id.partition("-")[0]
+
 
 class Notification(Struct, frozen=True, array_like=True, gc=False):
     number: int
@@ -41,6 +48,7 @@ class Notification(Struct, frozen=True, array_like=True, gc=False):
     move: Move
     early: bool
     asks: bool  # The move waits for an acknowledgement.
+    news: str = ""  # EXPECTED or DROPPED, if the move has not begun.
 
 
 class Delivery(Enum):

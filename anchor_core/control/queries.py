@@ -18,6 +18,7 @@ from anchor_core.control.planning.planning import Planning, Preview
 from anchor_core.control.policies import Policy
 from anchor_core.control.sessions.sessions import OVERLOAD_LIMITS, Sessions
 from anchor_core.control.ues import NO_CELL
+from anchor_core.foresight import NOWHERE
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
@@ -193,7 +194,14 @@ class Queries:
     def _assignments(self, names: list[str]) -> list[Json]:
         ues, ids, state_of = self._ues, self._context.topology.ids, self._sessions.view.state
         rows = np.fromiter(map(ues.row.__getitem__, names), np.intp, len(names))
-        columns = rows, ues.cell[rows], ues.anchor[rows], self._planning.view.latencies(rows), ues.predicted[rows]
+        columns = (
+            rows,
+            ues.cell[rows],
+            ues.anchor[rows],
+            self._planning.view.latencies(rows),
+            ues.predicted[rows],
+            ues.expected[rows],
+        )
         return [
             {
                 "ue": name,
@@ -203,8 +211,11 @@ class Queries:
                 "state": state_of(row),
                 "networks": self._sessions.view.networks(row),
                 "predicted_cell": None if predicted == NO_CELL else ids[predicted],
+                "expected": None if expected == NOWHERE else ids[expected],
             }
-            for name, row, cell, anchor, latency, predicted in zip(names, *(column.tolist() for column in columns))
+            for name, row, cell, anchor, latency, predicted, expected in zip(
+                names, *(column.tolist() for column in columns)
+            )
         ]
 
     def _path(self, row: int) -> list[str]:

@@ -9,6 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from anchor_core.foresight import NOWHERE
 from anchor_core.mobility.tracks import Tracks
 from anchor_core.network.wiring import CORE
 
@@ -39,6 +40,7 @@ _FREE_ROW = {
     "heard_at": np.nan,
     "predicted": NO_CELL,
     "target": CORE,
+    "expected": NOWHERE,
     "chosen": LEFT_OUT,
     "why": Why.PLAN.value,
     "left": LEFT_OUT,
@@ -63,6 +65,7 @@ class Ues:
     # What is wanted for the UE. `planning/plan.py` writes these.
     predicted: np.ndarray
     target: np.ndarray  # The anchor that the UE should be on.
+    expected: np.ndarray  # The site that it is likely to need next, or NOWHERE.
     chosen: np.ndarray  # The last plan's choice, even if the target has been given up since. It only explains.
     why: np.ndarray
     refused: np.ndarray  # A target that it has had to give up since the last plan.

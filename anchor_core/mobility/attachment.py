@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +16,6 @@ LOSS_PER_DECADE_DB = 36.3
 HYSTERESIS_DB = 2.0
 _SQUARES = 256
 _CANDIDATES = 4
-_NEIGHBOURS = 8
 
 
 class Attachment:
@@ -62,25 +60,6 @@ class Attachment:
         staying = torn[gain <= HYSTERESIS_DB]
         nearest[staying] = cells[staying]
         return nearest
-
-    def keeps(self, xy: np.ndarray, radius: np.ndarray, serving: np.ndarray) -> np.ndarray:
-        """(m,) True only where, without shadowing, a UE stays on `serving` anywhere within `radius` (m,) of `xy`."""
-        x, y = np.clip(xy.T, -1e12, 1e12, order="C")
-        neighbours, beyond = self._neighbours
-        own = np.sqrt((self._x[serving] - x) ** 2 + (self._y[serving] - y) ** 2)
-        squared = np.full(len(x), np.inf)
-        for east, north in neighbours:
-            np.minimum(squared, (east[serving] - x) ** 2 + (north[serving] - y) ** 2, out=squared)
-        rival = np.minimum(np.sqrt(squared), beyond[serving] - own)
-        return (serving >= 0) & (own + radius < 10 ** (HYSTERESIS_DB / LOSS_PER_DECADE_DB) * (rival - radius))
-
-    @cached_property
-    def _neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each station's closest other cells are (neighbours, 2, n), and how far (n,) the rest are at least."""
-        metres, found = self._tree.query(np.column_stack([self._x, self._y]), k=_NEIGHBOURS + 2)
-        cells = self._cells[np.minimum(found[:, :-1], len(self._cells) - 1)].T
-        xy = np.stack([self._x[cells], self._y[cells]], axis=1)
-        return np.where((cells == np.arange(len(self._x)))[:, None], np.inf, xy), metres[:, -1]
 
     def nearest(self, xy: np.ndarray) -> np.ndarray:
         """The nearest cell (m,) to each of `xy` (m, 2); among equals, the earliest."""

@@ -6,7 +6,7 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,26 +45,30 @@ class Model:
         self._layers = [self._fuse(layer) for layer in (0, 1)]
 
     def __call__(self, history: History, horizon: float) -> np.ndarray:
-        xy = history.last_xy.copy()
+        return self.path(history, [horizon])[0]
+
+    def path(self, history: History, horizons: Sequence[float]) -> np.ndarray:
+        """(horizons, m, 2) in metres. One pass of the network serves them all."""
+        xy = np.repeat(history.last_xy[None], len(horizons), axis=0)
         moved = motion.predictable(history)
         for start in range(0, len(moved), _BLOCK):
             ues = moved[start : start + _BLOCK]
-            position = self._predict(history[ues], horizon)
-            xy[ues, 0], xy[ues, 1] = position.real, position.imag
+            position = self._predict(history[ues], np.array(horizons))
+            xy[:, ues, 0], xy[:, ues, 1] = position.real, position.imag
         return xy
 
-    def _predict(self, history: History, horizon: float) -> np.ndarray:
+    def _predict(self, history: History, horizons: np.ndarray) -> np.ndarray:
         seen = motion.describe(history, self.horizon)
         sequence, has_clue = seen.steps, seen.has_heading
         if len(self.places.keys):
             local = self.places.look_up(places.place_keys(seen))
             sequence, has_clue = inputs(sequence, local), has_clue | local.any(axis=1)
         outputs = self.forward(sequence)
-        blend = [np.interp(horizon / self.horizon, [0, *REACHES], row) for row in np.eye(len(REACHES) + 1)[1:]]
-        correction = motion.plane(outputs.reshape(len(history), -1, 2)) @ np.array(blend)
+        blend = [np.interp(horizons / self.horizon, [0, *REACHES], row) for row in np.eye(len(REACHES) + 1)[1:]]
+        correction = (motion.plane(outputs.reshape(len(history), -1, 2)) @ np.array(blend)).T
         correction *= has_clue  # With no clue to a direction, a parked UE stays parked.
         correction /= np.maximum(np.abs(correction * seen.unit) / (_SURPRISE + np.abs(seen.velocity)), 1)
-        return seen.position + horizon * (seen.velocity + correction * seen.unit)
+        return seen.position + horizons[:, None] * (seen.velocity + correction * seen.unit)
 
     @np.errstate(over="ignore", under="ignore")  # An infinite divisor closes its gate, as it should.
     def forward(self, sequence: np.ndarray) -> np.ndarray:
@@ -115,11 +119,6 @@ class Model:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
-
-
-def reach(history: History, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """The centre (m, 2) and radius (m,) in metres of a circle that holds any model's prediction."""
-    return history.last_xy + horizon * history.velocity, horizon * (_SURPRISE + np.hypot(*history.velocity.T))
 
 
 def inputs(steps: np.ndarray, local: np.ndarray) -> np.ndarray:

@@ -38,22 +38,28 @@ def load_predictor(name: str, model: str | os.PathLike[str] | None = None) -> Pr
 
 
 def _checked(name: str, function: Predictor) -> Predictor:
-    """Spare a user's function the UEs that have no fix, and refuse an answer that cannot be used."""
+    """A user's function gets the UEs that have a fix, or all if none has. It may answer with cells, as (m,) indices."""
 
     def predict(history: History, horizon: float) -> np.ndarray:
+        asked = history.known | (history.cells is not None and not history.known.any())
+        if not asked.any():
+            return history.last_xy.copy()
+        given, shape = history[asked], (int(asked.sum()), 2)
+        answer = function(given, horizon)
+        try:
+            values = np.asarray(answer, float)
+        except (TypeError, ValueError):
+            raise InputError(f"predictor {name!r} returned no array: return {shape} metres") from None
+        if history.cells is not None and values.shape == shape[:1] and (values % 1 == 0).all():
+            cells = history.cells[:, 0].astype(np.int64)
+            cells[asked] = values
+            return cells
+        if values.shape != shape:
+            raise InputError(f"predictor {name!r} returned shape {values.shape}: return {shape}, in metres, or cells")
+        if not np.isfinite(values[given.known]).all():
+            raise InputError(f"predictor {name!r} returned NaN or infinity: return `last_xy` where it cannot tell")
         result = history.last_xy.copy()
-        known = history[history.known]
-        if len(known):
-            answer = function(known, horizon)
-            try:
-                xy = np.asarray(answer, float)
-            except (TypeError, ValueError):
-                raise InputError(f"predictor {name!r} returned no array: return {(len(known), 2)} metres") from None
-            if xy.shape != (len(known), 2):
-                raise InputError(f"predictor {name!r} returned shape {xy.shape}: return {(len(known), 2)}, in metres")
-            if not np.isfinite(xy).all():
-                raise InputError(f"predictor {name!r} returned NaN or infinity: return `last_xy` where it cannot tell")
-            result[history.known] = xy
+        result[asked] = values
         return result
 
     return predict

@@ -13,7 +13,10 @@ _SHORTEST_BASE_SECONDS = 0.5  # Over less, the error of a fix outweighs the dist
 
 
 class History:
-    """Recent fixes of `m` UEs."""
+    """Recent fixes of `m` UEs. A plug-in's also has `cells` and `cell_seconds`, as `Visits` has them."""
+
+    cells: np.ndarray | None = None
+    cell_seconds: np.ndarray | None = None
 
     def __init__(self, ring: np.ndarray, written: np.ndarray, rows: np.ndarray | None = None) -> None:
         """`ring` (m, depth, 3) holds time, x and y; a UE's fix number `k` of `written` (m,) is at `k % depth`.
@@ -33,7 +36,15 @@ class History:
         return len(self._written)
 
     def __getitem__(self, ues: slice | np.ndarray) -> History:
-        return History(self._ring, self._written[ues], self._rows[ues])
+        part = History(self._ring, self._written[ues], self._rows[ues])
+        if self.cells is not None and self.cell_seconds is not None:
+            part.cells, part.cell_seconds = self.cells[ues], self.cell_seconds[ues]
+        return part
+
+    def with_cells(self, cells: np.ndarray, seconds: np.ndarray) -> History:
+        whole = self[:]
+        whole.cells, whole.cell_seconds = cells, seconds
+        return whole
 
     def fix(self, back: int) -> np.ndarray:
         """(m, 3) time, x and y of the fix `back` before the last, or of the oldest. NaN for a UE with none."""

@@ -19,7 +19,7 @@ from anchor_core.pfcp.wire import session_message
 TIMER_RESET = 0  # It stops the reports that a reading has set off, which would otherwise add to any overload.
 LAST_USAGE = 1  # A deletion whose usage is lost unless it comes before the SMF gives up.
 SMF_MODIFICATION = 2  # A handover, a wake or a grant, for which traffic waits.
-AWAITED, CARRYING, BULK = 3, 4, 5
+AWAITED, CARRYING, BULK, PREPARED = 3, 4, 5, 6
 TRIES = 15
 FIRST_WAIT_SECONDS = 0.25
 _BACK_OFF, _LONGEST_WAIT_SECONDS = 1.3, 2.0  # Five tries fit into an SMF's patience.
@@ -62,7 +62,7 @@ class Channel:
         self._reserve = (self._burst - 1) / 2
         self._tokens = self._burst
         self._filled_at = -math.inf
-        self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(BULK + 1)]
+        self._queues: list[OrderedDict[int, Request]] = [OrderedDict() for _ in range(PREPARED + 1)]
         self._queued = 0
         self._flying: dict[int, Request] = {}
         self._repeat_at = math.inf  # None is repeated before this.

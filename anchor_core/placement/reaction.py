@@ -21,7 +21,7 @@ class OpenSites(NamedTuple):
     """All that reacting needs of a decision."""
 
     site_indices: np.ndarray
-    rule: Rule
+    rule: Rule | None
 
 
 class Reaction(NamedTuple):
@@ -53,10 +53,7 @@ def react(
     rule, current = decision.rule, anchor[reacting]
     if rule is None or not len(reacting) or not len(decision.site_indices):
         return Reaction(current, 0.0, 0, 0, np.zeros(len(current), bool))
-    anchors, at = options(topology, settings, decision.site_indices)
-    table = rule.costs(cell[reacting], current, at)
-    if len(closed := [*rule.draining, *barred]):
-        table = np.where(np.isin(anchors, closed) & (anchors != current[:, None]), np.inf, table)
+    anchors, table = _costs(topology, settings, decision.site_indices, rule, cell[reacting], current, barred)
     assigned = wanted = _cheapest(table, anchors, current, rule)
     if limits_anything(topology, settings):
         loads = np.full(len(cell), settings.ue_load) if load is None else np.nan_to_num(load, nan=settings.ue_load)
@@ -72,6 +69,31 @@ def react(
     f3 = topology.latency[current[moved], stations(topology, assigned[moved])].sum()
     refused = (assigned == CORE) & (wanted != CORE)
     return Reaction(assigned, float(f3), int((assigned[moved] != CORE).sum()), int(moved.sum()), refused)
+
+
+def cheapest(
+    topology: Topology, settings: PlanSettings, sites: np.ndarray, rule: Rule, cell: np.ndarray, current: np.ndarray
+) -> np.ndarray:
+    """(m,) where UEs on `current` would go if they came to `cell`, were there no limits."""
+    anchors, table = _costs(topology, settings, sites, rule, cell, current, ())
+    return _cheapest(table, anchors, current, rule)
+
+
+def _costs(
+    topology: Topology,
+    settings: PlanSettings,
+    sites: np.ndarray,
+    rule: Rule,
+    cell: np.ndarray,
+    current: np.ndarray,
+    barred: Sequence[int],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The anchors to choose from, and (m, anchors) what each costs each UE."""
+    anchors, at = options(topology, settings, sites)
+    table = rule.costs(cell, current, at)
+    if len(closed := [*rule.draining, *barred]):
+        table = np.where(np.isin(anchors, closed) & (anchors != current[:, None]), np.inf, table)
+    return anchors, table
 
 
 def _cheapest(table: np.ndarray, anchors: np.ndarray, current: np.ndarray, rule: Rule) -> np.ndarray:

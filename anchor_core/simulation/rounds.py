@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from anchor_core.mobility.attachment import Attachment
+from anchor_core.mobility.predictors import Predictor
 from anchor_core.mobility.tracks import History, Tracks
+from anchor_core.mobility.visits import Visits
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.replay import ReplayedSlot, Replayer, slot_rows
 from anchor_core.step import Fleet, Planner
@@ -24,6 +26,9 @@ class Round(NamedTuple):
     predicted: np.ndarray  # (p,) cells of the previous slot's UEs, for which the plan is made
     cells: np.ndarray  # (m,) true cells of this slot's UEs, on which it is scored
     before: np.ndarray  # (m,) each one's place among the p, or -1 for a newcomer
+    # These two are there only if they were asked for.
+    ues: np.ndarray | None = None  # (m,) codes, which index the trace's names
+    ahead: np.ndarray | None = None  # (m, 3) as `Forecast` has it, from what is known as this slot ends
 
 
 def rounds(
@@ -33,35 +38,37 @@ def rounds(
     seeds: Sequence[int],
     shadowing: float,
     max_gap: float,
+    in_detail: bool = False,
 ) -> Iterator[list[Round]]:
     """Each slot's round under each seed's shadowing. Slots with nobody planned or present are left out."""
     attachment = functools.cache(lambda: _SearchingOnce(topology))
     planner = _PredictingOnce(settings, attachment)
     replayers = [Replayer(attachment, shadowing, seed, max_gap) for seed in seeds]
     tracker = None if settings.predictor == "oracle" else _Samples() if settings.predictor == "last" else _Tracker()
-    previous: list[ReplayedSlot] = []
+    visits, predicted = [Visits.none() for _ in seeds], [np.empty(0, dtype=np.int64) for _ in seeds]
     for index, start, rows in slot_rows(trace, settings.slot_seconds, max_gap):
         slots = [replayer.advance(index, start, rows) for replayer in replayers]
         if not len(slots[0].ues) and not len(slots[0].left):
             continue
-        history = tracker.history() if tracker and previous else None
-        result = []
+        history, result = tracker.add(slots[0]) if tracker else None, []
         for i, slot in enumerate(slots):
-            predicted = previous[i].cells.copy() if previous else np.empty(0, dtype=np.int64)
             if history is None:
                 stayed = slot.before >= 0
-                predicted[slot.before[stayed]] = slot.cells[stayed]
-            elif len(predicted) and topology.xy is not None and np.isfinite(previous[i].xy[0, 0]):
-                predicted = planner.predict(topology, Fleet(predicted, np.full(len(predicted), -1), history))
-                if previous[i].stated:
+                predicted[i][slot.before[stayed]] = slot.cells[stayed]
+            if planner.is_a_plug_in:
+                visits[i] = visits[i].after(slot.before, slot.cells, settings.slot_seconds)
+            cells, ahead = slot.cells.copy(), None
+            if history is not None and len(cells):
+                fleet = Fleet(cells, np.full(len(cells), -1), history, visits=visits[i])
+                cells, ahead = planner.forecast(topology, fleet, with_paths=in_detail)
+                if slot.stated and topology.xy is not None and history.known.any():
                     # A real cell is not always the nearest, so only a change of the nearest foretells a handover.
-                    unmoved = predicted == attachment().attach(previous[i].xy, previous[i].cells)
-                    predicted[unmoved] = previous[i].cells[unmoved]
-            result.append(Round(index, start, predicted, slot.cells, slot.before))
+                    unmoved = cells == attachment().attach(slot.xy, slot.cells)
+                    cells[unmoved] = slot.cells[unmoved]
+            detail = (slot.ues, ahead) if in_detail else ()
+            result.append(Round(index, start, predicted[i], slot.cells, slot.before, *detail))
+            predicted[i] = cells
         yield result
-        if tracker:
-            tracker.add(slots[0])
-        previous = slots
 
 
 class _SearchingOnce(Attachment):
@@ -85,15 +92,12 @@ class _PredictingOnce(Planner):
     def __init__(self, settings: PlanSettings, attachment: Callable[[], Attachment]) -> None:
         super().__init__(settings)
         self._shared = attachment
-        predictor = self.predictor
-        latest: list = [None, None]
+        self._latest: tuple[History, np.ndarray] | None = None
 
-        def remembering(history: History, horizon: float) -> np.ndarray:
-            if predictor and history is not latest[0]:
-                latest[:] = history, predictor(history, horizon)
-            return latest[1]
-
-        self.predictor = remembering
+    def _path(self, predictor: Predictor, history: History) -> np.ndarray:
+        if self._latest is None or self._latest[0] is not history:
+            self._latest = history, super()._path(predictor, history)
+        return self._latest[1]
 
     def _attachment_on(self, topology: Topology) -> Attachment:
         return self._shared()
@@ -102,12 +106,8 @@ class _PredictingOnce(Planner):
 class _Samples:
     """A history of one fix each, which is all that `last` looks at."""
 
-    def add(self, slot: ReplayedSlot) -> None:
-        self._slot = slot
-
-    def history(self) -> History:
-        fixes = np.column_stack([self._slot.time, self._slot.xy])
-        return History(fixes[:, None], np.ones(len(fixes), dtype=np.int64))
+    def add(self, slot: ReplayedSlot) -> History:
+        return History(np.column_stack([slot.time, slot.xy])[:, None], np.isfinite(slot.xy[:, 0]).astype(np.int64))
 
 
 class _Tracker:
@@ -117,7 +117,7 @@ class _Tracker:
         self._tracks = Tracks()
         self._rows = np.empty(0, dtype=np.int64)
 
-    def add(self, slot: ReplayedSlot) -> None:
+    def add(self, slot: ReplayedSlot) -> History:
         rows = np.append(self._rows, -1)[slot.before]
         new = rows < 0
         taken = np.bincount(rows[~new], minlength=len(rows)) > 0
@@ -125,6 +125,4 @@ class _Tracker:
         self._tracks.forget(rows[new])
         self._tracks.add(rows[np.searchsorted(slot.ues, slot.rows.ue)], slot.rows.time, slot.rows.xy)
         self._rows = rows
-
-    def history(self) -> History:
-        return self._tracks.take(self._rows)
+        return self._tracks.take(rows)

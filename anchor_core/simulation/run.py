@@ -6,16 +6,20 @@ import math
 import warnings
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from anchor_core.errors import InputError
+from anchor_core.placement.damping import no_return_until
 from anchor_core.placement.objective import keeps_to, objective, percentile, stations
+from anchor_core.placement.reaction import OpenSites
 from anchor_core.placement.reaction import react as react_to_moves
+from anchor_core.placement.resources import limits_anything
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import CORE
+from anchor_core.placement.slot import CORE, Decision
+from anchor_core.simulation.moves import Moves, Timing
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.step import Fleet, Planner
 from anchor_core.topology import Topology
@@ -25,8 +29,30 @@ MEANS = (
     *("f1", "f2", "f3", "objective", "mean_latency", "p99_latency"),
     *("relocations", "overflow", "open_anchors", "redeployed", "ues"),
 )
+OF_MOVES = "relocated", "foreseen", "expecting", "expected_in_vain", "lead_seconds", "wait_seconds"
 ON_TARGET = 0.95  # A latency target counts as met if this share of the slots keeps to it.
 _BATCHES = 20
+
+
+class UeRows(NamedTuple):
+    """One slot's UEs as it ends, in (m,) columns."""
+
+    slot: int
+    ues: np.ndarray
+    cells: np.ndarray
+    anchors: np.ndarray
+    expected: np.ndarray
+
+    def named(self, topology: Topology, names: Sequence[str]) -> dict[str, list[Any]]:
+        ids = np.array([*topology.ids, "core"], object)
+        return {
+            "slot": [self.slot] * len(self.ues),
+            "ue": [names[code] for code in self.ues.tolist()],
+            "cell": ids[self.cells].tolist(),
+            "anchor": ids[self.anchors].tolist(),
+            "latency": topology.latency[self.cells, stations(topology, self.anchors)].tolist(),
+            "expected": np.array([*topology.ids, None], object)[self.expected].tolist(),
+        }
 
 
 def simulate(
@@ -43,10 +69,15 @@ def simulate_slots(
     shadowing: float,
     max_gap: float,
     react: bool = False,
+    timing: Timing | None = None,
+    each_slots_ues: Callable[[UeRows], None] | None = None,
 ) -> Iterator[dict[str, Any]]:
+    """With `timing` or `each_slots_ues`, moves are foreseen and take time, and the records count them."""
     settings.check(topology)
-    played = (each[0] for each in rounds(topology, trace, settings, [settings.seed], shadowing, max_gap))
-    records = play(topology, checked(played, settings.slot_seconds), settings, react=react)
+    timing = timing or (Timing() if each_slots_ues else None)
+    seeded = rounds(topology, trace, settings, [settings.seed], shadowing, max_gap, in_detail=timing is not None)
+    played = checked((each[0] for each in seeded), settings.slot_seconds)
+    records = play(topology, played, settings, react=react, timing=timing, each_slots_ues=each_slots_ues)
     return records if settings.target_latency is None else _saying_if_missed(records, settings.target_latency, react)
 
 
@@ -91,11 +122,17 @@ def play(
     settings: PlanSettings,
     clock: Callable[[], float] | None = None,
     react: bool = False,
+    timing: Timing | None = None,
+    each_slots_ues: Callable[[UeRows], None] | None = None,
 ) -> Iterator[dict[str, Any]]:
     """A record for each round but the first. With a `clock`, it has the planner's running time too."""
     coming = iter(played)
     if (first := next(coming, None)) is not None:
-        yield from map(Player(topology, settings, first, react, clock).play, coming)
+        player = Player(topology, settings, first, react, clock, timing)
+        for each in coming:
+            yield player.play(each)
+            if each_slots_ues and player.moves and each.ues is not None:
+                each_slots_ues(UeRows(each.slot, each.ues, each.cells, player.moves.anchor, player.moves.expected))
 
 
 class Player:
@@ -108,6 +145,7 @@ class Player:
         first: Round,
         react: bool = False,
         clock: Callable[[], float] | None = None,
+        timing: Timing | None = None,
     ) -> None:
         self._topology, self._settings, self._reacts, self._clock = topology, settings, react, clock
         # The rounds bring the predictions, so the planner needs no predictor.
@@ -115,6 +153,8 @@ class Player:
         nobody = np.full(len(first.cells), CORE)
         self.fleet = Fleet(first.cells, nobody, expected=nobody)
         self.deployed: list[int] = []
+        self.moves = Moves(topology, settings, timing, first, react) if timing else None
+        self._left, self._left_until = nobody, np.full(len(nobody), -np.inf)
 
     def play(self, each: Round) -> dict[str, Any]:
         """Plan the round, let its UEs react, and score it."""
@@ -125,7 +165,8 @@ class Player:
         )
         timing = {"plan_seconds": clock() - began} if clock else {}
         sites, decision = step.sites.tolist(), step.decision
-        anchor = np.append(step.assigned, CORE)[each.before]
+        planned = np.append(step.assigned, CORE)[each.before]
+        anchor = planned.copy()
         f3, relocations, overflow = float(decision.f3), int(decision.relocations), int(step.overflow)
         if self._reacts:
             reacting = np.flatnonzero(np.append(fleet.cell, -1)[each.before] != each.cells)
@@ -136,8 +177,14 @@ class Player:
             anchor[reacting] = reaction.assigned
             f3, relocations = f3 + reaction.f3, relocations + reaction.relocations
             overflow += int((reaction.refused & (each.before[reacting] < 0)).sum())  # The plan has counted the others.
-        latency = topology.latency[each.cells, stations(topology, anchor)]
-        f1, started, anyone = percentile(latency), len(set(sites) - set(deployed)), len(latency) > 0
+            spared_f3, spared_relocations = self._damp(each, decision, planned, anchor)
+            f3, relocations = max(f3 - spared_f3, 0.0), relocations - spared_relocations
+        new_sites, served_at, counts = sorted(set(sites) - set(deployed)), anchor, {}
+        if self.moves:
+            counts = self.moves.play(each, new_sites, OpenSites(step.sites, decision.rule), planned, anchor)
+            served_at = self.moves.anchor
+        latency = topology.latency[each.cells, stations(topology, served_at)]
+        f1, started, anyone = percentile(latency), len(new_sites), len(latency) > 0
         self.deployed = sites
         self.fleet = Fleet(each.cells, anchor, expected=np.append(step.predicted, -1)[each.before])
         target = self._settings.target_latency
@@ -161,14 +208,35 @@ class Player:
             "redeployed": started / len(sites) if deployed and sites else None,
             "sites": list(decision.sites),
             **verdict,
+            **counts,
             **timing,
         }
+
+    def _damp(self, each: Round, decision: Decision, planned: np.ndarray, anchor: np.ndarray) -> tuple[float, int]:
+        """Undo, in `anchor`, the moves back that must wait. Returns the overhead and relocations spared."""
+        topology = self._topology
+        was, left = (np.append(column, CORE)[each.before] for column in (self.fleet.anchor, self._left))
+        until = np.append(self._left_until, -np.inf)[each.before]
+        held = np.flatnonzero((each.slot < until) & (anchor == left) & (anchor != was))
+        if len(held):  # Under limits, the place that a UE would keep may have been given away.
+            staying_open = set(decision.site_indices.tolist()).difference(
+                decision.rule.draining if decision.rule else ()
+            )
+            held = held[np.isin(was[held], list(staying_open)) & (not limits_anything(topology, self._settings))]
+        origin, destination = np.append(was[held], planned[held]), np.append(planned[held], anchor[held])
+        undone = (origin != CORE) & (origin != destination)
+        anchor[held] = was[held]
+        moved = np.flatnonzero((anchor != was) & (was != CORE))
+        until[moved] = no_return_until(each.slot, 1, anchor[moved], left[moved], until[moved])
+        left[moved], self._left, self._left_until = was[moved], left, until
+        overhead = topology.latency[origin[undone], stations(topology, destination[undone])].sum()
+        return float(overhead), int((destination[undone] != CORE).sum())
 
 
 def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     series: dict[str, array[float]] = {}
     for record in records:
-        for name in (*MEANS, "on_target", "plan_seconds"):
+        for name in (*MEANS, *OF_MOVES, "on_target", "plan_seconds"):
             if name in record:
                 values = series.setdefault(name, array("d"))
                 if record[name] is not None:

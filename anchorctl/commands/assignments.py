@@ -10,7 +10,7 @@ from anchorctl.output import show, slice_text, table
 
 EXAMPLE = "anchorctl assignments --anchor core --limit 20"
 _PAGE = 5000
-_COLUMNS = ("ue", "cell", "anchor", "latency", "state", "predicted_cell")
+_COLUMNS = ("ue", "cell", "anchor", "latency", "state", "predicted_cell", "expected")
 _FILTERS = ("anchor", "cell", "dnn", "snssai")
 
 

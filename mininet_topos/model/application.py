@@ -25,7 +25,13 @@ class Application:
     """It subscribes to early and late notifications, and draws from `habits` what to do with each."""
 
     def __init__(
-        self, world: World, name: str = "app", address: bytes | None = None, acknowledges: bool = True, seed: int = 0
+        self,
+        world: World,
+        name: str = "app",
+        address: bytes | None = None,
+        acknowledges: bool = True,
+        seed: int = 0,
+        expects: bool = False,
     ) -> None:
         self._world, self._rng, self.name = world, random.Random(f"{name} {seed}"), name
         self.habits: Sequence[str] = ("approves",)
@@ -33,8 +39,12 @@ class Application:
         self.attempts = 0
         self.heard: list[Notification] = []
         self.answers: dict[str, tuple[Move, bool]] = {}  # By move: those that the controller took and stored.
+        self.foretold: list[Notification] = []  # Those of expected moves, which `heard` and `answers` leave out.
+        self.approved_in_advance: set[tuple[str, str]] = set()  # UEs and sites.
         world.applications[name] = self._attempt
-        subscription = Subscription(name, name, address, True, True, acknowledges, f"http://{name}/", "", "{}")
+        subscription = Subscription(
+            name, name, address, True, True, acknowledges, f"http://{name}/", "", "{}", "", expects
+        )
         world.tell(lambda controller: controller.subscribe(subscription))
 
     def answer(self, move: Move, approved: bool) -> None:
@@ -48,6 +58,14 @@ class Application:
 
         self._world.tell(lambda controller: taken.append(controller.acknowledge(self.name, move.id, approved)), note)
 
+    def _hear_of_an_expectation(self, notification: Notification, approves: bool, lag: float) -> None:
+        move = notification.move
+        self.foretold.append(notification)
+        if notification.asks and approves:
+            self.counts["moves approved in advance"] += 1
+            self.approved_in_advance.add((move.ue, move.destination))
+            self._world.clock.later(lag, self._world.tell, lambda one: one.acknowledge(self.name, move.id, True))
+
     def _attempt(self, sender: Controller, notification: Notification) -> None:
         world, habit, lag = self._world, self._rng.choice(self.habits), self._rng.uniform(0.001, 0.02)
         self.attempts += 1
@@ -56,6 +74,9 @@ class Application:
         seconds = _HANG_SECONDS if habit == "hangs" else lag
         world.clock.later(seconds, world.answer, sender, Controller.notification_finished, notification.number, outcome)
         if habit in HABITS[:2]:
+            return
+        if notification.news:
+            self._hear_of_an_expectation(notification, approves=habit == "approves", lag=lag)
             return
         self.heard.append(notification)
         if notification.asks and habit == "answer lost":
@@ -134,6 +155,8 @@ class ApplicationJudge:
             self._late.remove((vehicle.name, site))
             return
         planned, verdict = self._planned.get((vehicle.name, site)), self._verdicts.get((vehicle.name, site))
+        if verdict is None and (vehicle.name, site) in self._application.approved_in_advance:
+            verdict = True
         if verdict is False and (vehicle.name, before) in self._judge.forbidden:
             verdict = True
         if verdict is False:

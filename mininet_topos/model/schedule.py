@@ -112,7 +112,7 @@ class Schedule:
         self._policies = Policies(world, self.fleet, self.judge, self.counts, random.Random(f"policies {seed}"))
         self._application: tuple[Application, ApplicationJudge] | None = None
         if random.Random(f"application {seed}").random() < APPLICATION_SHARE:
-            application = Application(world, seed=seed)
+            application = Application(world, seed=seed, expects=seed % 3 > 0)
             application.counts, application.habits = self.counts, (*HABITS, *["approves"] * 3)
             self._application = application, ApplicationJudge(world, self.fleet, self.judge, application)
             self.cast += ", an application"
@@ -169,6 +169,8 @@ class Schedule:
                     self.counts["relocations"] += len(data["moves"])
                 elif name == "relocations" and data["stage"] == "planned":
                     self.counts["reactions"] += sum(move.get("why") == "reaction" for move in data["moves"])
+                elif name == "slot":
+                    self.counts["moves prepared"] += data["prepared"]
                 elif name == "anchor" and data["state"] == "failed":
                     self._given_up(CORE if data["site"] == "core" else world.topology.index[data["site"]])
             self._events_seen = len(world.events)

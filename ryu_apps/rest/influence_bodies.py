@@ -26,6 +26,7 @@ _STATUSES = ("SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER")
 # Each flag, with the values that describe what we do anyway.
 _FLAGS = {
     "afAckInd": (True, False),
+    "expectedMoves": (True, False),  # Our own addition.
     "addrPreserInd": (True, False),
     "appReloInd": (True,),
     **dict.fromkeys(("requestTestNotification", "tfcCorrInd", "simConnInd", "easRedisInd"), (False,)),
@@ -55,7 +56,10 @@ def subscription(body: Json, af: str, name: str, url: str, hosts: NotifyHosts) -
     document = {**body, "subscribedEvents": events[:1], "dnaiChgType": change, "self": url, **_features(body)}
     address, destination = _address(body), _destination(body["notificationDestination"], hosts)
     early, late = change != "LATE", change != "EARLY"
-    return Subscription(name, af, address, early, late, acknowledges, destination, url, json.dumps(document))
+    expects = body.get("expectedMoves", False)
+    return Subscription(
+        name, af, address, early, late, acknowledges, destination, url, json.dumps(document), "", expects
+    )
 
 
 def patched(document: str, patch: Json) -> Json:

@@ -8,16 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anchor_core import InputError, Topology
+from anchor_core import InputError
 from anchor_core.mobility import motion
-from anchor_core.mobility.attachment import Attachment
-from anchor_core.mobility.borders import LikelyCells
 from anchor_core.mobility.city import City
 from anchor_core.mobility.lstm import DEFAULT_MODEL, read_model
 from anchor_core.mobility.predictors import load_predictor
 from anchor_core.mobility.tracks import Tracks
-from anchor_core.placement.settings import PlanSettings
-from anchor_core.step import Fleet, Planner
 
 LSTM, VELOCITY, LAST = map(load_predictor, ["lstm", "velocity", "last"])
 
@@ -195,50 +191,7 @@ def test_even_a_wild_model_changes_a_velocity_by_no_more_than_its_size_and_10_me
     assert (np.median(share) > 0.99) == (trust > 1)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_skipping_the_lstm_deep_inside_a_cell_changes_no_predicted_cell(seed, monkeypatch):
-    rng, stations, horizon = np.random.default_rng(seed), (2, 5, 9, 60)[seed % 4], (1.0, 5.0, 5.0)[seed % 3]
-    xy = rng.uniform(0, 3000, (stations, 2))
-    xy[-1] = xy[0] if stations > 2 else xy[-1]  # Two on one mast.
-    cells = [str(i) for i in range(stations) if i != 2]
-    topology = Topology(range(stations), [(i, i + 1, 1) for i in range(stations - 1)], xy=xy, cells=cells)
-    history, attachment = erratic(rng, 3000), Attachment(topology)
-    serving = attachment.nearest(np.nan_to_num(history.last_xy) + rng.normal(0, 60, (3000, 2)))
-    serving[:100] = rng.integers(-1, stations, 100)
-    planner = Planner(PlanSettings(1, slot_seconds=horizon))
-    planner.predictor = LSTM.hedged((1, 1000)[seed % 2])
-    expected = attachment.attach(planner.predictor(history, horizon), serving)
-    asked, forward = [], planner.predictor.forward
-    monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
-    assert planner.predict(topology, Fleet(serving, serving, history)).tolist() == expected.tolist()
-    assert 0 < sum(asked) < 0.95 * (history.count > 1).sum()
-
-
-@pytest.mark.parametrize("trust", [1, 3])
-def test_sparing_the_lstm_changes_few_predicted_handovers_however_bold_the_model(trust, monkeypatch):
-    city, tracks = City(ues=6000), Tracks()
-    for second in city.trace(12):
-        tracks.add(second.ue, second.time, second.xy)
-    serving = Attachment(city.topology).nearest(second.xy)
-    fleet, planner = Fleet(serving, serving, tracks.take(second.ue, lend=True)), Planner(PlanSettings(1))
-    planner.predictor = LSTM.hedged(trust)
-    asked, forward = [], planner.predictor.forward
-    monkeypatch.setattr(planner.predictor, "forward", lambda steps: asked.append(steps.shape[1]) or forward(steps))
-    exact, asked_exactly = planner.predict(city.topology, fleet), sum(asked)
-    sparing, pieces = LikelyCells(), np.array_split(np.arange(len(serving)), 3)
-    likely = np.concatenate(
-        [planner.predict(city.topology, Fleet(serving[i], serving[i], fleet.history[i]), sparing) for i in pieces]
-    )
-    handovers = (exact != serving).sum()
-    assert handovers > 100 and (likely != exact).sum() <= 0.02 * handovers
-    assert sum(asked) - asked_exactly < 0.8 * asked_exactly
-
-
-def test_sparing_the_lstm_leaves_ues_with_no_fix_or_a_glitch_where_the_model_would():
-    rng, topology = np.random.default_rng(0), City().topology
-    history = erratic(rng, 3000)
-    serving = Attachment(topology).nearest(np.nan_to_num(history.last_xy) + rng.normal(0, 60, (3000, 2)))
-    fleet, planner = Fleet(serving, serving, history), Planner(PlanSettings(1))
-    unmoved = (history.count < 2) | motion.has_jumped(history)
-    exact, likely = (planner.predict(topology, fleet, sparing)[unmoved] for sparing in (None, LikelyCells()))
-    assert unmoved.sum() > 100 and exact.tolist() == likely.tolist()
+def test_one_pass_gives_the_position_at_each_horizon():
+    history = erratic(np.random.default_rng(0), 300)
+    each = [LSTM(history, horizon) for horizon in (2.0, 10.0)]
+    assert np.allclose(LSTM.path(history, [2.0, 10.0]), each, equal_nan=True)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import msgspec
 
 from anchor_core.control.applications.deliveries import Deliveries
+from anchor_core.control.applications.foretelling import Foretelling
 from anchor_core.control.applications.subscriptions import Subscriptions
 from anchor_core.control.influence import Delivery, Move, Subscription
 from anchor_core.control.messages import ApplicationsAnswered, PlanApplied
@@ -32,6 +33,7 @@ class Applications(Owner):
         self._subscriptions = Subscriptions(outbox, options.max_sessions, stored.get("subscription", {}))
         self.subscribed = self._subscriptions.by_id
         self._deliveries = Deliveries(clock, outbox, self.subscribed, stored.get("notification", {}))
+        self._foretelling = Foretelling(outbox, self._deliveries, stored.get("expectation", {}))
         self.waiting: dict[str, set[str]] = {}  # By UE: its moves that wait.
         self.refused: dict[str, list[str]] = dict(stored.get("refusal", {}))  # By UE: where it may not go.
         self._answers: Counter[str] = Counter()
@@ -56,7 +58,11 @@ class Applications(Owner):
         self._stop_waiting_for(name)
 
     def acknowledge(self, subscription: str, move: str, approved: bool) -> bool:
-        """Returns whether the move was waiting for this answer."""
+        """Returns whether the move waited for it. A yes to an expected move still counts once that has begun."""
+        if expectation := self._foretelling.approve(subscription, move, approved):
+            if approved and expectation.begun_as:
+                self.acknowledge(subscription, expectation.begun_as, approved)
+            return True
         question = self._questions.get(move)
         if question is None or subscription not in question.awaited:
             return False
@@ -84,10 +90,16 @@ class Applications(Owner):
 
     # Its port.
 
+    def move_expected(self, move: Move) -> None:
+        self._foretelling.begin(move, self._subscriptions.concerning(move.addresses))
+
+    def expectation_ended(self, seid: int, came_true: bool) -> None:
+        self._foretelling.end(str(seid), came_true)
+
     def move_planned(self, move: Move, may_wait: bool) -> None:
-        awaited = set()
+        awaited, approved = set(), self._foretelling.approvals_for(move)
         for one in self._subscriptions.concerning(move.addresses):
-            asks = bool(one.acknowledges and may_wait and self._ack_seconds)
+            asks = bool(one.acknowledges and may_wait and self._ack_seconds) and one.id not in approved
             if one.early and self._deliveries.add(one.id, move, early=True, asks=asks) and asks:
                 awaited.add(one.id)
         if awaited:

@@ -93,13 +93,13 @@ class Deliveries:
     def __len__(self) -> int:
         return len(self._expiry)
 
-    def add(self, subscription: str, move: Move, early: bool, asks: bool = False) -> bool:
+    def add(self, subscription: str, move: Move, early: bool, asks: bool = False, news: str = "") -> bool:
         """Returns False if too much is owed already, and so this one is given up."""
         if not self._has_room(subscription):
             self.outcomes["given_up"] += 1
             return False
         self._last += 1
-        notification = Notification(self._last, subscription, move, early, asks)
+        notification = Notification(self._last, subscription, move, early, asks, news)
         self._outbox.store("notification", str(self._last), notification)
         self._queue(notification)
         return True

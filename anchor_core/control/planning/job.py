@@ -14,11 +14,15 @@ import numpy as np
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.ports import SwitchesPort
 from anchor_core.control.ues import NO_CELL, UNPINNED, Ues
+from anchor_core.foresight import cell_chances, expected_sites
+from anchor_core.mobility.habits import Habits
 from anchor_core.mobility.lstm import Model
 from anchor_core.mobility.tracks import Tracks
+from anchor_core.mobility.visits import Visits
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import CORE, Wiring
-from anchor_core.step import Fleet, Planner, Step
+from anchor_core.placement.reaction import OpenSites
+from anchor_core.step import Fleet, Forecast, Planner, Step
 from anchor_core.topology import Topology
 
 _DETOUR_TOLL = 1 + 1e-6  # A link that stands for a detour loses ties against the detour's own links.
@@ -30,6 +34,14 @@ class Pinned(NamedTuple):
     rows: np.ndarray
     serials: np.ndarray
     fleet: Fleet
+
+
+class Outlook(NamedTuple):
+    """What foresight starts a slot from, or ends it with."""
+
+    visits: Visits
+    habits: Habits
+    expected: np.ndarray
 
 
 @dataclass(eq=False)
@@ -44,35 +56,42 @@ class PlanJob:
     deployed: list[int]
     barred: list[int]
     pinned: Pinned
+    outlook: Outlook | None = None  # A preview has none.
+    ahead: np.ndarray | None = None  # As `Forecast` has it.
     step: Step | None = None
     errors: dict[str, Exception] = dataclasses.field(default_factory=dict)
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def run(self, clock: Callable[[], float]) -> None:
-        self.predict(clock, partial(self.planner.predict, self.topology))
+        self.predict(clock, partial(self.planner.forecast, self.topology))
         self.plan(clock)
 
-    def predict(self, clock: Callable[[], float], ask: Callable[[Fleet], np.ndarray], most: int = sys.maxsize) -> None:
+    def predict(self, clock: Callable[[], float], ask: Callable[[Fleet], Forecast], most: int = sys.maxsize) -> None:
         """Call it from the controller's thread. `ask` predicts `most` UEs at a time, and may let events in.
 
         With the LSTM it may do so only when it has finished, as the histories are then not copied.
         Never raises: without a prediction UEs are planned where they are.
         """
-        began = clock()
-        self.fleet = self._predicted(self.fleet, self.rows, ask, most)
-        self.pinned = self.pinned._replace(fleet=self._predicted(self.pinned.fleet, self.pinned.rows, ask, most))
+        began, fleet = clock(), dataclasses.replace(self.fleet, visits=self.outlook.visits if self.outlook else None)
+        cells, self.ahead = self._forecast(fleet, self.rows, ask, most)
+        self.fleet = dataclasses.replace(self.fleet, predicted=cells)
+        cells = self._forecast(self.pinned.fleet, self.pinned.rows, ask, most).cells
+        self.pinned = self.pinned._replace(fleet=dataclasses.replace(self.pinned.fleet, predicted=cells))
         self.seconds["predict"] = clock() - began
 
-    def _predicted(self, fleet: Fleet, rows: np.ndarray, ask: Callable[[Fleet], np.ndarray], most: int) -> Fleet:
-        predicted = fleet.cell.copy()
+    def _forecast(self, fleet: Fleet, rows: np.ndarray, ask: Callable[[Fleet], Forecast], most: int) -> Forecast:
+        cells, ahead = fleet.cell.copy(), np.full((len(rows), 3), -1)
         try:
-            for start in range(0, len(predicted), most):
+            for start in range(0, len(cells), most):
                 piece = slice(start, start + most)
                 history = self.tracks.take(rows[piece], lend=isinstance(self.planner.predictor, Model))
-                predicted[piece] = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history))
+                visits = fleet.visits and fleet.visits.of(piece)
+                cells[piece], paths = ask(Fleet(fleet.cell[piece], fleet.anchor[piece], history, visits=visits))
+                ahead[piece] = -1 if paths is None else paths
         except Exception as error:
-            self.errors["predictor"], predicted = error, fleet.cell
-        return dataclasses.replace(fleet, predicted=predicted)
+            self.errors["predictor"] = error
+            return Forecast(fleet.cell)
+        return Forecast(cells, ahead)
 
     def plan(self, clock: Callable[[], float]) -> None:
         """Another thread may run it. Never raises: without a plan UEs stay as they are."""
@@ -82,9 +101,17 @@ class PlanJob:
                 self.topology = self.topology.with_links(self.links)
             if len(self.rows) or not self.deployed or not set(self.deployed).isdisjoint(self.barred):
                 self.step = self.planner.step(self.topology, self.fleet, self.deployed, self.barred)
+            if self.step and self.outlook and self.planner.settings.react:
+                self.outlook = self._foresee(self.step, *self.outlook)
         except Exception as error:
             self.errors["planner"] = error
         self.seconds["plan"] = clock() - began
+
+    def _foresee(self, step: Step, visits: Visits, habits: Habits, held: np.ndarray) -> Outlook:
+        settings = self.planner.settings
+        habits, sites = habits.having_seen(visits, settings.slot_seconds), OpenSites(step.sites, step.decision.rule)
+        chances = cell_chances(habits, visits, self.ahead)
+        return Outlook(visits, habits, expected_sites(self.topology, settings, sites, chances, step.assigned, held))
 
 
 def snapshot(

@@ -9,6 +9,7 @@ import numpy as np
 from anchor_core.control.owner import Context, Stored
 from anchor_core.control.ues import LEFT_OUT, NO_CELL, UNPINNED, Why
 from anchor_core.errors import Conflict
+from anchor_core.foresight import NOWHERE
 from anchor_core.network.wiring import CORE
 
 
@@ -67,7 +68,7 @@ class Plan:
         if (row := ues.row.get(ue)) is not None:
             ues.pin[row] = UNPINNED if site is None else site
             if site is not None:
-                ues.chosen[row] = LEFT_OUT
+                ues.chosen[row], ues.expected[row] = LEFT_OUT, NOWHERE
 
     def pinned_sites(self) -> set[int]:
         return set(self._ues.pins.values()) - {CORE}
@@ -101,6 +102,11 @@ class Plan:
         self._ues.chosen[rows] = targets
         self._outbox.store("meta", "deployed", [self._name(site) for site in sorted(self.deployed)])
 
+    def set_expected(self, rows: np.ndarray, sites: np.ndarray) -> None:
+        """Of the other UEs, nothing is expected."""
+        self._ues.expected[:] = NOWHERE
+        self._ues.expected[rows] = sites
+
     def apply_pins(self) -> set[int]:
         """Pins beat the plan. Returns the edge sites that they need."""
         pinned = self._ues.pin != UNPINNED
@@ -120,4 +126,6 @@ class Plan:
         self.claimed = frozenset(sites)
 
     def retarget(self, rows: np.ndarray, targets: np.ndarray, why: Why | np.ndarray) -> None:
+        """What was expected of a UE that moves was reckoned from its old anchor."""
+        self._ues.expected[rows[self._ues.target[rows] != targets]] = NOWHERE
         self._ues.target[rows], self._ues.why[rows] = targets, why

@@ -10,6 +10,7 @@ import numpy as np
 
 from anchor_core.control import messages
 from anchor_core.control.owner import Context, Json, Owner, Stored
+from anchor_core.control.planning.expectations import Expectations
 from anchor_core.control.planning.job import PlanJob
 from anchor_core.control.planning.permits import Permits
 from anchor_core.control.planning.plan import Plan
@@ -19,6 +20,7 @@ from anchor_core.control.planning.view import PlanView
 from anchor_core.control.policies import Policy
 from anchor_core.control.ports import RulePace
 from anchor_core.errors import Conflict
+from anchor_core.foresight import NOWHERE
 from anchor_core.network.changes import leaving_sites
 from anchor_core.network.inventory import Inventory
 from anchor_core.network.wiring import CORE
@@ -33,7 +35,7 @@ class Planning(Owner):
         self._context, self._ues = context, context.ues
         self._plan = Plan(context, stored)
         self._permits = Permits(context, stored.get("meta", {}))
-        self._slots = Slots(context, self._plan, planner)
+        self._slots = Slots(context, self._plan, Expectations(context, stored.get("habits", {})), planner)
         self.view = PlanView(context, self._plan, self._permits, self._slots)
         context.plan = self
         self.handlers = {
@@ -117,6 +119,10 @@ class Planning(Owner):
 
     def pause(self, paused: bool) -> None:
         self._plan.set_paused(paused)
+        if paused:
+            expecting = self._ues.rows(self._ues.expected != NOWHERE)
+            self._plan.set_expected(expecting[:0], expecting[:0])
+            self._context.sessions.review(expecting)
 
     def add_positions(self, names: Sequence[str], times: np.ndarray, xy: np.ndarray) -> int:
         rows = np.fromiter(map(self._ues.row.get, names, repeat(-1)), np.intp, len(names))

@@ -1,7 +1,7 @@
 """Between plans: a UE that attaches, wakes or hands over is at once given its cheapest open anchor.
 
-One move is damped, whether a reaction or a plan asks for it: that back to the anchor which a UE has left less than a
-slot ago. The UE stays, and is looked at again, from its true cell, when that time is over.
+One move is damped, whether a reaction or a plan asks for it: that back to the anchor which a UE has just left, for as
+long as `placement/damping.py` says. The UE stays, and is looked at again, from its true cell, when that time is over.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ import numpy as np
 from anchor_core.control.owner import Context
 from anchor_core.control.planning.plan import Plan
 from anchor_core.control.ues import Why
+from anchor_core.foresight import within_capacities
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.costs import costs_for
+from anchor_core.placement.damping import no_return_until
 from anchor_core.placement.reaction import OpenSites, react
 from anchor_core.placement.resources import Resources, limits_anything
 from anchor_core.placement.settings import PlanSettings
@@ -60,7 +62,7 @@ class Reactions:
         else:
             damped[:] = False
         leaving = ~damped & (current != chosen) & (current == self._ues.anchor[rows])
-        ues.left[rows[leaving]], ues.left_until[rows[leaving]] = current[leaving], slot_ends_at
+        self._note_leaving(settings, rows[leaving], current[leaving], slot_ends_at - settings.slot_seconds)
 
     def run(self, settings: PlanSettings) -> np.ndarray:
         """Returns the rows whose target has changed."""
@@ -87,8 +89,23 @@ class Reactions:
         moved = assigned != current
         self._taken_off += int(np.count_nonzero(moved & (current != CORE)))
         leaving = moved & (current == ues.anchor[rows])
-        ues.left[rows[leaving]], ues.left_until[rows[leaving]] = current[leaving], now + settings.slot_seconds
-        return rows[assigned != before]
+        self._note_leaving(settings, rows[leaving], current[leaving], now)
+        return np.append(rows[assigned != before], self.keep_prepared_within_capacities(settings))
+
+    def keep_prepared_within_capacities(self, settings: PlanSettings) -> np.ndarray:
+        """Returns the rows of the UEs whose prepared place is now another's."""
+        if not limits_anything(self._topology, settings):
+            return np.empty(0, np.intp)
+        rows = self._planned_rows()
+        expected = self._ues.expected[rows]
+        kept = within_capacities(self._topology, settings, self._intended_anchors(rows), expected)
+        self._plan.set_expected(rows, kept)
+        return rows[kept != expected]
+
+    def _note_leaving(self, settings: PlanSettings, rows: np.ndarray, anchors: np.ndarray, now: float) -> None:
+        ues, length = self._ues, settings.slot_seconds
+        ues.left_until[rows] = no_return_until(now, length, ues.target[rows], ues.left[rows], ues.left_until[rows])
+        ues.left[rows] = anchors
 
     def _intended_anchors(self, rows: np.ndarray) -> np.ndarray:
         """A UE on its way to an open site counts as there."""

@@ -40,7 +40,7 @@ class Reasons:
         if anchor in plan.drained:
             return "Its site is drained, and it waits for a plan to move it."
         if self._ues.why[row] == Why.DAMPED:
-            return f"It left {self._name(self._ues.left.item(row))} less than a slot ago, so a move back there waits."
+            return f"It left {self._name(self._ues.left.item(row))} only just now, so a move back there waits."
         if self._ues.why[row] != Why.PLAN and self._ues.refused[row] >= 0:
             return (
                 f"It was to move to {self._name(self._ues.refused.item(row))}, but that anchor failed, or was refused."

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from anchor_core.control.owner import Context
+from anchor_core.control.planning.expectations import Expectations
 from anchor_core.control.planning.job import PlanJob, snapshot
 from anchor_core.control.planning.latency import LatencyHistory, OnTarget
 from anchor_core.control.planning.metering import Throughput
@@ -19,6 +20,7 @@ from anchor_core.control.planning.preview import Preview
 from anchor_core.control.planning.reactions import Reactions
 from anchor_core.control.ports import RulePace
 from anchor_core.control.ues import LEFT_OUT, UNPINNED
+from anchor_core.foresight import NOWHERE
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE, session_key
 from anchor_core.placement.resources import limits_throughput
@@ -36,12 +38,13 @@ _LONG_GATHER_SECONDS = 0.25  # Half of what a handover will wait for a switch.
 class Slots:
     """Boundaries are absolute. One that passes while a plan is still being made is skipped, not caught up on."""
 
-    def __init__(self, context: Context, plan: Plan, planner: Planner) -> None:
+    def __init__(self, context: Context, plan: Plan, expectations: Expectations, planner: Planner) -> None:
         clock, topology, ues = context.clock, context.topology, context.ues
         self._context, self._clock, self._outbox, self._options = context, clock, context.outbox, context.options
         self._wiring, self._plan, self._ues, self._intact = context.wiring, plan, ues, topology
         self._anchors, self._switches = context.anchors, context.switches
         self._throughput, self._reactions = Throughput(ues), Reactions(context, plan)
+        self._expectations = expectations
         self.topology = topology  # As the last plan saw it, failed links included.
         self.next_at = clock.now + planner.settings.slot_seconds
         self.history: deque[dict[str, Any]] = deque(maxlen=_SLOTS_KEPT)
@@ -109,6 +112,7 @@ class Slots:
         if plan.metering:
             self._ues.load[:] = self._throughput.mbps()
         self._job = self._snapshot(self.planner, plan.drained)
+        self._job.outlook = self._expectations.outlook(self._job.rows, length)
         return self._job
 
     def preview(self, planner: Planner | None, drain: Collection[int], free: Collection[int]) -> Preview | None:
@@ -137,10 +141,17 @@ class Slots:
         plan.set_predicted(rows, np.asarray(job.fleet.predicted)[still_planned])
         still_here = ues.serial[job.pinned.rows] == job.pinned.serials
         plan.set_predicted(job.pinned.rows[still_here], np.asarray(job.pinned.fleet.predicted)[still_here])
+        old_expected = ues.expected.copy()
+        plan.set_expected(rows[:0], rows[:0])
         if step is not None and not plan.paused:
             self.has_applied_settings = True
             settings, chosen = self.planner.settings, step.assigned[still_planned]
             self._reactions.apply_plan(job.topology, settings, step.decision, rows, chosen, self.next_at)
+            if settings.react and job.outlook and "planner" not in job.errors:
+                self._expectations.keep(job.outlook.habits)
+                as_planned = ues.target[rows] == chosen
+                plan.set_expected(rows[as_planned], job.outlook.expected[still_planned][as_planned])
+                self._reactions.keep_prepared_within_capacities(settings)
             # While the plan was made, some UEs have come or handed over.
             outdated = rows[ues.cell[rows] != job.fleet.cell[still_planned]]
             for row in (*outdated.tolist(), *ues.rows((ues.chosen == LEFT_OUT) & ~ues.idle & ~ues.fixed).tolist()):
@@ -148,7 +159,7 @@ class Slots:
         self.want_anchors()
         self.react()
         moving = (ues.bound_for() != ues.anchor) & ~ues.idle
-        self._hand_out(moving, ues.target != old_targets, old_predictions)
+        self._hand_out(moving, (ues.target != old_targets) | (ues.expected != old_expected), old_predictions)
         self._planned_at = self._anchors_up_at = self._clock.now
         terms = ("f1", "f2", "f3", "objective", "mean_latency")
         self._report = {
@@ -158,6 +169,7 @@ class Slots:
             "relocations": int((moving & (ues.anchor != CORE)).sum()),
             "placements": int((moving & (ues.anchor == CORE)).sum()),
             **{term: float(getattr(step.decision, term)) if step else None for term in terms},
+            "prepared": int(np.count_nonzero(ues.expected != NOWHERE)),
             "overflow": step.overflow if step else 0,
             "seconds": job.seconds,
         }

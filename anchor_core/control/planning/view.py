@@ -14,6 +14,7 @@ from anchor_core.control.planning.reasons import Reasons
 from anchor_core.control.planning.slots import Slots
 from anchor_core.control.policies import Policy
 from anchor_core.control.ues import NO_CELL, UNPINNED
+from anchor_core.foresight import NOWHERE
 from anchor_core.placement.settings import PlanSettings
 
 
@@ -31,6 +32,7 @@ class PlanView:
             "next_slot_in": max(slots.next_at - self._clock.now, 0.0),
             "paused": self._plan.paused,
             "slot_failures": {key: slots.troubles[key] for key in ("overrun", "predictor", "planner")},
+            "ues_prepared": int(np.count_nonzero(self._ues.expected != NOWHERE)),
             "ues_expired": slots.troubles["expired"],
             "errors": slots.last_errors,
             "latency_target": slots.on_target.shown(),

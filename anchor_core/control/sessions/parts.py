@@ -11,6 +11,7 @@ from anchor_core.control.sessions.members import Members
 from anchor_core.control.sessions.moving.consent import Consent
 from anchor_core.control.sessions.moving.goals import Goals
 from anchor_core.control.sessions.moving.history import MoveHistory
+from anchor_core.control.sessions.moving.preparation import Preparation
 from anchor_core.control.sessions.moving.relocation import Relocations
 from anchor_core.control.sessions.moving.stale_rules import StaleRules
 from anchor_core.control.sessions.moving.steering import Steering
@@ -53,10 +54,8 @@ class Parts:
         history = self.history = MoveHistory(context, members)
         targets = self.targets = Targets(context, members, refused)
         goals, consent = Goals(context, steering, targets), Consent(context)
-        relocations = Relocations(
-            context, members, queue, reports, copies, readings, steering, targets, goals, consent, history
-        )
-        self.relocations = relocations
+        moving = steering, targets, goals, consent, Preparation(context, copies, consent), history
+        relocations = self.relocations = Relocations(context, members, queue, reports, copies, readings, *moving)
         # signalling/
         guard = HandoverGuard(context, copies)
         procedures = self.procedures = Procedures(context, table, members, queue, reports, charging, copies, guard)
@@ -74,5 +73,5 @@ class Parts:
         self.lost_reports = LostReports(context, table, queue, reports, copies)
 
         self.reconciler = Reconciler(
-            context, table, queue, copies, steering, stale_rules, targets, relocations, procedures, set_aside, doubts
+            context, table, queue, copies, steering, stale_rules, relocations, procedures, set_aside, doubts
         )

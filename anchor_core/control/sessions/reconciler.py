@@ -7,12 +7,11 @@ from collections.abc import Iterable, Sequence
 
 from anchor_core.control.messages import RulesConfirmed
 from anchor_core.control.owner import Context
-from anchor_core.control.sessions.copies.copies import Copies, can_be_copied
+from anchor_core.control.sessions.copies.copies import Copies, can_be_copied, is_prepared
 from anchor_core.control.sessions.moving.goals import BRIEF_HOLDS
 from anchor_core.control.sessions.moving.relocation import Relocations
 from anchor_core.control.sessions.moving.stale_rules import StaleRules
 from anchor_core.control.sessions.moving.steering import Steering
-from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.recovery.doubts import Doubts
 from anchor_core.control.sessions.recovery.set_aside import SetAside
 from anchor_core.control.sessions.session import CLOSED, CLOSING, DRAINING, Hold, Session
@@ -31,7 +30,6 @@ class Reconciler:
         copies: Copies,
         steering: Steering,
         stale_rules: StaleRules,
-        targets: Targets,
         relocations: Relocations,
         procedures: Procedures,
         set_aside: SetAside,
@@ -39,7 +37,7 @@ class Reconciler:
     ) -> None:
         self._clock, self._anchors, self._bypasses = context.clock, context.anchors, context.bypasses
         self._table, self._queue, self._copies, self._steering = table, queue, copies, steering
-        self._stale_rules, self._targets, self._relocations = stale_rules, targets, relocations
+        self._stale_rules, self._relocations = stale_rules, relocations
         self._procedures, self._set_aside, self._doubts = procedures, set_aside, doubts
         # These three hold SEIDs.
         self.unsettled: set[int] = set()
@@ -106,11 +104,10 @@ class Reconciler:
         return not left or bool(session.copies) or is_stuck
 
     def _wind_up(self, session: Session) -> None:
-        self._relocations.end(session)
-        self._targets.forget(session)
+        self._relocations.close(session)
         self._steering.update(session)
-        for site, copy in session.copies.items():
-            if not copy.leaving:
+        for site, copy in list(session.copies.items()):
+            if not (copy.leaving or (is_prepared(site, copy) and self._copies.withdraw(session, site))):
                 self._copies.delete(session, site)
         rules_stand = self._steering.awaits_a_connected_switch(session)
         if session.procedures:

@@ -13,6 +13,7 @@ from msgspec import Struct, field
 
 from anchor_core.control.life import Life
 from anchor_core.control.messages import Requester
+from anchor_core.foresight import NOWHERE
 from anchor_core.network.pipeline import Match
 from anchor_core.network.wiring import CORE, HostPort
 from anchor_core.pfcp.data_network import DataNetwork
@@ -148,7 +149,7 @@ class Copy(Struct, gc=False):
 
     version: int
     state: CopyState = CREATING
-    serving: bool = True  # False while the core's copy is a reserve, which neither pages nor times the UE out.
+    serving: bool = True  # False in the core's reserve and in a prepared copy, which neither page nor time the UE out.
     seid: int | None = None  # The UPF's, once it has confirmed the copy.
     carrying: bool = False  # A switch may send it packets.
     paged: bool = False  # It has reported downlink data, which it buffers.
@@ -273,6 +274,9 @@ class Session(Struct, eq=False, gc=False):
     retry_at: float = 0.0  # After a UPF has refused a copy, none is tried before this.
     retry_seconds: float = 0.0
     barred_until: float = 0.0  # The UPF that should get a copy would only refuse it before this.
+    prepare_after: float = 0.0  # After a prepared copy has failed, none is made before this.
+    # preparation.py
+    prepared_at: int = NOWHERE
     # relocation.py
     anchor: int = CORE  # Where every switch last confirmed that it sends the session.
     steered_to: int = CORE  # Where the switches are being told to send it.

@@ -38,6 +38,7 @@ LOG = logging.getLogger(__name__)
 _RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 120.0
 _LATE_REPORT_SECONDS = 6.0  # A UPF repeats a lost report twice in this time.
+_PREPARE_AGAIN_SECONDS = 30.0
 _MOST_REQUESTS = 16  # A copy that is further behind than this is made afresh.
 _SHORT_QUEUE_SECONDS = 0.25
 _UNKNOWN_LIMITS = b"?"  # Equals no limits that we could want, so they are sent again.
@@ -48,6 +49,11 @@ def can_be_copied(session: Session) -> bool:
     if session.is_doubted:
         return False
     return session.summary.gnb is not None or find(parse(session.rules), Ie.CREATE_PDR) is not None
+
+
+def is_prepared(site: int, copy: Copy) -> bool:
+    """It was made for an expected move, which has not begun."""
+    return site != CORE and not copy.serving
 
 
 class Copies:
@@ -92,6 +98,8 @@ class Copies:
     def modify(self, session: Session, site: int, changes: bytes) -> None:
         """Bring the copy at `site` up to the session's version."""
         copy = session.copies[site]
+        if is_prepared(site, copy) and self.withdraw(session, site):  # It is made afresh, in its own time.
+            return
         copy.version = session.version
         if len(copy.requests) >= _MOST_REQUESTS:
             self.mark_broken(session, site)
@@ -107,14 +115,16 @@ class Copies:
         changes = pack(restated_fars(parse(session.rules)))
         self._request(session, site, Msg.MODIFICATION, self._for_copy(session, site, changes))
 
-    def set_core_role(self, session: Session, serving: bool) -> None:
-        core = session.copies[CORE]
-        core.serving = serving
+    def set_role(self, session: Session, site: int, serving: bool) -> None:
+        copy = session.copies[site]
+        copy.serving = serving
+        if copy.requests and site != CORE:  # It was only prepared, and so came last.
+            self._upfs.hasten(site, copy.requests[0].sequence, channel.BULK)
         if session.summary.reserve_differs and (changes := role_change(parse(session.rules), serving)):
-            self._request(session, CORE, Msg.MODIFICATION, pack(changes))
-        # Unlike an edge copy, it is not deleted when the session leaves, so what it has counted must be read.
-        if not (serving or core.unused) and session.usage and session.usage.has_limits:
-            core.wants_reading = True
+            self._request(session, site, Msg.MODIFICATION, pack(changes))
+        # The core's copy is not deleted when the session leaves, so what it has counted must be read.
+        if not (serving or copy.unused) and session.usage and session.usage.has_limits:
+            copy.wants_reading = True
 
     def delete(self, session: Session, site: int) -> None:
         """The deletion follows the request on its way: only its response says whether the copy exists, and its SEID."""
@@ -259,6 +269,8 @@ class Copies:
         copy, procedures = session.copies[site], session.procedures
         if pending.version == TIMER_RESET:
             return channel.TIMER_RESET
+        if pending.kind == Msg.ESTABLISHMENT and is_prepared(site, copy):
+            return channel.PREPARED
         if procedures and procedures[-1].kind == Msg.DELETION and session.usage:
             # In a flood of deletions, the copies that hold the usage go first.
             is_short = self._upfs.queued(site, channel.LAST_USAGE) < self._short_queue
@@ -305,8 +317,11 @@ class Copies:
             copy.state, copy.requests = COPY_LIFE.step(copy.state, BROKEN), copy.requests[:1]
             self._anchors.note_copy(site, session.seid, None)
 
-    def back_off(self, session: Session) -> None:
+    def back_off(self, session: Session, was_prepared: bool) -> None:
         """No new copy is tried for a while. The wait doubles, unless the last refusal was long ago."""
+        if was_prepared:  # That must not hold a real move up.
+            session.prepare_after = self._clock.now + _PREPARE_AGAIN_SECONDS
+            return
         recent = self._clock.now < session.retry_at + session.retry_seconds + _FIRST_RETRY_SECONDS
         session.retry_seconds = min(
             max(2 * session.retry_seconds * recent, _FIRST_RETRY_SECONDS), _LONGEST_RETRY_SECONDS

@@ -5,6 +5,8 @@ They answer for one session, but hold its whole UE, whose sessions move together
 
 from __future__ import annotations
 
+import itertools
+
 from anchor_core.control.influence import Move
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.session import ABANDONED, ANNOUNCED, COPYING, OPENING, Relocation, Session
@@ -20,6 +22,16 @@ class Consent:
         self._ues, self._plan, self._applications = context.ues, context.plan, context.applications
         self._name = context.wiring.anchor_name
         self.subscribed = context.applications.subscribed  # While it is empty, nothing here need be called.
+        self._expectations = itertools.count(int(context.clock.unix_time * 1e6))  # A restart uses no number again.
+
+    def expect(self, session: Session, site: int) -> None:
+        if self.subscribed:
+            name = f"{session.seid}-e{next(self._expectations)}"
+            move = Move(name, session.ue, session.summary.addresses, self._name(session.anchor), self._name(site))
+            self._applications.move_expected(move)
+
+    def end_expectation(self, session: Session, came_true: bool) -> None:
+        self._applications.expectation_ended(session.seid, came_true)
 
     def ask(self, session: Session, relocation: Relocation, forced: bool) -> None:
         """The relocation has just begun. One that leaves a failed anchor waits for nobody, nor does a new session's."""

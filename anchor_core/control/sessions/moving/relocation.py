@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Container, Iterator
 
 from anchor_core.control.owner import Context
-from anchor_core.control.sessions.copies.copies import Copies, can_be_copied
+from anchor_core.control.sessions.copies.copies import Copies, can_be_copied, is_prepared
 from anchor_core.control.sessions.copies.readings import Readings
 from anchor_core.control.sessions.members import Members
 from anchor_core.control.sessions.moving.consent import Consent
 from anchor_core.control.sessions.moving.goals import Goals
 from anchor_core.control.sessions.moving.history import MoveHistory
+from anchor_core.control.sessions.moving.preparation import Preparation
 from anchor_core.control.sessions.moving.steering import Steering
 from anchor_core.control.sessions.moving.targets import Targets
 from anchor_core.control.sessions.session import (
@@ -52,12 +53,13 @@ class Relocations:
         targets: Targets,
         goals: Goals,
         consent: Consent,
+        preparation: Preparation,
         history: MoveHistory,
     ) -> None:
         self._clock, self._anchors = context.clock, context.anchors
         self._members, self._queue, self._reports, self._copies = members, queue, reports, copies
         self._readings, self._steering, self._goals, self._consent = readings, steering, goals, consent
-        self._targets, self._history = targets, history
+        self._targets, self._preparation, self._history = targets, preparation, history
         self._notice_seconds, self._subscribed = context.options.notice_seconds, consent.subscribed
 
     def step(self, session: Session) -> None:
@@ -73,7 +75,9 @@ class Relocations:
         self._copy(session, goal)
         self._step_readings(session)  # A new copy gets what is left of a quota before it gets traffic.
         self._steer(session, session.steered_to if waits else goal, forced)
+        self._preparation.choose(session)
         self._release(session, goal)
+        self._preparation.copy(session)
         self._step_readings(session)
 
     def due_times(self, session: Session) -> Iterator[float]:
@@ -94,6 +98,12 @@ class Relocations:
         if relocation := session.relocation:
             self._enter(session, relocation, FINISHED if relocation.state is DRAINING else ABANDONED)
             session.relocation = None
+
+    def close(self, session: Session) -> None:
+        """The session is closing, and goes nowhere any more."""
+        self.end(session)
+        self._targets.forget(session)
+        self._preparation.end(session)
 
     def forget_sites_but(self, session: Session, sites: Container[int]) -> None:
         """It has no copy left at the others, but a switch that is away may have kept it from arriving elsewhere."""
@@ -154,13 +164,15 @@ class Relocations:
                 # A UPF that deletes the older of two sessions with one TEID breaks the newer.
                 if site in self._anchors.ready and not (site == CORE and session.predecessors):
                     copies.offer(session, site, serving=site == goal)
+        if (copy := session.copies.get(goal)) and is_prepared(goal, copy) and copy.sound:
+            copies.set_role(session, goal, serving=True)
         if session.procedures:
             return
         for site, copy in session.copies.items():
             if copy.disturbed and copy.sound and not session.is_doubted:
                 copies.restate(session, site)
         if core and core.sound and core.serving != (core.carrying or goal == CORE):
-            copies.set_core_role(session, not core.serving)
+            copies.set_role(session, CORE, not core.serving)
 
     def _step_readings(self, session: Session) -> None:
         if session.usage and not session.procedures:
@@ -211,8 +223,11 @@ class Relocations:
             if drained and not (copy.paged or session.procedures or copies.awaits_the_core(session)):
                 copies.stop_carrying(copy)
                 if site == CORE and copy.sound and copy.serving and goal != CORE:
-                    copies.set_core_role(session, serving=False)
-            if not copy.carrying and site != CORE and (site != goal or copy.state is BROKEN):
+                    copies.set_role(session, CORE, serving=False)
+            is_needed = site == goal or (site == session.prepared_at and is_prepared(site, copy))
+            if copy.carrying or site == CORE or (is_needed and copy.state is not BROKEN):
+                continue
+            if not (is_prepared(site, copy) and copies.withdraw(session, site)):
                 copies.delete(session, site)
         here = session.copies.get(session.steered_to)
         if here and here.state is BROKEN and goal == session.steered_to:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from anchor_core.control.messages import CopyAnswered, CopyReported
 from anchor_core.control.owner import Context
-from anchor_core.control.sessions.copies.copies import Copies
+from anchor_core.control.sessions.copies.copies import Copies, is_prepared
 from anchor_core.control.sessions.copies.refused_copies import RefusedCopies, kind_of
 from anchor_core.control.sessions.moving.relocation import Relocations
 from anchor_core.control.sessions.session import CLOSING, OPENING, QUEUED, Copy, PendingRequest, Session
@@ -86,6 +86,7 @@ class FromUpf:
     def _refused(self, session: Session, site: int, pending: PendingRequest, cause: int, ies: Ies | None) -> None:
         anchors, copies, procedure = self._anchors, self._copies, session.procedures[0] if session.procedures else None
         refusal = pack([values.cause(cause), *without(ies or [], Ie.CAUSE, Ie.NODE_ID, Ie.F_SEID, *_USAGE)])
+        was_prepared = is_prepared(site, session.copies[site])
         with_cause = f"with {values.cause_text(cause)}"
         if cause == Cause.NO_ASSOCIATION:  # It says nothing about the session, and is asked again when associated.
             anchors.note_cause(site, cause)
@@ -103,7 +104,7 @@ class FromUpf:
                 if procedure.state is not QUEUED:
                     procedure.refusal = refusal
             else:
-                copies.back_off(session)
+                copies.back_off(session, was_prepared)
         elif cause == Cause.INVALID_F_TEID_ALLOCATION and find(parse(pending.body), Ie.SEREQ_FLAGS) is None:
             anchors.note_cause(site, cause)
             copies.forget(session, site)
@@ -112,7 +113,7 @@ class FromUpf:
             anchors.note_refusal(site, what if ies else "to answer an establishment")
             copies.forget(session, site)
             if ies is None or site == CORE:  # An edge anchor that refuses is barred, and the session tries another.
-                copies.back_off(session)
+                copies.back_off(session, was_prepared)
                 self._relocations.note_copy_failed(session, site)
             if procedure and session.state is OPENING and site in (CORE, session.steered_to):
                 procedure.refusal = refusal

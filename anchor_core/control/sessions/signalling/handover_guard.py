@@ -2,6 +2,7 @@
 
 Besides the serving copy, two things send packets to the old gNB: a copy that a switch still points at, and any copy
 through which a UPF turns one UE's packet round to another. So the marker waits until those have the new tunnel.
+A prepared copy gets it together with the core, and is waited for only during the handover's first moment.
 """
 
 from __future__ import annotations
@@ -14,6 +15,11 @@ from anchor_core.pfcp.numbers import Msg
 
 _SWITCH_SECONDS = 0.5  # How long a handover waits for a switch.
 _COPY_SECONDS = 1.5  # And how much longer for a copy that no switch points at.
+_PREPARED_SECONDS = 0.01
+
+
+def _first_moment_ends(handover: Procedure) -> float:
+    return handover.patient_until - _SWITCH_SECONDS + _PREPARED_SECONDS
 
 
 class HandoverGuard:
@@ -25,7 +31,9 @@ class HandoverGuard:
     def begin(self, session: Session, handover: Procedure) -> None:
         handover.patient_until = self._clock.now + _SWITCH_SECONDS
         always = self._options.guard_every_handover and session.steered_to != CORE
-        has_third_copy = bool(session.copies.keys() - (CORE, handover.serving_site))
+        has_third_copy = any(
+            copy.serving for site, copy in session.copies.items() if site not in (CORE, handover.serving_site)
+        )
         core = session.copies.get(CORE)
         core_carries = core is not None and core.carrying and handover.serving_site != CORE
         handover.needs_guard = always or has_third_copy or core_carries
@@ -37,7 +45,10 @@ class HandoverGuard:
             return False
         if handover.guard_until is None:
             if not handover.needs_guard:
-                return False
+                outdated = [site for site, copy in others.items() if self._is_outdated(session, site, copy)]
+                for site in outdated:
+                    self._copies.hasten(session, site)
+                return bool(outdated) and now < _first_moment_ends(handover)
             if session.unconfirmed and now < handover.patient_until:
                 if session.smf:
                     self._switches.hasten(session.unconfirmed)
@@ -53,7 +64,11 @@ class HandoverGuard:
     def due_times(self, handover: Procedure) -> tuple[float, ...]:
         if handover.guard_until is not None:
             return (handover.guard_until,)
-        return (handover.patient_until, handover.patient_until + _COPY_SECONDS) if handover.needs_guard else ()
+        return (
+            (handover.patient_until, handover.patient_until + _COPY_SECONDS)
+            if handover.needs_guard
+            else (_first_moment_ends(handover),)
+        )
 
     def _is_outdated(self, session: Session, site: int, copy: Copy) -> bool:
         """Whether a live UPF may hold the session as it was before the handover, or may be about to."""

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from operator import attrgetter
 
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.copies.copies import Copies
@@ -50,7 +49,6 @@ LOG = logging.getLogger(__name__)
 _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _NOT_FOUND = pack([values.cause(Cause.SESSION_NOT_FOUND)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
-_CARRYING = attrgetter("carrying")
 _POLL_SECONDS = _STEERING_SECONDS = 0.5
 _OTHERS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
 _PLACING_SHARE = 1 / 3  # Of the patience. A new session that is not at its edge anchor by then starts on the core.
@@ -249,9 +247,7 @@ class Procedures:
         if procedure.state is AT_OTHERS and not procedure.refusal:
             others = session.copies.copy()
             others.pop(procedure.serving_site, None)
-            # With no verdict to pass on and no packet to wait for, all copies can change at once.
-            in_turn = procedure.requester or procedure.needs_guard or any(map(_CARRYING, others.values()))
-            in_turn = in_turn and now < self._others_deadline(procedure)
+            in_turn = now < self._others_deadline(procedure)
             if in_turn and (self.any_awaited(others) or self._guard.holds(session, procedure, others)):
                 return False
             procedure.state = PROCEDURE_LIFE.step(procedure.state, AT_SERVING)
@@ -297,7 +293,7 @@ class Procedures:
             if procedure.requester and _is_bridged(session, procedure):
                 self._responses.respond(procedure.requester, procedure.kind, session.smf_seid, _ACCEPTED)
                 procedure.requester, procedure.before = None, b""
-        for site, copy in session.copies.items():
+        for site, copy in list(session.copies.items()):
             if site != procedure.serving_site and copy.sound:
                 self._copies.modify(session, site, quiet)
 
