@@ -162,6 +162,7 @@ class Copy(Struct, gc=False):
     reading_until: float = 0.0  # When a reading by timer is given up.
     unused: bool = False  # No switch has sent it a packet of the UE's. This is not stored.
     limits_checked: tuple[int, bool] | None = None  # The usage's revision then, and whether the copy served.
+    paged_at: float = 0.0
     disturbed: bool = False  # A request that was not meant for it may have changed it.
 
     @property

@@ -39,6 +39,7 @@ _RESTORING = pack([(Ie.SEREQ_FLAGS, bytes([RESTORATION]))])
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 120.0
 _LATE_REPORT_SECONDS = 6.0  # A UPF repeats a lost report twice in this time.
 _PREPARE_AGAIN_SECONDS = 30.0
+_PAGING_SECONDS = 30.0  # An AMF has given up by then.
 _MOST_REQUESTS = 16  # A copy that is further behind than this is made afresh.
 _SHORT_QUEUE_SECONDS = 0.25
 _UNKNOWN_LIMITS = b"?"  # Equals no limits that we could want, so they are sent again.
@@ -357,7 +358,7 @@ class Copies:
             self.forget(session, site)
 
     def restore(self, session: Session, site: int, copy: Copy) -> None:
-        session.copies[site] = copy
+        session.copies[site], copy.paged_at = copy, self._clock.now
         self._anchors.note_copy(site, session.seid, copy.seid if copy.sound else None)
         if copy.timer_armed:
             self._timers.note_set(site, session.seid)
@@ -367,7 +368,13 @@ class Copies:
     # Traffic.
 
     def set_paged(self, copy: Copy, paged: bool) -> None:
-        copy.paged = paged
+        copy.paged, copy.paged_at = paged, self._clock.now
+
+    def give_up_paging(self, session: Session) -> None:
+        """The packets of a UE that does not answer its paging must not keep an anchor from stopping for ever."""
+        for site, copy in session.copies.items():
+            if site != CORE and site not in self._anchors.wanted and self._clock.now >= copy.paged_at + _PAGING_SECONDS:
+                copy.paged = False
 
     def end_paging(self, session: Session) -> None:
         for copy in session.copies.values():

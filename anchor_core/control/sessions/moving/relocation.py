@@ -63,6 +63,8 @@ class Relocations:
         self._notice_seconds, self._subscribed = context.options.notice_seconds, consent.subscribed
 
     def step(self, session: Session) -> None:
+        if session.summary.buffering:
+            self._copies.give_up_paging(session)
         goal, forced, session.hold = self._goals.goal(session)
         waits = self._goals.waits_for_switches(session)
         if waits and session.relocation:
