@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from anchor_core.distances import distances
 from anchor_core.errors import InputError
+from anchor_core.geometry.distances import distances
+from anchor_core.geometry.projection import Projection
+from anchor_core.geometry.sizes import check_size
 from anchor_core.graphs.assembly import assemble
 from anchor_core.graphs.extent import Extent, centre, measure
 from anchor_core.graphs.graph import FORMAT_VERSION, GraphOptions, from_networkx
-from anchor_core.projection import Projection
-from anchor_core.sizes import check_size
 
 
 class Topology:

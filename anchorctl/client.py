@@ -11,7 +11,7 @@ from urllib.parse import quote
 import httpx
 
 from anchor_core.errors import InputError
-from anchor_core.printable import printable
+from anchor_core.text.printable import printable
 from ryu_apps.rest.tokens import read_tokens
 
 DEFAULT_URL = "http://127.0.0.1:8080"

@@ -33,8 +33,8 @@ from anchor_core.files.traces import read_trace
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, pack
 from anchor_core.trace import Rows, Trace
-from anchorctl.city_feed import feed
 from anchorctl.client import Client
+from anchorctl.feeds.city_feed import feed
 from tests.controller.running import Running
 
 QUERIES = ("/v1/assignments?limit=100", "/v1/status", "/v1/anchors", "/v1/assignments?limit=100&after=car5")

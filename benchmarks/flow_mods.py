@@ -10,8 +10,8 @@ import time
 
 from anchor_core.network import pipeline
 from anchor_core.network.teid_tag import tag
-from ryu_apps.framework import parser
 from ryu_apps.openflow import encode
+from ryu_apps.process.framework import parser
 
 SWITCHES, RULES, N3 = 247, 15_000, bytes([10, 200, 0, 1])
 

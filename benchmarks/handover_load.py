@@ -34,11 +34,11 @@ from anchor_core.network.numbering import UE_POOLS
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.simulation.replay import replay
-from mininet_topos.hosts.pfcp_peer import PfcpPeer
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.smf.node import is_accepted, report_response
-from mininet_topos.smf.requests import Requests
-from mininet_topos.upf.usage import Trigger
+from anchor_lab.hosts.pfcp_peer import PfcpPeer
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.smf.node import is_accepted, report_response
+from anchor_lab.smf.requests import Requests
+from anchor_lab.upf.usage import Trigger
 from tests.controller.running import Running, until
 
 SMF, HABITS, POOL = "127.0.0.9", SMF_HABITS["open5gs"], ip_network(UE_POOLS[0])

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from anchor_core.backhaul import link_stations
+from anchor_core.geometry.backhaul import link_stations
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.rounds import Round
 from anchor_core.simulation.run import play

@@ -23,7 +23,7 @@ import smf_feed
 
 from anchor_core import read_topology
 from anchor_core.network.inventory_file import inventory_document
-from mininet_topos.model.reloads import without
+from anchor_lab.model.reloads import without
 from tests.controller.running import Running, session, until
 
 COLOGNE = Path(__file__).resolve().parent.parent / "mininet_topos/cologne.json"

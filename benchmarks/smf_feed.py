@@ -5,11 +5,11 @@ from ipaddress import ip_address
 
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
-from mininet_topos.hosts.pfcp_peer import PfcpPeer
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.smf.node import is_accepted, report_response
-from mininet_topos.smf.requests import Requests, user_id
-from mininet_topos.upf.usage import Trigger
+from anchor_lab.hosts.pfcp_peer import PfcpPeer
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.smf.node import is_accepted, report_response
+from anchor_lab.smf.requests import Requests, user_id
+from anchor_lab.upf.usage import Trigger
 
 SMF, HABITS, RETRY_SECONDS = "127.0.0.9", SMF_HABITS["open5gs"], 0.5
 

@@ -18,8 +18,8 @@ from dense_greedy import dense_greedy
 from anchor_core.placement.tail_aware import tail_aware
 from anchor_core.simulation.rounds import rounds
 from anchor_core.simulation.run import play, summarise
-from anchorctl.input_options import add_topology_options, add_trace_options, topology_from, trace_from
-from anchorctl.plan_options import add_plan_options, plan_settings
+from anchorctl.options.inputs import add_topology_options, add_trace_options, topology_from, trace_from
+from anchorctl.options.planner import add_plan_options, plan_settings
 
 dense_seconds = []
 

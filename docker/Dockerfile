@@ -15,6 +15,7 @@ RUN apt-get update \
     && python3 -m venv --without-pip /opt/ryu-anchor
 COPY LICENSE README.md pyproject.toml setup.cfg /src/
 COPY anchor_core /src/anchor_core
+COPY anchor_lab /src/anchor_lab
 COPY anchorctl /src/anchorctl
 COPY mininet_topos /src/mininet_topos
 COPY ryu_apps /src/ryu_apps

@@ -12,11 +12,12 @@ from typing import Any, ClassVar
 import eventlet
 
 from anchor_core.errors import InputError
-from ryu_apps import garbage, logs, notifier, patches, watchdog
-from ryu_apps.config import Config, read_config
-from ryu_apps.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
-from ryu_apps.listeners import openflow_tls
+from ryu_apps.configuration.config import Config, read_config
+from ryu_apps.notifications import notifier
 from ryu_apps.openflow.accepting import Acceptor
+from ryu_apps.process import garbage, logs, patches, watchdog
+from ryu_apps.process.framework import CONF, UNDER_RYU_MANAGER, App, handler, load, ofp_event, ofproto
+from ryu_apps.process.listeners import openflow_tls
 from ryu_apps.rest import hosting
 from ryu_apps.service import Service
 from ryu_apps.standby import ElectedService

@@ -19,21 +19,23 @@ from anchor_core.errors import Conflict, InputError
 from anchor_core.network.changes import Stage
 from anchor_core.network.wiring import Wiring
 from anchor_core.step import Planner
-from ryu_apps import clocks, live_settings, patches
-from ryu_apps.committing import DiskCommit, GroupCommit
-from ryu_apps.config import Config, read_network
-from ryu_apps.events import EventLog
-from ryu_apps.notify_hosts import NotifyHosts
+from ryu_apps.configuration import live_settings
+from ryu_apps.configuration.config import Config, read_network
+from ryu_apps.configuration.reloading import Proposal, Reloader
+from ryu_apps.monitoring.events import EventLog
+from ryu_apps.notifications.notify_hosts import NotifyHosts
 from ryu_apps.openflow.gate import Gate
 from ryu_apps.openflow.identities import Identities
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import Orchestrator, create_orchestrator
-from ryu_apps.pfcp_socket import PfcpSocket
-from ryu_apps.reloading import Proposal, Reloader
-from ryu_apps.store import Store, StoreError, Unavailable
+from ryu_apps.pfcp.port import PfcpSocket
+from ryu_apps.process import patches
+from ryu_apps.process.threads import in_thread
+from ryu_apps.storage import clocks
+from ryu_apps.storage.committing import DiskCommit, GroupCommit
+from ryu_apps.storage.store import Store, StoreError, Unavailable
 from ryu_apps.term import Equipment, Term, exit_if_it_fails
-from ryu_apps.threads import in_thread
 
 LOG = logging.getLogger(__name__)
 _PREVIEW_POLL_SECONDS = 0.01

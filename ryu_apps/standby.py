@@ -17,22 +17,22 @@ import msgspec
 
 from anchor_core.control.clock import SKEW_SECONDS
 from anchor_core.control.controller import Stored
+from anchor_core.control.leadership import Seat
 from anchor_core.control.packing import unpack_record
 from anchor_core.control.queries import Queries
 from anchor_core.errors import Conflict, InputError
-from anchor_core.leadership import Seat
 from anchor_core.network.changes import Stage
-from ryu_apps.clocks import LeadersClock
-from ryu_apps.etcd.client import Etcd, Full
-from ryu_apps.etcd.group_commit import EtcdCommit
-from ryu_apps.etcd.history import History
-from ryu_apps.etcd.journal import Journal
-from ryu_apps.etcd.members import Member, sign_in
-from ryu_apps.etcd.seat import SeatKeeper
 from ryu_apps.orchestrators import Orchestrator
-from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.pfcp.port import PfcpSocket
 from ryu_apps.service import Service
-from ryu_apps.store import StoreError, Unavailable, unpacked
+from ryu_apps.storage.clocks import LeadersClock
+from ryu_apps.storage.etcd.client import Etcd, Full
+from ryu_apps.storage.etcd.group_commit import EtcdCommit
+from ryu_apps.storage.etcd.history import History
+from ryu_apps.storage.etcd.journal import Journal
+from ryu_apps.storage.etcd.members import Member, sign_in
+from ryu_apps.storage.etcd.seat import SeatKeeper
+from ryu_apps.storage.store import StoreError, Unavailable, unpacked
 from ryu_apps.term import exit_if_it_fails
 
 LOG = logging.getLogger(__name__)

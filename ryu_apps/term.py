@@ -23,19 +23,19 @@ import eventlet.tpool
 
 from anchor_core.control.controller import SESSIONS_PER_FLUSH, Controller, PlanJob
 from anchor_core.network.inventory import Endpoint, Upf
-from ryu_apps.committing import GroupCommit
-from ryu_apps.config import Config
-from ryu_apps.events import EventLog
-from ryu_apps.kept_datagrams import KeptDatagrams
-from ryu_apps.notifier import Notifier
-from ryu_apps.notify_hosts import NotifyHosts
+from ryu_apps.configuration.config import Config
+from ryu_apps.monitoring.events import EventLog
+from ryu_apps.monitoring.timings import Timings
+from ryu_apps.notifications.notifier import Notifier
+from ryu_apps.notifications.notify_hosts import NotifyHosts
 from ryu_apps.openflow.roles import Roles
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.orchestrators import Orchestrator
-from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.pfcp.kept_datagrams import KeptDatagrams
+from ryu_apps.pfcp.port import PfcpSocket
 from ryu_apps.predictions import predict
-from ryu_apps.store import Unavailable
-from ryu_apps.timings import Timings
+from ryu_apps.storage.committing import GroupCommit
+from ryu_apps.storage.store import Unavailable
 
 LOG = logging.getLogger(__name__)
 _CHORE_SECONDS, _WATCH_SECONDS = 1.0, 0.02

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 
 from anchor_core.errors import InputError
-from anchor_core.fields import column_name
+from anchor_core.text.fields import column_name
 
 Columns = dict[str, int]
 Stated = Mapping[str, str]  # For a role, a column's title or its number from 1.

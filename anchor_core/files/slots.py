@@ -13,7 +13,7 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.placement.slot import CORE, Slot
-from anchor_core.shapes import Mismatch, mismatch
+from anchor_core.text.shapes import Mismatch, mismatch
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.errors import InputError
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
 
 BLOCK_BYTES = 1 << 20
 _WHOLE_BYTES = 64 << 20

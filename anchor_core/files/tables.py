@@ -10,10 +10,10 @@ from typing import Optional, TypeVar
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import POSITION_NAMES, column_name, find_columns, is_number, unit_factor
 from anchor_core.files.columns import Columns
 from anchor_core.files.streams import Source
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
+from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns, is_number, unit_factor
 
 T = TypeVar("T")
 Recogniser = Callable[[Sequence[str]], Optional[Columns]]

@@ -9,7 +9,7 @@ from datetime import datetime, timezone
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import SECONDS, column_name, is_number, seconds, unit_factor
+from anchor_core.text.fields import SECONDS, column_name, is_number, seconds, unit_factor
 
 _DAY = 86_400.0
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01, in a spreadsheet's count of days.

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from anchor_core.box import Box
 from anchor_core.errors import InputError
 from anchor_core.files.columns import stated_columns
 from anchor_core.files.network_formats import edge_list, geojson, gml, graphml, node_link, stations
 from anchor_core.files.network_formats.ids import check_ids
 from anchor_core.files.streams import Source
+from anchor_core.geometry.box import Box
 from anchor_core.graphs.assembly import assemble
 from anchor_core.graphs.graph import Graph, GraphOptions
 from anchor_core.topology import Topology

@@ -8,10 +8,10 @@ from collections.abc import Container, Iterator
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import find_columns
 from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Opened
 from anchor_core.files.trace_formats.roles import NAMES
-from anchor_core.projection import Projection, fits_degrees
+from anchor_core.geometry.projection import Projection, fits_degrees
+from anchor_core.text.fields import find_columns
 
 _SAMPLE_ROWS = 500_000  # No trace has this many vehicles before the first of them reports again.
 _TOO_FAST = 340.0  # m/s

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from anchor_core.box import Box
 from anchor_core.errors import InputError
-from anchor_core.fields import seconds
 from anchor_core.files import trace_doubts
 from anchor_core.files.columns import Stated, stated_columns
 from anchor_core.files.ordering import Names, Spool, Unsorted, numbered
@@ -22,7 +20,9 @@ from anchor_core.files.times import Clock, Midnight, check_time_format
 from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Hints
 from anchor_core.files.trace_formats.opening import Folder, OneFile
 from anchor_core.files.trace_formats.roles import ROLES
-from anchor_core.projection import Projection, fits_degrees
+from anchor_core.geometry.box import Box
+from anchor_core.geometry.projection import Projection, fits_degrees
+from anchor_core.text.fields import seconds
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace, join, pick
 

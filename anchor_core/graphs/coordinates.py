@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import POSITION_NAMES, column_name, find_columns, unit_factor
+from anchor_core.geometry.projection import Projection, fits_degrees
 from anchor_core.graphs.graph import Graph, GraphOptions, number_in
-from anchor_core.projection import Projection, fits_degrees
+from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns, unit_factor
 
 # What yEd, Gephi and D3 write beside the x and y of a drawing.
 _DRAWING_MARKS = ({"shape_type"}, {"r", "g", "b"}, {"vx", "vy"}, {"px", "py"})

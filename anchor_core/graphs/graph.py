@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from anchor_core.box import Box
 from anchor_core.errors import InputError
-from anchor_core.fields import number
+from anchor_core.geometry.box import Box
+from anchor_core.text.fields import number
 
 FORMAT_VERSION = 1
 Attributes = dict[str, Any]

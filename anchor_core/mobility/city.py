@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.backhaul import link_stations
 from anchor_core.errors import InputError
+from anchor_core.geometry.backhaul import link_stations
+from anchor_core.geometry.sizes import check_size
 from anchor_core.mobility.roads import Roads
 from anchor_core.mobility.traffic import Driving, Traffic
-from anchor_core.sizes import check_size
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
 

@@ -6,10 +6,10 @@ import os
 from collections.abc import Sequence
 
 from anchor_core.errors import InputError
-from anchor_core.fields import find_columns, identifier
 from anchor_core.files.columns import Columns
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
+from anchor_core.text.fields import find_columns, identifier
 
 _NAMES = {"vehicle": ("vehicle", "vehicleid"), "ue": ("ue", "ueid", "supi", "imsi")}
 

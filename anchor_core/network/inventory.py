@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 PFCP_PORT = 8805
 GTPU_PORT = 2152
-CORE = "core"
+CORE_NAME = "core"
 PROBE_MAC = "06:01:00:00:00:01"  # The controller's own, in the frames with which it tests data paths.
 # Of a VXLAN port in Open vSwitch, beside its ends.
 VXLAN_SETTINGS = ("type=vxlan", "options:tos=inherit", "bfd:enable=true", "bfd:min_tx=100", "bfd:min_rx=100")

@@ -16,7 +16,7 @@ import msgspec
 from anchor_core.errors import InputError
 from anchor_core.network import inventory_values as scalars
 from anchor_core.network.inventory import (
-    CORE,
+    CORE_NAME,
     Host,
     Inventory,
     Link,
@@ -29,9 +29,9 @@ from anchor_core.network.inventory_checks import check_inventory, require_unique
 from anchor_core.pfcp.data_network import read_dnn
 from anchor_core.pfcp.profiles import PROFILES
 from anchor_core.pfcp.values import address_text
-from anchor_core.shapes import Mismatch, mismatch
-from anchor_core.small_files import read_small
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
+from anchor_core.text.shapes import Mismatch, mismatch
+from anchor_core.text.small_files import read_small
 
 if TYPE_CHECKING:
     from anchor_core.topology import Topology
@@ -372,7 +372,7 @@ def _inventory(file: _InventoryFile, topology: Topology | None) -> Inventory:
         links=tuple(map(link, file.links)),
         gnbs=tuple(host(entry, _read("cell", entry.cell, station)) for entry in file.gnbs),
         upfs=tuple(upf(entry, _read("site", entry.site, station)) for entry in file.upfs),
-        core=upf(file.core, CORE),
+        core=upf(file.core, CORE_NAME),
         gateway=next(iter(gateways), None),
         other_gateways=tuple(gateways[1:]),
         ue_mtu=_read("ue_mtu", file.ue_mtu, scalars.mtu),

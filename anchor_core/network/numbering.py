@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv4Network
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, PFCP_PORT, Host, Inventory, Link, Plug, Upf
+from anchor_core.network.inventory import CORE_NAME, PFCP_PORT, Host, Inventory, Link, Plug, Upf
 
 TRANSPORT = IPv4Network("10.200.0.0/16")
 N3_ADDRESS = "10.200.0.1"
@@ -62,7 +62,7 @@ def lab_inventory(
             upf(ids[i], plug(i, UPF_PORT), n4 + _FIRST_STATION + i)
             for i in (range(len(ids)) if sites is None else sites)
         ),
-        core=upf(CORE, plug(core, CORE_PORT), n4 + 2),
+        core=upf(CORE_NAME, plug(core, CORE_PORT), n4 + 2),
         gateway=Host("gateway", plug(core, GATEWAY_PORT), GATEWAY_ADDRESS),
         ue_pools=UE_POOLS,
         hosts=(Host("smf", plug(core, SMF_PORT), SMF_ADDRESS),),

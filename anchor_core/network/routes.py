@@ -13,7 +13,7 @@ from typing import Any, Optional
 
 import numpy as np
 
-from anchor_core.distances import distances
+from anchor_core.geometry.distances import distances
 from anchor_core.network.pipeline import IN_PORT, TURN_BACK, Action, Match, port
 from anchor_core.network.wiring import Wiring
 

@@ -1,7 +1,7 @@
 """How each kind of UPF departs from TS 29.244. Nothing else in the controller knows one kind from another.
 
 To add a kind, add a row. Without `features` or `vendor_text` it is never learned, and must be named in the inventory.
-The lab's UPFs have a table of their own, `mininet_topos/upf/habits.py`, which needs a row only to emulate it.
+The lab's UPFs have a table of their own, `anchor_lab/upf/habits.py`, which needs a row only to emulate it.
 
 To add a habit, add a field, and read it where the habit matters:
 

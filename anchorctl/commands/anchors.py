@@ -3,7 +3,7 @@ from __future__ import annotations
 import argparse
 
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show, table
+from anchorctl.terminal.output import show, table
 
 EXAMPLE = "anchorctl anchors --token-file read.token"
 

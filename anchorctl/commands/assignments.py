@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from anchor_core.errors import InputError
 from anchorctl.client import Client, add_client_options, client_from
-from anchorctl.output import show, slice_text, table
+from anchorctl.terminal.output import show, slice_text, table
 
 EXAMPLE = "anchorctl assignments --anchor core --limit 20"
 _PAGE = 5000

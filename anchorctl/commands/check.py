@@ -14,24 +14,24 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from anchor_core.errors import InputError
-from anchor_core.network.inventory import CORE, Inventory
+from anchor_core.network.inventory import CORE_NAME, Inventory
 from anchor_core.pfcp import values
-from anchor_core.printable import printable
-from anchor_core.readings import understood
 from anchor_core.step import Planner
-from anchorctl import edge_scripts, probes
+from anchor_core.text.printable import printable
+from anchor_core.text.understood import understood
 from anchorctl.client import Client, Unreachable
-from anchorctl.controller_options import add_config_options, add_listener_options, given_flags
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_live_plan_options
-from ryu_apps import store
-from ryu_apps.config import Config, read_config, read_network
-from ryu_apps.etcd import moving
-from ryu_apps.etcd.client import Etcd
-from ryu_apps.listeners import Tls, api_tls, is_loopback, listen, openflow_tls
+from anchorctl.options.controller import add_config_options, add_listener_options, given_flags
+from anchorctl.options.planner import add_live_plan_options
+from anchorctl.site import edge_scripts, probes
+from anchorctl.terminal.output import show, table
+from ryu_apps.configuration.config import Config, read_config, read_network
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, create_orchestrator
+from ryu_apps.process.listeners import Tls, api_tls, is_loopback, listen, openflow_tls
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.tokens import read_tokens
+from ryu_apps.storage import store
+from ryu_apps.storage.etcd import moving
+from ryu_apps.storage.etcd.client import Etcd
 
 EXAMPLE = "anchorctl check --config-file anchor.conf"
 _LONG_AGO_SECONDS = 10 * 365 * 86_400
@@ -230,7 +230,7 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
     troubles = probes.ask_upfs(stamps, config.app.pfcp_host)
     for upf in upfs:
         trouble, state = troubles.get(upf.pfcp), running.get(upf.site, {}).get("state")
-        on_demand = upf.site != CORE and config.app.orchestrator != "static"
+        on_demand = upf.site != CORE_NAME and config.app.orchestrator != "static"
         path = running[upf.site]["path"] if state else None
         if path and path["fault"]:
             verdict = _verdict("site", upf.site, f"carries no packets: {path['fault']}", "")
@@ -239,7 +239,7 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
             proof = _PROOFS[path["n3_proven"] + path["n6_proven"]]
             detail = f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
             verdict = _verdict("site", upf.site, None, detail)
-        elif state == "failed" or (state and upf.site == CORE):
+        elif state == "failed" or (state and upf.site == CORE_NAME):
             refusal = running[upf.site]["last_refusal"]
             why = f"it refused {refusal}" if refusal else trouble or "it answers now"
             verdict = {**_verdict("site", upf.site, f"{state}: {why}", ""), "answers": not trouble}

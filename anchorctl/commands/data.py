@@ -14,9 +14,9 @@ from anchor_core.files.streams import Source
 from anchor_core.files.topologies import read_topology
 from anchor_core.files.trace_formats.batch import Hints
 from anchor_core.files.trace_formats.opening import open_file
-from anchorctl.download import download
-from anchorctl.output import show
-from anchorctl.progress import bar
+from anchorctl.study.download import download
+from anchorctl.terminal.output import show
+from anchorctl.terminal.progress import bar
 
 EXAMPLE = "anchorctl data cologne --out data --trace"
 PUBLISHER = "http://kolntrace.project.citi-lab.fr/"

@@ -13,10 +13,10 @@ from typing import Any
 from anchor_core.errors import InputError
 from anchor_core.network.inventory_file import inventory_document
 from anchor_core.network.numbering import lab_inventory
-from anchorctl.controller_options import add_listener_options, given_flags
-from anchorctl.output import show
-from mininet_topos.embedded.network import EmbeddedNetwork
-from ryu_apps import launcher, patches
+from anchor_lab.embedded.network import EmbeddedNetwork
+from anchorctl.options.controller import add_listener_options, given_flags
+from anchorctl.terminal.output import show
+from ryu_apps.process import launcher, patches
 from ryu_apps.rest.tokens import read_tokens
 
 EXAMPLE = "anchorctl demo --ues 5000 --slots 12"
@@ -27,7 +27,7 @@ _DEFAULTS = {"pfcp_rate": 50_000, "heartbeat_misses": 20, "probe_seconds": 0}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     patches.limit_numpy_threads()  # Before the next import loads NumPy.
-    from anchorctl.plan_options import add_live_plan_options
+    from anchorctl.options.planner import add_live_plan_options
 
     parser.add_argument("--ues", type=int, default=2000, metavar="N", help="vehicles in the city (2000)")
     parser.add_argument("--stations", type=int, default=247, metavar="N", help="its stations (247)")
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     patches.prepare_process()
     from anchor_core.mobility.city import City
-    from ryu_apps.config import read_config
+    from ryu_apps.configuration.config import read_config
 
     if args.slots is not None and args.slots < 1:
         raise InputError(f"--slots is {args.slots}; give 1 or more")
@@ -94,7 +94,7 @@ def _reachable(host: str) -> str:
 
 def _start_feed(order: dict[str, Any]) -> subprocess.Popen[bytes]:
     feed = subprocess.Popen(
-        [sys.executable, "-m", "anchorctl.city_feed"], stdin=subprocess.PIPE, start_new_session=True
+        [sys.executable, "-m", "anchorctl.feeds.city_feed"], stdin=subprocess.PIPE, start_new_session=True
     )
     assert feed.stdin
     feed.stdin.write(json.dumps(order).encode() + b"\n")

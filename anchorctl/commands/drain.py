@@ -3,8 +3,8 @@ from __future__ import annotations
 import argparse
 
 from anchorctl.client import add_client_options, client_from, segment
-from anchorctl.output import show
-from anchorctl.preview import add_preview_option, show_preview
+from anchorctl.terminal.output import show
+from anchorctl.terminal.preview import add_preview_option, show_preview
 
 EXAMPLE = "anchorctl drain 12 --preview"
 

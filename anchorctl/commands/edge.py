@@ -10,10 +10,10 @@ from typing import TypeVar
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory
 from anchor_core.network.inventory_file import read_inventory
-from anchorctl import edge_scripts
-from anchorctl.controller_options import add_config_options, given_flags
-from anchorctl.output import show
-from ryu_apps.config import Config, read_config, read_network
+from anchorctl.options.controller import add_config_options, given_flags
+from anchorctl.site import edge_scripts
+from anchorctl.terminal.output import show
+from ryu_apps.configuration.config import Config, read_config, read_network
 
 EXAMPLE = "anchorctl edge switch west --config-file anchor.conf --controller 172.22.0.1 --port 7=eth1 --port 48=eth2"
 T = TypeVar("T")

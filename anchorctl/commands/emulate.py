@@ -21,18 +21,18 @@ from anchor_core.network.inventory import Inventory
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.simulation.replay import replay
 from anchor_core.topology import Topology
-from anchorctl import input_options
-from anchorctl.emulation_summary import summary
-from anchorctl.output import show
-from anchorctl.plan_options import add_live_plan_options, plan_changes
-from mininet_topos.lab import faults
-from mininet_topos.lab.experiment import Experiment, Traffic, save, with_lab_n4, with_servers
-from mininet_topos.lab.launch import check_machine, check_open_files, launch
-from mininet_topos.lab.traffic import traffic
-from mininet_topos.lab.wiring import across_routers
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.upf.habits import UPF_HABITS
-from ryu_apps.config import equipped_network, read_config
+from anchor_lab.emulation import faults
+from anchor_lab.emulation.experiment import Experiment, Traffic, save, with_lab_n4, with_servers
+from anchor_lab.emulation.launch import check_machine, check_open_files, launch
+from anchor_lab.emulation.traffic import traffic
+from anchor_lab.emulation.wiring import across_routers
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.upf.habits import UPF_HABITS
+from anchorctl.options import inputs as input_options
+from anchorctl.options.planner import add_live_plan_options, plan_changes
+from anchorctl.terminal.emulation_summary import summary
+from anchorctl.terminal.output import show
+from ryu_apps.configuration.config import equipped_network, read_config
 
 EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
 CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
@@ -259,7 +259,7 @@ def _launch(args: argparse.Namespace, experiment: Experiment, folder: Path) -> d
 
 
 def _compare(args: argparse.Namespace, experiment: Experiment, folder: Path, round_trips: Any) -> dict[str, Any]:
-    from mininet_topos.lab.plot import plot_round_trips
+    from anchor_lab.emulation.plot import plot_round_trips
 
     strategy, reacts, runs, figures = experiment.settings["strategy"], experiment.settings["react"], {}, {}
     others: list[tuple[str, str, dict[str, Any]]] = [("centralized", "centralized", {"strategy": "centralized"})]

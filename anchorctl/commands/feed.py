@@ -12,10 +12,10 @@ from typing import Any
 from anchor_core.errors import InputError
 from anchor_core.mobility.vehicle_names import read_vehicle_names
 from anchorctl.client import Client, Unreachable, add_client_options, client_from
-from anchorctl.input_options import amount
-from anchorctl.output import show
-from anchorctl.progress import bar
-from anchorctl.sumo import drive
+from anchorctl.feeds.sumo import drive
+from anchorctl.options.inputs import amount
+from anchorctl.terminal.output import show
+from anchorctl.terminal.progress import bar
 
 EXAMPLE = "sumo -c city.sumocfg --remote-port 8813 & anchorctl feed --map riders.csv"
 _BATCH = 5_000

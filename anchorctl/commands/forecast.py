@@ -17,10 +17,10 @@ from anchor_core.simulation.replay import replay
 from anchor_core.simulation.run import simulate
 from anchor_core.topology import Topology
 from anchor_core.trace import Trace
-from anchorctl.input_options import add_network_options, add_trace_options, need_positions, topology_from, trace_from
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, plan_changes
-from anchorctl.progress import reading
+from anchorctl.options.inputs import add_network_options, add_trace_options, need_positions, topology_from, trace_from
+from anchorctl.options.planner import add_plan_options, plan_changes
+from anchorctl.terminal.output import show, table
+from anchorctl.terminal.progress import reading
 
 EXAMPLE = "anchorctl forecast --trace wednesday.csv --model city.npz --topology stations.txt --anchors 10"
 _COLUMNS = {"rmse": "error (m)", "foreseen": "foreseen", "false_alarms": "false alarms", "objective": "objective"}

@@ -10,10 +10,10 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from anchor_core.errors import InputError
-from anchorctl.output import show
-from anchorctl.progress import bar
-from mininet_topos.model.schedule import run_schedule
-from mininet_topos.model.tap import Violation
+from anchor_lab.model.schedule import run_schedule
+from anchor_lab.model.tap import Violation
+from anchorctl.terminal.output import show
+from anchorctl.terminal.progress import bar
 
 EXAMPLE = "anchorctl fuzz --schedules 100000"
 _PER_TASK = 20

@@ -9,8 +9,8 @@ from pathlib import Path
 from anchor_core.errors import InputError
 from anchor_core.files.streams import replacing
 from anchor_core.mobility.city import City
-from anchorctl.output import show
-from anchorctl.progress import bar
+from anchorctl.terminal.output import show
+from anchorctl.terminal.progress import bar
 
 EXAMPLE = "anchorctl generate --out city --ues 5000 --seconds 300"
 

@@ -12,9 +12,9 @@ from anchor_core.files.slots import read_slot
 from anchor_core.placement.plan import plan
 from anchor_core.placement.slot import CORE, Decision, Slot
 from anchor_core.topology import Topology
-from anchorctl.input_options import add_topology_options, topology_from
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, plan_changes
+from anchorctl.options.inputs import add_topology_options, topology_from
+from anchorctl.options.planner import add_plan_options, plan_changes
+from anchorctl.terminal.output import show, table
 
 EXAMPLE = "anchorctl plan --topology koln_bs.txt --slot slot.json --anchors 10 --strategy tail-aware"
 

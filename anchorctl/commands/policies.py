@@ -5,7 +5,7 @@ from typing import Any
 
 from anchor_core.errors import InputError
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show, slice_text, table
+from anchorctl.terminal.output import show, slice_text, table
 
 EXAMPLE = "anchorctl policies add --dnn ims core"
 _MATCHES = ("dnn", "snssai", "ue")

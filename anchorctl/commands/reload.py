@@ -7,7 +7,7 @@ from typing import Any
 
 from anchor_core.errors import InputError
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show, table
+from anchorctl.terminal.output import show, table
 
 EXAMPLE = "anchorctl reload --preview"
 

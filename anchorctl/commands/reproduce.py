@@ -9,11 +9,11 @@ from pathlib import Path
 from anchor_core.errors import InputError
 from anchor_core.files.results import write_rows
 from anchor_core.files.streams import replacing
-from anchorctl.input_options import add_topology_options, add_trace_options, check_not_an_input, topology_from
-from anchorctl.output import show
-from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
+from anchorctl.options.inputs import add_topology_options, add_trace_options, check_not_an_input, topology_from
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
 from anchorctl.study.claims import compare
 from anchorctl.study.sweep import Variant, add_worker_options, sweep
+from anchorctl.terminal.output import show
 
 EXAMPLE = "anchorctl reproduce --topology koln_bs.txt --trace koln.tr.xz --out figures"
 ALPHAS = (0.1, 0.2, 0.3, 0.33, 0.34, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

@@ -3,9 +3,9 @@ from __future__ import annotations
 import argparse
 
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show
-from anchorctl.plan_options import add_plan_options, plan_changes
-from anchorctl.preview import add_preview_option, show_preview
+from anchorctl.options.planner import add_plan_options, plan_changes
+from anchorctl.terminal.output import show
+from anchorctl.terminal.preview import add_preview_option, show_preview
 
 EXAMPLE = "anchorctl settings --anchors 12 --strategy swap --preview"
 

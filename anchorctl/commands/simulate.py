@@ -9,7 +9,7 @@ from typing import Any
 from anchor_core.files.results import check_table_path, writing_table
 from anchor_core.simulation.run import MEANS, simulate_slots, summarise
 from anchor_core.trace import Rows
-from anchorctl.input_options import (
+from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     check_not_an_input,
@@ -17,9 +17,9 @@ from anchorctl.input_options import (
     topology_from,
     trace_from,
 )
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
-from anchorctl.progress import reading
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
+from anchorctl.terminal.output import show, table
+from anchorctl.terminal.progress import reading
 
 EXAMPLE = "anchorctl simulate --topology koln_bs.txt --trace koln.tr.xz --anchors 10 --out slots.csv"
 _LABELS = {

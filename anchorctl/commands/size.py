@@ -18,8 +18,7 @@ from anchor_core.simulation.run import checked
 from anchor_core.simulation.sizing import Sizing, held, size, warm_up
 from anchor_core.simulation.tape import read_rounds, write_round
 from anchor_core.trace import Rows
-from anchorctl.figure_files import FORMATS, check_figure_path
-from anchorctl.input_options import (
+from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     amount,
@@ -27,9 +26,10 @@ from anchorctl.input_options import (
     topology_from,
     trace_from,
 )
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
-from anchorctl.progress import bar, reading
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
+from anchorctl.study.figure_files import FORMATS, check_figure_path
+from anchorctl.terminal.output import show, table
+from anchorctl.terminal.progress import bar, reading
 
 EXAMPLE = "anchorctl size --topology koln_bs.txt --trace koln.tr.xz --target-latency 4 --plot size.png"
 
@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
         )
     result = {**_result(sizing, args), "strategy": settings.strategy, "core": topology.core, "warm_up": skipped}
     if args.plot:
-        from anchorctl.size_plot import draw
+        from anchorctl.study.size_plot import draw
 
         draw(topology, sizing, args.target_latency, args.share, _verdict(result), args.plot)
     show(args, result, _report(result, setting_of(topology)))

@@ -7,10 +7,10 @@ import tempfile
 
 from anchor_core.control.commit import Records
 from anchor_core.errors import InputError
-from anchorctl.output import show
-from ryu_apps import store
-from ryu_apps.config import AppOptions, read_config
-from ryu_apps.etcd import moving
+from anchorctl.terminal.output import show
+from ryu_apps.configuration.config import AppOptions, read_config
+from ryu_apps.storage import store
+from ryu_apps.storage.etcd import moving
 
 EXAMPLE = "anchorctl state backup --state-dir state monday.sqlite"
 

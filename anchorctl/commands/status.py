@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show, table
+from anchorctl.terminal.output import show, table
 
 EXAMPLE = "anchorctl status --url http://127.0.0.1:8080"
 _NAMES_SHOWN = 10

@@ -5,7 +5,7 @@ import time
 
 from anchor_core.errors import InputError
 from anchorctl.client import add_client_options, client_from
-from anchorctl.output import show
+from anchorctl.terminal.output import show
 
 EXAMPLE = "anchorctl step-down --url http://172.22.0.2:8080 --token-file write.token"
 _PATIENCE_SECONDS = 30

@@ -13,18 +13,18 @@ from typing import Any
 from anchor_core.errors import InputError
 from anchor_core.files.results import check_table_path, write_rows
 from anchor_core.placement.settings import switch
-from anchorctl.figure_files import FORMATS, check_figure_path
-from anchorctl.input_options import (
+from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     check_not_an_input,
     setting_of,
     topology_from,
 )
-from anchorctl.output import show, table
-from anchorctl.plan_options import add_plan_options, add_react_option, plan_settings
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
+from anchorctl.study.figure_files import FORMATS, check_figure_path
 from anchorctl.study.seeds import AXES, over_seeds
 from anchorctl.study.sweep import MAX_RUNS, Variant, add_worker_options, sweep, whole_numbers
+from anchorctl.terminal.output import show, table
 
 EXAMPLE = (
     "anchorctl sweep --topology koln_bs.txt --trace koln.tr.xz --strategies steady,kmeans \\\n"

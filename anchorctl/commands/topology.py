@@ -7,8 +7,8 @@ import json
 
 from anchor_core.files.streams import replacing
 from anchor_core.graphs.distant_core import with_distant_core, with_link_overhead
-from anchorctl.input_options import NETWORKS, add_network_options, amount, check_not_an_input, topology_from
-from anchorctl.output import show_file
+from anchorctl.options.inputs import NETWORKS, add_network_options, amount, check_not_an_input, topology_from
+from anchorctl.terminal.output import show_file
 
 EXAMPLE = "anchorctl topology koln_bs.txt --export cologne.json"
 

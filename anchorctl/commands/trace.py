@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from anchor_core.trace import Rows
-from anchorctl.input_options import TRACES, add_reading_options, open_trace
-from anchorctl.output import show_file
-from anchorctl.progress import reading
+from anchorctl.options.inputs import TRACES, add_reading_options, open_trace
+from anchorctl.terminal.output import show_file
+from anchorctl.terminal.progress import reading
 
 EXAMPLE = "anchorctl trace koln.tr.xz"
 

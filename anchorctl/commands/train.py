@@ -12,7 +12,7 @@ from anchor_core.mobility.lstm import read_model
 from anchor_core.mobility.towns import generated_trips
 from anchor_core.mobility.trips import MOST_ROWS, Trips
 from anchor_core.placement.settings import PlanSettings
-from anchorctl.input_options import (
+from anchorctl.options.inputs import (
     add_network_options,
     add_reading_options,
     check_not_an_input,
@@ -20,8 +20,8 @@ from anchorctl.input_options import (
     open_trace,
     topology_from,
 )
-from anchorctl.output import show
-from anchorctl.progress import bar, reading
+from anchorctl.terminal.output import show
+from anchorctl.terminal.progress import bar, reading
 
 EXAMPLE = "anchorctl train --trace monday.csv --trace tuesday.csv --out city.npz"
 _FEWEST_SAMPLES = 100

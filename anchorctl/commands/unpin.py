@@ -3,7 +3,7 @@ from __future__ import annotations
 import argparse
 
 from anchorctl.client import add_client_options, client_from, segment
-from anchorctl.output import show
+from anchorctl.terminal.output import show
 
 EXAMPLE = "anchorctl unpin car-1"
 

@@ -24,9 +24,9 @@ from anchor_core.simulation.run import checked
 from anchor_core.step import Planner
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
-from anchorctl.input_options import trace_from
-from anchorctl.progress import bar, reading
+from anchorctl.options.inputs import trace_from
 from anchorctl.study.workers import Job, connect, cores, run_locally, run_on_dask
+from anchorctl.terminal.progress import bar, reading
 
 MAX_RUNS = 100_000
 _MODEL_VERSION = 2  # It rises when the same settings give other results, so that those of before are not resumed.

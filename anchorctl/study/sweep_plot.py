@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from anchorctl.figure_files import plain, save_figure
+from anchorctl.study.figure_files import plain, save_figure
 from anchorctl.study.figures import COLOURS, MARKERS, Row, curve
 from anchorctl.study.seeds import AXES
 

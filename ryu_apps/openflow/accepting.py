@@ -11,9 +11,9 @@ from typing import Any
 
 import eventlet
 
-from ryu_apps.framework import load
-from ryu_apps.listeners import Tls
 from ryu_apps.openflow.gate import Gate
+from ryu_apps.process.framework import load
+from ryu_apps.process.listeners import Tls
 
 LOG = logging.getLogger(__name__)
 _TLS_SECONDS = 10.0

@@ -15,8 +15,8 @@ from typing import Any
 
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, SHAPES, Action, Match
-from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.fields import FIELDS, STRAY
+from ryu_apps.process.framework import ofproto, parser
 
 _DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 

@@ -17,11 +17,11 @@ from typing import Any
 
 import eventlet
 
-from ryu_apps import patches
-from ryu_apps.framework import load, ofproto, parser
 from ryu_apps.openflow.identities import Caller, Identities
 from ryu_apps.openflow.parsing import Malformed, parse
 from ryu_apps.openflow.switches import Switches
+from ryu_apps.process import patches
+from ryu_apps.process.framework import load, ofproto, parser
 
 LOG = logging.getLogger(__name__)
 _HANDSHAKE = (ofproto.OFPT_HELLO, ofproto.OFPT_FEATURES_REPLY, ofproto.OFPT_ECHO_REQUEST, ofproto.OFPT_ECHO_REPLY)

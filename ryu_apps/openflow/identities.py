@@ -22,7 +22,7 @@ import msgspec
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory
-from ryu_apps.listeners import plain_address
+from ryu_apps.process.listeners import plain_address
 
 LOG = logging.getLogger(__name__)
 FILE_NAME, VERSION = "switches.json", 1

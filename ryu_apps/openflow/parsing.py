@@ -10,7 +10,7 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from ryu_apps.framework import ofproto, parser
+from ryu_apps.process.framework import ofproto, parser
 
 _CALLS, _CALLS_PER_OCTET = 500, 12
 # The frequent messages, whose parsers have no such loop. They are spared the counting.

@@ -23,8 +23,8 @@ import eventlet
 import eventlet.event
 
 from anchor_core.network.wiring import Wiring
-from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.switches import Switches
+from ryu_apps.process.framework import ofproto, parser
 
 LOG = logging.getLogger(__name__)
 _BEAT_SECONDS, _SWITCHES_PER_BEAT = 1.0, 8

@@ -21,8 +21,8 @@ from anchor_core.network.path_probes import Frame, is_control
 from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, PROBE_RETURNS, STEER, UPLINK_WATCH, Match
 from anchor_core.network.teid_tag import teid_of
 from anchor_core.network.wiring import Rule, Wiring
-from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow import decode, encode
+from ryu_apps.process.framework import ofproto, parser
 
 LOG = logging.getLogger(__name__)
 SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disconnected, and comes back afresh.

@@ -10,7 +10,7 @@ from anchor_core.errors import InputError
 
 if TYPE_CHECKING:
     from anchor_core.network.inventory import Inventory, Upf
-    from ryu_apps.config import Config
+    from ryu_apps.configuration.config import Config
 
 ORCHESTRATORS = {
     "static": "ryu_apps.orchestrators.static",

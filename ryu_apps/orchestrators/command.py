@@ -13,7 +13,7 @@ import tempfile
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory, Upf
-from ryu_apps.config import Config
+from ryu_apps.configuration.config import Config
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, placeholders
 
 _SHELLS = ("sh", "bash", "dash", "zsh", "su")

@@ -12,7 +12,7 @@ import yaml
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Upf
-from anchor_core.small_files import read_small
+from anchor_core.text.small_files import read_small
 from ryu_apps.orchestrators import placeholders
 
 OWNER = "ryu-anchor/template"  # A label: the template's name. We touch nothing that lacks it.

@@ -12,7 +12,7 @@ from typing import Any
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory, Upf
-from ryu_apps.config import Config
+from ryu_apps.configuration.config import Config
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError
 from ryu_apps.orchestrators.deployments import DIGEST, OWNER, SITE, Deployments, Json
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from anchor_core.network.inventory import Inventory, Upf
-from ryu_apps.config import Config
+from ryu_apps.configuration.config import Config
 from ryu_apps.orchestrators import Orchestrator
 
 

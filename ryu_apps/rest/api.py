@@ -14,14 +14,14 @@ from urllib.parse import unquote
 from webob import Request, Response
 
 from anchor_core.errors import Conflict, InputError
-from ryu_apps.metrics import Metrics
+from ryu_apps.monitoring.metrics import Metrics
 from ryu_apps.rest import influence_routes, reading, routes
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.routes import Route
 from ryu_apps.service import Service
-from ryu_apps.store import StoreError, Unavailable
+from ryu_apps.storage.store import StoreError, Unavailable
 
 LOG = logging.getLogger(__name__)
 ROUTES = (*routes.ROUTES, *influence_routes.ROUTES)

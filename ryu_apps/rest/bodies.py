@@ -17,7 +17,7 @@ from anchor_core.mobility.predictors import PREDICTORS
 from anchor_core.network.wiring import Wiring
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.placement.strategies import STRATEGIES
-from anchor_core.shapes import mismatch
+from anchor_core.text.shapes import mismatch
 from ryu_apps.rest.pacing import paced
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.reading import MAX_ITEMS

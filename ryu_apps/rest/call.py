@@ -12,7 +12,7 @@ from webob import Request
 from anchor_core.control.controller import Controller
 from anchor_core.control.queries import Queries
 from anchor_core.network.wiring import CORE, Wiring
-from ryu_apps.metrics import Metrics
+from ryu_apps.monitoring.metrics import Metrics
 from ryu_apps.rest import bodies
 from ryu_apps.rest.guard import Application
 from ryu_apps.rest.problems import Problem

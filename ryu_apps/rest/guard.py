@@ -12,8 +12,8 @@ from webob import Request
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import InputError
-from ryu_apps.config import AppOptions
-from ryu_apps.listeners import is_loopback
+from ryu_apps.configuration.config import AppOptions
+from ryu_apps.process.listeners import is_loopback
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.proxies import forwarded_host
 from ryu_apps.rest.tokens import read_token_file

@@ -11,10 +11,10 @@ from typing import Any
 import eventlet
 from webob import Request
 
-from ryu_apps import patches
-from ryu_apps.config import AppOptions
-from ryu_apps.framework import CONF, load
-from ryu_apps.listeners import api_tls, is_loopback, listen
+from ryu_apps.configuration.config import AppOptions
+from ryu_apps.process import patches
+from ryu_apps.process.framework import CONF, load
+from ryu_apps.process.listeners import api_tls, is_loopback, listen
 from ryu_apps.rest.api import Api, is_ours
 from ryu_apps.rest.guard import Guard
 from ryu_apps.rest.problems import Problem

@@ -13,7 +13,7 @@ from typing import Any
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import InputError
-from ryu_apps.notify_hosts import HostNotAllowed, NotifyHosts
+from ryu_apps.notifications.notify_hosts import HostNotAllowed, NotifyHosts
 from ryu_apps.rest import bodies
 from ryu_apps.rest.problems import Problem
 

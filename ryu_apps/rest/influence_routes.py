@@ -12,7 +12,7 @@ from webob import Response
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import Conflict
-from ryu_apps.notifier import PREFIX, subscription_url
+from ryu_apps.notifications.notifier import PREFIX, subscription_url
 from ryu_apps.rest import influence_bodies
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Application

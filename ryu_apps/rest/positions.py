@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from anchor_core.projection import Projection
-from anchor_core.shapes import mismatch
+from anchor_core.geometry.projection import Projection
+from anchor_core.text.shapes import mismatch
 from ryu_apps.rest import bodies
 from ryu_apps.rest.bodies import wrong
 from ryu_apps.rest.pacing import PIECE, pieces

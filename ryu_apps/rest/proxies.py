@@ -9,8 +9,8 @@ import re
 
 from webob import Request
 
-from ryu_apps.config import AppOptions
-from ryu_apps.listeners import is_loopback
+from ryu_apps.configuration.config import AppOptions
+from ryu_apps.process.listeners import is_loopback
 from ryu_apps.rest.problems import Problem
 
 _HOST = re.compile(r"[\w.\[\]:%-]{1,260}", re.ASCII)

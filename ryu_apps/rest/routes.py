@@ -15,7 +15,7 @@ from anchor_core.control.messages import RestSession
 from anchor_core.errors import InputError
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.data_network import read_dnn, read_snssai
-from ryu_apps.metrics import CONTENT_TYPE
+from ryu_apps.monitoring.metrics import CONTENT_TYPE
 from ryu_apps.rest import bodies, files, streams
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.pacing import PIECE, paced

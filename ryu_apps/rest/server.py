@@ -12,7 +12,7 @@ from typing import Any
 import eventlet
 import eventlet.wsgi
 
-from ryu_apps.listeners import BACKLOG, Tls
+from ryu_apps.process.listeners import BACKLOG, Tls
 from ryu_apps.rest.framing import ambiguity
 from ryu_apps.rest.problems import Problem
 

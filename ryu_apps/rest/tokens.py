@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from anchor_core.errors import InputError
-from anchor_core.small_files import read_small
+from anchor_core.text.small_files import read_small
 
 _LINE = re.compile(r"([!-~]+)(?:[ \t]+([^#].*))?")
 

@@ -8,12 +8,12 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import REQUESTS, Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
 from anchor_core.placement.settings import PlanSettings
-from mininet_topos.model.judge import Judge
-from mininet_topos.model.schedule import ring
-from mininet_topos.model.vehicles import Fleet
-from mininet_topos.model.world import World
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.smf.strictness import check_message
+from anchor_lab.model.judge import Judge
+from anchor_lab.model.schedule import ring
+from anchor_lab.model.vehicles import Fleet
+from anchor_lab.model.world import World
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.smf.strictness import check_message
 
 A, B, C, D = range(4)  # A ring; the core is at a.
 OTHER_SMF = ("127.0.0.9", 8805)

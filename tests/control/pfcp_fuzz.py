@@ -15,8 +15,8 @@ import sys
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, Refusal, decode, find, pack, parse
-from ryu_apps.kept_datagrams import KeptDatagrams
-from ryu_apps.timings import Timings
+from ryu_apps.monitoring.timings import Timings
+from ryu_apps.pfcp.kept_datagrams import KeptDatagrams
 from tests.control.bench import OTHER_SMF, Bench, C
 from tests.control.test_smf import GNB_B, ONE, SUPI, request, uplink_pdr
 

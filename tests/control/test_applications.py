@@ -5,9 +5,9 @@ import pytest
 from anchor_core.control.applications import deliveries
 from anchor_core.control.applications.applications import Applications
 from anchor_core.control.sessions.moving.consent import Consent
-from mininet_topos.model import schedule
-from mininet_topos.model.application import Application
-from mininet_topos.model.tap import Violation
+from anchor_lab.model import schedule
+from anchor_lab.model.application import Application
+from anchor_lab.model.tap import Violation
 from tests.control.bench import B, Bench, C, D
 from tests.control.test_smf import SUPI, establish
 

@@ -8,9 +8,9 @@ import pytest
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import decode, find, pack, parse
-from mininet_topos.model.vehicles import SMF
-from mininet_topos.upf.metering import Open5gsMeter, StandardMeter
-from mininet_topos.upf.usage import Trigger
+from anchor_lab.model.vehicles import SMF
+from anchor_lab.upf.metering import Open5gsMeter, StandardMeter
+from anchor_lab.upf.usage import Trigger
 from tests.control.bench import B, Bench, C, D
 
 URR = (Ie.URR_ID, values.octets(1, 4))

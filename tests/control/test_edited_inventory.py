@@ -8,7 +8,7 @@ from anchor_core.control.messages import RestSession
 from anchor_core.errors import Conflict
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.topology import Topology
-from mininet_topos.model.schedule import ring
+from anchor_lab.model.schedule import ring
 from tests.control.bench import Bench, C
 
 OUTSIDE, OTHER_FAMILY = bytes([192, 0, 2, 7]), bytes.fromhex("20010db8" + "00" * 11 + "01")

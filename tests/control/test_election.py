@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from anchor_core.leadership import STEPS, Election, Seat
+from anchor_core.control.leadership import STEPS, Election, Seat
 
 SECONDS = 0.5
 

@@ -17,8 +17,8 @@ from anchor_core.control.sessions.usage.reports import Reports
 from anchor_core.network import pipeline
 from anchor_core.network.flow_table import FlowTable
 from anchor_core.pfcp.usage import Meter
-from mininet_topos.model import schedule
-from mininet_topos.model.tap import Violation
+from anchor_lab.model import schedule
+from anchor_lab.model.tap import Violation
 from tests.control.bench import A, B, Bench, C
 
 

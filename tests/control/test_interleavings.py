@@ -5,8 +5,8 @@ import pytest
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.wire import Refusal
-from mininet_topos import gtpu
-from mininet_topos.upf.rules import Session
+from anchor_lab import gtpu
+from anchor_lab.upf.rules import Session
 from tests.control.bench import B, Bench, C, D
 
 

@@ -11,7 +11,7 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import decode, find
-from mininet_topos.model.schedule import ring
+from anchor_lab.model.schedule import ring
 from tests.control.bench import OTHER_SMF, Bench, C, D
 
 SMF, CONTROLLER = "127.22.0.7", "127.22.0.1"

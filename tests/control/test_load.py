@@ -9,7 +9,7 @@ import pytest
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.wire import decode
-from mininet_topos.model.tap import Tap
+from anchor_lab.model.tap import Tap
 from tests.control.bench import B, Bench, C, D
 from tests.control.test_smf import establish
 

@@ -6,7 +6,7 @@ import pytest
 
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
-from mininet_topos.model.world import CONTROLLER
+from anchor_lab.model.world import CONTROLLER
 from tests.control.bench import A, B, Bench, C, D
 
 

@@ -21,10 +21,11 @@ from anchor_core.control.sessions.usage.charging import Charging
 from anchor_core.control.sessions.view import HOLDS
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates
+from anchor_core.pfcp.data_network import shared
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import pack, parse
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.smf.requests import Requests
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.smf.requests import Requests
 from tests.control.bench import B, Bench, C, D
 from tests.control.test_smf import GNB_B, GNB_C, N3, UE, cause, establish
 
@@ -227,7 +228,7 @@ def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers
     first = admission.admit_establishment(
         table, wiring, "smf", requests.establishment(1, UE, 77, [(Ie.URR_ID, b"\0\0\0\1")], (9, GNB_C))
     )
-    one = session.Session(1, "car", first.network, first.rules, first.summary)
+    one = session.Session(1, "car", shared("", ""), first.rules, first.summary)
     for teid, marker in handovers:
         ies = requests.switch_path((teid, GNB_B), marker)
         short, long = (
@@ -242,7 +243,7 @@ def test_the_short_cut_for_handovers_gives_what_the_long_way_does(smf, handovers
             long.quiet_body,
             long.is_handover,
         )
-        one = session.Session(1, "car", short.network, short.rules, short.summary)
+        one = session.Session(1, "car", shared("", ""), short.rules, short.summary)
 
 
 SHORT_CUT_BENCH = Bench()

@@ -16,8 +16,8 @@ from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.rules import FAR, PDR, QER, merge
 from anchor_core.pfcp.wire import Message, Refusal, decode, pack
-from mininet_topos import gtpu
-from mininet_topos.model.schedule import ring
+from anchor_lab import gtpu
+from anchor_lab.model.schedule import ring
 from tests.conftest import ROOT
 from tests.control.bench import OTHER_SMF, B, Bench, C
 from tests.control.test_smf import request

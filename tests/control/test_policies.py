@@ -12,7 +12,7 @@ from anchor_core.pfcp import templates
 from anchor_core.pfcp.data_network import data_network_of
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import pack
-from mininet_topos.model.schedule import ring
+from anchor_lab.model.schedule import ring
 from tests.control.bench import A, B, Bench, C, D
 from tests.control.test_load import refuse
 from tests.control.test_smf import GNB_B, GNB_C, N3, SUPI, UE, cause, establish

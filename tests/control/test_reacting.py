@@ -149,7 +149,7 @@ def test_a_move_back_waits_a_slot_from_leaving_even_across_a_plan():
     vehicle = bench.residents[0]
     assert hand_over(bench, vehicle, 4, seconds=0.5) == EAST
     assert hand_over(bench, vehicle, 2, seconds=SLOT - 0.6) == EAST
-    assert "left 0 less than a slot ago" in bench.shown(vehicle.name)["reason"]
+    assert "left 0 only just now" in bench.shown(vehicle.name)["reason"]
     bench.run(0.2)
     assert anchor(bench, vehicle) == WEST
     assert [move["why"] for move in moves(bench, vehicle)[1:]] == ["reaction", "return"]

@@ -9,11 +9,11 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, pack, parse
-from mininet_topos.model.schedule import ring
-from mininet_topos.model.vehicles import THRESHOLD
-from mininet_topos.model.world import CONTROLLER
-from mininet_topos.upf.habits import UPF_HABITS
-from mininet_topos.upf.sessions import Limits
+from anchor_lab.model.schedule import ring
+from anchor_lab.model.vehicles import THRESHOLD
+from anchor_lab.model.world import CONTROLLER
+from anchor_lab.upf.habits import UPF_HABITS
+from anchor_lab.upf.sessions import Limits
 from tests.control.bench import B, Bench, C, D
 from tests.control.test_smf import ONE, cause, establish, request, uplink_pdr
 

@@ -8,7 +8,7 @@ from anchor_core.network import pipeline
 from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.step import Planner
-from mininet_topos.upf.sessions import Limits
+from anchor_lab.upf.sessions import Limits
 from tests.control.bench import A, B, Bench, C, D
 
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from anchor_core.control.fabric import switches
-from anchor_core.distances import distances
+from anchor_core.geometry.distances import distances
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.network.routes import Routes
 from anchor_core.network.wiring import Wiring
-from mininet_topos.model.data_plane import DataPlane
+from anchor_lab.model.data_plane import DataPlane
 from tests.control.bench import Bench, C
 
 

@@ -7,8 +7,8 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import templates, values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, find, find_all, pack, parse, replaced, without
-from mininet_topos import gtpu
-from mininet_topos.model.vehicles import THRESHOLD
+from anchor_lab import gtpu
+from anchor_lab.model.vehicles import THRESHOLD
 from tests.control.bench import OTHER_SMF, B, Bench, C, D
 
 N3, GNB_B, GNB_C = bytes([10, 200, 0, 1]), bytes([10, 200, 1, 1]), bytes([10, 200, 1, 2])

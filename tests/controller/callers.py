@@ -5,7 +5,7 @@ import socket
 import struct
 import threading
 
-from mininet_topos.embedded.switch import Switch
+from anchor_lab.embedded.switch import Switch
 
 
 def message(kind, body=b"", xid=0, version=4):

@@ -3,9 +3,9 @@
 import contextlib
 import subprocess
 
-from ryu_apps.config import AppOptions
-from ryu_apps.etcd.client import Etcd
-from ryu_apps.store import Unavailable
+from ryu_apps.configuration.config import AppOptions
+from ryu_apps.storage.etcd.client import Etcd
+from ryu_apps.storage.store import Unavailable
 from tests.controller.running import free_port, until
 
 

@@ -10,7 +10,7 @@ import time
 from anchor_core.network.inventory_file import inventory_document
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.topology import Topology
-from mininet_topos.embedded.network import EmbeddedNetwork
+from anchor_lab.embedded.network import EmbeddedNetwork
 
 
 def line(stations=5):

@@ -10,8 +10,8 @@ from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import REQUESTS, Cause, Ie, Msg, Trigger
 from anchor_core.pfcp.wire import Message, decode, find, pack, parse
-from mininet_topos.smf.habits import SMF_HABITS
-from mininet_topos.smf.requests import Requests, chosen_teid
+from anchor_lab.smf.habits import SMF_HABITS
+from anchor_lab.smf.requests import Requests, chosen_teid
 from tests.controller.running import until
 
 ADDRESS = "127.0.0.7"
@@ -22,7 +22,7 @@ def with_clock_ahead(seconds, on_another_machine=False):
     """The command that runs a controller whose calendar clock is wrong."""
     program = f"import sys, time; real = time.time; time.time = lambda: real() + {seconds}\n"
     if on_another_machine:
-        program += "import ryu_apps.clocks as clocks; clocks.boot = lambda: ('another', 0.0)\n"
+        program += "import ryu_apps.storage.clocks as clocks; clocks.boot = lambda: ('another', 0.0)\n"
     return [sys.executable, "-c", program + "from anchorctl.cli import main; main(sys.argv[1:])", "run"]
 
 

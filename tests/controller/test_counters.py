@@ -6,8 +6,8 @@ import sys
 PROGRAM = """
 import socket, struct, sys, types
 from anchor_core.network.wiring import Wiring
-from mininet_topos.model.schedule import ring
-from ryu_apps.framework import ofproto, parser
+from anchor_lab.model.schedule import ring
+from ryu_apps.process.framework import ofproto, parser
 from ryu_apps.openflow.switches import Switches
 
 topology, inventory = ring()

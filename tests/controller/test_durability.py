@@ -11,7 +11,7 @@ import time
 
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
-from ryu_apps.store import Store
+from ryu_apps.storage.store import Store
 from tests.controller.running import Running, free_port, session, until
 from tests.controller.smf import Smf, with_clock_ahead
 
@@ -125,7 +125,7 @@ def test_a_clock_that_jumps_moves_no_slot_and_expires_nobody(tmp_path):
 def test_heartbeats_are_answered_while_the_state_loads_and_other_requests_after_it(tmp_path):
     gate = tmp_path / "gate"
     program = (
-        "import os, sys, time; from ryu_apps import patches; patches.prepare_process()\n"
+        "import os, sys, time; from ryu_apps.process import patches; patches.prepare_process()\n"
         "patches.prepare_process = bool\n"
         "from anchor_core.control.sessions.records import sessions as records; from anchorctl.cli import main\n"
         "cls = records.SessionRecords; restore = cls._restore_session\n"

@@ -2,9 +2,9 @@
 
 import pytest
 
-from ryu_apps.etcd.client import Full, put
-from ryu_apps.etcd.history import History
-from ryu_apps.store import Unavailable
+from ryu_apps.storage.etcd.client import Full, put
+from ryu_apps.storage.etcd.history import History
+from ryu_apps.storage.store import Unavailable
 from tests.controller.etcd_nodes import EtcdNodes
 
 MIB = 1 << 20

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps import store
-from ryu_apps.config import AppOptions
-from ryu_apps.etcd.client import Etcd, delete, get, has_revision, put
-from ryu_apps.etcd.journal import Deposed, Journal
-from ryu_apps.store import Store, StoreError, Unavailable
+from ryu_apps.configuration.config import AppOptions
+from ryu_apps.storage import store
+from ryu_apps.storage.etcd.client import Etcd, delete, get, has_revision, put
+from ryu_apps.storage.etcd.journal import Deposed, Journal
+from ryu_apps.storage.store import Store, StoreError, Unavailable
 from tests.controller.etcd_nodes import EtcdNodes
 
 
@@ -40,7 +40,7 @@ def append(journal, etcd, records, send=None):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_followers_that_lag_by_any_amount_see_what_was_written_and_the_journal_stays_short(etcd, seed, monkeypatch):
-    monkeypatch.setattr("ryu_apps.journal_index._SLACK", 20)
+    monkeypatch.setattr("ryu_apps.storage.journal_index._SLACK", 20)
     rng, writer, followers, truth = random.Random(seed), read(etcd), [Journal(etcd), Journal(etcd)], {}
     for _ in range(150):
         names = (("session", str(rng.randrange(30))) for _ in range(rng.randint(1, 8)))
@@ -59,7 +59,7 @@ def test_followers_that_lag_by_any_amount_see_what_was_written_and_the_journal_s
 
 
 def test_a_follower_says_that_its_records_are_not_whole_between_the_reads_of_one_catching_up(etcd, monkeypatch):
-    monkeypatch.setattr("ryu_apps.etcd.journal._ROWS_PER_READ", 1)
+    monkeypatch.setattr("ryu_apps.storage.etcd.journal._ROWS_PER_READ", 1)
     writer, follower, transact, seen = read(etcd), read(etcd), etcd.transact, []
     for number in range(3):
         append(writer, etcd, {("session", str(number)): b"x"})

@@ -33,8 +33,8 @@ from anchor_core.pfcp.rules import summarise
 from anchor_core.pfcp.wire import Message, decode, find, find_all, pack, parse
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
-from mininet_topos.model.schedule import ring
-from ryu_apps.store import Store
+from anchor_lab.model.schedule import ring
+from ryu_apps.storage.store import Store
 
 SMF = ("127.0.0.7", 8805)
 

@@ -7,7 +7,7 @@ import pytest
 
 OLD_CYCLE = """
 import gc, sys, weakref, eventlet
-from ryu_apps.garbage import collect_in_steps
+from ryu_apps.process.garbage import collect_in_steps
 
 class Node: ...
 

@@ -1,6 +1,6 @@
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.wire import Message
-from ryu_apps.kept_datagrams import KeptDatagrams
+from ryu_apps.pfcp.kept_datagrams import KeptDatagrams
 
 PEER = ("127.0.0.2", 8805)
 

@@ -137,7 +137,7 @@ def test_the_largest_proper_messages_are_parsed_within_the_bound_on_calls():
     """In a process of its own, because loading the library changes the process."""
     program = """
 import struct, types
-from ryu_apps.framework import ofproto, parser
+from ryu_apps.process.framework import ofproto, parser
 from ryu_apps.openflow.parsing import parse
 datapath = types.SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 def listing(kind, entry):

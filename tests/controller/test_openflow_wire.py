@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anchor_core.network.pipeline import SHAPES
-from mininet_topos.embedded.switch import Switch
-from ryu_apps.framework import parser
+from anchor_lab.embedded.switch import Switch
 from ryu_apps.openflow import decode, encode
 from ryu_apps.openflow.fields import FIELDS
+from ryu_apps.process.framework import parser
 
 
 @st.composite

@@ -9,12 +9,12 @@ import sys
 import pytest
 
 from anchor_core.errors import InputError
-from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.pfcp.port import PfcpSocket
 
 # In a network namespace of its own, nobody answers ARP for 192.0.2.2 to 192.0.2.5.
 WITH_DEAD_HOSTS = """
 import socket, subprocess
-from ryu_apps.pfcp_socket import PfcpSocket
+from ryu_apps.pfcp.port import PfcpSocket
 
 for command in ("link add n4 type veth peer name far", "address add 192.0.2.1/24 dev n4", *(
     f"link set {name} up" for name in ("lo", "n4", "far")

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from ryu_apps.store import Store
+from ryu_apps.storage.store import Store
 from tests.controller.running import Running, session, until
 from tests.controller.test_durability import heartbeat
 

@@ -76,7 +76,8 @@ def test_it_steers_repairs_and_restarts_beside_another_apps_rules(network, comma
 
 def test_arp_between_gnbs_is_answered_and_a_storm_of_it_is_shed(network):
     within_one_second = (
-        "import sys, types; from ryu_apps import patches; patches.prepare_process(); patches.prepare_process = bool;"
+        "import sys, types; from ryu_apps.process import patches; patches.prepare_process()\n"
+        "patches.prepare_process = bool;"
         "from ryu_apps.openflow import switches; switches.time = types.SimpleNamespace(monotonic=lambda: 1);"
         "from anchorctl.cli import main; main(sys.argv[1:])"
     )

@@ -9,9 +9,9 @@ import threading
 
 import pytest
 
-from ryu_apps.etcd.client import delete, get, put
-from ryu_apps.etcd.journal import Journal
-from ryu_apps.store import unpacked
+from ryu_apps.storage.etcd.client import delete, get, put
+from ryu_apps.storage.etcd.journal import Journal
+from ryu_apps.storage.store import unpacked
 from tests.controller.etcd_nodes import EtcdNodes
 from tests.controller.running import Running, free_port, session, until
 from tests.controller.smf import Smf, with_clock_ahead

@@ -12,9 +12,9 @@ from anchor_core.control.options import ControlOptions
 from anchor_core.control.packing import pack_record
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
-from mininet_topos.model.schedule import ring
-from ryu_apps import store as store_module
-from ryu_apps.store import Store, StoreError
+from anchor_lab.model.schedule import ring
+from ryu_apps.storage import store as store_module
+from ryu_apps.storage.store import Store, StoreError
 
 
 def packed(records):
@@ -22,7 +22,7 @@ def packed(records):
 
 
 def test_the_state_is_the_sum_of_its_commits_and_its_journal_stays_short(tmp_path, monkeypatch):
-    monkeypatch.setattr("ryu_apps.journal_index._SLACK", 10)
+    monkeypatch.setattr("ryu_apps.storage.journal_index._SLACK", 10)
     monkeypatch.setattr(store_module, "PER_ROW", 3)
     rng, expected, store = random.Random(1), {}, Store(tmp_path)
     for step in range(600):

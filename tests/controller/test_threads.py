@@ -5,7 +5,7 @@ import sys
 
 CONTENDED = """
 import sys
-from ryu_apps import patches
+from ryu_apps.process import patches
 patches.prepare_process()
 import eventlet, logging
 logging.basicConfig(stream=sys.stdout, format="%(message)s")

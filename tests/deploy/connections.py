@@ -13,7 +13,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from mininet_topos import gtpu
+from anchor_lab import gtpu
 from mininet_topos.layout import EDGE_SERVER
 from mininet_topos.namespaces import call, inside, ip, open_tun, waiting
 from tests.controller.running import until

@@ -13,8 +13,8 @@ import time
 from pathlib import Path
 
 from anchor_core.network.inventory_file import read_inventory
+from anchor_lab import gtpu
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
-from mininet_topos import gtpu
 from mininet_topos.namespaces import call, inside, ip
 from tests.controller.running import until
 from tests.deploy.installation import start_upf

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import yaml
 
+from anchor_lab import gtpu
+from anchor_lab.hosts.ues import udp_packet
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
-from mininet_topos import gtpu
-from mininet_topos.hosts.ues import udp_packet
 from mininet_topos.layout import DATA_SERVER, FIRST_SITE_PORT, PROBE_PORT
 from mininet_topos.namespaces import call, inside, ip, udp_socket, waiting
 from tests.controller.running import until
@@ -30,7 +30,7 @@ def edit_inventory(folder, old, new):
 def start_upf(folder, upf, n3_address):
     """In this thread's namespace. With OPEN5GS_UPFD set, it is real."""
     if not os.environ.get("OPEN5GS_UPFD"):
-        return spawn(folder / "upf.log", sys.executable, "-m", "mininet_topos.upf", upf.pfcp[0], n3_address)
+        return spawn(folder / "upf.log", sys.executable, "-m", "anchor_lab.upf", upf.pfcp[0], n3_address)
     # The settings that the Kubernetes template would give it.
     template = yaml.safe_load((Path(__file__).parents[2] / "docker/kubernetes/upf-template.yaml").read_text())
     settings = template["spec"]["template"]["spec"]["containers"][0]["env"][0]["value"]

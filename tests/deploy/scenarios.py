@@ -5,7 +5,7 @@ import sys
 import tempfile
 
 from anchor_core.errors import InputError
-from mininet_topos.lab.launch import UNSHARE, check_machine, environment
+from anchor_lab.emulation.launch import UNSHARE, check_machine, environment
 from tests.deploy.conftest import ROOT
 
 

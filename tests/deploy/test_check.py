@@ -9,7 +9,7 @@ import pytest
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.pfcp.wire import decode
-from anchorctl import probes
+from anchorctl.site import probes
 from tests.controller.running import Running, session, until
 from tests.deploy.cluster import self_signed
 

@@ -2,7 +2,7 @@
 
 import stat
 
-from ryu_apps.config import read_config
+from ryu_apps.configuration.config import read_config
 from tests.controller.running import Running, free_port, session, until
 
 

@@ -8,7 +8,7 @@ import yaml
 
 from anchor_core.errors import InputError
 from anchor_core.network.numbering import lab_inventory
-from ryu_apps.config import read_config
+from ryu_apps.configuration.config import read_config
 from ryu_apps.orchestrators import OrchestratorError, create_orchestrator
 from ryu_apps.orchestrators.deployments import Deployments
 from tests.controller.running import Running, free_port, session, until

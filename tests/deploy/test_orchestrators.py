@@ -12,7 +12,7 @@ import pytest
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Plug, Upf
 from anchor_core.network.numbering import lab_inventory
-from ryu_apps.config import read_config
+from ryu_apps.configuration.config import read_config
 from ryu_apps.orchestrators import OrchestratorError, create_orchestrator
 from ryu_apps.orchestrators.command import Command
 from tests.controller.running import Running, session, until

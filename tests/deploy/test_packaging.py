@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from anchorctl import cli
-from ryu_apps.config import read_config
+from ryu_apps.configuration.config import read_config
 from tests.controller.running import until
 from tests.deploy.conftest import ROOT
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from anchor_core.topology import Topology
-from anchorctl.output import table
+from anchorctl.terminal.output import table
 from tests.controller.running import Running, until
 
 FORGED = "west\n2031-01-01 00:00:00,000 CRITICAL forged\x1b[2J\u2028!"

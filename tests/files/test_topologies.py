@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anchor_core import InputError, Topology, read_topology
-from anchor_core.backhaul import link_stations
-from anchor_core.projection import Projection
+from anchor_core.geometry.backhaul import link_stations
+from anchor_core.geometry.projection import Projection
 
 LIST = "007 1000.5 2000.25\n7 1400.5 2000.25\n#3 3000.125 2000.25\n"
 CSV = "id,x,y\n" + LIST.replace(" ", ",")

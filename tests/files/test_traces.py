@@ -14,7 +14,7 @@ from anchor_core import InputError, Topology
 from anchor_core.files import ordering
 from anchor_core.files.regular_rows import Irregular, RegularRows
 from anchor_core.files.traces import read_trace
-from anchor_core.projection import Projection
+from anchor_core.geometry.projection import Projection
 from anchor_core.trace import Rows, join
 
 T = 1716483600  # 2024-05-23T17:00:00Z

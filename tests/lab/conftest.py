@@ -3,7 +3,7 @@ import os
 import pytest
 
 from anchor_core.errors import InputError
-from mininet_topos.lab.launch import check_machine
+from anchor_lab.emulation.launch import check_machine
 
 
 @pytest.fixture(scope="session")

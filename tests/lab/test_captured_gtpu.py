@@ -11,7 +11,7 @@ import pytest
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.network.pipeline import PROBE_PORT
-from mininet_topos.lab.launch import UNSHARE, environment
+from anchor_lab.emulation.launch import UNSHARE, environment
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples/three-gnbs"
 N3_AND_GNB = {
@@ -46,8 +46,8 @@ def test_captured_gtpu_crosses_open_vswitch_byte_for_byte(lab, shared, tmp_path,
 def cross(folder, uplink, downlink):
     """In the lab's namespaces: from the gNB "harbour" to the anchor "ring-road", which is not the default, and back."""
     import anchor_core
-    from mininet_topos.lab.experiment import Experiment
-    from mininet_topos.lab.run import Lab
+    from anchor_lab.emulation.experiment import Experiment
+    from anchor_lab.emulation.run import Lab
     from mininet_topos.namespaces import inside
 
     topology = anchor_core.read_topology(EXAMPLE / "topology.json")

@@ -7,7 +7,7 @@ import resource
 import pytest
 
 from anchor_core.errors import InputError
-from mininet_topos.lab import launch
+from anchor_lab.emulation import launch
 
 CITY = ("--stations", 8, "--ues", 30, "--anchors", 2)
 

@@ -7,13 +7,13 @@ import pytest
 
 from anchor_core.errors import InputError
 from anchor_core.network.numbering import lab_inventory
-from mininet_topos.hosts.ues import Handover, Ue
-from mininet_topos.lab import audit, wiring
-from mininet_topos.lab.incident import Incident
-from mininet_topos.lab.ledger import Ledger
-from mininet_topos.lab.prober import DATA_NETWORK, EDGE, Probe
-from mininet_topos.lab.verdict import fault_figures, judge, relocation_figures
-from mininet_topos.lab.witness import Relocation
+from anchor_lab.emulation import audit, wiring
+from anchor_lab.emulation.incident import Incident
+from anchor_lab.emulation.ledger import Ledger
+from anchor_lab.emulation.prober import DATA_NETWORK, EDGE, Probe
+from anchor_lab.emulation.verdict import fault_figures, judge, relocation_figures
+from anchor_lab.emulation.witness import Relocation
+from anchor_lab.hosts.ues import Handover, Ue
 
 
 def inventory_of(graph):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import anchor_core
-from mininet_topos.lab.launch import UNSHARE, environment
+from anchor_lab.emulation.launch import UNSHARE, environment
 
 FOLDER = Path(__file__).resolve().parents[2] / "mininet_topos"
 # Left alone, `mn` raises limits for the whole machine, and after an error it kills processes by name.

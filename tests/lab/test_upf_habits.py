@@ -13,17 +13,17 @@ import pytest
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, find, pack, parse
-from mininet_topos import gtpu
-from mininet_topos.hosts.ues import udp_packet
-from mininet_topos.layout import PROBE_PORT
-from mininet_topos.namespaces import inside, ip
-from mininet_topos.upf.usage import (
+from anchor_lab import gtpu
+from anchor_lab.hosts.ues import udp_packet
+from anchor_lab.upf.usage import (
     MEASUREMENT_INFORMATION,
     MEASUREMENT_PERIOD,
     QUOTA_HOLDING_TIME,
     Trigger,
     read_triggers,
 )
+from mininet_topos.layout import PROBE_PORT
+from mininet_topos.namespaces import inside, ip
 
 SMF, N4, N3, GNB, SERVER = "127.0.0.4", "127.0.0.7", "127.0.0.8", "127.0.0.9", "198.18.1.1"
 OPEN5GS_CONFIG = f"""
@@ -152,7 +152,7 @@ def volumes(report):
 
 @pytest.fixture(params=["lab", "open5gs"])
 def fresh(request, lab, tmp_path):
-    command = [sys.executable, "-m", "mininet_topos.upf", N4, N3]
+    command = [sys.executable, "-m", "anchor_lab.upf", N4, N3]
     if request.param == "open5gs":
         (tmp_path / "upf.yaml").write_text(OPEN5GS_CONFIG)
         command = [request.getfixturevalue("open5gs"), "-c", tmp_path / "upf.yaml"]

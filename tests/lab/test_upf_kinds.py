@@ -8,12 +8,12 @@ import pytest
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, find, pack, parse
-from mininet_topos import gtpu
-from mininet_topos.hosts.ues import udp_packet
-from mininet_topos.upf.forwarding import Forwarder
-from mininet_topos.upf.habits import UPF_HABITS
-from mininet_topos.upf.sessions import SessionTable
-from mininet_topos.upf.usage import MEASUREMENT_PERIOD, QUOTA_HOLDING_TIME, Trigger
+from anchor_lab import gtpu
+from anchor_lab.hosts.ues import udp_packet
+from anchor_lab.upf.forwarding import Forwarder
+from anchor_lab.upf.habits import UPF_HABITS
+from anchor_lab.upf.sessions import SessionTable
+from anchor_lab.upf.usage import MEASUREMENT_PERIOD, QUOTA_HOLDING_TIME, Trigger
 from tests.lab import test_upf_habits as messages
 from tests.lab.test_upf_habits import N3, N4, ONE, SERVER, SMF, create_urr, seconds, update_urr, volume
 

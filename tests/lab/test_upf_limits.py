@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.wire import Message, decode, pack
-from mininet_topos import gtpu
-from mininet_topos.hosts.ues import udp_packet
-from mininet_topos.upf.forwarding import Forwarder
-from mininet_topos.upf.sessions import Limits, Overrun, SessionTable
+from anchor_lab import gtpu
+from anchor_lab.hosts.ues import udp_packet
+from anchor_lab.upf.forwarding import Forwarder
+from anchor_lab.upf.sessions import Limits, Overrun, SessionTable
 from tests.lab.test_upf_habits import GNB, N3, N4, SERVER, SMF, recovery, session
 
 PEER = (SMF, 8805)

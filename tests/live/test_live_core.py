@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from mininet_topos.lab.launch import UNSHARE, check_machine, environment
+from anchor_lab.emulation.launch import UNSHARE, check_machine, environment
 from tests.live import builds
 from tests.live.network import ROOT
 from tests.live.relocations import RATE, THRESHOLD

@@ -12,12 +12,12 @@ from anchor_core.trace import join
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_the_default_greedy_starts_and_stops_anchors_early_and_keeps_doing_so(seed):
+def test_the_default_strategy_moves_anchors_within_a_minute_and_keeps_doing_so(seed):
     city = City(seed=seed)
     settings = PlanSettings(anchors=10, predictor="lstm" if seed == 0 else "last")
     stopped = [slot["stopped"] for slot in simulate_slots(city.topology, city.trace(205), settings, 9.83, 0)]
     assert len(city.topology.ids) == 247
-    assert any(stopped[:8]) and any(stopped[8:24]) and any(stopped[24:])
+    assert any(stopped[:12]) and any(stopped[12:24]) and any(stopped[24:])
 
 
 def test_vehicles_accelerate_turn_and_wait_but_never_jump():

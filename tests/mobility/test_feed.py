@@ -15,7 +15,7 @@ import pytest
 from anchor_core import InputError
 from anchor_core.mobility.vehicle_names import read_vehicle_names
 from anchorctl.client import Client, Unreachable
-from anchorctl.sumo import drive
+from anchorctl.feeds.sumo import drive
 from tests.controller.running import free_port
 
 ROUTES = """<routes><route id="east" edges="A0B0 B0C0"/>

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from mininet_topos.lab.launch import UNSHARE
+from anchor_lab.emulation.launch import UNSHARE
 from tests.conftest import ROOT
 from tests.controller.certificates import make_certificate
 from tests.controller.running import Running, until

@@ -5,7 +5,7 @@ import random
 from datetime import datetime
 from itertools import islice, takewhile
 
-from ryu_apps.events import EventLog
+from ryu_apps.monitoring.events import EventLog
 from tests.controller.running import Running, session, until
 from tests.rest.talking import Stream, pass_slots, scrape
 
@@ -38,7 +38,7 @@ def test_a_follower_that_falls_too_far_behind_is_told_so():
 
 
 def test_events_come_back_whole_wherever_the_ring_wraps(monkeypatch):
-    monkeypatch.setattr("ryu_apps.events._MOST_OCTETS", 1000)
+    monkeypatch.setattr("ryu_apps.monitoring.events._MOST_OCTETS", 1000)
     rng, log, notes = random.Random(0), EventLog(), []
     for _ in range(300):
         notes.append("x" * rng.choice([*range(200), 2500]))

@@ -19,7 +19,7 @@ from tests.rest.talking import FLEET, QUICK, Stream, add, bearer, pass_slots, re
 
 PUBLIC = {"/healthz", "/readyz", "/openapi.json", "/", "/static/{file}"}
 IMPATIENT = """
-from ryu_apps import patches; patches.prepare_process()
+from ryu_apps.process import patches; patches.prepare_process()
 from ryu_apps.rest import server; server.IDLE_SECONDS, server.REQUEST_SECONDS = 1.0, 1.5
 from anchorctl.cli import main; main()
 """

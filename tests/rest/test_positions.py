@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anchor_core.projection import Projection
+from anchor_core.geometry.projection import Projection
 from ryu_apps.rest import positions, reading
 from ryu_apps.rest.problems import Problem
 

@@ -9,7 +9,7 @@ from anchor_core.network.inventory import Plug
 from anchor_core.network.inventory_file import inventory_document
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.topology import Topology
-from mininet_topos.model.reloads import without
+from anchor_lab.model.reloads import without
 from tests.controller.running import Running, line, session, until
 from tests.controller.test_standby import errors, nodes, pair, role  # noqa: F401
 from tests.rest.talking import QUICK, add, settle

@@ -9,7 +9,7 @@ from tests.rest.talking import Stream, send_raw
 
 FOLLOW = b"GET /v1/events HTTP/1.1\r\nHost: localhost\r\n\r\n"
 IMPATIENT = """
-from ryu_apps import patches; patches.prepare_process()
+from ryu_apps.process import patches; patches.prepare_process()
 from ryu_apps.rest import streams; streams.STALL_SECONDS = 0.5
 from anchorctl.cli import main; main()
 """

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anchor_core.errors import InputError
-from ryu_apps.config import read_config
-from ryu_apps.notify_hosts import HostNotAllowed, NotifyHosts
+from ryu_apps.configuration.config import read_config
+from ryu_apps.notifications.notify_hosts import HostNotAllowed, NotifyHosts
 from ryu_apps.rest import influence_bodies, influence_routes
 from ryu_apps.rest.problems import Problem
 from tests.controller.running import Running, session, until

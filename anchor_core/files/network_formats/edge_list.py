@@ -10,14 +10,14 @@ import warnings
 from collections.abc import Sequence
 
 from anchor_core.errors import InputError
-from anchor_core.fields import POSITION_NAMES, find_columns, identifier, is_number, number
 from anchor_core.files.columns import Columns, Stated, described, overlaid, wanted
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
+from anchor_core.geometry.sizes import MAX_LINKS
 from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, from_networkx, parts
 from anchor_core.graphs.latencies import LATENCY_NAME, WEIGHT_NAME
-from anchor_core.sizes import MAX_LINKS
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
+from anchor_core.text.fields import POSITION_NAMES, find_columns, identifier, is_number, number
 
 _ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
 END_NAMES = {

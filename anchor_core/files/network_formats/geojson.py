@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import POSITION_NAMES, column_name, find_columns
 from anchor_core.files.network_formats.edge_list import END_NAMES
 from anchor_core.files.network_formats.ids import check_ids
 from anchor_core.files.network_formats.stations import ID_NAMES
 from anchor_core.files.streams import Source
+from anchor_core.geometry.projection import fits_degrees
 from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, node_name
-from anchor_core.projection import fits_degrees
+from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns
 
 _DEPTHS = {"Point": 0, "MultiPoint": 1, "LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
 _POSITION_KEYS = {"pos", *(name for names in POSITION_NAMES.values() for name in names)}

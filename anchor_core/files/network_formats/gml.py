@@ -7,7 +7,7 @@ import re
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source
 from anchor_core.graphs.graph import Graph, GraphOptions, from_networkx
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
 
 _OPENING = r"(?m)^\s*graph\s*\["
 _ZOO_KEYS = {"GeoExtent", "Internal", "Latitude"}

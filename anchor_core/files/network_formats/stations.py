@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import POSITION_NAMES, find_columns, flag, identifier, is_number, number
 from anchor_core.files.columns import Columns, Stated, axes_of, described, overlaid, wanted
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
+from anchor_core.geometry.projection import Projection
+from anchor_core.geometry.sizes import MAX_STATIONS, check_size
 from anchor_core.graphs.graph import Graph, GraphOptions
-from anchor_core.projection import Projection
-from anchor_core.sizes import MAX_STATIONS, check_size
+from anchor_core.text.fields import POSITION_NAMES, find_columns, flag, identifier, is_number, number
 
 ROLES = ("id", "x", "y", "lat", "lon", "site", "cell", "capacity", "throughput")
 _OWNERS = ("station", "site", "bs", "node", "tower", "cell", "gnb", "enb", "enodeb", "basestation")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from anchor_core.fields import is_number
 from anchor_core.files.trace_formats.dialect import rough
+from anchor_core.text.fields import is_number
 
 REFUSAL = (
     "this looks like BonnMotion's waypoints, a line of `time x y` triples for each node; export it as ns-2 mobility "

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import MAX_ID_BYTES, identifier, is_number, number
 from anchor_core.files.columns import Columns, axes_of, described, wanted
 from anchor_core.files.regular_rows import Irregular, RegularRows
 from anchor_core.files.streams import Source
@@ -23,6 +22,7 @@ from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem, wi
 from anchor_core.files.trace_formats.dialect import DATE, Dialect, rough
 from anchor_core.files.trace_formats.roles import NEEDED, completed, titled_columns
 from anchor_core.files.trace_formats.sumo_table import Vehicles
+from anchor_core.text.fields import MAX_ID_BYTES, identifier, is_number, number
 
 # The first that knows a file's first row reads it. koln.tr takes any four numbers, so it is last.
 DIALECTS = (geolife.DIALECT, rome.DIALECT, t_drive.DIALECT, cabspotting.DIALECT, koln.DIALECT)

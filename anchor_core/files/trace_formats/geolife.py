@@ -6,10 +6,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from anchor_core.fields import is_number
 from anchor_core.files.columns import Columns
 from anchor_core.files.trace_formats.batch import stem
 from anchor_core.files.trace_formats.dialect import DATE, Dialect
+from anchor_core.text.fields import is_number
 
 
 def _columns(fields: Sequence[str]) -> Columns | None:

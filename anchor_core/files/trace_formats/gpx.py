@@ -13,7 +13,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
 
 
 def recognises(source: Source) -> bool:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from anchor_core.fields import is_number
 from anchor_core.files.columns import Columns
 from anchor_core.files.trace_formats.dialect import Dialect
+from anchor_core.text.fields import is_number
 
 _TIME = re.compile(r"[-+]?\d[-+\d.,:/eETZ]*( [-+\d.:Z]*:[-+\d.:Z]*)?")
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import number
 from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened
-from anchor_core.text import decode
+from anchor_core.text.decoding import decode
+from anchor_core.text.fields import number
 
 _ORDER = re.compile(
     r'(?:\$ns_?\s+at\s+(\S+)\s+"\s*)?\\?\$node_\((.+?)\)\s+(?:set\s+([XYZ])_\s+(\S+?)|setdest\s+(\S+)\s+(\S+)\s+(\S+?))\s*"?;?'

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import column_name, identifier, number, unit_factor
 from anchor_core.files.columns import Columns, axes_of, described, wanted
 from anchor_core.files.streams import Source
 from anchor_core.files.times import is_pattern, time_parser, time_style, time_unit
@@ -18,6 +17,7 @@ from anchor_core.files.trace_formats import rome
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem, with_file_name
 from anchor_core.files.trace_formats.roles import NEEDED, completed, titled_columns
 from anchor_core.files.trace_formats.sumo_table import Vehicles
+from anchor_core.text.fields import column_name, identifier, number, unit_factor
 
 _ROWS = 1 << 15
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from anchor_core.fields import POSITION_NAMES, find_columns
 from anchor_core.files.columns import Columns, axes_of, overlaid
 from anchor_core.files.trace_formats.batch import FILE_NAME, Hints
+from anchor_core.text.fields import POSITION_NAMES, find_columns
 
 ROLES = ("time", "date", "id", "x", "y", "lat", "lon", "lonlat", "latlon", "cell")
 NEEDED = "time, id, and x and y, lat and lon, or cell; name other columns with --columns time=…,id=…,x=…,y=…"

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from anchor_core.fields import number
 from anchor_core.files.columns import Columns
 from anchor_core.files.trace_formats.dialect import Dialect
+from anchor_core.text.fields import number
 
 _POINT = re.compile(r"(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*(\S+?),?\s+(\S+)(?:\s+\S+)?\s*\)", re.IGNORECASE)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from anchor_core.fields import find_columns
+from anchor_core.text.fields import find_columns
 
 _NAMES = {
     "lane": ("vehiclelane", "personlane", "lane"),

@@ -11,9 +11,9 @@ from xml.parsers import expat
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.fields import identifier, number, seconds
 from anchor_core.files.streams import CutOff, Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened
+from anchor_core.text.fields import identifier, number, seconds
 
 
 def recognises(source: Source) -> bool:

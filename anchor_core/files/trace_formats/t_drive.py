@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from anchor_core.fields import is_number
 from anchor_core.files.columns import Columns
 from anchor_core.files.trace_formats.dialect import DATE, Dialect, dated
+from anchor_core.text.fields import is_number
 
 
 def _columns(fields: Sequence[str]) -> Columns | None:

@@ -13,7 +13,7 @@ from anchor_core.control.owner import Stored
 from anchor_core.control.packing import FORMAT_VERSION
 from anchor_core.control.sessions.records.format import SessionRecord
 from anchor_core.control.sessions.session import AT_OTHERS, PendingRequest
-from anchor_core.network.inventory import CORE as CORE_NAME
+from anchor_core.network.inventory import CORE_NAME
 from anchor_core.network.wiring import Wiring
 from anchor_core.pfcp.dialect import translate
 from anchor_core.pfcp.handover import as_handover

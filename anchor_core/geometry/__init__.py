@@ -1,0 +1,1 @@
+"""Where stations are, how far apart, and how many there may be."""

@@ -1,0 +1,1 @@
+"""Sources of vehicles for a running controller."""

@@ -1,0 +1,1 @@
+"""Setting up and probing a real network's machines."""

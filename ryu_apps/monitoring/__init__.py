@@ -1,0 +1,1 @@
+"""What operators watch: events, metrics and timings."""

@@ -1,0 +1,1 @@
+"""Our HTTP calls to edge applications."""

@@ -1,0 +1,1 @@
+"""The UDP side of PFCP."""

@@ -1,0 +1,1 @@
+"""The controller as a process: its framework, start, threads, logs and memory."""

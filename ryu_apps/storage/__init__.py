@@ -1,0 +1,1 @@
+"""Where the state is kept: in SQLite, or on etcd."""
