@@ -73,7 +73,7 @@ def simulate(
     for name, value in (("fading", fading), ("start_seconds", start_seconds), ("move_seconds", move_seconds)):
         if not 0 <= value < math.inf:
             raise InputError(f"{name} must be a number, 0 or more, not {value!r}")
-    traffic = Faded(traffic, network, fading, settings.seed) if fading else traffic
+    traffic = Faded(traffic, network, fading) if fading else traffic
     timing = Timing(start_seconds, move_seconds) if start_seconds or move_seconds else None
     ues: dict[str, list[Any]] = {}
 

@@ -70,6 +70,7 @@ class Ues:
     why: np.ndarray
     refused: np.ndarray  # A target that it has had to give up since the last plan.
     pin: np.ndarray
+    pins: dict[str, int]  # By name, since a pin outlasts the UE's row.
     # `planning/reactions.py` writes these.
     left: np.ndarray  # The anchor that the UE last left.
     left_until: np.ndarray  # Until then, a move back there is damped.
@@ -83,7 +84,7 @@ class Ues:
             setattr(self, column, np.full(0, blank))
         self.row: dict[str, int] = {}  # By name.
         self.name: list[str] = []  # By row.
-        self.pins: dict[str, int] = {}  # By name, since a pin outlasts the UE's row. `planning/plan.py` writes it.
+        self.pins = {}
         self.tracks = Tracks()
         self.on_anchor: Counter[int] = Counter()  # How many UEs each anchor has.
         self.in_new_cells: set[int] = set()  # The rows of the UEs that have yet to react.

@@ -71,7 +71,10 @@ def _parquet(path: Path) -> Iterator[Callable[[Row], None]]:
         nonlocal writer
         if rows:
             schema = pyarrow.schema(
-                [(key, kinds.get(type(value), pyarrow.float64())) for key, value in rows[0].items()]
+                [
+                    (key, kinds.get(str if key == "expected" else type(value), pyarrow.float64()))
+                    for key, value in rows[0].items()
+                ]
             )
             writer = writer or pyarrow.parquet.ParquetWriter(path, schema)
             writer.write_table(pyarrow.Table.from_pylist(rows, writer.schema))

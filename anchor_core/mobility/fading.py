@@ -25,11 +25,11 @@ T = TypeVar("T")
 class Faded(Trace):
     """The same vehicles, with the serving cell stated in each row. `sigma` is in dB."""
 
-    def __init__(self, trace: Trace, topology: Topology, sigma: float, seed: int) -> None:
+    def __init__(self, trace: Trace, topology: Topology, sigma: float) -> None:
         super().__init__(lambda: self._with_cells(trace), trace.names)
         if topology.xy is None or not getattr(trace, "has_positions", True):
             raise InputError("fading needs the positions of both the stations and the vehicles")
-        self._trace, self._xy, self._sigma, self._seed = trace, topology.xy, sigma, seed
+        self._trace, self._xy, self._sigma = trace, topology.xy, sigma
         self._cells = np.flatnonzero(topology.is_cell)
 
     def stream(self, consume: Callable[[Iterable[Rows]], T]) -> T:
@@ -60,7 +60,7 @@ class Faded(Trace):
 
     def _fades(self, ue: np.ndarray, cells: np.ndarray, driven: np.ndarray) -> np.ndarray:
         knot, share = np.divmod(driven[:, None] / _KNOT_METRES, 1)
-        pair = _mixed(_mixed(ue[:, None] + (self._seed % 2**20 << 40)) + cells.astype(np.uint64))
+        pair = _mixed(_mixed(ue[:, None]) + cells.astype(np.uint64))
         behind, ahead = (_normal(_mixed(pair + (knot + step).astype(np.uint64))) for step in (0, 1))
         return self._sigma * (behind * (1 - share) + ahead * share) / np.hypot(1 - share, share)
 

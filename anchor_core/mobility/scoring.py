@@ -11,6 +11,7 @@ from anchor_core.mobility.attachment import Attachment
 from anchor_core.mobility.predictors import Predictor
 from anchor_core.mobility.tracks import Tracks
 from anchor_core.mobility.trips import Trips
+from anchor_core.mobility.visits import Visits
 
 if TYPE_CHECKING:
     from anchor_core.simulation.replay import ReplayedSlot
@@ -42,20 +43,21 @@ def handover_scores(
     """
     attachment, tracks = Attachment(topology), Tracks()
     handovers, hits, alarms = 0, dict.fromkeys(predictors, 0), dict.fromkeys(predictors, 0)
-    previous = None
+    previous, visits = None, Visits.none()
     for slot in slots:
         if previous is not None:
             stayed = slot.before >= 0
             serving, truth = previous.cells[slot.before[stayed]], slot.cells[stayed]
-            history = tracks.take(slot.ues[stayed])
+            history = tracks.take(slot.ues[stayed]).with_cells(*visits.of(slot.before[stayed]))
             handovers += int((truth != serving).sum())
             for name, predict in predictors.items():
-                cells = attachment.attach(predict(history, horizon), serving)
+                answer = predict(history, horizon)
+                cells = answer if answer.ndim == 1 else attachment.attach(answer, serving)
                 alarms[name] += int((cells != serving).sum())
                 hits[name] += int(((cells != serving) & (cells == truth)).sum())
         tracks.forget(slot.left)
         tracks.add(slot.rows.ue, slot.rows.time, slot.rows.xy)
-        previous = slot
+        previous, visits = slot, visits.after(slot.before, slot.cells, horizon)
     return {
         "handovers": handovers,
         "foreseen": {name: hits[name] / handovers if handovers else None for name in predictors},

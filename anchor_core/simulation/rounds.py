@@ -71,6 +71,14 @@ def rounds(
         yield result
 
 
+def without_positions(played: Iterable[Round]) -> Iterator[Round]:
+    """The same cells, with every UE predicted to stay where it is."""
+    cells = np.empty(0, dtype=np.int64)
+    for each in played:
+        yield each._replace(predicted=cells, ahead=None)
+        cells = each.cells
+
+
 class _SearchingOnce(Attachment):
     """Every seed asks for the stations nearest to the same positions, and `last` asks again a slot later."""
 

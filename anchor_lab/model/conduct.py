@@ -17,6 +17,7 @@ from anchor_lab.upf.rules import Session
 ANSWER_SECONDS = 3.7  # OAI, the least patient SMF, gives up at 4 s.
 _DEADLINE_SECONDS = 2.5  # An answer this late was given because time ran out, and not because every copy had confirmed.
 _REPEAT_SECONDS = 2.5  # No UPF repeats a report sooner, and free5GC bills every copy.
+_PAGING_SECONDS = 29.0  # By then an AMF has given up on a UE that does not answer.
 _IN_FLIGHT_SECONDS = 0.5
 _MOST_SENDS = 8
 _MOST_ASSOCIATIONS = 40  # For one site in a schedule. It takes one each time that the UPF starts or forgets us.
@@ -64,7 +65,10 @@ class Conduct(Tap):
         vehicle = self._fleet.owner(session)
         if not (session.buffered and vehicle and vehicle.live) or ("anchor", site) in self._judge.excused:
             return
-        if self._world.clock.now > self.reported_since(vehicle, site) + _IN_FLIGHT_SECONDS and not vehicle.overdue:
+        if (
+            _IN_FLIGHT_SECONDS < self._world.clock.now - self.reported_since(vehicle, site) < _PAGING_SECONDS
+            and not vehicle.overdue
+        ):
             raise Violation(f"the packets that the anchor at {site} had buffered for {vehicle.name} are thrown away")
 
     def controller_heard(self, datagram: bytes, source: Endpoint) -> None:

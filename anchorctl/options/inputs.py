@@ -119,6 +119,9 @@ def add_trace_options(parser: argparse.ArgumentParser, required: bool = True) ->
     group = add_reading_options(parser)
     group.add_argument("--shadowing", type=amount, default=9.83, metavar="DB", help="σ of the radio's shadowing (9.83)")
     group.add_argument(
+        "--fading", type=amount, default=0.0, metavar="DB", help="in its place, correlated fading of this σ, such as 6"
+    )
+    group.add_argument(
         "--max-gap", type=amount, default=0.0, metavar="SECONDS", help="keep a UE this long after its last row (0)"
     )
 
@@ -144,11 +147,12 @@ def add_reading_options(parser: argparse.ArgumentParser) -> Any:
 
 def trace_from(args: argparse.Namespace, topology: Topology | None, seconds: float | None = CITY_SECONDS) -> Trace:
     """The trace named, or else `seconds` of the generated city's (None is endless)."""
-    if args.trace is None:
-        if args.topology is not None:
-            raise InputError("--topology needs --trace, the vehicles that move among its stations")
-        return _city(args).trace(seconds)
-    return open_trace(args, args.trace, topology)
+    from anchor_core.mobility.fading import Faded
+
+    if args.trace is None and args.topology is not None:
+        raise InputError("--topology needs --trace, the vehicles that move among its stations")
+    trace = _city(args).trace(seconds) if args.trace is None else open_trace(args, args.trace, topology)
+    return Faded(trace, topology, args.fading) if args.fading and topology else trace
 
 
 def open_trace(args: argparse.Namespace, path: str, topology: Topology | None, say: bool = True) -> FileTrace:

@@ -4,14 +4,19 @@ Vehicles send numbered beacons to the service's shared address, which reaches th
 state is on exactly one site. The core's server subscribes to the controller, and before each move has the state handed
 to the next site. A site that has handed a state on remembers where to, so a beacon that comes to the wrong site, as one
 does when a move is abandoned, still finds it.
+
+A state has a small count, which changes with each beacon, and a bulk, which takes V2X_COPY_SECONDS to copy. The bulk is
+copied when a move is only expected, so that the move itself need not wait. V2X_AHEAD=0 turns that off.
 """
 
 from __future__ import annotations
 
 import json
+import os
 import socketserver
 import sys
 import threading
+import time
 from collections import defaultdict
 from contextlib import closing
 from http.client import HTTPConnection
@@ -22,9 +27,11 @@ from urllib.parse import urlsplit
 
 BEACON_PORT, FEED_PORT, SITE_PORT = 7000, 7001, 7002
 SETTINGS, HERE = json.loads(Path(sys.argv[1]).read_text()), sys.argv[2]
+COPY_SECONDS, AHEAD = float(os.environ.get("V2X_COPY_SECONDS", 0)), os.environ.get("V2X_AHEAD") != "0"
 Json = dict[str, Any]
 
-states: dict[str, Json] = {}  # By the vehicle's address, as are the next two.
+states: dict[str, Json] = {}  # By the vehicle's address, as are the next three.
+bulks: dict[str, str] = {}
 handed_to: dict[str, str] = {}
 locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
@@ -43,30 +50,44 @@ def ask(site: str, request: Json) -> Json:
 
 
 def serve(request: Json) -> Json:
-    """Take a vehicle's `state`, count its `beacon`, or `move` its state to a site."""
+    """Do what concerns this site, or else what concerns the site that has the vehicle's state."""
     vehicle = request["vehicle"]
     with locks[vehicle]:
-        if "state" in request:
+        if "bulk" in request:
+            bulks[vehicle] = request["bulk"]
+        if "forget" in request and vehicle not in states:
+            bulks.pop(vehicle, None)
+        if "state" in request and vehicle in bulks:
             states[vehicle] = request["state"]
-            return {}
+        if request.keys() & {"bulk", "forget", "state"}:
+            return {"has_bulk": vehicle in bulks}
         if HERE == "core" and vehicle not in states and vehicle not in handed_to:
-            states[vehicle] = {"count": 0, "last": 0}
-        if state := states.get(vehicle):
+            states[vehicle], bulks[vehicle] = {"count": 0, "last": 0}, f"all that is known of {vehicle}"
+        bulk, site = bulks.get(vehicle), request.get("move") or request.get("copy", HERE)
+        if not (state := states.get(vehicle)):
+            onward = handed_to.get(vehicle, "core")
+        elif site == HERE:
             if request.get("beacon", 0) > state["last"]:  # A repeat is answered again, and not counted again.
                 state.update(count=state["count"] + 1, last=request["beacon"])
-            if request.get("move", HERE) != HERE:
-                ask(request["move"], {"vehicle": vehicle, "state": state})
-                handed_to[vehicle] = request["move"]
-                del states[vehicle]
             return {**state, "counted_at": HERE}
-        onward = handed_to.get(vehicle, "core")
-    return ask(onward, request)
+        elif "move" in request and ask(site, {"vehicle": vehicle, "state": state})["has_bulk"]:
+            handed_to[vehicle] = site
+            del states[vehicle], bulks[vehicle]
+            return {}
+    if not state:
+        return ask(onward, request)
+    time.sleep(COPY_SECONDS)  # Beacons are counted meanwhile.
+    ask(site, {"vehicle": vehicle, "bulk": bulk})
+    return serve(request) if "move" in request else {}
 
 
-def prepare(notification: Json) -> None:
-    """The controller holds the move until we acknowledge it."""
-    if vehicle := notification.get("srcUeIpv4Addr"):
-        ask(notification["sourceDnai"], {"vehicle": vehicle, "move": notification["targetDnai"]})
+def follow(notification: Json) -> None:
+    """Our yes to an expected move spares that move the wait. Any other is held until we acknowledge it."""
+    news, source, target = (notification[key] for key in ("dnaiChgType", "sourceDnai", "targetDnai"))
+    if (vehicle := notification.get("srcUeIpv4Addr")) and news == "DROPPED":
+        ask(target, {"vehicle": vehicle, "forget": True})
+    elif vehicle:
+        ask(source, {"vehicle": vehicle, "copy" if news == "EXPECTED" else "move": target})
     if "afAckUri" in notification:
         post(notification["afAckUri"], {"ackResult": {"afStatus": "SUCCESS"}})
 
@@ -89,7 +110,7 @@ class Sites(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if self.path == "/moves":
-            threading.Thread(target=prepare, args=(body,)).start()
+            threading.Thread(target=follow, args=(body,)).start()
         answer = b"" if self.path == "/moves" else json.dumps(serve(body)).encode()
         self.wfile.write(b"HTTP/1.0 %s\r\n\r\n%s" % (b"200 OK" if answer else b"204 No Content", answer))
 
@@ -110,6 +131,7 @@ def main() -> None:
             "notificationDestination": f"http://{SETTINGS['core_for_controller']}:{SITE_PORT}/moves",
             "dnaiChgType": "EARLY",
             "afAckInd": True,
+            "expectedMoves": AHEAD,
         }
         post(f"{SETTINGS['controller']}/3gpp-traffic-influence/v1/v2x/subscriptions", subscription)
     print("serving at", HERE)

@@ -6,6 +6,7 @@ import pytest
 
 from anchor_core.control.messages import RestSession
 from anchor_core.errors import Conflict
+from anchor_core.network.changes import Stage
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.topology import Topology
 from anchor_lab.model.schedule import ring
@@ -27,6 +28,8 @@ def put(bench, address):
 def restart(bench, **changes):
     bench.world.clock.after_step = lambda: None  # The model's own equipment stays as it was.
     bench.world.inventory = dataclasses.replace(bench.world.inventory, **changes)
+    bench.world.listed = Stage(bench.world.topology, bench.world.inventory, bench.world.inventory)
+    bench.world.wiring.names[:] = bench.world.inventory.switches
     bench.world.crash(0.1)
     bench.run(2.5)
 

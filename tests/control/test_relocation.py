@@ -181,12 +181,7 @@ def test_in_a_partition_each_side_uses_an_anchor_that_it_can_reach():
 def test_a_failing_stage_is_reported_and_moves_nobody_wrongly(stage, monkeypatch):
     bench = Bench()
     placed = bench.vehicle(C)
-    original = getattr(Planner, method := {"predictor": "predict", "planner": "step"}[stage])
-
-    def failing(self, topology, fleet, *rest):
-        return original(self, topology, fleet) if stage == "predictor" and fleet.predicted is not None else 1 / 0
-
-    monkeypatch.setattr(Planner, method, failing)
+    monkeypatch.setattr(Planner, {"predictor": "forecast", "planner": "step"}[stage], lambda *_: 1 / 0)
     newcomer = bench.vehicle(C)
     assert "ZeroDivisionError" in bench.status()["errors"][stage]
     assert bench.shown(placed.name)["anchor"] == "c"
@@ -256,7 +251,7 @@ def test_predicting_in_pieces_gives_the_same_cells():
     controller = bench.world.controller
     controller.report_positions(names[:4], np.zeros(4), bench.world.topology.xy[[A, B, C, D]])
     job = controller.at(1.0).begin_slot()
-    job.predict(lambda: 0.0, lambda part: turns.append(len(part.cell)) or job.planner.predict(job.topology, part), 2)
+    job.predict(lambda: 0.0, lambda part: turns.append(len(part.cell)) or job.planner.forecast(job.topology, part), 2)
     assert (job.fleet.predicted.tolist(), turns, job.errors) == ([A, B, C, D, C], [2, 2, 1], {})
 
 

@@ -82,7 +82,7 @@ def test_a_move_that_overtakes_it_gets_the_new_tunnel_and_leaves_nothing_to_repe
 @pytest.mark.parametrize("refuser", [CORE, C])
 def test_a_copy_that_refuses_it_is_made_afresh_and_the_other_still_gets_it(refuser, restarts):
     bench, vehicle = resting()
-    releases = [bench.hold_back(site, Msg.MODIFICATION) for site in (CORE, C)]
+    release = bench.hold_back(refuser, Msg.MODIFICATION)
     bench.fleet.hand_over(vehicle, D)
     bench.run(0.05)
     (request,), (session,) = handovers(bench, refuser), bench.sessions
@@ -91,7 +91,7 @@ def test_a_copy_that_refuses_it_is_made_afresh_and_the_other_still_gets_it(refus
     bench.run(0.05)
     if restarts:
         bench.world.crash(0.2)
-    releases[0]()
+    release()
     bench.run(8)
     assert tunnel_at(bench, CORE, vehicle) == tunnel_at(bench, C, vehicle) == vehicle.tunnels[0]
     assert len(bench.sent_to(refuser, Msg.DELETION)) >= 1 and bench.status()["settled"]

@@ -70,7 +70,7 @@ def test_each_run_on_local_cores_equals_simulate(anchorctl, town, tmp_path):
 
 
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_sweep_resumes_and_predicts_once(anchorctl, town, tmp_path, spy, interruption):
+def test_an_interrupted_sweep_resumes_and_does_not_predict_again(anchorctl, town, tmp_path, spy, interruption):
     out = tmp_path / "runs.csv"
     words = ["sweep", *town, "--strategies", "spy:first_sites", "--predictor", "spy:predict", "--anchors", "1-4"]
     words += ["--seeds", "0,1", "--jobs", "2", "--out", out]
@@ -91,7 +91,10 @@ def test_an_interrupted_sweep_resumes_and_predicts_once(anchorctl, town, tmp_pat
     (tmp_path / "ran").unlink()
     result = anchorctl(*words, "--json", env=spy)
     assert (result["resumed"], [run["open_anchors"] for run in result["runs"]]) == (4, [1, 1, 2, 2, 3, 3, 4, 4])
-    assert [len((tmp_path / name).read_text().split()) for name in ("ran", "predicted")] == [4, 11]
+    assert [len((tmp_path / name).read_text().split()) for name in ("ran", "predicted")] == [
+        4,
+        2 * 12,
+    ]  # Cells differ by seed.
 
 
 def test_changed_inputs_are_not_answered_from_old_runs(anchorctl, town, tmp_path, spy):
