@@ -42,7 +42,7 @@ def expected_sites(
     moves = (site != anchor[chances.ue]) & (site != CORE)
     options, option = np.unique(chances.ue[moves] * width + site[moves], return_inverse=True)
     (ue, site), chance = np.divmod(options, width), np.bincount(option, chances.chance[moves], len(options))
-    chance += (_LIKELY - _STILL_LIKELY) * (site == held[ue])
+    chance = chance + (_LIKELY - _STILL_LIKELY) * (site == held[ue])
     rising = chance.argsort(kind="stable")
     rising = rising[chance[rising] >= _LIKELY]
     expected[ue[rising]] = site[rising]  # Of a UE's several, the last is kept.

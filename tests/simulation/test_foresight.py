@@ -9,11 +9,10 @@ import pytest
 import anchor_core
 from anchor_core.mobility.city import City
 from anchor_core.mobility.fading import Faded
-from anchor_core.simulation import run as runs
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace, join
 
-RING = Topology("abcdef", [(i, (i + 1) % 6, 1.0) for i in range(6)], sites="ad", core="a")
+RING = Topology("abcdef", [(i, (i + 1) % 6, 1.0) for i in range(6)], sites=["a", "d"], core="a")
 ON_THE_RING = {"anchors": 2, "weights": "1,0,0", "strategy": "greedy-average", "react": True}
 
 
@@ -87,7 +86,7 @@ def test_a_plug_in_predicts_cells_from_their_history():
     assert own == oracle and sum(own) < sum(none)
 
 
-def test_under_fading_vehicles_go_to_and_fro_and_damping_spares_relocations(monkeypatch):
+def test_under_fading_vehicles_go_to_and_fro():
     city = City(ues=500)
     rows = pandas.DataFrame(
         [row for part in Faded(city.trace(200), city.topology, 6) for row in zip(part.ue, part.cell)],
@@ -96,14 +95,15 @@ def test_under_fading_vehicles_go_to_and_fro_and_damping_spares_relocations(monk
     changes = rows[rows.groupby("ue").cell.shift() != rows.cell]
     assert 0.1 < (changes.groupby("ue").cell.shift(2) == changes.cell).mean() < 0.6
 
-    def relocations():
-        return anchor_core.simulate(city.topology, city.trace(200), 10, predictor="last", react=True, fading=6).means[
-            "relocations"
-        ]
 
-    damped = relocations()
-    monkeypatch.setattr(runs, "no_return_until", lambda now, *_: now)
-    assert damped < 0.95 * relocations()
+def test_a_ue_that_keeps_going_back_is_held_but_ends_on_its_right_anchor():
+    cells = [1, 1, 1, *[2, 1] * 10, *[2] * 6]
+    rows = [
+        Rows(np.array([5.0 * s]), np.array([0]), np.array([[np.nan, np.nan, cell]])) for s, cell in enumerate(cells)
+    ]
+    run = anchor_core.simulate(RING, Trace(lambda: rows, ["car"]), 2, weights="1,0,0", react=True, per_ue=True)
+    anchors = run.ues["anchor"]
+    assert 2 < sum(a != b for a, b in zip(anchors, anchors[1:])) <= 9 and anchors[-1] == "d"
 
 
 def test_the_commands_take_a_trace_of_cells(anchorctl, tmp_path):
