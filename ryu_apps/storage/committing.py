@@ -6,10 +6,12 @@
 from __future__ import annotations
 
 import time
+from _queue import Empty, SimpleQueue  # Unlike those of `queue`, these are never made green.
 from collections import deque
 from collections.abc import Callable
 
 import eventlet
+import eventlet.patcher
 import eventlet.queue
 
 from anchor_core.control.commit import Commit, Records
@@ -19,6 +21,7 @@ from ryu_apps.storage.store import Store, StoreError, Unavailable
 _BEHIND_SECONDS = 0.5  # The controller's timers assume that what it decides is soon sent.
 FAILING_SECONDS = 2.5  # etcd elects a leader of its own in less.
 _RETRY_SECONDS = 1.0
+_QUICK_SECONDS = 0.001
 
 
 class GroupCommit:
@@ -78,12 +81,20 @@ class GroupCommit:
 
 
 class DiskCommit(GroupCommit):
-    """A real thread waits for the disk, so that the event loop goes on meanwhile."""
+    """A real thread writes, so that the event loop goes on if the disk is slow or hangs.
+
+    While the disk is quick, the loop waits for that thread instead. The two would otherwise hand Python's lock to and
+    fro, which takes several times as long as the write.
+    """
 
     def __init__(self, store: Store) -> None:
         super().__init__()
         self._store = store
         self._failure: StoreError | None = None
+        self._jobs: SimpleQueue[Records] = SimpleQueue()
+        self._outcomes: SimpleQueue[tuple[Exception | None, float]] = SimpleQueue()
+        self._is_quick = True
+        eventlet.patcher.original("threading").Thread(target=self._write_for_ever, daemon=True).start()
 
     def is_behind(self) -> bool:
         return self._failure is not None or super().is_behind()
@@ -95,11 +106,23 @@ class DiskCommit(GroupCommit):
 
     def _write(self, records: Records) -> bool:
         while True:
+            self._jobs.put(records)
             try:
-                in_thread(self._store.commit, records)
-            except StoreError as error:
-                self._failure = error
-                eventlet.sleep(_RETRY_SECONDS)
-            else:
-                self._failure = None
+                error, seconds = self._outcomes.get(timeout=_QUICK_SECONDS * self._is_quick)
+            except Empty:
+                error, seconds = in_thread(self._outcomes.get)
+            if not (error is None or isinstance(error, StoreError)):
+                raise error
+            self._failure, self._is_quick = error, seconds < 2 * _QUICK_SECONDS
+            if error is None:
                 return True
+            eventlet.sleep(_RETRY_SECONDS)
+
+    def _write_for_ever(self) -> None:
+        while True:
+            records, began, failure = self._jobs.get(), time.monotonic(), None
+            try:
+                self._store.commit(records)
+            except Exception as error:
+                failure = error
+            self._outcomes.put((failure, time.monotonic() - began))
