@@ -11,57 +11,74 @@ from collections.abc import Sequence
 
 from anchor_core.errors import InputError
 
-COMMANDS = {
-    "demo": "run the controller on a generated city, without root",
-    "run": "run the controller",
-    "emulate": "run the controller on Mininet and Open vSwitch, and count lost packets",
-    "status": "show a running controller's health",
-    "assignments": "show which anchor serves each UE",
-    "anchors": "show a running controller's anchors",
-    "policies": "show or change which anchors may serve which sessions",
-    "drain": "move a site's UEs away, and stop its anchor",
-    "free": "let plans use a drained or avoided site again",
-    "pin": "keep a UE at one site",
-    "unpin": "let plans place a pinned UE again",
-    "pause": "stop applying plans",
-    "resume": "apply plans again",
-    "settings": "show or change a running controller's planner settings",
-    "reload": "make a running controller read its files again, and show what differs",
-    "step-down": "make a running leader hand over to its standby",
-    "check": "validate a configuration, and see which switches and UPFs answer",
-    "edge": "print or apply the nftables rule and bridge settings of a site",
-    "feed": "send a running SUMO's vehicle positions to the controller",
-    "state": "back up or restore the controller's state, or move it to and from etcd",
-    "topology": "summarise a network",
-    "trace": "summarise a trace",
-    "plan": "place anchors for one slot",
-    "simulate": "replay a trace with one strategy",
-    "sweep": "simulate many strategies and settings",
-    "reproduce": "draw the paper's figures 2 to 10 for a trace",
-    "size": "find how many anchors a latency target needs",
-    "train": "train the LSTM on traces",
-    "forecast": "score the predictors on a trace",
-    "generate": "write the generated city's stations and traffic",
-    "data": "download the Cologne data set",
-    "fuzz": "run seeded fault schedules against the controller's state machine",
+GROUPS = {
+    "Try it": {
+        "demo": "run the controller on a generated city, without root",
+        "emulate": "run the controller on Mininet and Open vSwitch, and count lost packets",
+    },
+    "Connect and run a network": {
+        "edge": "print or apply the nftables rule and bridge settings of a site",
+        "check": "validate a configuration, and see which switches and UPFs answer",
+        "run": "run the controller",
+        "feed": "send a running SUMO's vehicle positions to the controller",
+        "state": "back up or restore the controller's state, or move it to and from etcd",
+    },
+    "Watch a running controller": {
+        "status": "show a running controller's health",
+        "assignments": "show which anchor serves each UE",
+        "anchors": "show a running controller's anchors",
+    },
+    "Operate it": {
+        "policies": "show or change which anchors may serve which sessions",
+        "drain": "move a site's UEs away, and stop its anchor",
+        "free": "let plans use a drained or avoided site again",
+        "pin": "keep a UE at one site",
+        "unpin": "let plans place a pinned UE again",
+        "pause": "stop applying plans",
+        "resume": "apply plans again",
+        "settings": "show or change a running controller's planner settings",
+        "reload": "make a running controller read its files again, and show what differs",
+        "step-down": "make a running leader hand over to its standby",
+    },
+    "Study placement": {
+        "topology": "summarise a network",
+        "trace": "summarise a trace",
+        "plan": "place anchors for one slot",
+        "simulate": "replay a trace with one strategy",
+        "sweep": "simulate many strategies and settings",
+        "size": "find how many anchors a latency target needs",
+        "reproduce": "draw the paper's figures 2 to 10 for a trace",
+        "train": "train the LSTM on traces",
+        "forecast": "score the predictors on a trace",
+        "generate": "write the generated city's stations and traffic",
+        "data": "download the Cologne data set",
+    },
+    "Test the controller": {
+        "fuzz": "run seeded fault schedules against the controller's state machine",
+    },
 }
+COMMANDS = {name: summary for group in GROUPS.values() for name, summary in group.items()}
+_ORDERS = ("drain", "free", "pin", "unpin", "pause", "resume", "step-down")
 
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
     """Only the chosen command is imported, so that none pays for another's libraries."""
+    listing = "".join(
+        f"\n\n{title}:" + "".join(f"\n  {name:13}{summary}" for name, summary in group.items())
+        for title, group in GROUPS.items()
+    )
     parser = argparse.ArgumentParser(
         prog="anchorctl",
-        description="Keep a moving vehicle's 5G anchor close to it.",
+        description="Keep a moving vehicle's 5G anchor close to it." + listing,
         epilog="example:\n  anchorctl demo",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", help="one of those above")
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(
-            name, help=summary, description=summary, formatter_class=argparse.RawDescriptionHelpFormatter
-        )
+        command = commands.add_parser(name, description=summary, formatter_class=argparse.RawDescriptionHelpFormatter)
         if name == chosen:
-            module = importlib.import_module(f"anchorctl.commands.{name.replace('-', '_')}")
+            module = importlib.import_module(f"anchorctl.commands.{'orders' if name in _ORDERS else name}")
+            module = module.ORDERS[name] if name in _ORDERS else module
             command.epilog = f"example:\n  {module.EXAMPLE}"
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print one JSON object on standard output")

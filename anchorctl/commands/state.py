@@ -8,7 +8,8 @@ import tempfile
 from anchor_core.control.commit import Records
 from anchor_core.errors import InputError
 from anchorctl.terminal.output import show
-from ryu_apps.configuration.config import AppOptions, read_config
+from ryu_apps.configuration.config import read_config
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.storage import store
 from ryu_apps.storage.etcd import moving
 

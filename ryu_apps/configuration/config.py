@@ -6,87 +6,29 @@ import dataclasses
 import difflib
 import hashlib
 import logging
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 from pathlib import Path
-from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from typing import Any, TypeVar, get_type_hints
 
+from anchor_core.control.option_types import files_among, read_option
 from anchor_core.control.options import ControlOptions
 from anchor_core.errors import InputError
 from anchor_core.files.topologies import read_topology
-from anchor_core.network.inventory import CORE_NAME, PFCP_PORT, Inventory
+from anchor_core.network.inventory import CORE_NAME, Inventory
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.network.numbering import lab_inventory
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.text.understood import understood
 from anchor_core.topology import Topology
 from ryu_apps.configuration.ini import read_ini
-from ryu_apps.notifications.notify_hosts import host_or_network
+from ryu_apps.configuration.options import AppOptions, RyuOptions
 
 VERSION = 1
 NO_STATE = "none"
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class RyuOptions:
-    """Ryu's own names, from [DEFAULT]. Under `ryu-manager`, Ryu acts on them."""
-
-    wsapi_host: str = "127.0.0.1"
-    wsapi_port: int = 8080
-    ofp_listen_host: str = "127.0.0.1"
-    ofp_tcp_listen_port: int = 6653
-    ofp_ssl_listen_port: int = 6653
-    ctl_cert: str = ""
-    ctl_privkey: str = ""
-    ca_certs: str = ""
-
-
-@dataclass(frozen=True)
-class AppOptions:
-    topology: str = ""
-    core: str = ""
-    sites: tuple[str, ...] = ()
-    link_range: float = 500.0
-    latency_attribute: str = ""
-    latency_from: str = ""
-    topology_units: str = ""
-    inventory: str = ""
-    state_dir: str = ""
-    etcd: tuple[str, ...] = ()
-    etcd_prefix: str = "/ryu-anchor"
-    etcd_ca: str = ""
-    etcd_cert: str = ""
-    etcd_key: str = ""
-    etcd_user: str = ""
-    etcd_password_file: str = ""
-    etcd_compact: bool = True
-    takeover_seconds: float = 0.5
-    n4_interface: str = ""
-    api_url: str = ""
-    switch_roles: bool = True
-    pfcp_host: str = "127.0.0.1"
-    pfcp_port: int = PFCP_PORT
-    orchestrator: str = "static"
-    start_command: str = ""
-    stop_command: str = ""
-    kubernetes_template: str = ""
-    kubernetes_namespace: str = "default"
-    kubernetes_nodes: tuple[str, ...] = ()
-    kubeconfig: str = ""
-    token_file: str = ""
-    read_token_file: str = ""
-    af_token_file: str = ""
-    notify_hosts: tuple[str, ...] = ("127.0.0.0/8", "::1/128", "localhost")
-    allow_open_api: bool = False
-    api_cert: str = ""
-    api_key: str = ""
-    api_port: int = 0
-    log_format: str = "text"
 
 
 @dataclass(frozen=True)
@@ -120,27 +62,7 @@ _NETWORK = (
 )
 _TOKEN_FILES = ("token_file", "read_token_file", "af_token_file")
 _CERTIFICATES = ("api_cert", "api_key", "ctl_cert", "ctl_privkey", "ca_certs")
-_PATHS = {
-    *("topology", "inventory", "state_dir", "model", "kubernetes_template", "kubeconfig"),
-    *_TOKEN_FILES,
-    *_CERTIFICATES,
-    *("etcd_ca", "etcd_cert", "etcd_key", "etcd_password_file"),
-}
-_POSITIVE = {
-    "smf_patience_seconds",
-    "pfcp_rate",
-    "heartbeat_seconds",
-    "heartbeat_misses",
-    "start_timeout_seconds",
-    "max_sessions",
-    "takeover_seconds",
-}
-_CHOICES = {
-    "log_format": ("text", "json"),
-    "latency_from": ("hops", "distance"),
-    "topology_units": ("metres", "degrees"),
-}
-_TRUTHS = {**dict.fromkeys(("true", "yes", "on", "1"), True), **dict.fromkeys(("false", "no", "off", "0"), False)}
+_PATHS = {"model", *files_among(RyuOptions), *files_among(AppOptions)}
 
 
 def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) -> Config:
@@ -278,55 +200,11 @@ def _close(word: str, known: set[str], likeness: float = 0.8) -> str | None:
 
 
 def _build(kind: type[T], given: Mapping[str, tuple[Any, str]]) -> T:
-    defaults, chosen = kind(), {}
+    types, chosen = get_type_hints(kind, include_extras=True), {}
     for key in sorted(_names(kind) & given.keys()):
         value, place = given[key]
         try:
-            chosen[key] = _parse(key, str(value).strip(), getattr(defaults, key))
+            chosen[key] = read_option(str(value).strip(), types[key])
         except ValueError as error:
             raise InputError(f"{place}: {key} is {value!r}: {error}") from None
     return kind(**chosen)
-
-
-def _parse(key: str, text: str, default: Any) -> Any:
-    if isinstance(default, bool):
-        if text.lower() not in _TRUTHS:
-            raise ValueError("write true or false")
-        return _TRUTHS[text.lower()]
-    if isinstance(default, (int, float)):
-        return _number(key, text, isinstance(default, int))
-    if isinstance(default, tuple):
-        items = tuple(item.strip() for item in text.replace("\n", ",").split(",") if item.strip())
-        if key == "etcd":
-            return tuple(_url(word) for item in items for word in item.split())
-        if key == "notify_hosts":
-            return tuple(host_or_network(word) for item in items for word in item.split())
-        return tuple(str(ip_network(word)) for item in items for word in item.split()) if key == "smf_peers" else items
-    if key in ("pfcp_host", "pfcp_address"):
-        return str(ip_address("127.0.0.1" if text == "localhost" else text))
-    if key == "api_url":
-        return _url(text)
-    if text not in _CHOICES.get(key, (text,)):
-        raise ValueError(f"choose {' or '.join(_CHOICES[key])}")
-    if key == "dnn" and not all(0 < len(label.encode()) < 64 for label in text.split(".")):
-        raise ValueError("a DNN is labels of 1 to 63 characters, joined by dots")
-    return text
-
-
-def _url(text: str) -> str:
-    parts = urlsplit(text if "://" in text else f"http://{text}")
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or parts.username or parts.query:
-        raise ValueError("write http://HOST:PORT or https://HOST:PORT, with no password in it")
-    return parts.geturl().rstrip("/")
-
-
-def _number(key: str, text: str, whole: bool) -> float:
-    try:
-        number = float(text)
-    except ValueError:
-        number = math.nan
-    if key.endswith("_port") and not (0 <= number < 65536 and number.is_integer()):
-        raise ValueError("a port is a whole number up to 65535")
-    if not 0 <= number < math.inf or (key in _POSITIVE and not number) or (whole and not number.is_integer()):
-        raise ValueError(f"give a {'whole ' * whole}number, {'above 0' if key in _POSITIVE else '0 or more'}")
-    return int(number) if whole else number

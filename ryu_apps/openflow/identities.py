@@ -18,11 +18,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import eventlet
+import eventlet.semaphore
 import msgspec
 
 from anchor_core.errors import InputError
 from anchor_core.network.inventory import Inventory
 from ryu_apps.process.listeners import plain_address
+from ryu_apps.process.threads import in_thread
 
 LOG = logging.getLogger(__name__)
 FILE_NAME, VERSION = "switches.json", 1
@@ -57,7 +59,7 @@ class Identities:
         self._path = Path(folder, FILE_NAME) if folder else None
         self._first_seen = _load(self._path) if self._path and self._path.exists() else {}
         self._clashes: dict[int, tuple[float, dict[str, str]]] = {}
-        self._is_saving = False
+        self._is_saving, self._writing = False, eventlet.semaphore.Semaphore()
 
     def follow(self, inventory: Inventory) -> None:
         self.names = {dpid: name for name, dpid in inventory.switches.items()}
@@ -112,15 +114,21 @@ class Identities:
             eventlet.spawn_after(_SAVE_SECONDS, self._save, self._path)
 
     def _save(self, path: Path) -> None:
-        self._is_saving, draft = False, path.with_suffix(".new")
-        try:
-            with draft.open("w") as file:
-                json.dump({"version": VERSION, "first_seen": self._first_seen}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        except OSError as error:
-            LOG.error("where each switch came from cannot be stored, so a restart will learn it anew: %s", error)
+        self._is_saving = False
+        with self._writing:  # A disk that hangs must not stop the event loop.
+            in_thread(_write, path, dict(self._first_seen))
+
+
+def _write(path: Path, first_seen: dict[str, dict[str, str]]) -> None:
+    draft = path.with_suffix(".new")
+    try:
+        with draft.open("w") as file:
+            json.dump({"version": VERSION, "first_seen": first_seen}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        LOG.error("where each switch came from cannot be stored, so a restart will learn it anew: %s", error)
 
 
 def _load(path: Path) -> dict[str, dict[str, str]]:

@@ -8,7 +8,7 @@ import ssl
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from anchor_core.errors import InputError
-from ryu_apps.configuration.config import AppOptions, RyuOptions
+from ryu_apps.configuration.options import AppOptions, RyuOptions
 
 BACKLOG = 1024  # A city's switches all connect in the same instant.
 _RECEIVE_BUFFER = 4 << 20

@@ -26,11 +26,12 @@ MAX_NAME = 256
 SHORTEST_SLOT = 0.1
 Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
 _Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
+A_NAME = f"must be text of 1 to {MAX_NAME} characters, with no control character"
 _Shape = TypeVar("_Shape")
 _WANTED = {
     "ip": "must be an IPv4 or IPv6 address",
     **dict.fromkeys(("teid", "gnb_teid"), "must be a whole number from 1 to 4294967295"),
-    **dict.fromkeys(("cell", "ue"), f"must be text of 1 to {MAX_NAME} characters, with no control character"),
+    **dict.fromkeys(("cell", "ue"), A_NAME),
 }
 
 
@@ -66,21 +67,22 @@ def sessions(wiring: Wiring, body: dict[str, Any]) -> tuple[list[RestSession], l
     return given, [text(name, f"delete[{i}]") for i, name in enumerate(paced(listed(body, "delete")))]
 
 
-def converted(fields: Any, shape: type[_Shape], wanted: Mapping[str, str], place: str = "") -> _Shape:
-    """`wanted` says, for each key at any depth, what its value must be."""
+def converted(value: Any, shape: type[_Shape], wanted: Mapping[str, str], place: str = "", first: int = 0) -> _Shape:
+    """`wanted` says, for each key at any depth, what its value must be. A list may be a piece, from `first`."""
     try:
-        return msgspec.convert(fields, shape)
+        return msgspec.convert(value, shape)
     except msgspec.ValidationError as error:
         found = mismatch(error)
     except UnicodeError:  # Half of a surrogate pair, where msgspec needs real text: in a key, or for a number.
         raise wrong(place.rstrip(".") or "body", "holds half of a surrogate pair, which is not text") from None
-    place += "".join(f"{step}." if isinstance(step, str) else f"[{step}]." for step in found.path).replace(".[", "[")
-    if found.missing:
-        raise wrong(place + found.missing, "is missing")
+    steps = [*found.path, *filter(None, (found.missing, found.unknown and found.unknown[:MAX_NAME]))]
+    path = "".join(
+        f".{step}" if isinstance(step, str) else f"[{step + first * (not i)}]" for i, step in enumerate(steps)
+    )
+    field, keys = (place.rstrip(".") + path).lstrip(".") or "body", [step for step in steps if isinstance(step, str)]
     if found.unknown is not None:
-        raise wrong(place + found.unknown[:MAX_NAME], f"is not a field here; the fields are {', '.join(wanted)}")
-    keys = [step for step in found.path if isinstance(step, str)]
-    raise wrong(place.rstrip("."), wanted[keys[-1]] if keys else "must be an object")
+        raise wrong(field, f"is not a field here; the fields are {', '.join(wanted)}")
+    raise wrong(field, "is missing" if found.missing else wanted[keys[-1]] if keys else "must be an object")
 
 
 def settings(body: dict[str, Any], configured: PlanSettings) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from webob import Request
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import InputError
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.process.listeners import is_loopback
 from ryu_apps.rest.problems import Problem
 from ryu_apps.rest.proxies import forwarded_host

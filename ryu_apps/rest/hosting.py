@@ -11,7 +11,7 @@ from typing import Any
 import eventlet
 from webob import Request
 
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.process import patches
 from ryu_apps.process.framework import CONF, load
 from ryu_apps.process.listeners import api_tls, is_loopback, listen

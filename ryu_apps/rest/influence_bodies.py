@@ -6,80 +6,121 @@ Every refusal is a 400 that names its field, as that API has no 422.
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Collection
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import InputError
 from ryu_apps.notifications.notify_hosts import HostNotAllowed, NotifyHosts
 from ryu_apps.rest import bodies
+from ryu_apps.rest.bodies import Name
 from ryu_apps.rest.problems import Problem
 
 Json = dict[str, Any]
 _URLLC = 1 << 2  # Feature 3 of TS 29.522 clause 5.4.4, which brings the acknowledgement.
-_LABELS = ("afAppId", "afServiceId", "afTransId")
 _UES = ("anyUeInd", "ipv4Addr", "ipv6Addr")
-_CHANGES = ("EARLY", "LATE", "EARLY_LATE")
-_STATUSES = ("SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER")
-# Each flag, with the values that describe what we do anyway.
-_FLAGS = {
-    "afAckInd": (True, False),
-    "expectedMoves": (True, False),  # Our own addition.
-    "addrPreserInd": (True, False),
-    "appReloInd": (True,),
-    **dict.fromkeys(("requestTestNotification", "tfcCorrInd", "simConnInd", "easRedisInd"), (False,)),
+_Shape = TypeVar("_Shape")
+
+
+class _Flags(msgspec.Struct, forbid_unknown_fields=True, rename="camel"):
+    """msgspec has no literal booleans, so `_FIXED` has the flags of which only one value describes what we do."""
+
+    af_ack_ind: bool = False
+    expected_moves: bool = False  # Our own addition.
+    addr_preser_ind: bool = True
+    app_relo_ind: bool = True
+    tfc_corr_ind: bool = False
+    sim_conn_ind: bool = False
+    eas_redis_ind: bool = False
+
+
+class _Subscription(_Flags, kw_only=True):
+    af_app_id: Name
+    subscribed_events: Annotated[list[Literal["UP_PATH_CHANGE"]], msgspec.Meta(min_length=1)]
+    notification_destination: str
+    af_service_id: Name = ""
+    af_trans_id: Name = ""
+    any_ue_ind: bool = True
+    ipv4_addr: Name = ""
+    ipv6_addr: Name = ""
+    dnai_chg_type: Literal["EARLY", "LATE", "EARLY_LATE"] = "EARLY_LATE"
+    request_test_notification: bool = False
+    supp_feat: Annotated[str, msgspec.Meta(pattern=r"\A[0-9A-Fa-f]*\Z")] = ""
+    self: str = ""
+
+
+class _Result(msgspec.Struct, forbid_unknown_fields=True, rename="camel"):
+    af_status: Literal["SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER"]
+    up_buff_ind: bool = False
+
+
+class _Acknowledgement(msgspec.Struct, forbid_unknown_fields=True, rename="camel"):
+    ack_result: _Result
+    af_trans_id: Any = None
+    gpsi: Any = None
+
+
+_FIXED = {
+    **dict.fromkeys(("anyUeInd", "appReloInd"), True),
+    **dict.fromkeys(("requestTestNotification", "tfcCorrInd", "simConnInd", "easRedisInd"), False),
 }
-_FIELDS = (*_LABELS, *_UES, "subscribedEvents", "notificationDestination", "dnaiChgType", *_FLAGS, "suppFeat", "self")
-_PATCHABLE = ("notificationDestination", *(flag for flag in _FLAGS if flag != "requestTestNotification"))
+_WANTED = {
+    **dict.fromkeys(("afAppId", "afServiceId", "afTransId"), bodies.A_NAME),
+    **{f"ipv{version}Addr": f"must be an IPv{version} address" for version in (4, 6)},
+    "subscribedEvents": 'must be ["UP_PATH_CHANGE"]',
+    "notificationDestination": "must be an http or https URL",
+    "dnaiChgType": "must be one of EARLY, LATE, EARLY_LATE",
+    **dict.fromkeys(("afAckInd", "expectedMoves", "addrPreserInd"), "must be true or false"),
+    **{key: f"must be {json.dumps(value)} here, or left out" for key, value in _FIXED.items()},
+    "suppFeat": "must be hexadecimal digits",
+    "self": "must be text, or left out",
+}
+_WANTED_IN_AN_ACK = {
+    "ackResult": 'must be an object, such as {"afStatus": "SUCCESS"}',
+    "afStatus": "must be one of SUCCESS, TEMPORARY_CONGESTION, RELOC_NO_ALLOWED, OTHER",
+    "upBuffInd": "must be false here, or left out",
+}
+_PATCHABLE = ("notificationDestination", *_Flags.__struct_encode_fields__)
 
 
 def subscription(body: Json, af: str, name: str, url: str, hosts: NotifyHosts) -> Subscription:
     """From a TrafficInfluSub."""
-    _only(body, _FIELDS, required=("afAppId", "subscribedEvents", "notificationDestination"))
-    for key in body.keys() & _LABELS:
-        label(body[key], key)
-    for key in body.keys() & _FLAGS.keys():
-        if not any(body[key] is allowed for allowed in _FLAGS[key]):
-            raise _wrong(key, f"must be {' or '.join(map(json.dumps, _FLAGS[key]))} here, or left out")
-    events = body["subscribedEvents"]
-    if not (isinstance(events, list) and events and all(event == "UP_PATH_CHANGE" for event in events)):
-        raise _wrong("subscribedEvents", 'must be ["UP_PATH_CHANGE"]')
-    change, acknowledges = body.get("dnaiChgType", "EARLY_LATE"), body.get("afAckInd", False)
-    if change not in _CHANGES:
-        raise _wrong("dnaiChgType", f"must be one of {', '.join(_CHANGES)}")
-    if acknowledges and change == "LATE":
+    given = _converted(body, _Subscription, _WANTED)
+    if key := next((key for key, value in _FIXED.items() if body.get(key, value) != value), None):
+        raise _wrong(key, _WANTED[key])
+    change = given.dnai_chg_type
+    if given.af_ack_ind and change == "LATE":
         raise _wrong("afAckInd", "needs dnaiChgType EARLY or EARLY_LATE: by a late notification the move is made")
-    if not isinstance(body.get("self", ""), str):
-        raise _wrong("self", "must be text, or left out")
-    document = {**body, "subscribedEvents": events[:1], "dnaiChgType": change, "self": url, **_features(body)}
-    address, destination = _address(body), _destination(body["notificationDestination"], hosts)
-    early, late = change != "LATE", change != "EARLY"
-    expects = body.get("expectedMoves", False)
-    return Subscription(
-        name, af, address, early, late, acknowledges, destination, url, json.dumps(document), "", expects
-    )
+    document = {**body, "subscribedEvents": given.subscribed_events[:1], "dnaiChgType": change, "self": url}
+    if "suppFeat" in body:  # The response names the features that both sides have.
+        document["suppFeat"] = f"{int(given.supp_feat[-1:] or '0', 16) & _URLLC:x}"
+    address, destination = _address(body), _destination(given.notification_destination, hosts)
+    hears = change != "LATE", change != "EARLY", given.af_ack_ind
+    return Subscription(name, af, address, *hears, destination, url, json.dumps(document), expects=given.expected_moves)
 
 
 def patched(document: str, patch: Json) -> Json:
     """With a TrafficInfluSubPatch applied, as RFC 7396 has it."""
-    _only(patch, _PATCHABLE)
+    if key := next((key for key in patch if key not in _PATCHABLE), None):
+        raise _wrong(key[: bodies.MAX_NAME], f"is not supported here; use {', '.join(_PATCHABLE)}")
     return {key: value for key, value in {**json.loads(document), **patch}.items() if value is not None}
 
 
 def is_approval(body: Json) -> bool:
     """From an AfAckInfo."""
-    _only(body, ("ackResult", "afTransId", "gpsi"), required=("ackResult",))
-    result = body["ackResult"]
-    if not isinstance(result, dict):
-        raise _wrong("ackResult", 'must be an object, such as {"afStatus": "SUCCESS"}')
-    _only(result, ("afStatus", "upBuffInd"), required=("afStatus",), place="ackResult.")
-    if result.get("upBuffInd", False) is not False:
-        raise _wrong("ackResult.upBuffInd", "must be false here, or left out")
-    if result["afStatus"] not in _STATUSES:
-        raise _wrong("ackResult.afStatus", f"must be one of {', '.join(_STATUSES)}")
-    return bool(result["afStatus"] == "SUCCESS")
+    result = _converted(body, _Acknowledgement, _WANTED_IN_AN_ACK).ack_result
+    if result.up_buff_ind:
+        raise _wrong("ackResult.upBuffInd", _WANTED_IN_AN_ACK["upBuffInd"])
+    return result.af_status == "SUCCESS"
+
+
+def _converted(body: Json, shape: type[_Shape], wanted: dict[str, str]) -> _Shape:
+    try:
+        return bodies.converted(body, shape, wanted)
+    except Problem as problem:
+        raise Problem(400, problem.detail) from None
 
 
 def label(value: Any, field: str) -> str:
@@ -95,39 +136,19 @@ def _address(body: Json) -> bytes | None:
         raise Problem(400, f"body: give exactly one of {', '.join(_UES)}")
     key, value = given[0], body[given[0]]
     if key == "anyUeInd":
-        if value is not True:
-            raise _wrong(key, "must be true; for one UE, give ipv4Addr or ipv6Addr in its place")
         return None
     try:
-        return IPv4Address(label(value, key)).packed if key == "ipv4Addr" else IPv6Address(label(value, key)).packed[:8]
+        return IPv4Address(value).packed if key == "ipv4Addr" else IPv6Address(value).packed[:8]
     except ValueError:
-        raise _wrong(key, f"must be an IPv{key[3]} address") from None
+        raise _wrong(key, _WANTED[key]) from None
 
 
-def _destination(url: Any, hosts: NotifyHosts) -> str:
+def _destination(url: str, hosts: NotifyHosts) -> str:
     try:
-        hosts.target(url if isinstance(url, str) else "")
+        hosts.target(url)
     except InputError as error:
         raise Problem(403 if isinstance(error, HostNotAllowed) else 400, f"notificationDestination: {error}") from None
-    return str(url)
-
-
-def _features(body: Json) -> Json:
-    """The response names those that both sides have."""
-    if "suppFeat" not in body:
-        return {}
-    if not (isinstance(offered := body["suppFeat"], str) and re.fullmatch(r"[0-9A-Fa-f]*", offered)):
-        raise _wrong("suppFeat", "must be hexadecimal digits")
-    return {"suppFeat": f"{int(offered[-1:] or '0', 16) & _URLLC:x}"}
-
-
-def _only(fields: Json, allowed: Collection[str], required: Collection[str] = (), place: str = "") -> None:
-    for key in fields:
-        if key not in allowed:
-            raise _wrong(place + key[: bodies.MAX_NAME], f"is not supported here; use {', '.join(allowed)}")
-    for key in required:
-        if key not in fields:
-            raise _wrong(place + key, "is missing")
+    return url
 
 
 def _wrong(field: str, what: str) -> Problem:

@@ -10,7 +10,7 @@ import msgspec
 
 from anchor_core.control.policies import MOST_POLICIES, Policy
 from anchor_core.pfcp.data_network import read_dnn, read_snssai, snssai_json
-from ryu_apps.rest.bodies import MAX_NAME, Name, converted, wrong
+from ryu_apps.rest.bodies import A_NAME, Name, converted, wrong
 
 _Octet = Annotated[float, msgspec.Meta(ge=0, le=255, multiple_of=1)]
 _WANTED = {
@@ -18,7 +18,7 @@ _WANTED = {
     "anchors": "must list at least one site, or core",
     "snssai": 'must be like {"sst": 1}, {"sst": 1, "sd": "000001"} or "1-000001"',
     "sst": "must be a whole number from 0 to 255",
-    **dict.fromkeys(("dnn", "sd", "ue"), f"must be text of 1 to {MAX_NAME} characters, with no control character"),
+    **dict.fromkeys(("dnn", "sd", "ue"), A_NAME),
 }
 
 

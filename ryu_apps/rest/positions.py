@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from anchor_core.geometry.projection import Projection
-from anchor_core.text.shapes import mismatch
 from ryu_apps.rest import bodies
 from ryu_apps.rest.bodies import wrong
 from ryu_apps.rest.pacing import PIECE, pieces
@@ -46,7 +44,7 @@ def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple
     table = np.empty((len(given), 5))
     for number, piece in enumerate(pieces(given)):
         rows = slice(number * PIECE, (number + 1) * PIECE)
-        items = _converted(piece, rows.start)
+        items = bodies.converted(piece, list[_Position], _WANTED, "positions", rows.start)
         names += [item.ue for item in items]
         table[rows] = [(item.time, item.x, item.y, item.lat, item.lon) for item in items]
     times, xy = table[:, 0], table[:, 1:3]
@@ -65,18 +63,3 @@ def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple
         )
     xy[in_degrees] = projection.to_metres(*degrees.T)
     return names, times, xy
-
-
-def _converted(piece: Sequence[Any], first: int) -> list[_Position]:
-    """`first` is the piece's place in the whole list."""
-    try:
-        return msgspec.convert(piece, list[_Position])
-    except msgspec.ValidationError as error:
-        found = mismatch(error)
-    except UnicodeError:
-        raise wrong("positions", "holds half of a surrogate pair, which is not text") from None
-    row, *keys = found.path
-    place = f"positions[{first + int(row)}]"
-    if key := found.missing or "".join(map(str, keys)):
-        raise wrong(f"{place}.{key}", _WANTED[key])
-    raise wrong(place, "must be an object")

@@ -9,7 +9,7 @@ import re
 
 from webob import Request
 
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.process.listeners import is_loopback
 from ryu_apps.rest.problems import Problem
 

@@ -3,7 +3,7 @@
 import contextlib
 import subprocess
 
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.storage.etcd.client import Etcd
 from ryu_apps.storage.store import Unavailable
 from tests.controller.running import free_port, until

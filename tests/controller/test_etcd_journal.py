@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.storage import store
 from ryu_apps.storage.etcd.client import Etcd, delete, get, has_revision, put
 from ryu_apps.storage.etcd.journal import Deposed, Journal

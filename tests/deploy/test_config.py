@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from anchor_core.control.options import ControlOptions
 from anchor_core.errors import InputError
 from anchor_core.placement.settings import PlanSettings
-from ryu_apps.configuration.config import AppOptions, RyuOptions, read_config, read_network
+from ryu_apps.configuration.config import read_config, read_network
+from ryu_apps.configuration.options import AppOptions, RyuOptions
 from tests.deploy.conftest import ROOT
 
 CLEAN = """[DEFAULT]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Optional
 import msgspec
 
 from anchor_core.errors import InputError
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.storage.store import Unavailable
 
 Json = dict[str, Any]

@@ -8,7 +8,7 @@ import msgspec
 
 from anchor_core.control.commit import Records
 from anchor_core.control.leadership import Seat
-from ryu_apps.configuration.config import AppOptions
+from ryu_apps.configuration.options import AppOptions
 from ryu_apps.storage.etcd.client import Etcd, get, has_revision
 from ryu_apps.storage.etcd.journal import Journal
 from ryu_apps.storage.store import StoreError
