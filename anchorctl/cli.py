@@ -20,7 +20,7 @@ GROUPS = {
         "edge": "print or apply the nftables rule and bridge settings of a site",
         "check": "validate a configuration, and see which switches and UPFs answer",
         "run": "run the controller",
-        "feed": "send a running SUMO's vehicle positions to the controller",
+        "feed": "send vehicles' positions to the controller, from MQTT or SUMO",
         "state": "back up or restore the controller's state, or move it to and from etcd",
     },
     "Watch a running controller": {

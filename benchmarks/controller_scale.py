@@ -1,13 +1,10 @@
-"""The whole controller with a trace's vehicles, and with ten of each, on the embedded switches and anchors.
+"""The whole controller on its defaults, with a trace's vehicles and with three of each.
 
-    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,10] [--slots 20] [--skip 6] [--no-react]
-        [--sessions pfcp] [--against CHECKOUT --runs 5]
+    python benchmarks/controller_scale.py koln_bs.txt rush.tr.xz [--copies 1,3] [--slots 20] [--against CHECKOUT]
 
-Sessions, handovers and positions arrive in real time, the state is stored, and REST is queried all the while.
-The first size is the baseline, or else the controller of another checkout, which takes turns with ours and keeps its
-own default for `react`. `pfcp_rate` is raised from its default to 50,000 requests a second for each UPF, so this
-measures the controller, and not the pace at which it feeds real UPFs.
-`drain_seconds` is 0.5, and `heartbeat_misses` 30.
+Sessions and handovers come from an SMF, and positions over REST, in real time. The state is stored, and REST is queried
+all the while. There are 10 anchors, and the switches and anchors are the embedded ones.
+The first size is the baseline, or else the controller of another checkout, which takes turns with ours.
 """
 
 import argparse
@@ -26,27 +23,20 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import numpy as np
-import smf_feed
 
 from anchor_core import read_topology
 from anchor_core.files.traces import read_trace
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, pack
 from anchor_core.trace import Rows, Trace
+from anchor_lab.hosts.fleet_smf import FleetSmf
 from anchorctl.client import Client
 from anchorctl.feeds.city_feed import feed
 from tests.controller.running import Running
 
 QUERIES = ("/v1/assignments?limit=100", "/v1/status", "/v1/anchors", "/v1/assignments?limit=100&after=car5")
-OPTIONS = {"anchors": 10, "slot_seconds": 5, "drain_seconds": 0.5, "predictor": "lstm", "pfcp_rate": 50_000}
-
-
-class Names:
-    def __init__(self, name):
-        self._name = name
-
-    def __getitem__(self, code):
-        return self._name(code)
+# The tests' harness has quicker timers, which these put back to their defaults.
+OPTIONS = {"anchors": 10, **dict.fromkeys(("slot_seconds", "drain_seconds", "heartbeat_misses", "predictor"), "")}
 
 
 class Feeder(Client):
@@ -62,8 +52,7 @@ class Feeder(Client):
             if not self.trace_time.value:
                 wait_until_placed(self)
             self.trace_time.value = body["positions"][0]["time"]
-        if path == "/v1/ues" and self.smf:
-            return self.smf.apply(**body)
+            self.failures.value = sum(self.smf.failures.values())
         return super().request(method, path, body, query)
 
 
@@ -72,7 +61,7 @@ def wait_until_placed(client):
         time.sleep(0.2)
 
 
-def multiplied(topology, path, copies, name):
+def multiplied(topology, path, copies):
     """Each copy of the traffic is shifted by its own few metres, so that copies do not hand over together."""
     shifts = np.random.default_rng(0).normal(0, 30, (copies, 2)) * (np.arange(copies) > 0)[:, None]
 
@@ -81,14 +70,12 @@ def multiplied(topology, path, copies, name):
             ues = (rows.ue[:, None] * copies + np.arange(copies)).ravel()
             yield Rows(rows.time.repeat(copies), ues, (rows.xy[:, None] + shifts).reshape(-1, 2))
 
-    return Trace(read, Names(name))
+    return Trace(read, ())
 
 
-def drive(controller, feeder, path, copies, over_pfcp):
-    if over_pfcp:
-        feeder.smf = smf_feed.Smf(controller, feeder.failures)
-    trace = multiplied(controller.topology, path, copies, smf_feed.supi if over_pfcp else "car{}".format)
-    feed(feeder, controller.topology, trace, seed=0)
+def drive(controller, feeder, path, copies):
+    feeder.smf = FleetSmf(controller.network.inventory, ("127.0.0.1", controller.pfcp_port))
+    feed(feeder, feeder.smf, controller.topology, multiplied(controller.topology, path, copies), seed=0)
 
 
 def with_children(pid):
@@ -184,9 +171,9 @@ def run(args, topology, copies, **options):
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        controller = stack.enter_context(Running(folder, topology, **OPTIONS, **options))
+        controller = stack.enter_context(Running(folder, topology, **{**OPTIONS, **options}))
         feeder = Feeder(controller.url)
-        order = controller, feeder, args.trace, copies, args.sessions == "pfcp"
+        order = controller, feeder, args.trace, copies
         driver = multiprocessing.Process(target=drive, args=order)
         driver.start()
         stack.callback(driver.kill)
@@ -199,22 +186,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("topology")
     parser.add_argument("trace")
-    parser.add_argument("--copies", default="1,10")
+    parser.add_argument("--copies", default="1,3")
     parser.add_argument("--slots", type=int, default=20)
     parser.add_argument("--skip", type=int, default=6, help="slots to let pass once every vehicle is placed")
-    parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=True)
-    parser.add_argument("--sessions", choices=("rest", "pfcp"), default="rest")
+    parser.add_argument("--strategy", default="", help="for both, to compare with a checkout whose default is another")
     parser.add_argument("--against", metavar="CHECKOUT", help="the baseline")
     parser.add_argument("--runs", type=int, default=1)
     args = parser.parse_args()
-    print(f"pfcp_rate is raised to {OPTIONS['pfcp_rate']:,} for this run", file=sys.stderr)
     topology, baseline = read_topology(args.topology), None
     other = ["env", f"--chdir={args.against}", "PYTHONPATH=.", sys.executable, "-m", "anchorctl", "run"]
     for copies, _ in itertools.product(map(int, args.copies.split(",")), range(args.runs)):
         if args.against:
-            baseline = run(args, topology, copies, command=other)
+            baseline = run(args, topology, copies, command=other, strategy=args.strategy)
             print(json.dumps({"checkout": args.against, **rounded(baseline)}), flush=True)
-        row = run(args, topology, copies, react=args.react)
+        row = run(args, topology, copies, strategy=args.strategy)
         baseline = baseline or row
         ratios = {f"{key}, ratio": row[key] / baseline[key] for key in ("work, median s", "CPU s a slot")}
         print(json.dumps(rounded({**row, **ratios})), flush=True)

@@ -9,7 +9,6 @@ A switch with its gNB, site and links is taken out of the inventory, and put bac
 import argparse
 import contextlib
 import json
-import multiprocessing
 import sys
 import tempfile
 import threading
@@ -19,15 +18,15 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import networkx as nx
-import smf_feed
+from controller_scale import OPTIONS
 
 from anchor_core import read_topology
 from anchor_core.network.inventory_file import inventory_document
+from anchor_lab.hosts.fleet_smf import FleetSmf
 from anchor_lab.model.reloads import without
-from tests.controller.running import Running, session, until
+from tests.controller.running import Running, until
 
 COLOGNE = Path(__file__).resolve().parent.parent / "mininet_topos/cologne.json"
-DEFAULTS = dict.fromkeys(("slot_seconds", "drain_seconds", "heartbeat_misses", "predictor"), "")
 
 
 def slowest_handover(smf, cells, work):
@@ -35,7 +34,8 @@ def slowest_handover(smf, cells, work):
     worker.start()
     while worker.is_alive():
         began = time.perf_counter()
-        smf.apply([{"ue": smf_feed.supi(0), **session(0, cells[len(waits) % 2])}])
+        smf.want(0, cells[len(waits) % 2])
+        smf.wait()
         waits.append(time.perf_counter() - began)
         time.sleep(0.005)
     return max(waits)
@@ -58,11 +58,12 @@ def main():
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        controller = stack.enter_context(Running(folder, topology, anchors=10, **DEFAULTS))
-        smf, whole = smf_feed.Smf(controller, multiprocessing.Value("d")), controller.network.inventory
-        ues = [{"ue": smf_feed.supi(i), **session(i, cells[i % len(cells)])} for i in range(vehicles)]
-        for start in range(0, vehicles, 100):
-            smf.apply(ues[start : start + 100])
+        controller = stack.enter_context(Running(folder, topology, **OPTIONS))
+        whole = controller.network.inventory
+        smf = FleetSmf(whole, ("127.0.0.1", controller.pfcp_port))
+        for vehicle in range(vehicles):
+            smf.want(vehicle, cells[vehicle % len(cells)])
+            smf.wait(100)
         until(lambda: controller.get("/v1/status")["settled"], 600)
         seconds["quiet"] = slowest_handover(smf, cells, lambda: time.sleep(10))
         for name, inventory in (("removing", without(whole, switches=[spare])), ("adding", whole)):

@@ -62,7 +62,8 @@ def run(args: argparse.Namespace) -> int:
         network.connect(_reachable(config.ryu.ofp_listen_host), where["openflow_port"])
         url = where["url"].replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
         token = next((token.decode() for token in read_tokens(config.app.token_file)), None)
-        feed = _start_feed({"url": url, "token": token, "stations": args.stations, "ues": args.ues, "seed": seed})
+        city, pfcp = {"stations": args.stations, "ues": args.ues, "seed": seed}, config.control.pfcp_address
+        feed = _start_feed({"url": url, "token": token, "pfcp": (pfcp, service.pfcp_port), **city})
         stack.callback(feed.wait)
         stack.callback(feed.kill)
         screen = sys.stderr if args.json else sys.stdout

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stations", type=_within(1, 10**4), metavar="N", help="of the generated city (247)")
     add("--ues", type=_within(1, 10**6), metavar="N", help="of the generated city (2000)")
     add("--inventory", metavar="FILE", help="emulate this equipment (default: a switch, gNB and UPF per station)")
-    add("--sessions", choices=("rest", "pfcp"), help="set up over REST (default), or by an SMF")
+    add("--sessions", choices=("rest", "pfcp"), help="set up by an SMF (default), or over REST")
     add("--smf", choices=SMF_HABITS, help="the SMF whose timers and habits the lab's has (open5gs)")
     add("--upf", choices=UPF_HABITS, help="the UPF whose habits the lab's has (open5gs)")
     add("--forwarding", type=input_options.amount, default=1.0, metavar="SECONDS", help="an old gNB's, at most (1)")
@@ -103,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
             controller_command=(args.ryu_manager, "ryu_apps.anchor") if args.ryu_manager else CONTROLLER,
             slots=slots,
             most_ues=most_ues,
-            sessions="pfcp" if args.smf else args.sessions or "rest",
+            sessions=args.sessions or "pfcp",
             smf=args.smf or "open5gs",
             upf=args.upf or "open5gs",
             forwarding_seconds=args.forwarding,

@@ -1,44 +1,86 @@
-"""`anchorctl feed`: send a running SUMO's vehicle positions to the controller."""
+"""`anchorctl feed`: send vehicles' positions to the controller, from an MQTT broker or a running SUMO."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import signal
 import sys
 import time
 import warnings
+from collections import Counter
 from typing import Any
 
 from anchor_core.errors import InputError
 from anchor_core.mobility.vehicle_names import read_vehicle_names
-from anchorctl.client import Client, Unreachable, add_client_options, client_from
+from anchor_core.text.printable import printable
+from anchorctl.client import Client, Refused, Unreachable, add_client_options, client_from
+from anchorctl.feeds.mqtt import Broker
+from anchorctl.feeds.position_messages import KNOWN_SHAPES, Unusable, named_shape, read_message
 from anchorctl.feeds.sumo import drive
 from anchorctl.options.inputs import amount
 from anchorctl.terminal.output import show
 from anchorctl.terminal.progress import bar
 
-EXAMPLE = "sumo -c city.sumocfg --remote-port 8813 & anchorctl feed --map riders.csv"
+EXAMPLE = "anchorctl feed --mqtt broker.lan --topic 'uagv/v2/+/+/state' --map riders.csv"
 _BATCH = 5_000
+_PASSING = (429, 503)  # The controller is busy, or no controller leads just now.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--sumo", default="127.0.0.1:8813", metavar="[HOST:]PORT", help="SUMO's --remote-port (8813)")
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--mqtt", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT]; a password is $MQTT_PASSWORD")
+    source.add_argument("--sumo", default="127.0.0.1:8813", metavar="[HOST:]PORT", help="SUMO's --remote-port (8813)")
+    parser.add_argument("--topic", action="append", metavar="FILTER", help="to subscribe to; may be repeated (#)")
+    parser.add_argument("--fields", metavar="ROLE=PATH,…", help="id, x, y, lat, lon, time (default: CAM or VDA 5050)")
+    parser.add_argument("--mqtt-ca-file", metavar="FILE", help="the authority that signed the broker's certificate")
     parser.add_argument("--map", metavar="FILE", help="a CSV of vehicle and ue (default: a UE has its vehicle's id)")
     parser.add_argument("--geo", action="store_true", help="send lat and lon, for a topology in degrees")
-    parser.add_argument("--interval", type=amount, default=1.0, metavar="S", help="simulated time between reports (1)")
+    parser.add_argument("--interval", type=amount, default=1.0, metavar="S", help="between reports (1)")
     parser.add_argument("--speed", type=amount, default=1.0, metavar="X", help="times real time; 0 is flat out (1)")
-    parser.add_argument("--wait", type=amount, default=30.0, metavar="S", help="for SUMO to start listening (30)")
+    parser.add_argument("--wait", type=amount, default=30.0, metavar="S", help="for the source to answer (30)")
     parser.add_argument("--order", type=int, metavar="N", help="our turn in each step, if SUMO has --num-clients")
     add_client_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.interval < 0.001:
+        raise InputError("--interval must be at least 0.001 s")
+    if not args.mqtt and (args.topic or args.fields or args.mqtt_ca_file):
+        raise InputError("--topic, --fields and --mqtt-ca-file are for a broker: add --mqtt")
+    (_from_mqtt if args.mqtt else _from_sumo)(args, read_vehicle_names(args.map) if args.map else None)
+
+
+def _from_mqtt(args: argparse.Namespace, riders: dict[str, list[str]] | None) -> None:
+    """It runs until Ctrl-C or SIGTERM."""
+    shapes, unusable = [named_shape(args.fields)] if args.fields else KNOWN_SHAPES, Counter[str]()
+    sender = _Sender(client_from(args))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    broker = Broker(args.mqtt, args.topic or ["#"], args.mqtt_ca_file, args.wait)
+    with contextlib.closing(broker), contextlib.suppress(KeyboardInterrupt), bar(unit="report") as shown:
+        while True:
+            time.sleep(args.interval)
+            latest = {}
+            for topic, payload, arrived in broker.take():
+                try:
+                    vehicle, position = read_message(topic, payload, shapes, arrived)
+                    if riders and vehicle not in riders:
+                        raise Unusable("the vehicle is not in --map")
+                    latest.update(dict.fromkeys(riders[vehicle] if riders else [vehicle], position))
+                except Unusable as why:
+                    unusable[str(why)] += 1
+                    if unusable[str(why)] == 1:
+                        warnings.warn(f"a message on {printable(topic)} is not used: {why}", stacklevel=1)
+            sender.send([{"ue": ue, **position} for ue, position in latest.items()])
+            shown.set_postfix({**sender.counts, "unusable": sum(unusable.values())}, refresh=False)
+            shown.update()
+    show(args, {**sender.counts, "unusable": dict(unusable), "reconnections": broker.reconnections})
+
+
+def _from_sumo(args: argparse.Namespace, riders: dict[str, list[str]] | None) -> None:
     host, _, port = args.sumo.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65536:
         raise InputError(f"--sumo is {args.sumo!r}; give a port or HOST:PORT, such as 127.0.0.1:8813")
-    if args.interval < 0.001:
-        raise InputError("--interval must be at least 0.001 s, the tick of SUMO's clock")
-    riders = read_vehicle_names(args.map) if args.map else None
     sender = _Sender(client_from(args))
     options = {"wait": args.wait, "interval": args.interval, "only": riders, "degrees": args.geo, "order": args.order}
     steps, due, previous = 0, 0.0, None
@@ -76,7 +118,9 @@ class _Sender:
         for start in range(0, len(positions), _BATCH):
             try:
                 self._post(positions[start : start + _BATCH])
-            except Unreachable:
+            except (Unreachable, Refused) as error:
+                if isinstance(error, Refused) and error.status not in _PASSING:
+                    raise
                 self.counts["dropped"] += len(positions) - start
                 self._note_reachable(False)
                 return
