@@ -55,7 +55,7 @@ clean:
 	@touch $@
 
 .venv/.test: setup.cfg | .venv/bin/pip
-	.venv/bin/python -m pip install --quiet --editable '.[plot,parquet,dask,kubernetes,etcd,gym,mqtt,sumo,test]'
+	.venv/bin/python -m pip install --quiet --editable '.[plot,dask,kubernetes,etcd,gym,mqtt,sumo,test]'
 	@touch $@ .venv/.base
 
 .venv/bin/pip:

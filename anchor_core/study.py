@@ -103,7 +103,7 @@ def scenario(
     if not (0 <= shadowing < math.inf and 0 <= max_gap < math.inf):
         raise InputError(f"shadowing and max_gap must be numbers, 0 or more, not {shadowing!r} and {max_gap!r}")
     options = dict(options)
-    box = {"bbox": options.pop("bbox")} if "bbox" in options else {}
+    box: dict[str, Any] = {name: options.pop(name) for name in ("bbox", "encoding") if name in options}
     of_network, of_trace = (
         {own: options.pop(name) for name, own in names.items() if name in options}
         for names in (_NETWORK_OPTIONS, _TRACE_OPTIONS)

@@ -19,6 +19,7 @@ from anchor_core.geometry.sizes import check_size
 from anchor_core.graphs.assembly import assemble
 from anchor_core.graphs.extent import Extent, centre, measure
 from anchor_core.graphs.graph import FORMAT_VERSION, GraphOptions, from_networkx
+from anchor_core.text.fields import one_spelling
 
 
 class Topology:
@@ -186,9 +187,10 @@ class Topology:
         return tuple((i, j, latency) for (i, j), latency in fastest.items())
 
     def _find(self, name: str, role: str) -> int:
-        if str(name) not in self.index:
+        found = self.index.get(str(name), self.index.get(one_spelling(str(name))))
+        if found is None:
             raise InputError(f"{role} {name!r} is not a station; use an id such as {self.ids[0]!r}")
-        return self.index[str(name)]
+        return found
 
     def _mask(self, names: Iterable[str] | None, role: str) -> np.ndarray:
         mask = np.full(len(self.ids), names is None)

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, naming_flags
 
 GROUPS = {
     "Try it": {
@@ -98,14 +98,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
         os.dup2(2, 1)
     try:
-        return int(args.run(args) or 0)
+        with naming_flags():
+            return int(args.run(args) or 0)
     except BrokenPipeError:  # As in `anchorctl assignments | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, OSError) as error:
         named = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and named else error
-        print(f"anchorctl {args.command}: {message}", file=sys.stderr)
+        with naming_flags():
+            print(f"anchorctl {args.command}: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import csv
-import importlib.util
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -22,8 +21,6 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
     """Refuse before the work is done what `writing_table` would refuse after it."""
     if Path(path).suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"{path}: cannot tell the format; end the name in .csv or .parquet")
-    if Path(path).suffix.lower() == ".parquet" and not importlib.util.find_spec("pyarrow"):
-        raise InputError(f'{path}: Parquet needs pyarrow; run pip install ".[parquet]" in the checkout')
     if Path(path).is_dir():
         raise InputError(f"{path}: this is a folder; name a file")
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.placement.slot import CORE, Slot
+from anchor_core.text.fields import one_spelling
 from anchor_core.text.shapes import Mismatch, mismatch
 
 if TYPE_CHECKING:
@@ -70,7 +71,9 @@ def _unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _slot(document: Any, topology: Topology) -> Slot:
     version = document.get("version", VERSION) if isinstance(document, dict) else VERSION
-    if version != VERSION:
+    if version != VERSION and (type(version) is not int or version < 1):
+        raise InputError(f'"version" is {json.dumps(version)}; write the number {VERSION}, with no quotes')
+    if version > VERSION:
         raise InputError(f"the slot has version {version!r}, and this release reads version {VERSION}; upgrade")
     written = msgspec.convert(document, _SlotFile)
     deployed = {_station(name, topology, '"deployed"') for name in written.deployed}
@@ -90,9 +93,9 @@ def _group(group: _Group, place: str, topology: Topology, deployed: set[int]) ->
 
 
 def _station(name: str | int, topology: Topology, place: str) -> int:
-    if str(name) not in topology.index:
+    if (known := one_spelling(str(name))) not in topology.index:
         raise InputError(f"{place}: the topology has no station {name!r}; use its ids, such as {topology.ids[0]!r}")
-    return topology.index[str(name)]
+    return topology.index[known]
 
 
 def _explained(wrong: Mismatch) -> str:

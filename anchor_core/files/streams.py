@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.errors import InputError
-from anchor_core.text.decoding import decode
+from anchor_core.text.decoding import check_encoding, encoding_of
 
 BLOCK_BYTES = 1 << 20
 _WHOLE_BYTES = 64 << 20
@@ -46,7 +46,9 @@ class Empty(InputError):
 class Source:
     """A user's file, known by its content and not by its name, which can be read any number of times."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+        check_encoding(encoding)
+        self._stated, self._encoding = encoding, ""
         self.name = self._path = os.fspath(path)
         try:
             with open(path, "rb") as file:
@@ -65,9 +67,10 @@ class Source:
                 raise InputError(f"{self.name}: this is {what}")
         if self.head[257:263] in (b"ustar\0", b"ustar "):
             raise InputError(f"{self.name}: this is a tar archive; unpack it first")
-        marks = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        self._wide = self.head.startswith(marks)
-        self.text_head = self.head.decode("utf-16", "ignore").encode() if self._wide else self.head
+        if self.head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            self._encoding = "utf_32" if self.head.startswith(codecs.BOM_UTF32_LE) else "utf_16"
+        self._wide = bool(self._encoding)
+        self.text_head = self.head.decode(self._encoding, "ignore").encode() if self._encoding else self.head
         self.text_head = self.text_head.removeprefix(codecs.BOM_UTF8).lstrip()
         if not self.text_head and len(self.head) < 1 << 16:
             raise Empty(f"{self.name}: the file is empty; check the path, and that it was written in full")
@@ -95,8 +98,8 @@ class Source:
                 yield bytes(block)
 
     def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
-        """The text in blocks of whole lines that end in LF, without a byte-order mark, and never in UTF-16."""
-        decoder = codecs.getincrementaldecoder("utf-16")("replace") if self._wide else None
+        """The text in blocks of whole lines that end in LF, in UTF-8 and without a byte-order mark."""
+        decoder = codecs.getincrementaldecoder(self._encoding)("replace") if self._wide else None
         rest = b""
         for stored in self.blocks(size):
             block = rest + (decoder.decode(stored).encode() if decoder else stored)
@@ -109,9 +112,29 @@ class Source:
                 end = 0
             rest = block[end:]
             if end:
-                yield _plain_lines(block[:end])
+                yield self._plain(block[:end])
         if rest:
-            yield _plain_lines(rest if rest.endswith(b"\n") else rest + b"\n")
+            yield self._plain(rest if rest.endswith(b"\n") else rest + b"\n")
+
+    def _plain(self, block: bytes) -> bytes:
+        if b"\r" in block:
+            block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if block.isascii():
+            return block
+        return (block.decode() if self._wide else self._decoded(block)).replace("\ufeff", "").encode()
+
+    def _decoded(self, content: bytes) -> str:
+        """The first part of the file that is not ASCII settles its encoding."""
+        self._encoding = self._encoding or encoding_of(content, self.name, self._stated)
+        try:
+            return content.decode(self._encoding)
+        except UnicodeDecodeError as error:
+            near = content[max(error.start - 20, 0) : error.end + 20]
+            cure = "save it as UTF-8, or name its encoding with --encoding"
+            raise InputError(f"{self.name}: it is not {self._encoding} throughout, as in {near!r}; {cure}") from None
+
+    def text(self) -> str:
+        return self._decoded(self.whole()).removeprefix("\ufeff")
 
     def whole(self, limit: int = _WHOLE_BYTES) -> bytes:
         content = bytearray()
@@ -123,9 +146,9 @@ class Source:
 
     @functools.cached_property
     def json(self) -> Any:
-        content = self.whole()
+        text = self.text()
         try:
-            return json.loads(decode(content))
+            return json.loads(text)
         except json.JSONDecodeError as error:
             raise InputError(f"{self.name}, line {error.lineno}: not valid JSON ({error.msg}); correct it") from None
         except (ValueError, RecursionError) as error:
@@ -176,9 +199,3 @@ def _opener(file: IO[bytes]) -> Callable[..., Any] | None:
     start = file.read(6)
     file.seek(0)
     return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None)
-
-
-def _plain_lines(block: bytes) -> bytes:
-    if b"\r" in block:
-        block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return block if block.isascii() else block.replace(codecs.BOM_UTF8, b"")

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
-from datetime import datetime, timezone
+from datetime import datetime
 
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.text.fields import SECONDS, column_name, is_number, seconds, unit_factor
+from anchor_core.text.fields import SECONDS, column_name, is_number, unit_factor
 
 _DAY = 86_400.0
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01, in a spreadsheet's count of days.
@@ -31,27 +30,10 @@ def is_pattern(time_format: str | None) -> bool:
 
 
 def check_time_format(time_format: str | None) -> None:
-    if time_format is not None and time_format not in FORMATS and not is_pattern(time_format):
+    if time_format is not None and time_format not in FORMATS and (not is_pattern(time_format) or "%s" in time_format):
         raise InputError(
             f"--time-format is {time_format!r}; use {', '.join(FORMATS)}, or a pattern such as '%d/%m/%Y %H:%M:%S'"
         )
-
-
-def time_parser(time_format: str | None) -> Callable[..., float]:
-    """For one field. A number stays in its own unit."""
-    if not time_format or not is_pattern(time_format):
-        return seconds
-
-    def parse(text: str, decimal_comma: bool = False) -> float:
-        try:
-            # As a number, 09:30:00 has lost its first zero.
-            time = datetime.strptime(text.zfill(6) if time_format == "%H%M%S" else text, time_format)
-        except ValueError:
-            raise ValueError(f"is {text!r}, which --time-format {time_format!r} does not fit; correct either") from None
-        time = time.replace(year=1970) if time.year == 1900 else time  # A pattern with no date counts from 0.
-        return (time if time.tzinfo else time.replace(tzinfo=timezone.utc)).timestamp()
-
-    return parse
 
 
 def time_style(example: str, time_format: str | None) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, own_keywords
 from anchor_core.files.columns import stated_columns
 from anchor_core.files.network_formats import edge_list, geojson, gml, graphml, node_link, stations
 from anchor_core.files.network_formats.ids import check_ids
@@ -18,6 +18,7 @@ from anchor_core.topology import Topology
 _FORMATS = (geojson, node_link, graphml, gml)  # The first that recognises a file reads it. Any other file is a table.
 
 
+@own_keywords(topology_units="units", topology_columns="columns")
 def read_topology(
     path: str | os.PathLike[str],
     *,
@@ -31,7 +32,7 @@ def read_topology(
     links: str | os.PathLike[str] | None = None,
     bbox: str | Sequence[float] | None = None,
     largest_part: bool = False,
-    lenient: bool = False,
+    encoding: str | None = None,
 ) -> Topology:
     """Read a network in any format of `docs/files.md`. The result's `reading` says how it was understood.
 
@@ -40,7 +41,7 @@ def read_topology(
     (milliseconds in fibre). By default it is a graph's `latency`, else its distances, else 1. `units` says what x and
     y are: "metres", "degrees", or "pixels" to ignore them. `columns` gives a role's title, or its number from 1.
     Only stations in `bbox` (west, south, east, north) are kept, and with `largest_part` only the most that are
-    connected. `lenient` warns of a doubtful guess, where otherwise it is refused.
+    connected. `encoding` is that of text which is not Unicode.
     """
     options = GraphOptions(
         core=core,
@@ -52,9 +53,8 @@ def read_topology(
         bbox=None if bbox is None else Box.parse(bbox),
         largest_part=largest_part,
         columns=stated_columns(columns, (*stations.ROLES, *edge_list.ROLES), "--topology-columns"),
-        lenient=lenient,
     )
-    source = Source(path)
+    source = Source(path, encoding)
     if form := next((form for form in _FORMATS if form.recognises(source)), None):
         graph = form.read(source, options)
     elif links is None and edge_list.recognises(source, options):
@@ -62,7 +62,7 @@ def read_topology(
     else:
         graph = stations.read(source, options, need_positions=links is None)
     if links is not None:
-        graph = _linked(graph, Source(links), options)
+        graph = _linked(graph, Source(links, encoding), options)
     try:
         return Topology(**assemble(graph, options))
     except InputError as error:
@@ -71,7 +71,10 @@ def read_topology(
 
 def _linked(graph: Graph, source: Source, options: GraphOptions) -> Graph:
     listed = edge_list.read(source, options)
-    check_ids(source.name, list(graph.nodes), [link[:2] for link in listed.links or ()])
+    # A list of stations may say 12.0 where the links say 12.
+    names = {name.removesuffix(".0"): name for name in graph.nodes} | {name: name for name in graph.nodes}
+    links = [(names.get(a, a), names.get(b, b), link) for a, b, link in listed.links or ()]
+    check_ids(source.name, list(graph.nodes), [link[:2] for link in links])
     return graph._replace(
-        format=f"{graph.format}, with {source.name}", links=listed.links, columns={**graph.columns, **listed.columns}
+        format=f"{graph.format}, with {source.name}", links=links, columns={**graph.columns, **listed.columns}
     )

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Container, Iterator
 
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, warn
 from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Opened
 from anchor_core.files.trace_formats.roles import NAMES
 from anchor_core.geometry.projection import Projection, fits_degrees
@@ -60,7 +59,9 @@ def check_not_days(first: Batch) -> None:
         )
 
 
-def check_speeds(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, may_be_swapped: bool) -> None:
+def check_speeds(
+    name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, may_be_swapped: bool, guessed_degrees: bool
+) -> None:
     """Vehicles faster than sound show a wrong column or unit. With no header, `id time` passes for `time id`."""
     speed = _usual_speed(time, ids, xy)
     if may_be_swapped and _better_swapped(time, ids, xy, speed):
@@ -72,11 +73,15 @@ def check_speeds(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, m
         raise InputError(
             f"{name}: its first column seems to number the rows; name the columns with --columns time=…,id=…"
         )
+    if speed > _TOO_FAST and guessed_degrees:
+        raise InputError(
+            f"{name}: x and y could be degrees, but its vehicles would then drive at {speed * 3.6:,.0f} km/h; "
+            "say which with --trace-units metres or --trace-units degrees"
+        )
     if speed > _TOO_FAST:
-        warnings.warn(
+        warn(
             f"{name}: its vehicles would drive at {speed * 3.6:,.0f} km/h; "
-            "check --columns, --time-format and --trace-units",
-            stacklevel=2,
+            "check --columns, --time-format and --trace-units"
         )
 
 
@@ -107,10 +112,9 @@ def mention_serving_cells(name: str, opened: Opened, stations: Container[str]) -
     named = [titles[i] for i in find_columns(titles, {"cell": NAMES["cell"]}).values()]
     for title in named or ["6"] * (opened.format.endswith("koln.tr rows") and "6" in titles):
         if opened.unused[title] and all(value in stations for value in opened.unused[title]):
-            warnings.warn(
+            warn(
                 f"{name}: column {title} holds stations' ids and is not used; "
-                f"to play those serving cells, with no radio model, add --columns cell={title}",
-                stacklevel=2,
+                f"to play those serving cells, with no radio model, add --columns cell={title}"
             )
 
 

@@ -5,24 +5,24 @@ from __future__ import annotations
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, own_keywords, warn
 from anchor_core.files import trace_doubts
 from anchor_core.files.columns import Stated, stated_columns
+from anchor_core.files.gaps import Gaps
 from anchor_core.files.ordering import Names, Spool, Unsorted, numbered
 from anchor_core.files.times import Clock, Midnight, check_time_format
 from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Hints
 from anchor_core.files.trace_formats.opening import Folder, OneFile
 from anchor_core.files.trace_formats.roles import ROLES
+from anchor_core.files.values import seconds
 from anchor_core.geometry.box import Box
 from anchor_core.geometry.projection import Projection, fits_degrees
-from anchor_core.text.fields import seconds
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace, join, pick
 
@@ -37,6 +37,7 @@ _MIDNIGHT = (
 )
 
 
+@own_keywords(trace_units="units")
 def read_trace(
     path: str | os.PathLike[str],
     *,
@@ -48,13 +49,15 @@ def read_trace(
     columns: str | Mapping[str, str | int] | None = None,
     time_format: str | None = None,
     bbox: str | Sequence[float] | None = None,
+    encoding: str | None = None,
 ) -> FileTrace:
     """Open a file or a folder in any format of `docs/files.md`. The result's `reading` says how it was understood.
 
     With a `topology`, the trace gets its projection and must overlap it; `simulate` sees to that by itself. Otherwise
     degrees are projected with `projection`, or about the trace's own start. `units`, "metres" or "degrees", says what
     x and y are. `columns` gives a role's title, or its number from 1. `time_format` is a unit or a `strptime` pattern.
-    Only rows in [`from_time`, `until_time`) and in `bbox` (west, south, east, north) are kept.
+    Only rows in [`from_time`, `until_time`) and in `bbox` (west, south, east, north) are kept. `encoding` is
+    that of text which is not Unicode.
     """
     options = {
         "units": units,
@@ -63,8 +66,9 @@ def read_trace(
         "columns": columns,
         "time_format": time_format,
         "bbox": bbox,
+        "encoding": encoding,
     }
-    return FileTrace(Folder(path) if os.path.isdir(path) else OneFile(path), topology, projection, options)
+    return FileTrace(Folder(path) if os.path.isdir(path) else OneFile(path, encoding), topology, projection, options)
 
 
 class _Options(NamedTuple):
@@ -108,12 +112,15 @@ class FileTrace(Trace):
         self._spool: Spool | None = None
         self._rebound: FileTrace | None = None
         self._share = 0.0  # of the rows used up; the file is read ahead
-        self._opened = opened = files.open(Hints(options.columns, options.time_format))
+        self._opened = opened = files.open(
+            Hints(options.columns, options.time_format, options.units, given["encoding"])
+        )
         if not opened.columns and (options.columns or options.time_format):
             raise InputError(
                 f"{files.name}: this is {opened.format}, and no table; leave out --columns and --time-format"
             )
-        first = next(opened.batches(), None)
+        self.left_out = 0  # the rows with no time or position, once the file has been read
+        first = next(self._batches(), None)
         if first is None:
             raise InputError(f"{files.name}: the trace is empty; it needs at least one row with a position")
         if opened.time_style == "number" and not options.time_format:
@@ -160,7 +167,7 @@ class FileTrace(Trace):
     def digest(self) -> str:
         """Changes with the file's content, and with the options that it is read with."""
         _, window, *others = self._options
-        return f"{self._files.digest()} {self.units} {window} {others} {self.reading}"
+        return f"{self._files.digest()} {self.units} {window} {others} {self.reading} {self._given['encoding']}"
 
     def _settle_units(self, xy: np.ndarray, projection: Projection | None) -> str:
         """Sets `units` and `projection`, and says how they were found."""
@@ -190,14 +197,36 @@ class FileTrace(Trace):
         if first.xy is not None and (self.projection is None or fits_degrees(first.xy).all()):
             xy = self.projection.to_metres(first.xy[:, 1], first.xy[:, 0]) if self.projection else first.xy
             unlabelled = opened.format.endswith("koln.tr rows") and not stated.keys() & {"time", "id"}
-            trace_doubts.check_speeds(name, self._clock.seconds(first.time), first.ids, xy, unlabelled)
+            trace_doubts.check_speeds(
+                name,
+                self._clock.seconds(first.time),
+                first.ids,
+                xy,
+                unlabelled,
+                self.reading["units"] == "degrees, by their values",
+            )
         guessed = (
             opened.columns.get("id", FILE_NAME) != FILE_NAME and "id" not in stated and "SUMO" not in opened.format
         )
         if guessed and not trace_doubts.repeats(first):
-            trace_doubts.check_ids_repeat(name, opened, opened.batches())
+            trace_doubts.check_ids_repeat(name, opened, self._batches())
         if self._topology and not self.has_cells:
             trace_doubts.mention_serving_cells(name, opened, self._topology.index)
+
+    def _batches(self) -> Iterator[Batch]:
+        """Without the rows that have no time or position."""
+        gaps, rows = Gaps("time or position"), 0
+        for batch in self._opened.batches():
+            rows, lacking = rows + len(batch.time), np.isnan(batch.time)
+            if batch.xy is not None:
+                lacking |= np.isnan(batch.xy[:, 0] + batch.xy[:, 1])
+            if lacking.any():
+                gaps.add(batch.place(int(lacking.argmax())), int(lacking.sum()))
+                batch = batch.only(np.flatnonzero(~lacking))
+            if len(batch.time):
+                yield batch
+        self.left_out = gaps.count
+        gaps.settle(rows)
 
     def _sorted(self) -> Iterator[Rows]:
         if self._spool is None:
@@ -227,9 +256,7 @@ class FileTrace(Trace):
                 "from their middle; check that both cover the same place, with the same origin and order of axes"
             )
         if self._area is not None and near < count / 2:
-            warnings.warn(
-                f"{name}: {1 - near / count:.0%} of the rows are far from any station; see --bbox", stacklevel=2
-            )
+            warn(f"{name}: {1 - near / count:.0%} of the rows are far from any station; see --bbox")
 
     def _kept(self) -> Iterator[tuple[Rows, float]]:
         """The rows in the window and the box, and how much of the file they use up."""
@@ -237,7 +264,7 @@ class FileTrace(Trace):
         midnight = Midnight() if self._opened.time_style == "clock" and not self._options.time_format else None
         zeros = ""
         nothing: str | None = f"{name}: no row lies between --from-time and --until-time; widen them"
-        for batch, share in _ahead((batch, self._files.share_read()) for batch in self._opened.batches()):
+        for batch, share in _ahead((batch, self._files.share_read()) for batch in self._batches()):
             if midnight and (row := midnight.jumps_back(batch.time, batch.ids)) is not None:
                 raise InputError(f"{batch.place(row)}: {_MIDNIGHT}")
             time = self._clock.seconds(batch.time)
@@ -254,7 +281,7 @@ class FileTrace(Trace):
                 zeros = (
                     f"{batch.place(int(at_zero.argmax()))}: 0, 0 is likely a missing fix; crop such rows with --bbox"
                 )
-                warnings.warn(zeros, stacklevel=2)
+                warn(zeros)
             where = self._metres(batch, kept)
             if batch.cells is not None:
                 cells = self._cells(batch, batch.cells, kept)
@@ -299,7 +326,7 @@ class FileTrace(Trace):
 
 
 def _ahead(batches: Iterator[T]) -> Iterator[T]:
-    """Read the next batch while this one is used. Decompression and NumPy both let another thread run."""
+    """Read the next batch while this one is used. Decompression, PyArrow and NumPy let another thread run."""
     thread = ThreadPoolExecutor(1)
     try:
         coming = thread.submit(next, batches, None)

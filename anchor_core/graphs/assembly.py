@@ -17,6 +17,8 @@ from anchor_core.text.fields import flag
 
 def assemble(graph: Graph, options: GraphOptions) -> dict[str, Any]:
     version = graph.attributes.get("ryu_anchor_version", FORMAT_VERSION)
+    if not isinstance(version, (int, float)):
+        raise InputError(f"its ryu_anchor_version is {version!r}; write the number {FORMAT_VERSION}, with no quotes")
     if version != FORMAT_VERSION:
         raise InputError(f"its format is version {version}, and this one reads {FORMAT_VERSION}; upgrade ryu-anchor")
     graph = graph._replace(nodes={name: lowered(node) for name, node in graph.nodes.items()})

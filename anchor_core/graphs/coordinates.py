@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, warn
 from anchor_core.geometry.projection import Projection, fits_degrees
-from anchor_core.graphs.graph import Graph, GraphOptions, number_in
+from anchor_core.graphs.graph import LENGTH_NAME, Graph, GraphOptions, number_in
 from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns, unit_factor
 
 # What yEd, Gephi and D3 write beside the x and y of a drawing.
 _DRAWING_MARKS = ({"shape_type"}, {"r", "g", "b"}, {"vx", "vy"}, {"px", "py"})
 _SCREEN_PIXELS = 4000
+_ROOM_METRES = 5.0
 _FAR_METRES, _FAR_TIMES = 100_000.0, 20.0  # A stray station is this far out, and this many times as far as most.
 
 
@@ -44,8 +45,12 @@ def points_of(graph: Graph, options: GraphOptions) -> Points:
                 known[name] = [_coordinate(node, keys[found[axis]], axis, name, options) for axis in axes]
         if found and not any(name in known for known in points.values()):
             raise InputError(f"station {name!r} has only {', '.join(found)}; give it x and y, or lat and lon")
+    # Some files call a plane's axes lon and lat.
+    plane = not all(abs(lon) <= 180 and abs(lat) <= 90 for lon, lat in points["lon", "lat"].values())
     if options.units == "pixels":
-        points["x", "y"].clear()
+        return Points({} if plane else points["lon", "lat"], True)
+    if options.units == "metres" and plane:
+        return Points(points["x", "y"] or points["lon", "lat"], False)
     named = len(points["lon", "lat"]) >= len(points["x", "y"]) and not _centre(graph)
     return Points(points[("lon", "lat") if named else ("x", "y")], named)
 
@@ -53,7 +58,7 @@ def points_of(graph: Graph, options: GraphOptions) -> Points:
 def _coordinate(node: dict, key: str, axis: str, name: str, options: GraphOptions) -> float:
     factor = unit_factor(key, axis)
     if factor is None and not options.units:
-        options.doubt(f"{key!r} has the unit {column_name(key)[1]!r}, which we do not know; set --topology-units")
+        raise InputError(f"{key!r} has the unit {column_name(key)[1]!r}, which we do not know; set --topology-units")
     return number_in(node, key, f"station {name!r}") * (factor or 1.0)
 
 
@@ -83,14 +88,15 @@ def locate(graph: Graph, points: Points, options: GraphOptions) -> Coordinates:
     units = "degrees" if points.named_degrees else options.units or graph.attributes.get("units")
     reading = "degrees, as the file says" if points.named_degrees else f"{units}, as stated"
     if guessed := units not in ("metres", "degrees"):
-        units = _guess_units(graph, xy, options)
+        units = _guess_units(graph, xy)
         reading = f"{units}, by their values"
     projection = None
     if units == "degrees":
         if not (fits := fits_degrees(xy)).all():
             i = int(fits.argmin())
             raise InputError(
-                f"station {list(graph.nodes)[i]!r} at lon {xy[i, 0]}, lat {xy[i, 1]} is not on Earth; correct it"
+                f"station {list(graph.nodes)[i]!r} at lon {xy[i, 0]}, lat {xy[i, 1]} is not on Earth; correct it, "
+                "or if these are not degrees, set --topology-units metres or pixels"
             )
         projection = Projection.around(xy[:, 1], xy[:, 0])
     metres = projection.to_metres(xy[:, 1], xy[:, 0]) if projection else xy
@@ -109,8 +115,8 @@ def _centre(graph: Graph) -> Projection | None:
     return Projection(number_in(centre, "lat", "projection"), number_in(centre, "lon", "projection"))
 
 
-def _guess_units(graph: Graph, xy: np.ndarray, options: GraphOptions) -> str:
-    # No real network fits in 360 by 180 metres. Made-up ones do, and they have round coordinates.
+def _guess_units(graph: Graph, xy: np.ndarray) -> str:
+    """Metres, unless there is evidence of degrees. Made-up networks have round coordinates."""
     fits, fractional = fits_degrees(xy).all(), (xy * 2 % 1).any()
     if fractional and not fits and fits_degrees(xy[:, ::-1]).all() and np.ptp(xy, axis=0).max() < 5:
         raise InputError(
@@ -118,16 +124,38 @@ def _guess_units(graph: Graph, xy: np.ndarray, options: GraphOptions) -> str:
             "--topology-columns, or set --topology-units metres"
         )
     if _is_drawing(graph, xy):
-        options.doubt(
+        raise InputError(
             "x and y look like a drawing's pixels, and not like places; "
             "set --topology-units pixels to ignore them, or metres or degrees if they are places"
         )
-    elif fits and fractional:
-        warnings.warn(
-            "the stations' x and y are read as longitude and latitude; confirm or change that with --topology-units",
-            stacklevel=2,
-        )
-    return "degrees" if fits and fractional else "metres"
+    if not (fits and fractional):
+        return "metres"
+    index, links = {name: i for i, name in enumerate(graph.nodes)}, graph.links or []
+    ends = [index[a] for a, _, _ in links], [index[b] for _, b, _ in links]
+    globe = Projection.around(xy[:, 1], xy[:, 0])
+    a, b = (globe.to_metres(xy[:, 1], xy[:, 0])[end] for end in ends)
+    for key in filter(LENGTH_NAME.search, links[0][2] if links else ()):
+        lengths = [link.get(key) for _, _, link in links]
+        if lengths_agree(lengths, np.hypot(*(xy[ends[0]] - xy[ends[1]]).T), units=(1,)):
+            return "metres"
+        if lengths_agree(lengths, globe.distance(a, b)):
+            return "degrees"
+    # As metres, a city's or a region's stations would all stand in one room, and far from their origin.
+    if (span := np.ptp(xy, axis=0).max()) < _ROOM_METRES and np.abs(xy).max() > 5 * span:
+        return "degrees"
+    raise InputError(
+        "x and y could be metres as well as longitude and latitude; "
+        "say which with --topology-units metres or --topology-units degrees"
+    )
+
+
+def lengths_agree(lengths: Sequence[Any], metres: np.ndarray, units: Sequence[float] = (1, 1000)) -> bool:
+    """Whether nine in ten links' stated lengths, in one of `units`, are the distances between their ends."""
+    try:
+        stated = np.array(lengths, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    return any(np.isclose(stated * unit, metres, rtol=0.1, atol=unit / 100).mean() >= 0.9 for unit in units)
 
 
 def _is_drawing(graph: Graph, xy: np.ndarray) -> bool:
@@ -156,18 +184,17 @@ def _check_strays(graph: Graph, written: np.ndarray, xy: np.ndarray, options: Gr
     )
     # A backbone may well reach one distant city.
     if away[i] > _FAR_METRES and (graph.links is None or at_zero[i]):
-        options.doubt(message)
+        raise InputError(message)
     elif away[i] > _FAR_METRES / 20:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def _place_by_neighbours(graph: Graph, known: dict[str, list[float]]) -> None:
     """Backbone maps leave junctions and peers without coordinates: put each amid its neighbours."""
     missing = [name for name in graph.nodes if name not in known]
-    warnings.warn(
+    warn(
         f"{len(missing)} of {len(graph.nodes)} stations, such as {missing[0]!r}, have no coordinates and are put amid "
-        "their neighbours; if that is too many for latency from distance, use --latency-from hops",
-        stacklevel=2,
+        "their neighbours; if that is too many for latency from distance, use --latency-from hops"
     )
     while len(known) < len(graph.nodes):
         around: dict[str, list[list[float]]] = {}

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-import warnings
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from anchor_core.errors import InputError
 from anchor_core.geometry.box import Box
-from anchor_core.text.fields import number
+from anchor_core.text.fields import number, one_spelling
 
 FORMAT_VERSION = 1
 Attributes = dict[str, Any]
+LENGTH_NAME = re.compile(
+    r"(?<![a-z])(dist(an[cz]e?)?|len(gth)?|km|miles)(?![a-z])|l(ä|ae)nge|length|distance", re.IGNORECASE
+)
 
 
 class Graph(NamedTuple):
@@ -49,7 +52,6 @@ class GraphOptions:
     bbox: Box | None = None
     largest_part: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)
-    lenient: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.link_range < math.inf:
@@ -60,12 +62,6 @@ class GraphOptions:
             raise InputError(f"units is {self.units!r}; use 'metres', 'degrees' or 'pixels'")
         if self.bbox is not None:
             object.__setattr__(self, "bbox", Box.parse(self.bbox))
-
-    def doubt(self, message: str) -> None:
-        """Refuse a guess that the data contradicts. A controller's file that opened before must go on opening."""
-        if not self.lenient:
-            raise InputError(message)
-        warnings.warn(message, stacklevel=2)
 
 
 def from_networkx(graph: Any, form: str = "NetworkX") -> Graph:
@@ -82,7 +78,7 @@ def from_networkx(graph: Any, form: str = "NetworkX") -> Graph:
 def node_name(value: Any) -> str:
     if isinstance(value, (list, tuple)):  # NetworkX's grids have tuples for ids.
         return "-".join(map(str, value))
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return one_spelling(str(int(value) if isinstance(value, float) and value.is_integer() else value))
 
 
 def lowered(attributes: Mapping[str, Any]) -> Attributes:

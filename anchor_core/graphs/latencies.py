@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 
-from anchor_core.errors import InputError
-from anchor_core.graphs.coordinates import Coordinates
-from anchor_core.graphs.graph import Attributes, GraphOptions, number_in
+from anchor_core.errors import InputError, warn
+from anchor_core.graphs.coordinates import Coordinates, lengths_agree
+from anchor_core.graphs.graph import LENGTH_NAME, Attributes, GraphOptions, number_in
 
 FIBRE_METRES_PER_MS = 200_000.0
 LATENCY_NAME = re.compile(
     r"laten[cz]|delay|rtt|(?<![a-z])(owd|ping)|^lat$|^(lat|time|lag)?[\W_]*[mu]s\W*$", re.IGNORECASE
 )
 WEIGHT_NAME = re.compile(r"^(weight|cost|metric|value|w)$", re.IGNORECASE)
-_LENGTH_NAME = re.compile(r"^(dist|length|km$)")
 
 Links = list[tuple[int, int, Attributes]]
 
@@ -41,24 +39,23 @@ def latencies(ids: list[str], links: Links, places: Coordinates, options: GraphO
         rule = "hops" if xy is None else "distance"
         if xy is not None and links and not np.ptp(xy, axis=0).round(3).any():
             rule = "hops"
-            warnings.warn(
-                "the coordinates name one place only, so each link counts 1; see --latency-from", stacklevel=2
-            )
+            warn("the coordinates name one place only, so each link counts 1; see --latency-from")
         elif places.may_be_pixels and links:
-            warnings.warn(
-                "latency comes from x and y as metres, but they could be a drawing's pixels; see --topology-units",
-                stacklevel=2,
-            )
-        _check_unused(links, rule, options)
+            warn("latency comes from x and y as metres, but they could be a drawing's pixels; see --topology-units")
     if xy is None or rule == "hops":
+        _check_unused(links, None, options)
         return [1.0] * len(links), "1 for each link"
     a, b = xy[[i for i, _, _ in links]], xy[[j for _, j, _ in links]]
     metres = projection.distance(a, b) if projection else np.hypot(*(a - b).T)
+    _check_unused(links, metres, options)
     return (metres / FIBRE_METRES_PER_MS).tolist(), "distance, as ms in fibre"
 
 
-def _check_unused(links: Links, rule: str, options: GraphOptions) -> None:
-    """Latency is about to come from `rule` by default: do the links have something better?"""
+def _check_unused(links: Links, metres: np.ndarray | None, options: GraphOptions) -> None:
+    """Latency is about to come from the links' `metres`, or else from hops: do the links have something better?"""
+    if options.latency_from:
+        return
+    rule = "hops" if metres is None else "distance"
     keys = dict.fromkeys(key for _, _, link in links for key in link)
     for key in (key for key in keys if key != "lat" or "lon" not in keys):
         message = (
@@ -66,7 +63,10 @@ def _check_unused(links: Links, rule: str, options: GraphOptions) -> None:
         )
         varies = len({str(link.get(key)) for _, _, link in links}) > 1
         weighs = varies and WEIGHT_NAME.search(key)
-        if LATENCY_NAME.search(key) or (weighs and key == "weight" and rule == "hops"):
-            options.doubt(message)
-        elif weighs or (varies and rule == "hops" and _LENGTH_NAME.search(key)):
-            warnings.warn(message, stacklevel=2)
+        differs = LENGTH_NAME.search(key) and (
+            varies if metres is None else not lengths_agree([link.get(key) for _, _, link in links], metres)
+        )
+        if LATENCY_NAME.search(key) or differs or (weighs and rule == "hops"):
+            raise InputError(message)
+        if weighs:
+            warn(message)

@@ -19,13 +19,12 @@ def read_vehicle_names(path: str | os.PathLike[str]) -> dict[str, list[str]]:
     table = Table(Source(path), _header, lambda fields: None, "a header that names the columns vehicle and ue")
     riders: dict[str, list[str]] = {}
     lines: dict[str, int] = {}
-    for block in table.blocks():
-        for line, fields in table.rows(*block):
-            vehicle, ue = (table.value(line, fields, role, identifier) for role in _NAMES)
-            if lines.setdefault(ue, line) == line:
-                riders.setdefault(vehicle, []).append(ue)
-            elif ue not in riders.get(vehicle, ()):
-                raise table.error(line, f"UE {ue!r} is in another vehicle on line {lines[ue]}; keep one of the two")
+    for line, fields in table.rows():
+        vehicle, ue = (table.value(line, fields, role, identifier) for role in _NAMES)
+        if lines.setdefault(ue, line) == line:
+            riders.setdefault(vehicle, []).append(ue)
+        elif ue not in riders.get(vehicle, ()):
+            raise table.error(line, f"UE {ue!r} is in another vehicle on line {lines[ue]}; keep one of the two")
     if not riders:
         raise InputError(f"{path}: the file is empty below its header; list at least one vehicle")
     return riders

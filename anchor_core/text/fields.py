@@ -1,4 +1,4 @@
-"""One field of a table: a column's name, a number, a time or an id, as people and spreadsheets write them.
+"""One field of a table: a column's name, a number or an id, as people and spreadsheets write them.
 
 The parsers raise ValueError with the cause and the cure; the caller adds the place.
 """
@@ -8,11 +8,11 @@ from __future__ import annotations
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timezone
 
 MAX_ID_BYTES = 200
-_PATTERN = "'%d/%m/%Y %H:%M:%S'"
+MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n")  # How tools write no value, in lower case.
 POSITION_NAMES = {
     "x": ("x", "posx", "xpos", "positionx", "xcoord", "xcoordinate", "vehiclex", "easting", "east", "personx"),
     "y": ("y", "posy", "ypos", "positiony", "ycoord", "ycoordinate", "vehicley", "northing", "north", "persony"),
@@ -41,13 +41,6 @@ _SUFFIXES = {*_METRES, *SECONDS, *_DEGREES, "utc"}
 # What stands in brackets without being a unit: a datum, a direction or a time scale.
 _REMARK = re.compile(r"wgs|epsg|utm|etrs|decimal|east|north|^(lat|lon|[nexy]$)|local|utc|gmt|unix|epoch|posix")
 _NUMBER = re.compile(r"[-+\u2212]?([\d.,]*\d\.?(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
-_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
-_STAMP = re.compile(
-    rf"(?:(\d{{4}})[-/](\d\d?)[-/](\d\d?)|(\d\d?)\.(\d\d?)\.(\d{{4}}))(?:[T ] *{_CLOCK})?"
-    r" ?(?:Z|UTC|GMT|([-+])(\d\d):?(\d\d)?)?",
-    re.IGNORECASE,
-)
-_ELAPSED = re.compile(rf"(?:(\d+):(?=.*:.*:))?{_CLOCK}")
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,. '\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
@@ -119,31 +112,14 @@ def _written_number(text: str, decimal_comma: bool) -> float:
         raise ValueError(f"is {text!r}, not a number; correct it or remove the row") from None
 
 
-def seconds(text: str, decimal_comma: bool = False) -> float:
-    """A number, an ISO 8601 time (UTC unless it says otherwise) as epoch seconds, or [D:]HH:MM:SS."""
-    text = text.strip()
-    if ":" not in text and not _STAMP.fullmatch(text) and "/" not in text:
-        return number(text, decimal_comma)
-    if parts := _ELAPSED.fullmatch(text):
-        return int(parts[1] or 0) * 86400 + _clock(*parts.groups()[1:])
-    try:
-        if parts := _STAMP.fullmatch(text):
-            year, month, day = map(int, parts.group(1, 2, 3) if parts[1] else parts.group(6, 5, 4))
-            offset = _clock(parts[11], parts[12], None) * (-1 if parts[10] == "-" else 1)
-            midnight = datetime(year, month, day, tzinfo=timezone.utc).timestamp()
-            return midnight + _clock(*parts.group(7, 8, 9)) - offset
-    except ValueError:
-        pass
-    raise ValueError(f"is {text!r}, not a time; write seconds or ISO 8601, or give a --time-format such as {_PATTERN}")
-
-
-def _clock(hour: str | None, minute: str | None, second: str | None) -> float:
-    return int(hour or 0) * 3600 + int(minute or 0) * 60 + float((second or "0").replace(",", "."))
+def one_spelling(name: str) -> str:
+    """Windows writes ü as one character and macOS as two, and text from the web has no-break spaces."""
+    return unicodedata.normalize("NFC", name).replace("\xa0", " ").replace("\u200b", "")
 
 
 def identifier(text: str) -> str:
     """An id stays text: 007 is not 7. Only padding and a spreadsheet's ="007" guard come off."""
-    text = text.strip()
+    text = one_spelling(text).strip()
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
     if not text:

@@ -27,6 +27,8 @@ def run(args: argparse.Namespace) -> None:
         result = watched.stream(_summarise)
     if not trace.has_positions:
         result.update(width_metres=None, height_metres=None)
+    if trace.left_out:
+        result["rows_left_out"] = trace.left_out
     if trace.has_cells:
         result["cells"] = len(trace.stations)
     show_file(args, {**result, "coordinates": trace.units}, trace.reading)

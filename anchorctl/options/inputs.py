@@ -10,7 +10,6 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from anchor_core.errors import InputError
-from anchor_core.text.fields import seconds
 from anchor_core.text.understood import understood
 
 if TYPE_CHECKING:
@@ -65,13 +64,14 @@ def add_network_options(parser: argparse.ArgumentParser, alone: bool = False) ->
     )
     group.add_argument("--links", metavar="FILE", help="an edge list, in place of the stations' own links or the rule")
     group.add_argument("--largest-part", action="store_true", help="of a disconnected graph, keep the largest part")
-    _add_bbox(group)
+    _add_shared(group)
 
 
-def _add_bbox(group: Any) -> None:
-    """One box crops both the stations and the trace."""
-    with contextlib.suppress(argparse.ArgumentError):  # The other group has added it.
+def _add_shared(group: Any) -> None:
+    """These apply to both the stations and the trace."""
+    with contextlib.suppress(argparse.ArgumentError):  # The other group has added them.
         group.add_argument("--bbox", metavar="W,S,E,N", help="keep what lies inside, in the files' own coordinates")
+        group.add_argument("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1250 (guessed)")
 
 
 def topology_from(args: argparse.Namespace, say: bool = True) -> Topology:
@@ -87,7 +87,7 @@ def topology_from(args: argparse.Namespace, say: bool = True) -> Topology:
     topology = read_topology(
         args.topology,
         core=args.core,
-        sites=_site_ids(args.sites),
+        sites=_site_ids(args.sites, args.encoding),
         link_range=args.link_range,
         latency_attribute=args.latency_attribute,
         latency_from=args.latency_from,
@@ -95,6 +95,7 @@ def topology_from(args: argparse.Namespace, say: bool = True) -> Topology:
         columns=args.topology_columns,
         links=args.links,
         bbox=args.bbox,
+        encoding=args.encoding,
         largest_part=args.largest_part,
     )
     if say:
@@ -139,7 +140,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> Any:
         metavar="FORMAT",
         help="s, ms, us, ns, min, h, days, clock, overnight, or a pattern such as '%%d/%%m/%%Y %%H:%%M:%%S'",
     )
-    _add_bbox(group)
+    _add_shared(group)
     group.add_argument("--from-time", type=_time, default=-math.inf, metavar="TIME", help="skip earlier rows")
     group.add_argument("--until-time", type=_time, default=math.inf, metavar="TIME", help="skip rows from then on")
     return group
@@ -167,6 +168,7 @@ def open_trace(args: argparse.Namespace, path: str, topology: Topology | None, s
         columns=args.columns,
         time_format=args.time_format,
         bbox=args.bbox,
+        encoding=args.encoding,
     )
     if say:
         print(understood(path, trace.reading), file=sys.stderr)
@@ -196,19 +198,20 @@ def amount(text: str) -> float:
 
 
 def _time(text: str) -> float:
+    from anchor_core.files.values import seconds
+
     try:
         return seconds(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not seconds, or ISO 8601 such as 2024-05-23T17:00:00Z") from None
 
 
-def _site_ids(text: str | None) -> list[str] | None:
+def _site_ids(text: str | None, encoding: str | None) -> list[str] | None:
     from anchor_core.files.streams import Source
-    from anchor_core.text.decoding import decode
 
     if text is None:
         return None
-    names = decode(b"".join(Source(text[1:]).lines())).split("\n") if text.startswith("@") else text.split(",")
+    names = Source(text[1:], encoding).text().splitlines() if text.startswith("@") else text.split(",")
     return [name.strip() for name in names if name.strip()]
 
 

@@ -116,7 +116,6 @@ def read_network(config: Config) -> tuple[Topology, Inventory]:
         latency_attribute=app.latency_attribute or None,
         latency_from=app.latency_from or None,
         units=app.topology_units or None,
-        lenient=True,
     )
     logging.getLogger(__name__).info("%s", understood(app.topology, topology.reading))
     return equipped_network(topology, app.inventory)

@@ -20,12 +20,17 @@ CURES = {
     "one-located.json": ["--latency-from", "hops"],
     "null-island.csv": ["--bbox", "-7,50,7,51"],
     "small-metres.json": ["--topology-units", "metres"],
+    "hall.json": ["--topology-units", "metres"],
+    "polish-excel.csv": ["--encoding", "cp1250"],
 }
+COUNTED = {"cells-no-position.csv": "1 of 7 rows", "one-untimed.gpx": "1 of 5 rows"}
 
 
 @pytest.fixture
 def run(capsys, monkeypatch):
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)  # The command replaces it.
+
+    monkeypatch.chdir(FOLDER)
 
     def run(case, *options):
         with warnings.catch_warnings(record=True) as warned:
@@ -46,9 +51,14 @@ def test_a_file_is_read_rightly_or_names_the_option_that_settles_it(run, case):
     if case["file"] == "bonnmotion.movements":
         assert not result and "bm NSFile" in said
         return
+    if case["file"] == "thousands-points.csv":
+        assert not result and "line 3" in said and "thousands" in said
+        return
     if cure := CURES.get(case["file"]):
         assert case["may_refuse"] and cure[0] in said and case.get("or_warns_of", "") in said
         result, _ = run(case, *cure)
+    elif counted := COUNTED.get(case["file"]):
+        assert counted in said
     else:
         assert not said
     wanted = case["want"] or {"nodes": 6}

@@ -56,8 +56,8 @@ def test_numbered_links_are_told_from_numbered_stations(read):
     assert read("0 1 2.5\n0 2 1\n0 3 1\n").latency[1].tolist() == [2.5, 0, 3.5, 3.5]
     assert read("1 2\n2 3\n").max_latency == 2
     assert read("1 1000 400\n2 1400 400\n3 1400 800\n").xy[2].tolist() == [1400, 800]
-    with pytest.warns(UserWarning, match="could be links"):  # The controller reads it as it always has.
-        assert read("1 2 4.5\n2 3 1.5\n", lenient=True).ids == ("1", "2")
+    with pytest.raises(InputError, match="could be links"):
+        read("1 2 4.5\n2 3 1.5\n")
     with pytest.raises(InputError, match="numbers of nodes and links"):
         read("4 5 2\n1 2 30\n2 3 46\n3 4 1\n4 1 28\n1 3 31\n")
 
@@ -124,14 +124,16 @@ def test_geojson_has_outlines_lines_and_projections(read):
         (nx.node_link_data(nx.Graph([(1, 2, {"avgRTT_ms": 3})])), "--latency-attribute", {"latency_from": "hops"}),
         ("id,x (furlongs),y (furlongs)\na,1000,2\n", "--topology-units", {"units": "metres"}),
         ("id,x,y\na,356000,5645000\nb,356400,5645000\nc,0,0\n", "'c' at 0,0", {"bbox": "1,1,1e6,1e7"}),
+        (placed([(12.3, 4.1), (47.8, 31.6)]), "could be metres as well", {"units": "metres"}),
+        (placed([(1.23, 0.41), (4.78, 3.16)]), "could be metres as well", {"units": "degrees"}),
+        ("1 20 3\n2 20 4\n3 21 1\n", "small whole numbers", {"units": "metres"}),
+        ("from,to,length_km\na,b,3\nb,c,70\n", "'length_km', which is not used", {"latency_from": "hops"}),
         (STATIONS + "e,1000,2000\ntypo,1000,1000000\n", "'typo'.*--bbox", {"bbox": "0,0,10000,10000"}),
     ],
 )
-def test_a_doubtful_guess_is_refused_but_the_controller_only_warns(read, content, said, cure):
+def test_a_doubtful_guess_is_refused(read, content, said, cure):
     with pytest.raises(InputError, match=said):
         read(content)
-    with pytest.warns(UserWarning, match=said):
-        read(content, lenient=True)
     assert read(content, **cure).ids
 
 
@@ -140,10 +142,25 @@ def test_a_graph_that_would_fit_on_a_screen_is_read_as_before_with_a_warning(rea
         assert read(placed([(100, 80), (500, 80)])).max_latency == 400 / 200_000
 
 
-def test_check_only_warns_of_a_topology_that_opened_before(anchorctl, tmp_path):
+def test_check_refuses_what_other_commands_refuse(anchorctl, tmp_path):
     (tmp_path / "net.json").write_text(json.dumps(nx.node_link_data(nx.Graph([("a", "b", {"delay": 3})]))))
-    said = anchorctl("check", "--topology", tmp_path / "net.json", "--anchors", 1, "--offline").stderr
-    assert "warning: the links have 'delay'" in said and "latency: 1 for each link" in said
+    said = anchorctl("check", "--topology", tmp_path / "net.json", "--anchors", 1, "--offline", status=2).stderr
+    assert "--latency-attribute 'delay'" in said
+
+
+def test_links_follow_the_rules_of_station_lists(read):
+    assert read("from;to;latency\na;b;0,5\nb;c;1.502,25\n").max_latency == 1502.75
+    with pytest.warns(UserWarning, match="line 3: it has no station at one end, and 1 of 3 rows"):
+        assert read("from,to\n1,2.0\n2,\n2,3.0\n").ids == ("1", "2", "3")
+    with pytest.raises(InputError, match="'Markt' and 'markt' seem to be one station"):
+        read("from,to\nMarkt,Ring\nRing,markt\n")
+
+
+def test_a_length_is_refused_only_if_it_differs_from_the_distance(read):
+    stations = "id,x,y\na,1000,1000\nb,4000,5000\n"
+    assert read(stations, links="from,to,km\na,b,5\n").max_latency == 0.025
+    with pytest.raises(InputError, match="'km', which is not used"):
+        read(stations, links="from,to,km\na,b,9\n")
 
 
 def test_a_networkx_graph_is_a_topology():

@@ -102,6 +102,7 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
         ("\ufeff\n\n", "empty"),
         ("id,x,y\n", "empty"),
         (LIST + "7 1 1\n", "line 4: duplicate station id '7', as on line 2"),
+        ("0 0 2000 1500\na 900 800\nb 1100 800\n", "line 1: .*line of bounds"),
         ("a NaN 1\nb 2 2\n", "line 1: x is NaN"),
         ("a 1.5 oops\nb 2 2\n", "line 1"),
         (CSV + "d,5\n", "line 5: 2 fields"),
@@ -138,8 +139,7 @@ def test_degrees_are_projected(read):
     # A degree of a meridian is 111.195 km on the mean sphere, and a parallel's shrinks with the cosine.
     topology = read("Name,Latitude,Longitude\na,60,10\nb,60.004,10\nc,60,10.02\n")
     assert np.hypot(*(topology.xy[1:] - topology.xy[0]).T) == pytest.approx([444.78, 1111.95], rel=1e-4)
-    with pytest.warns(UserWarning, match="longitude and latitude"):
-        assert read("a 10 60\nb 10 60.004\nc 10.02 60\n").xy == pytest.approx(topology.xy)
+    assert read("a 10 60\nb 10 60.004\nc 10.02 60\n").xy == pytest.approx(topology.xy)
     assert read("a 10 60\nb 10 60.004\n", units="metres").xy.tolist() == [[10, 60], [10, 60.004]]
     assert read("a 0 0\nb 100 50\n").projection is None
 
@@ -174,8 +174,6 @@ def test_latency_comes_from_an_attribute_from_distance_or_from_hops(read, tmp_pa
         assert read(content, latency_from="distance").latency[0].tolist() == [0, 1, 3]
         with pytest.raises(InputError, match="--latency-attribute 'delay'"):
             read(content)
-        with pytest.warns(UserWarning, match="--latency-attribute 'delay'"):
-            assert read(content, lenient=True).latency[0].tolist() == [0, 1, 3]
         assert read(content, latency_from="hops").latency[0].tolist() == [0, 1, 2]
     with pytest.raises(InputError, match=r"no 'rtt' .*delay"):
         read(graphml, latency_attribute="rtt")

@@ -2,7 +2,8 @@
 
 import gzip
 import io
-from datetime import date, time
+import random
+from datetime import date, datetime, time, timezone
 
 import pyarrow.csv
 import pyarrow.parquet
@@ -190,6 +191,10 @@ def test_parquets_dates_join_their_times(read):
         ("timestep_time;vehicle_x;vehicle_y;vehicle_angle\n0;;;\n1;300;200;90\n", "line 1: cannot read"),
         ("".join(f"{t},{1000.5 + t},{900 * v},{v}\n" for v in (1, 2) for t in (0, 5, 10)), "at two times"),
         ("".join(f"{i},{i // 2 * 5},{i % 2},1000,900\n" for i in range(6)), "number the rows"),
+        ("1,2024-05-03 17:00:00,6.95,50.93\n", "--columns lon=3,lat=4"),
+        ("0 1 3 1\n0 2 4 1\n5 1 4 2\n", "small whole numbers"),
+        ("date,sec,id,x,y\n2024-05-03,0,a,1000,900\n2024-05-03,5,a,1010,900\n", "only a date"),
+        ("time,id,x,y\n0,a,3.125,4.512\n1,a,3.625,4.512\n", "--trace-units metres"),
         ("time,fahrzeug,x,y\n0,a,1000,900\n", "--columns"),
         ('<gpx version="1.1"><trk><trkseg><trkpt lat="1" lon="2"/></trkseg></trk></gpx>', "point 1: it has no time"),
     ],
@@ -199,13 +204,45 @@ def test_a_guess_that_the_data_contradicts_is_refused(read, content, said):
         read(content)
 
 
-def test_impossible_speeds_and_an_unsure_order_of_axes_are_warned_of(read):
+def test_impossible_speeds_and_missing_fixes_are_warned_of(read):
     with pytest.warns(UserWarning, match="3,600 km/h"):
         read("time,id,x,y\n0,a,1000,900\n1,a,2000,900\n")
     with pytest.warns(UserWarning, match="line 4: 0, 0"):
         rows_of(read("time,id,lat,lon\n0,a,50,7\n5,a,50,7\n10,a,0,0\n15,a,50,7\n20,a,50,7\n25,a,50,7\n"))
-    with pytest.warns(UserWarning, match="--columns lon="):
-        read("1,2024-05-03 17:00:00,6.95,50.93\n")
+
+
+def test_a_few_rows_with_no_fix_are_left_out_and_many_are_refused(read):
+    text = timed(0, 5, 10, 15, 20, 25)
+    for content in (text + ",a,1,1\n30,a,NaN,NaN\n", text + "30,a,,\nNA,a,1,1\n"):
+        with pytest.warns(UserWarning, match="line 8: .* 2 of 8 rows"):
+            assert len(rows_of(read(content))) == 6
+    with pytest.raises(InputError, match="9 of 15 rows"):
+        rows_of(read(text + "30,a,,\n" * 9))
+
+
+def test_a_first_row_that_holds_a_columns_name_is_a_row(read):
+    assert len(rows_of(read("0,car,1000,900\n5,car,1010,900\n", columns="time=1,id=2,x=3,y=4"))) == 2
+
+
+@pytest.mark.parametrize("titles", ["day,time", "date,uhrzeit", "timestamp,clock"])
+def test_a_date_and_a_clock_are_joined_whatever_their_titles(read, titles):
+    trace = read(timed("2024-05-03,17:00:00", "2024-05-04,17:00:00", title=titles))
+    assert [row[1] for row in rows_of(trace)] == [T, T + 86400]
+
+
+@pytest.mark.parametrize(
+    "pattern", ["%d/%m/%Y %H:%M:%S.%f", "%Y%m%d%H%M%S%f", "%d %b %y %I:%M:%S %p %z", "%Y-%j %H:%M %Z", "%m/%d/%Y %H:%M"]
+)
+def test_a_pattern_gives_what_pythons_strptime_does(read, pattern):
+    rng = random.Random(pattern)
+    texts = [datetime.fromtimestamp(rng.uniform(1e9, 2e9), timezone.utc).strftime(pattern) for _ in range(300)]
+    wanted = sorted(datetime.strptime(text, pattern).replace(tzinfo=timezone.utc).timestamp() for text in texts)
+    assert [row[1] for row in rows_of(read(timed(*texts), time_format=pattern))] == pytest.approx(wanted, abs=1e-6)
+
+
+def test_a_day_that_does_not_exist_is_refused(read):
+    with pytest.raises(InputError, match="line 3: time is '30/02/2024 10:00'"):
+        read(timed("01/03/2024 10:00", "30/02/2024 10:00"), time_format="%d/%m/%Y %H:%M")
 
 
 def test_a_box_crops_rows_even_those_not_on_earth(read):

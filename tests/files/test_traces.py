@@ -12,7 +12,7 @@ import pytest
 
 from anchor_core import InputError, Topology
 from anchor_core.files import ordering
-from anchor_core.files.regular_rows import Irregular, RegularRows
+from anchor_core.files.streams import Source
 from anchor_core.files.traces import read_trace
 from anchor_core.geometry.projection import Projection
 from anchor_core.trace import Rows, join
@@ -95,6 +95,7 @@ def listed(chunks, trace):
     ],
     ids=lambda content: "",
 )
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
 def test_every_form_gives_the_same_rows(read, content):
     assert read(content) == ROWS
 
@@ -111,7 +112,7 @@ def test_every_form_gives_the_same_rows(read, content):
         (CSV + f"{T},,1,1\n", "line 6: id is empty"),
         (CSV + f"{T},{'a' * 201},1,1\n", "line 6: id is longer"),
         (CSV + f"{T},a,1,5,1,5\n", "line 6: 6 fields"),
-        (CSV + "01/02/2024 10:00,a,1,1\n", "line 6: .*ISO 8601"),
+        (CSV + "01/02/2024 10:00,a,1,1\n", "line 6: .*not a number"),
         ("time,id,x\n1,a,2\n", "line 1: cannot read"),
         ("time,id,x,y,x\n1,a,2,3,4\n", "two columns are named 'x'"),
         ("time,id,lat,lon\n1,a,-122.4,37.7\n", "line 2: .*not on Earth"),
@@ -121,7 +122,8 @@ def test_every_form_gives_the_same_rows(read, content):
         (fcd().replace("</timestep>", "</step>", 1), "line 5: not valid XML"),
         ("<routes><trip/></routes>", "--fcd-output"),
         (parquet(x=[1.0, 2.0, float("nan"), 3.0]), "row 3: x is NaN"),
-        (parquet(vehicle_id=["a", None, "b", "c"]), "row 2: id is null"),
+        (parquet(vehicle_id=["a", None, "b", "c"]), "row 2: id is empty"),
+        ("time,id,x,y\n01/02/2024 10:00,a,1,1\n", "line 2: .*ISO 8601"),
         (parquet()[:-20], "as Parquet"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
@@ -134,6 +136,23 @@ def test_a_bad_trace_is_refused_with_file_and_cause(read, content, message):
 def test_a_fault_far_into_a_file_has_the_right_line(read):
     with pytest.raises(InputError, match="line 90002: y is 'x'"):
         read("time,id,x,y\r\n" + "1000,car,1000.5,2000.5\r\n" * 90_000 + "1000,car,1,x\r\n")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_untidy_rows_are_read_alike_wherever_the_blocks_end(read, monkeypatch, seed):
+    rng, rows = random.Random(seed), [(t, f"v{t % 3}", 1000.5 + t, 900) for t in range(400)]
+    monkeypatch.setattr(Source.lines, "__defaults__", (rng.randrange(300, 900),))
+    forms = [
+        "{t},{id},{x},{y},",
+        "{t},{id},{x},{y}",
+        '{t}, "{id}",{x} ,{y},"a,\nb"',
+        "\n# a,b,c,d,e\n{t},{id},{x},{y},,,",
+    ]
+    forms += [',,,,\ntime,id,x,y,note\n{t},{id},{x},{y},5" mast']
+    text = "time,id,x,y,note\n" + "".join(lines(rng.choice(forms[: 4 + seed % 2]), rows=[row]) for row in rows)
+    assert read(text) == rows
+    with pytest.raises(InputError, match=f"line {text.count(chr(10)) + 1}: x is 'far'"):
+        read(text + "400,v1,far,900,\n")
 
 
 def test_fcd_cut_off_anywhere_in_a_step_is_read_up_to_there(read):
@@ -197,27 +216,6 @@ def test_the_sort_is_stable_and_codes_ignore_the_order_of_rows(monkeypatch, seed
     expected = sorted(rows, key=lambda row: row[0])
     assert [(t, names[ue].encode(), xy[0]) for t, ue, xy in zip(*result)] == expected
     assert list(names) == list(dict.fromkeys(name.decode() for _, name, _ in sorted(rows)))
-
-
-@pytest.mark.parametrize("longest", [1, 7, 8, 15])
-def test_the_fast_parser_gives_exactly_floats_numbers(longest):
-    rng, texts = random.Random(longest), []
-    for _ in range(5000):
-        digits = rng.choices("0123456789", k=rng.randint(1, longest))
-        digits.insert(rng.randint(0, len(digits)), rng.choice([".", ".", "", "9"]))
-        texts.append(rng.choice(["", "-"]) + "".join(digits))
-    rows = RegularRows("".join(f"{text},{text}\n" for text in texts).encode(), ",", 2)
-    assert rows.numbers(1).tolist() == list(map(float, texts))
-    assert rows.texts(0).tolist() == [text.encode() for text in texts]
-
-
-def test_the_fast_parser_declines_whatever_is_not_a_plain_decimal():
-    others = [chr(code) for code in range(1, 128) if chr(code) not in "0123456789,\n"]
-    for text in ["", "-", ".", "-.", "1.23456789.1", "1" * 17, *(f"1.2{other}3" for other in others)] + [
-        f"1{other}3" for other in others if other != "."
-    ]:
-        with pytest.raises(Irregular):
-            RegularRows(f"a,{text}\n".encode(), ",", 2).numbers(1)
 
 
 def test_the_summary_of_a_trace_from_a_pipe(anchorctl):

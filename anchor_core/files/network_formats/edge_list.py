@@ -6,18 +6,17 @@ import contextlib
 import functools
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 
 from anchor_core.errors import InputError
 from anchor_core.files.columns import Columns, Stated, described, overlaid, wanted
+from anchor_core.files.gaps import Gaps
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
 from anchor_core.geometry.sizes import MAX_LINKS
 from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, from_networkx, parts
 from anchor_core.graphs.latencies import LATENCY_NAME, WEIGHT_NAME
-from anchor_core.text.decoding import decode
-from anchor_core.text.fields import POSITION_NAMES, find_columns, identifier, is_number, number
+from anchor_core.text.fields import MISSING, POSITION_NAMES, find_columns, identifier, is_number, number, one_spelling
 
 _ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
 END_NAMES = {
@@ -37,16 +36,17 @@ def recognises(source: Source, options: GraphOptions) -> bool:
         return True
     try:
         table = _table(source, {})
-        rows = list(itertools.islice((row for block in table.blocks() for _, row in table.rows(*block)), MAX_LINKS))
+        rows = list(itertools.islice((row for _, row in table.rows()), MAX_LINKS))
     except InputError:
         return False
     if table.titles:
         # A station list may have such columns too, or a title such as "From A to B".
-        ends = [[row[table.columns[end]] for end in END_NAMES] for row in rows]
+        ends = [[one_spelling(row[table.columns[end]]).removesuffix(".0") for end in END_NAMES] for row in rows]
         joined = len(ends) < 2 or len({name for pair in ends for name in pair}) < 2 * len(ends)
         return joined and len(find_columns(table.titles, POSITION_NAMES)) < 2
     if any(len(row) != table.width or not all(map(is_number, row[2:3])) for row in rows):
         return False
+    rows = [[one_spelling(field).removesuffix(".0") for field in row] for row in rows]
     firsts, seconds = {row[0] for row in rows}, {row[1] for row in rows}
     names = firsts | seconds
     shared = len(firsts & seconds) >= len(seconds) / 2
@@ -57,14 +57,10 @@ def recognises(source: Source, options: GraphOptions) -> bool:
     if len(firsts) < len(rows):  # As stations they would be duplicates.
         return shared or (counted and connected)
     if len(rows) > 1 and connected and (shared or counted) and all(row[0] != row[1] for row in rows):
-        message = (
+        raise InputError(
             f"{source.name}: its rows could be links, `from to latency`, as well as stations, `id x y`; "
-            "say which with --topology-columns source=1,target=2,latency=3 or id=1,x=2,y=3"
+            "say which with --topology-columns source=1,target=2,latency=3 or --topology-columns id=1,x=2,y=3"
         )
-        if firsts & seconds:
-            options.doubt(message)
-        else:
-            warnings.warn(message, stacklevel=2)
     return False
 
 
@@ -72,17 +68,34 @@ def read(source: Source, options: GraphOptions) -> Graph:
     if _WITH_DICTIONARY.match(source.text_head + b"\n"):
         return _with_latency(_read_dictionaries(source), options)
     table = _table(source, {role: column for role, column in options.columns.items() if role in ROLES})
-    links = []
-    for block in table.blocks():
-        for line, fields in table.rows(*block):
-            link: Attributes = {title: text for title, text in zip(table.titles, fields) if text}
-            for role in table.columns.keys() & {"latency", "bandwidth"}:
-                if role == "latency" or fields[table.columns[role]]:
-                    link[role] = table.value(line, fields, role, number, table.decimal_comma)
-            if not table.titles and not options.columns and any(fields[table.width :]):
-                raise table.error(line, f"{len(fields)} fields, where the first row has {table.width}; correct it")
-            ends = (table.value(line, fields, end, identifier) for end in END_NAMES)
-            links.append((next(ends), next(ends), link))
+    # Any column may become the latency, so numbers are read by the same rules in all of them.
+    used = re.compile(f"{LATENCY_NAME.pattern}|{WEIGHT_NAME.pattern}", re.IGNORECASE)
+    chosen = (options.latency_attribute or "").lower()
+    others = [i for i in range(table.width) if i not in (table.columns["source"], table.columns["target"])]
+    comma, gaps, links = table.writes_commas(others), Gaps("station at one end"), []
+    for line, fields in table.rows():
+        if any(fields[table.columns[end]] in ("", "NaN", "nan", "#N/A", "NULL") for end in END_NAMES):
+            gaps.add(f"{source.name}, line {line}")
+            continue
+        link: Attributes = {}
+        for i, title, text in zip(itertools.count(), table.titles, fields):
+            try:
+                if text.lower() not in MISSING:
+                    link[title] = number(text, comma) if i in others and is_number(text) else text
+            except ValueError as error:
+                if title.lower() == chosen or (used.search(title) and not chosen and not options.latency_from):
+                    raise table.error(line, f"{title} {error}") from None
+                link[title] = text
+        for role in table.columns.keys() & {"latency", "bandwidth"}:
+            if role == "latency" or fields[table.columns[role]]:
+                link[role] = table.value(line, fields, role, number, comma)
+        if not table.titles and not options.columns and any(fields[table.width :]):
+            raise table.error(line, f"{len(fields)} fields, where the first row has {table.width}; correct it")
+        ends = (table.value(line, fields, end, identifier) for end in END_NAMES)
+        links.append((next(ends), next(ends), link))
+    gaps.settle(len(links) + gaps.count)
+    same = _stations_by_spelling(source, {name for link in links for name in link[:2]})
+    links = [(same[a], same[b], link) for a, b, link in links]
     nodes: dict[str, Attributes] = {name: {} for link in links for name in link[:2]}
     below = {name for link in links[1:] for name in link[:2]}
     counts = str(len(below)), str(len(links) - 1)  # As the first line of OR-Library's files has them.
@@ -91,11 +104,22 @@ def read(source: Source, options: GraphOptions) -> Graph:
     return _with_latency(Graph("edge list", {}, nodes, links, described(table.columns, table.titles)), options)
 
 
+def _stations_by_spelling(source: Source, names: set[str]) -> dict[str, str]:
+    """pandas writes 12 as 12.0 in a column that has had a gap. Other near misses may be meant, so the user must say."""
+    whole = all(re.fullmatch(r"-?\d+(\.0)?", name) for name in names)
+    same = {name: name.removesuffix(".0") if whole or name.removesuffix(".0") in names else name for name in names}
+    seen: dict[str, str] = {}
+    for name in sorted(set(same.values())):
+        if len(name) > 3 and (other := seen.setdefault(" ".join(name.casefold().split()), name)) != name:
+            raise InputError(f"{source.name}: {other!r} and {name!r} seem to be one station; spell it one way")
+    return same
+
+
 def _read_dictionaries(source: Source) -> Graph:
     import networkx as nx
 
     try:
-        graph = nx.parse_edgelist(decode(source.whole()).splitlines(), create_using=nx.MultiGraph)
+        graph = nx.parse_edgelist(source.text().splitlines(), create_using=nx.MultiGraph)
     except (TypeError, ValueError) as error:
         raise InputError(f"{source.name}: not NetworkX's edge list ({error}); correct it") from None
     return from_networkx(graph, "edge list")

@@ -7,7 +7,6 @@ import re
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source
 from anchor_core.graphs.graph import Graph, GraphOptions, from_networkx
-from anchor_core.text.decoding import decode
 
 _OPENING = r"(?m)^\s*graph\s*\["
 _ZOO_KEYS = {"GeoExtent", "Internal", "Latitude"}
@@ -21,9 +20,7 @@ def read(source: Source, options: GraphOptions) -> Graph:
     import networkx as nx
 
     # The Zoo has parallel links without declaring them, which NetworkX refuses.
-    text = re.sub(
-        _OPENING, r"\g<0> multigraph 1 ", re.sub(r"\bmultigraph\s+[01]\b", "", decode(source.whole())), count=1
-    )
+    text = re.sub(_OPENING, r"\g<0> multigraph 1 ", re.sub(r"\bmultigraph\s+[01]\b", "", source.text()), count=1)
     try:
         graph = nx.parse_gml(text.splitlines(), label=None)
     except (nx.NetworkXError, ValueError, TypeError, AttributeError, IndexError, RecursionError) as error:

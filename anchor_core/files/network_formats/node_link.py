@@ -39,7 +39,7 @@ def read(source: Source, options: GraphOptions) -> Graph:
         if not named <= set(ids) and len(parts(by_position, ends)) == 1:
             form, ends = f"{form}, links by position", [[by_position[end] for end in pair] for pair in ends]
         elif isinstance(data.get("graph"), list):
-            options.doubt(
+            raise InputError(
                 f"{source.name}: NetworkX 1.x wrote this, whose links name positions in the list of nodes, and they "
                 'could be ids too; write ids in the links, and set "graph" to {}'
             )

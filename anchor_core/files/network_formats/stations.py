@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,12 +11,13 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.files.columns import Columns, Stated, axes_of, described, overlaid, wanted
+from anchor_core.files.gaps import Gaps
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
 from anchor_core.geometry.projection import Projection
 from anchor_core.geometry.sizes import MAX_STATIONS, check_size
 from anchor_core.graphs.graph import Graph, GraphOptions
-from anchor_core.text.fields import POSITION_NAMES, find_columns, flag, identifier, is_number, number
+from anchor_core.text.fields import MISSING, POSITION_NAMES, find_columns, flag, identifier, is_number, number
 
 ROLES = ("id", "x", "y", "lat", "lon", "site", "cell", "capacity", "throughput")
 _OWNERS = ("station", "site", "bs", "node", "tower", "cell", "gnb", "enb", "enodeb", "basestation")
@@ -56,50 +56,64 @@ def read(source: Source, options: GraphOptions, need_positions: bool) -> Graph:
     )
     cells, axes = "mcc" in table.columns, axes_of(table.columns)
     if unknown := table.unknown_unit([axis for axis in axes if axis not in stated and not options.units]):
-        options.doubt(f"{unknown}; convert the column, or set --topology-units to take its numbers as they are")
+        raise InputError(f"{unknown}; convert the column, or set --topology-units to take its numbers as they are")
+    if not table.titles and not stated and not options.units and not cells and need_positions:
+        table.check_positions("--topology-columns", "source=1,target=2,latency=3")
     scale = {axis: table.factor(axis) for axis in axes}
     # A country's export has more stations than the limit, so it is cropped as it is read. Links need all their ends.
     box, outside = options.bbox if need_positions else None, None
     stations: dict[str, dict[str, Any]] = {}
     points: dict[str, list[list[float]]] = {}
     lines: dict[str, int] = {}
-    for block in table.blocks():
-        for line, fields in table.rows(*block):
-            point = [table.value(line, fields, axis, number, table.decimal_comma) * scale[axis] for axis in axes]
-            if box and not box.holds(*point):
-                outside = point
-                continue
-            name = _site_of(table, line, fields) if cells else table.value(line, fields, "id", identifier)
-            if lines.setdefault(name, line) != line and not cells:
-                raise table.error(line, f"duplicate station id {name!r}, as on line {lines[name]}; give each its own")
-            if "lat" in axes and (abs(point[0]) > 180 or abs(point[1]) > 90):
-                raise table.error(
-                    line,
-                    f"lat {point[1]}, lon {point[0]} is not on Earth; if swapped, use --topology-columns",
-                )
-            if name.lower() in ("total", "totals", "sum"):
-                raise table.error(line, f"{name!r} looks like a spreadsheet's sum and not a station; remove the row")
-            points.setdefault(name, []).append(point)
-            stations[name] = dict(zip(axes, point))
-            for role in () if cells else ("site", "cell", "capacity", "throughput"):
-                if role in table.columns and (text := fields[table.columns[role]]):
-                    if role in ("capacity", "throughput"):
-                        stations[name][role] = table.value(line, fields, role, number, table.decimal_comma)
-                    else:
-                        stations[name][role] = text
-            if len(stations) > MAX_STATIONS:
-                try:
-                    check_size(len(stations))
-                except InputError as error:
-                    raise table.error(line, str(error)) from None
+    gaps, rows = Gaps("position"), 0
+    for line, fields in table.rows():
+        rows, written = rows + 1, [fields[table.columns[axis]].lower() for axis in axes]
+        # Beside a number, NaN is a fault and no missing position. Links may end at a station that has none.
+        placed = not any(text in MISSING for text in written) or written.count("nan") == 1
+        if not placed and (need_positions or cells):
+            gaps.add(f"{source.name}, line {line}")
+            continue
+        point = [table.value(line, fields, axis, number, table.decimal_comma) * scale[axis] for axis in axes if placed]
+        if box and not box.holds(*point):
+            outside = point
+            continue
+        name = _site_of(table, line, fields) if cells else table.value(line, fields, "id", identifier)
+        if lines.setdefault(name, line) != line and not cells:
+            raise table.error(line, f"duplicate station id {name!r}, as on line {lines[name]}; give each its own")
+        if (
+            "lat" in axes
+            and placed
+            and options.units in (None, "degrees")
+            and (abs(point[0]) > 180 or abs(point[1]) > 90)
+        ):
+            raise table.error(
+                line,
+                f"lat {point[1]}, lon {point[0]} is not on Earth; if swapped, use --topology-columns",
+            )
+        if name.lower() in ("total", "totals", "sum"):
+            raise table.error(line, f"{name!r} looks like a spreadsheet's sum and not a station; remove the row")
+        points.setdefault(name, []).append(point)
+        stations[name] = dict(zip(axes, point))
+        for role in () if cells else ("site", "cell", "capacity", "throughput"):
+            if role in table.columns and (text := fields[table.columns[role]]):
+                if role in ("capacity", "throughput"):
+                    stations[name][role] = table.value(line, fields, role, number, table.decimal_comma)
+                else:
+                    stations[name][role] = text
+        if len(stations) > MAX_STATIONS and need_positions:
+            try:
+                check_size(len(stations))
+            except InputError as error:
+                raise table.error(line, str(error)) from None
+    gaps.settle(rows)
     if box and outside and not stations:
         raise InputError(f"{source.name}: {box.nothing_inside('station', *outside)}")
     if not stations:
         raise InputError(f"{source.name}: the file is empty below its header; list at least one station")
-    if not table.titles and not stated and all(re.fullmatch(r"-?\d+[.,]\d+", name) for name in stations):
-        warnings.warn(
-            f"{source.name}: its first column is read as ids, but looks like coordinates; see --topology-columns",
-            stacklevel=2,
+    if not table.titles and not stated and all(re.fullmatch(r"-?\d+[.,]\d\d+", name) for name in stations):
+        raise InputError(
+            f"{source.name}: its first column looks like coordinates and not like ids; "
+            "name the columns, such as with --topology-columns id=1,x=2,y=3"
         )
     for name, members in points.items():
         if len(members) > 1:

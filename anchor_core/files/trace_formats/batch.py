@@ -18,17 +18,23 @@ _SUFFIXES = (".gz", ".bz2", ".xz")
 class Hints(NamedTuple):
     columns: Stated = MappingProxyType({})
     time_format: str | None = None
+    units: str | None = None
+    encoding: str | None = None
     vehicle: str | None = None  # in a folder: the id of a file that names no vehicle itself
 
 
 class Batch(NamedTuple):
-    """Rows in the file's own order and units."""
+    """Rows in the file's own order and units. A missing time or position is NaN."""
 
     time: np.ndarray  # (m,)
     ids: np.ndarray  # (m,) UTF-8 bytes
     xy: np.ndarray | None  # (m, 2) x and y, or longitude and latitude; None in a log of serving cells
     place: Callable[[int], str]  # where a row is, such as "taxis.csv, line 7"
     cells: np.ndarray | None = None  # (m,) UTF-8 bytes: the serving station's id
+
+    def only(self, rows: np.ndarray) -> Batch:
+        xy, cells = (None if column is None else column[rows] for column in (self.xy, self.cells))
+        return Batch(self.time[rows], self.ids[rows], xy, lambda row: self.place(int(rows[row])), cells)
 
 
 class Opened(NamedTuple):
@@ -46,8 +52,3 @@ def stem(path: str) -> str:
     """A file's name without its folder and its suffixes of format and compression."""
     name = Path(path)
     return (Path(name.stem) if name.suffix in _SUFFIXES else name).stem
-
-
-def with_file_name(columns: dict[str, str]) -> dict[str, str]:
-    """A table with no column of ids is one vehicle, named after its file."""
-    return {**columns, "id": columns.get("id", FILE_NAME)}

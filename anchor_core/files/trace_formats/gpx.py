@@ -13,7 +13,6 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem
-from anchor_core.text.decoding import decode
 
 
 def recognises(source: Source) -> bool:
@@ -27,7 +26,7 @@ def read(source: Source, hints: Hints) -> Opened:
 def _batches(source: Source, hints: Hints) -> Iterator[Batch]:
     import gpxpy.gpx
 
-    text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", decode(source.whole()))  # Its declared encoding no longer holds.
+    text = re.sub(r"^\s*(<\?xml.*?\?>)?", "", source.text())  # Its declared encoding no longer holds.
     try:
         tracks = [track for track in gpxpy.parse(text).tracks if track.get_points_no()]
     except (gpxpy.gpx.GPXException, ValueError) as error:
@@ -41,11 +40,9 @@ def _batches(source: Source, hints: Hints) -> Iterator[Batch]:
         name = name or (hints.vehicle or stem(source.name)) + f"#{number}" * (len(tracks) > 1)
         place = functools.partial(_point, source.name, number)
         rows = []
-        for i, point in enumerate(point for segment in track.segments for point in segment.points):
-            if point.time is None:
-                raise InputError(f"{place(i)}: it has no time in ISO 8601; export the track with its times")
-            time = point.time if point.time.tzinfo else point.time.replace(tzinfo=timezone.utc)
-            rows.append((time.timestamp(), point.longitude, point.latitude))
+        for point in (point for segment in track.segments for point in segment.points):
+            time = point.time and point.time.replace(tzinfo=point.time.tzinfo or timezone.utc)
+            rows.append((time.timestamp() if time else np.nan, point.longitude, point.latitude))
         table = np.array(rows)
         yield Batch(table[:, 0], np.full(len(rows), name.encode()), table[:, 1:], place)
 

@@ -23,8 +23,8 @@ def open_file(source: Source, hints: Hints) -> Opened:
 
 
 class OneFile:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._source = Source(path)
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None) -> None:
+        self._source = Source(path, encoding)
         self.name, self.digest = self._source.name, self._source.digest
 
     def open(self, hints: Hints) -> Opened:
@@ -72,7 +72,7 @@ class Folder:
         for number, file in enumerate(self._files):
             self._read = number
             try:
-                source = Source(self._root / file)
+                source = Source(self._root / file, hints.encoding)
             except Empty:  # T-Drive has a file for a taxi that never reported.
                 continue
             yield source.name, open_file(source, hints._replace(vehicle=(file.parent / stem(file.name)).as_posix()))

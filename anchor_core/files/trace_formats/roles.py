@@ -31,7 +31,7 @@ NAMES = {
 def titled_columns(titles: Sequence[str], hints: Hints) -> Columns | None:
     """The columns, if `titles` are a trace's header."""
     found = find_columns(titles, NAMES)
-    if not found and all(map(str.isdecimal, hints.columns.values())):
+    if not found and all(column.isdecimal() or column == FILE_NAME for column in hints.columns.values()):
         return None
     if "time" not in found and "time" not in hints.columns and "date" in found:
         found["time"] = found.pop("date")

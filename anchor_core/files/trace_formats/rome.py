@@ -6,22 +6,15 @@ import re
 from collections.abc import Sequence
 
 from anchor_core.files.columns import Columns
-from anchor_core.files.trace_formats.dialect import Dialect
-from anchor_core.text.fields import number
+from anchor_core.files.trace_formats.dialect import Dialect, rough
+from anchor_core.files.values import POINT
 
-_POINT = re.compile(r"(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*(\S+?),?\s+(\S+)(?:\s+\S+)?\s*\)", re.IGNORECASE)
-
-
-def point(text: str) -> tuple[float, float]:
-    """The two numbers of POINT(a b), in their written order."""
-    if not (found := _POINT.fullmatch(text)):
-        raise ValueError(f"is {text!r}, not POINT(a b); correct it, or name the position's columns with --columns")
-    return number(found[1]), number(found[2])
+_POINT = re.compile(POINT)
 
 
 def order_of(text: str) -> str | None:
     """The role that a point must have, if its numbers settle that. In WKT's order, Rome would be in Ethiopia."""
-    first, second = point(text)
+    first, second = map(rough, found.groups()) if (found := _POINT.fullmatch(text)) else (0, 0)
     if abs(second) > 90 or (41 < first < 43 and 11.5 < second < 13.5):
         return "latlon"
     return "lonlat" if abs(first) > 90 else None

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import pyarrow.compute as pc
+
 from anchor_core.text.fields import find_columns
 
 _NAMES = {
@@ -23,19 +26,20 @@ class Vehicles(NamedTuple):
     type: int | None
 
     @classmethod
-    def of(cls, titles: Sequence[str], id_column: int | None, first_rows: Iterable[Sequence[Any]]) -> Vehicles | None:
+    def of(cls, titles: Sequence[str], id_column: int | None, first_rows: Iterable[Sequence[str]]) -> Vehicles | None:
         """None if the table is not SUMO's."""
         found = find_columns(titles, {**_NAMES, "time": ("timesteptime",), "slope": ("slope",)})
         if id_column is None or not ("time" in found or found.keys() >= {"slope", "lane"}):
             return None
         lane = found.get("lane")
-        laned = lane is not None and any(_field(row, lane) for row in first_rows)
+        laned = lane is not None and any(row[lane] for row in first_rows)
         return cls(id_column, lane if laned else None, found.get("edge"), found.get("type"))
 
-    def has(self, row: Sequence[Any]) -> bool:
-        walks = self.lane is not None and not _field(row, self.lane) and _field(row, self.edge)
-        return bool(_field(row, self.id)) and not walks and _field(row, self.type) != "DEFAULT_PEDTYPE"
+    def rows_in(self, piece: dict[int, Any]) -> np.ndarray:
+        def holds(column: int | None, value: str) -> Any:
+            if column is None:
+                return np.bool_(not value)
+            return pc.equal(piece[column].cast("string").fill_null(""), value).to_numpy(zero_copy_only=False)
 
-
-def _field(row: Sequence[Any], column: int | None) -> str:
-    return "" if column is None or column >= len(row) or row[column] is None else str(row[column])
+        walks = (self.lane is not None) & holds(self.lane, "") & ~holds(self.edge, "")
+        return ~(holds(self.id, "") | walks | holds(self.type, "DEFAULT_PEDTYPE"))

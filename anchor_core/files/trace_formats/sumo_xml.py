@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import functools
 import re
-import warnings
 from collections.abc import Iterator
 from xml.parsers import expat
 
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, warn
 from anchor_core.files.streams import CutOff, Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened
-from anchor_core.text.fields import identifier, number, seconds
+from anchor_core.files.values import seconds
+from anchor_core.text.fields import identifier, number
 
 
 def recognises(source: Source) -> bool:
@@ -73,10 +73,7 @@ def _batches(source: Source) -> Iterator[Batch]:
         if root is None or (isinstance(error, expat.ExpatError) and not ended):
             line = parser.CurrentLineNumber
             raise InputError(f"{source.name}, line {line}: not valid XML ({error}); correct it") from None
-        warnings.warn(
-            f"{source.name} is cut off at line {parser.CurrentLineNumber}, in the step at {now} s; read up to there",
-            stacklevel=2,
-        )
+        warn(f"{source.name} is cut off at line {parser.CurrentLineNumber}, in the step at {now} s; read up to there")
     except LookupError as error:
         raise InputError(f"{source.name}: {error}; save it as UTF-8") from None
     yield from batch()
