@@ -1,4 +1,4 @@
-"""The controller as its process and its API see it. This one is alone; `standby.py` has the one of several."""
+"""Runs a single controller on SQLite, for its process and its API. For a pair on etcd, see `standby.py`."""
 
 from __future__ import annotations
 
@@ -112,6 +112,13 @@ class Service:
             status.update(ready=False, errors={**status["errors"], "controller": trouble})
         return status
 
+    def anchors(self, queries: Queries) -> dict[str, Any]:
+        """The caller chooses between `queries` and `whole_queries`."""
+        return queries.anchors()
+
+    def assignment(self, ue: str) -> dict[str, Any]:
+        return self.queries.assignment(ue)
+
     def is_planning(self) -> bool:
         return self.term is not None and self.queries.is_planning()
 
@@ -139,7 +146,8 @@ class Service:
                 planner, _ = in_thread(live_settings.planner_for, self.topology, self.config.plan, overrides)
             while (preview := self.queries.preview(planner, drain, free)) is None:
                 eventlet.sleep(_PREVIEW_POLL_SECONDS)
-            return in_thread(preview.run, time.monotonic)
+            unchanged = self.queries.preview(planner, (), ()) if drain or free else None
+            return in_thread(preview.run, time.monotonic, unchanged)
 
     def reload(self) -> dict[str, Any]:
         return self.reloader.reload()

@@ -1,4 +1,4 @@
-"""One of several controllers on etcd. It follows the journal, and leads while it has the seat."""
+"""Runs one of several controllers on etcd. It follows the journal, and leads while it has the seat."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from anchor_core.control.packing import unpack_record
 from anchor_core.control.queries import Queries
 from anchor_core.errors import Conflict, InputError
 from anchor_core.network.changes import Stage
+from ryu_apps.monitoring.leaders_report import pack_report, unpack_report
 from ryu_apps.orchestrators import Orchestrator
 from ryu_apps.pfcp.port import PfcpSocket
 from ryu_apps.service import Service
@@ -43,6 +44,7 @@ _UNFIT_SECONDS = 5.0  # Nor, for this long, does one that could not take over.
 _VIEW_SHARE = 0.05  # Of the time, at most, for rebuilding what a standby's reads are answered from.
 _REREAD_SECONDS = 3.0
 _NOT_READ = "the state has not been read from etcd yet"
+_NO_REASON = "Only the leader knows why it is here, and this controller is a standby."
 _OTHER_FILES = (
     "this controller's topology, inventory or peers differ from the leader's, so it will not take over: give it the "
     "leader's files. If the leader is gone for good, `anchorctl reload` here lets it lead with its own"
@@ -108,8 +110,14 @@ class ElectedService(Service):
 
     def status(self) -> dict[str, Any]:
         status, leader = super().status(), self._url if self.term else self.leader_url()
+        network = self._leaders_network or self.reloader.fingerprint
         status["controllers"] = [
-            {"name": urlsplit(one.url).netloc, "url": one.url, "role": "leader" if one.url == leader else "standby"}
+            {
+                "name": urlsplit(one.url).netloc,
+                "url": one.url,
+                "role": "leader" if one.url == leader else "standby",
+                "following": one.url != leader and one.following and one.network in ("", network),
+            }
             for one in self._members
         ]
         if self._keeper.address_trouble:
@@ -126,9 +134,26 @@ class ElectedService(Service):
                 status["errors"]["clock"] = (
                     f"this machine's clock is {abs(skew):.0f} s {side} the leader's: set both by NTP"
                 )
+            if report := self._leaders_report():
+                status.update(report["status"], errors={**report["status"]["errors"], **status["errors"]})
         elif self._history.trouble:
             status["errors"]["history"] = self._history.trouble
         return status
+
+    def anchors(self, queries: Queries) -> dict[str, Any]:
+        report = self._leaders_report()
+        return report["anchors"] if report else super().anchors(queries)
+
+    def assignment(self, ue: str) -> dict[str, Any]:
+        """Reasons come from the last plan and from the anchors' health, which are not stored."""
+        shown = super().assignment(ue)
+        if self.term:
+            return shown
+        return {**shown, "reason": _NO_REASON, "sessions": [{**one, "reason": None} for one in shown["sessions"]]}
+
+    def _leaders_report(self) -> dict[str, Any] | None:
+        leader = None if self.term else self.leader_url()
+        return next((unpack_report(one.report) for one in self._members if one.url == leader and one.report), None)
 
     @property
     def store_error(self) -> StoreError | None:
@@ -289,17 +314,21 @@ class ElectedService(Service):
         return super()._skew(stored) if measured is None else measured
 
     def _sign_in(self) -> None:
+        reported = 0  # Octets, which add to etcd's history as the journal's do.
         while True:
             with contextlib.suppress(StoreError, msgspec.DecodeError):
-                self._members = sign_in(self._own_etcd, self._own_entry())
+                has_a_standby = self.term and len(self._members) > 1
+                report = pack_report(self.status(), self.queries.anchors()) if has_a_standby else b""
+                self._members = sign_in(self._own_etcd, self._own_entry(report))
+                reported += len(report)
                 self._note_leaders_network()
                 if self.term:
-                    self._history.tend(self._journal.octets_written)
+                    self._history.tend(self._journal.octets_written + reported)
             eventlet.sleep(_SIGN_IN_SECONDS)
 
-    def _own_entry(self) -> Member:
+    def _own_entry(self, report: bytes = b"") -> Member:
         switches = len(self.wiring.index) - len(self.roles.absent())
-        return Member(self._url, self._is_fit(), switches, self.reloader.fingerprint)
+        return Member(self._url, self._is_fit(), switches, self.reloader.fingerprint, report)
 
     def _is_fit(self) -> bool:
         return self._unfit_until <= time.monotonic() < self._followed_at + _CURRENT_SECONDS and not self.roles.fenced

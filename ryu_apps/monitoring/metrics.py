@@ -15,6 +15,7 @@ from ryu_apps.service import Service
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _STAGES = ("predict", "plan", "steer", "work", "total")
+_STATES = ("starting", "checking", "silent", "ready", "draining", "stopping", "failed")
 _PARTS = ("state", "clock", "history", "store", "controller")  # These have a sample even while they have no error.
 
 # Name, then the key of `Queries.status` and the help text.
@@ -32,6 +33,8 @@ _GAUGES = {
     "sessions_moving": ("moving", "Sessions in mid-relocation."),
     "sessions_set_aside": ("sessions_set_aside", "Sessions that have hit a bug, and are retried with back-off."),
     "sessions_waiting": ("sessions_waiting", "Sessions that wait for the controller's CPU."),
+    "ues_prepared": ("ues_prepared", "UEs that have a copy prepared at the site that they are expected to need next."),
+    "sessions_outside_policy": ("outside_policy", "Sessions on an anchor that their policy does not permit."),
     "rules": ("rules", "OpenFlow rules that the switches should hold."),
 }
 _COUNTERS = {
@@ -108,7 +111,7 @@ class Metrics:
         down = set(status["switches_down"])
         up = {name: name not in down for name in self._service.wiring.index}
         yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
-        yield from _of_anchors(queries.anchors())
+        yield from _of_anchors(self._service.anchors(queries))
         yield from _of_applications(queries.applications())
         queues = queries.queues()
         for name, (key, text) in _QUEUES.items():
@@ -145,6 +148,7 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
         "UEs whose downlink is lost since an outage, or since their gNB left the inventory.",
         len(status["cut_off"]),
     )
+    yield _gauge("gnbs_unlisted", "gNBs that an SMF has named and the inventory lacks.", len(status["unlisted_gnbs"]))
     yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
     yield _gauge("links_flapping", "Links that keep failing, and are avoided.", len(status["links_flapping"]))
     yield _gauge("upfs_flapping", "UPFs that keep falling silent or failing.", len(status["upfs_flapping"]))
@@ -183,7 +187,7 @@ def _of_anchors(anchors: Mapping[str, Any]) -> Iterator[Metric]:
     for name, (key, text) in _UPFS.items():
         yield _gauges(f"upf_{name}", text, "site", {site: anchor[key] for site, anchor in shown.items()})
     states = [anchor["state"] for anchor in anchors["anchors"]]
-    counts = {state: states.count(state) for state in ("starting", "ready", "draining", "stopping", "failed")}
+    counts = {state: states.count(state) for state in _STATES}
     yield _gauges("upfs", "Edge anchors in each state.", "state", counts)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
+import re
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,6 +29,7 @@ from ryu_apps.rest.search import search
 
 DEFAULT_LIMIT, MAX_LIMIT, MAX_WAIT = 1000, 100_000, 60
 DEFAULT_MATCHES, MAX_MATCHES = 10, 100
+_FLAG = re.compile(r" \(--[^)]*\)")  # The command line's name for a setting, which is of no use over REST.
 
 
 def assignments(call: Call) -> Response:
@@ -50,7 +53,7 @@ def assignments(call: Call) -> Response:
 
 
 def assignment(call: Call) -> Any:
-    return call.queries.assignment(call.ue())
+    return call.service.assignment(call.ue())
 
 
 def find(call: Call) -> Any:
@@ -130,14 +133,27 @@ def unpin(call: Call) -> None:
     call.change().pin(ue if call.queries.is_pinned(ue) else call.ue(), None)
 
 
-def policies(call: Call) -> Any:
-    return {"policies": [*map(policy_json, call.queries.policies())]}
+def policies(call: Call) -> Response:
+    return _tagged({"policies": [*map(policy_json, call.queries.policies())]})
 
 
 def put_policies(call: Call) -> Any:
     given = read_policies(read_json(call.request), call.wiring.site_named)
-    call.change().set_policies(given)
+    controller = call.change()
+    _require_unchanged(call, policies(call), "policies")
+    controller.set_policies(given)
     return policies(call)
+
+
+def _tagged(body: Any) -> Response:
+    """The tag depends only on the content, so it holds across a restart and a takeover."""
+    text = json.dumps(body).encode()
+    return Response(text, content_type="application/json", etag=hashlib.sha256(text).hexdigest()[:32])
+
+
+def _require_unchanged(call: Call, present: Response, what: str) -> None:
+    if present.etag not in call.request.if_match:
+        raise Problem(412, f"If-Match: the {what} have changed since they were read; read them again")
 
 
 def drain(call: Call) -> None:
@@ -156,17 +172,18 @@ def pause(call: Call) -> None:
     call.change().pause(call.request.method == "PUT")
 
 
-def settings(call: Call) -> Any:
-    return call.queries.settings().to_mapping()
+def settings(call: Call) -> Response:
+    return _tagged(call.queries.settings().to_mapping())
 
 
 def change_settings(call: Call) -> Any:
     changes = bodies.settings(read_json(call.request), call.service.config.plan)
     call.change()
+    _require_unchanged(call, settings(call), "settings")
     try:
         call.service.change_settings(changes)
     except InputError as error:
-        raise Problem(409, str(error)) from None
+        raise Problem(409, _FLAG.sub("", str(error))) from None
     return settings(call)
 
 
@@ -185,7 +202,7 @@ def preview(call: Call) -> Any:
     try:
         return call.service.preview(changes, drained, freed)
     except InputError as error:
-        raise Problem(409, str(error)) from None
+        raise Problem(409, _FLAG.sub("", str(error))) from None
 
 
 def reload(call: Call) -> Any:
@@ -223,7 +240,7 @@ ROUTES = (
     Route("GET", "/v1/assignments", assignments),
     Route("GET", "/v1/assignments/{ue}", assignment),
     Route("GET", "/v1/search", find),
-    Route("GET", "/v1/anchors", lambda call: call.queries.anchors()),
+    Route("GET", "/v1/anchors", lambda call: call.service.anchors(call.queries)),
     Route("GET", "/v1/cells", lambda call: call.queries.cells()),
     Route("GET", "/v1/slots", lambda call: {"slots": call.queries.slots()}),
     Route("GET", "/v1/topology", topology),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import re
 from collections.abc import Iterator, Sequence
 from ipaddress import ip_address
 
@@ -10,13 +11,19 @@ from anchor_core.control.queries import Queries
 from ryu_apps.rest.pacing import paced
 
 _EXACT, _OTHER_CASE, _BEGINNING, _INSIDE = range(4)
+_OF_A_KIND = re.compile(r"(station|site|cell|anchor|ue)\s+(.+)", re.IGNORECASE)
 _Match = tuple[int, int, str, str]  # How well it matches, the name's length, the name, and the kind. The least is best.
 
 
 def search(queries: Queries, stations: Sequence[str], text: str, limit: int) -> list[dict[str, str]]:
+    """A text such as "station 217" or "UE 5" also finds those of that kind by the rest."""
     holder = _holder_of_address(queries, text)
     names = list(queries.ue_names())  # A copy, because UEs come and go between the pieces.
     best = heapq.nsmallest(limit, _matches(names, "ue", text)) + list(_matches(stations, "station", text))
+    if said := _OF_A_KIND.fullmatch(text):
+        pool, kind = (names, "ue") if said[1].lower() == "ue" else (stations, "station")
+        found = {match[2:] for match in best}
+        best += heapq.nsmallest(limit, (match for match in _matches(pool, kind, said[2]) if match[2:] not in found))
     if holder is not None:
         best = [(_EXACT, 0, holder, "ue"), *(match for match in best if match[2:] != (holder, "ue"))]
     return [{"kind": kind, "name": name} for _, _, name, kind in sorted(best)[:limit]]

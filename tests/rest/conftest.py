@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -34,13 +35,15 @@ def two_sites(tmp_path):
 
 @pytest.fixture(scope="package")
 def browser(need):
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    need(program, "needs Chromium")
+    """Chromium, or with MAP_BROWSER=firefox the system's Firefox. docs/observability.md says what that needs."""
+    kind = os.environ.get("MAP_BROWSER", "chromium")
+    program = next(filter(None, map(shutil.which, (kind, f"{kind}-browser", f"{kind}-esr"))), None)
+    need(program, f"needs {kind}")
     from playwright.sync_api import expect, sync_playwright
 
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        yield playwright[kind].launch(executable_path=program, channel="moz-firefox" if kind == "firefox" else None)
 
 
 @pytest.fixture

@@ -23,12 +23,22 @@ FIND = """colour => {
   }
   return { count, x: box.x + x / count, y: box.y + y / count };
 }"""
+COLOUR = "key => getComputedStyle(key).backgroundColor.match(/\\d+/g).map(Number)"
+GREY, RED = "#5b6880", "#f87171"
+NOTE_RINGS = """() => {
+  const { prototype } = CanvasRenderingContext2D, { stroke } = prototype;
+  window.rings = new Set();
+  prototype.stroke = function () {
+    if (this.lineWidth === 3 && this.globalAlpha < 1) rings.add(this.strokeStyle);
+    stroke.call(this);
+  };
+}"""
 
 
 def painted(page, site):
     """Where the map has the colour that the list gives this anchor."""
     key = page.locator(f".row[href='#anchor={site}'] .key")
-    colour = key.evaluate("key => getComputedStyle(key).backgroundColor.match(/\\d+/g).map(Number)")
+    colour = key.evaluate(COLOUR)
     return until(lambda: (found := page.evaluate(FIND, colour))["count"] and found)
 
 
@@ -46,6 +56,9 @@ def test_anchors_are_drawn_listed_and_open_to_their_ues(fresh, page):
     assert west["count"] > 3 * east["count"], "a cell with more UEs is larger"
     page.mouse.move(west["x"], west["y"])
     expect(page.locator("#tip")).to_have_text("Anchor s0\n64 UEs, ready")
+    add(fresh, {"x": "s0"}, first=99)
+    expect(page.locator("#tip")).to_have_text("Anchor s0\n65 UEs, ready")  # The pointer has not moved.
+    fresh.call("DELETE", "/v1/ues/x?wait=30")
     page.mouse.click(west["x"], west["y"])
     expect(page.locator("td a")).to_have_count(50)
     page.click("text=Next page")
@@ -58,10 +71,13 @@ def test_anchors_are_drawn_listed_and_open_to_their_ues(fresh, page):
     page.mouse.move(500, 200)
     page.mouse.up()
     until(lambda: abs(painted(page, "s0")["y"] - (west["y"] - 100)) < 3)
+    page.evaluate(NOTE_RINGS)
     fresh.call("PUT", "/v1/sites/s4/drain")
     expect(page.locator(".log")).to_contain_text("Anchor s3 started")
     expect(page.locator(".log")).to_contain_text("Anchor s4 stopped")
     expect(page.locator(".row")).to_have_text(["s064ready", "s34ready", "core0ready"])
+    until(lambda: GREY in page.evaluate("[...rings]"))
+    assert RED not in page.evaluate("[...rings]"), "a planned stop is no failure"
 
 
 def test_a_search_shows_path_prediction_moves_and_reason(two_sites, page):
@@ -75,7 +91,8 @@ def test_a_search_shows_path_prediction_moves_and_reason(two_sites, page):
     expect(page.locator("#matches li")).to_have_text([f"{name}UE"])
     page.keyboard.press("Enter")
     expect(page.locator("#panel h2")).to_have_text(f"{name}active")
-    expect(page.locator("#facts dd")).to_have_text(["s4", "1 hop", "s3", "s3", "s3 → s4", "10.64.0.51", "51"])
+    expect(page.locator("#facts dd")).to_have_text(["s4", "1 hop", "s3", "s3", "s3 → s4"])
+    expect(page.locator("#sessions")).to_contain_text("10.64.0.51, TEID 51")
     expect(page.locator("#moves li > :last-child").first).to_have_text("s0 → s4")
     expect(page.locator(".reason")).to_have_text("No open anchor is nearer to its predicted cell, s3.")
     expect(page.locator("b")).to_have_count(0)
@@ -84,6 +101,8 @@ def test_a_search_shows_path_prediction_moves_and_reason(two_sites, page):
 
 
 def test_the_page_says_when_the_controller_is_gone_or_frozen_and_recovers(fresh, page):
+    fresh.options["smf_patience_seconds"] = 1  # From the restart on, so that the freeze counts as an outage.
+    fresh.write_config()
     page.goto(fresh.url)
     freeze, thaw = (
         lambda number=number: fresh.process.send_signal(number) for number in (signal.SIGSTOP, signal.SIGCONT)
@@ -93,8 +112,14 @@ def test_the_page_says_when_the_controller_is_gone_or_frozen_and_recovers(fresh,
         leave()
         expect(page.get_by_role("alert")).to_contain_text("The controller is not answering")
         expect(page.locator("#health")).to_have_text("Disconnected")
+        expect(page.get_by_role("button", name="Pause")).to_be_disabled()
         come_back()
         expect(page.locator("#gone")).to_be_hidden()
+        expect(page.get_by_role("button", name="Pause")).to_be_enabled()
+    until(lambda: fresh.call("GET", "/readyz")[0] == 200)
+    fresh.call("PUT", "/v1/ues/west0/pin", {"site": "s1"})
+    expect(page.locator("#activity li", has_text="Anchor").first).to_contain_text("Anchor s1 started")
+    expect(page.locator("#activity li", has_text="Anchor")).to_have_count(1)
 
 
 def test_a_token_opens_a_graph_with_no_coordinates_and_awkward_ids(tmp_path, page):
@@ -117,8 +142,15 @@ def test_a_token_opens_a_graph_with_no_coordinates_and_awkward_ids(tmp_path, pag
         expect(page.get_by_role("button", name="Pause")).to_be_disabled()
         expect(page.locator("#panel")).to_contain_text("The controls are off: this token may only read.")
         page.click("text=Use another token")
-        page.fill("#login input", "write-key")
+        page.fill("#login input", "wrong")
         page.keyboard.press("Enter")
+        expect(page.locator("#refused")).to_be_visible()
+        page.keyboard.press("Escape")
+        page.reload()
+        page.click("text=Use another token")  # The good one is still in use.
+        page.fill("#login input", "Bearer write-key")
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("button", name="Pause")).to_be_enabled()
         page.goto(f"{controller.url}#ue=a")
         page.click("text=Pin…")
         page.select_option("#change select", "<i>x")
@@ -138,6 +170,21 @@ def test_the_layout_follows_hop_counts(steady, page):
         assert np.corrcoef(drawn, [nx.shortest_path_length(graph, a, b) for a, b in pairs])[0, 1] > 0.95
         assert min(math.dist(xy[a], xy[b]) for a, b in graph.edges) > 0.3
     assert len(page.evaluate(lay_out, [1, []])) == 1
+
+
+def test_neighbouring_sites_differ_in_colour_and_long_names_keep_their_end(steady, page):
+    page.goto(f"{steady.url}/healthz")
+    colour = """async places => {
+      const { colourSites, colourOf } = await import("/static/colours.js");
+      colourSites({ spacing: 1, stations: new Map(places.map(([x, y], id) => [id, { id, x, y, site: true }])) });
+      return places.map((_, id) => colourOf(id));
+    }"""
+    places = np.random.default_rng(1).permutation(list(itertools.product(range(16), repeat=2))).tolist()
+    parts = [list(bytes.fromhex(one[1:])) for one in page.evaluate(colour, places)]
+    for (a, here), (b, there) in itertools.combinations(zip(places, parts), 2):
+        assert math.dist(a, b) > 1.5 or math.dist(here, there) > 30
+    shorten = "async name => (await import('/static/dom.js')).shortened(name)"
+    assert page.evaluate(shorten, "cologne-ehrenfeld-rooftop-sector-217") == "cologne-ehr…p-sector-217"
 
 
 def test_a_missed_latency_target_is_shown(fresh, page):

@@ -1,5 +1,6 @@
 """The live map while an operator acts, or something is wrong. The tests share one controller, on the row s0 to s4."""
 
+import itertools
 import json
 import re
 import socket
@@ -8,11 +9,11 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.controller.running import Running, line, session, until
-from tests.rest.talking import FLEET, QUICK, add, pass_slots, settle
-from tests.rest.test_map import FIND, painted
+from tests.rest.talking import FLEET, QUICK, add, pass_slots, scrape, settle
+from tests.rest.test_map import COLOUR, FIND, painted
 
-AMBER, WHITE = [251, 191, 36], [241, 245, 251]
-SETTINGS = {"anchors": 2, "strategy": "overhead-aware", "weights": [1, 0, 0]}
+AMBER, WHITE, VIOLET = [251, 191, 36], [241, 245, 251], [180, 124, 255]
+SETTINGS = {"anchors": 2, "strategy": "overhead-aware", "weights": [1, 0, 0], "slot_seconds": 0.2}
 
 
 @pytest.fixture(scope="module")
@@ -120,11 +121,15 @@ def test_a_pinned_ue_is_still_predicted_and_its_neighbour_has_the_true_reason(co
     )
     show(page, "anchor=s1")
     press(page, "Drain…")
-    expect(page.locator("#outcome")).to_contain_text("refused: site: west0 is pinned to s1; unpin first.")
+    expect(page.locator("#outcome")).to_contain_text("refused: west0 is pinned to s1; unpin first.")
     press(page, "Cancel")
     show(page, "")
     page.click("#held a:text-is('west0')")
+    controller.call("PATCH", "/v1/settings", {"slot_seconds": 2})
+    pass_slots(controller, 2)
     press(page, "Unpin")
+    expect(page.locator("#panel .reason")).to_have_text("It has been unpinned, and stays here until the next plan.")
+    controller.call("PATCH", "/v1/settings", SETTINGS)
     add(controller, FLEET)
     settle(controller, FLEET)
 
@@ -201,6 +206,8 @@ def test_nothing_is_cut_or_covered_at_1024_pixels(controller, page):
 
 
 def test_a_phone_pinches_scrolls_past_the_map_and_shows_the_legend(controller, browser):
+    if browser.browser_type.name != "chromium":
+        pytest.skip("only Chromium can be given fingers")
     with browser.new_context(viewport={"width": 390, "height": 700}, has_touch=True, is_mobile=True) as phone:
         page = phone.new_page()
         screen = phone.new_cdp_session(page)
@@ -224,6 +231,12 @@ def test_a_phone_pinches_scrolls_past_the_map_and_shows_the_legend(controller, b
         assert page.evaluate("[scrollY, document.documentElement.scrollWidth]") == [0, 390]
         swipe((195, y + 100, 0, -150))
         until(lambda: page.evaluate("scrollY") > 100)
+        page.tap(".row >> nth=0")
+        page.tap("td a >> text=west3")
+        expect(page.locator("#panel h2", has_text="west3")).to_be_in_viewport()
+        expect(page.locator("#panel .reason")).to_be_in_viewport()
+        phone.set_offline(True)
+        expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
 
 
 def test_a_hidden_tab_catches_up_on_activity(controller, page):
@@ -271,17 +284,18 @@ def test_a_restart_behind_a_hidden_tab_and_every_fault_are_told(tmp_path, page):
         until(lambda: painted(page, "s0")["y"] - painted(page, "s4")["y"] > 200)
         expect(page.locator("#health .badge")).to_have_text(["Anchor s1 failed", "Switch s3 down", "Paused"])
         show(page, "ue=west1")
+        press(page, "Pin…")
+        expect(page.locator("#change option")).to_have_text(["core", "s0", "s4", "s2", "s3"])
+        press(page, "Cancel")
         expect(page.locator("#panel")).to_contain_text("None since the controller started at")
 
 
-def test_what_the_status_reports_of_smfs_and_sessions_is_shown(controller, page):
-    """These troubles take an SMF, a bug or a later release, so they are written into the real status on its way."""
+def test_troubles_that_the_page_does_not_know_are_shown(controller, page):
+    """These take a bug or a later release, so they are written into the real status on its way."""
 
     def troubled(route):
         trouble = {
-            "smfs": ["192.0.2.1", "192.0.2.2"],
-            "smfs_silent": ["192.0.2.2"],
-            "cut_off": [{"ue": "west0", "reason": "It woke.", "advice": "Release it."}],
+            "relocations": {"placed": 0, "moved": 0, "to_core": 0, "abandoned": 7},
             "sessions_set_aside": 1,
             "set_aside": [{"ue": "east0", "error": "KeyError: 7"}],
             "gadgets_overheated": ["g1", "g2"],
@@ -292,39 +306,135 @@ def test_what_the_status_reports_of_smfs_and_sessions_is_shown(controller, page)
 
     page.route("**/v1/status", troubled)
     page.goto(controller.url)
-    known = ["SMF 192.0.2.2 silent", "UE west0 cut off", "Session of east0 set aside"]
+    known = ["Session of east0 set aside"]
     badges = ["The gadget is failing", *known, "Gadgets overheated: g1, g2"]
     expect(page.locator("#health .badge")).to_have_text(badges)
-    details = ["It is too hot.", "west0: It woke. Release it.", "east0: KeyError: 7", "g1", "g2"]
+    details = ["It is too hot.", "east0: KeyError: 7", "g1", "g2"]
     expect(page.locator("#troubles p")).to_have_text(details)
-    expect(page.locator("#mishaps dt", has_text="PFCP")).to_have_text(["PFCP: sent in vain"])
-    expect(fact(page, "SMFs").locator("p")).to_have_text(["192.0.2.1 associated", "192.0.2.2 silent"])
+    expect(page.locator("#mishaps dt", has_text=re.compile("PFCP|Moves"))).to_have_text(["PFCP: sent in vain"])
+    expect(fact(page, "Moves called off")).to_have_text("7")
 
 
-def test_a_standby_names_its_leader_and_has_controls_only_while_it_leads(controller, page):
-    """The roles are written into the real status on its way."""
-    roles = {"a": "leader", "b": "standby"}
+def test_no_stray_key_or_click_pauses_resumes_or_applies(controller, page):
+    writes = []
+    page.on("request", lambda one: one.url.endswith("/v1/pause") and writes.append(one.method))
+    page.goto(f"{controller.url}#ue=west0")
+    page.get_by_role("button", name="Pin…").focus()
+    page.keyboard.press("Escape")
+    expect(page.locator(".row")).to_have_count(3)
+    page.keyboard.press("Space")
+    expect(page.locator(":focus")).to_have_id("panel")
+    page.get_by_role("button", name="Pause").dblclick(delay=120)
+    expect(page.get_by_role("button", name="Resume")).to_be_enabled()
+    assert (writes, controller.get("/v1/status")["paused"]) == (["PUT"], True)
 
-    def as_b(route):
-        controllers = [{"name": name, "role": role, "url": f"http://{name}.invalid"} for name, role in roles.items()]
-        route.fulfill(json={**controller.get("/v1/status"), "role": roles["b"], "controllers": controllers})
+    press(page, "Settings…")
+    page.get_by_label("Anchors", exact=True).fill("1")
+    page.keyboard.press("Enter")
+    expect(page.locator("#confirm")).to_be_enabled()
+    expect(page.locator("#confirm")).to_have_text("Apply")
+    page.keyboard.press("Enter")  # In a field.
+    page.get_by_label("Anchors", exact=True).fill("3")
+    page.press("#confirm", "Enter")
+    until(lambda: page.inner_text("#confirm") == "Apply")
+    page.keyboard.press("Enter")  # On the button, as soon as the preview is there.
+    expect(page.locator("#confirm")).to_be_enabled()
+    assert controller.get("/v1/settings")["anchors"] == 2
 
-    page.route("**/v1/status", as_b)
+
+def test_settings_that_have_changed_elsewhere_are_not_written_over(controller, page):
     page.goto(controller.url)
-    expect(page.locator("#health .badge")).to_have_text(["Standby"])
-    expect(fact(page, "Controllers").locator("p")).to_have_text(["a leader", "b standby"])
-    expect(page.get_by_role("button", name="Pause")).to_be_disabled()
-    expect(page.locator("#panel .controls a")).to_have_attribute("href", "http://a.invalid/")
-    del roles["a"]
-    expect(page.locator("#health .badge")).to_have_text(["Standby, with no leader"])
-    roles["b"] = "leader"
-    expect(page.locator("#activity")).to_contain_text("This controller is now the leader")
+    press(page, "Settings…")
+    press(page, "Preview")
+    expect(page.locator("#outcome")).to_have_text("These are the present settings. Change one first.")
+    controller.call("PATCH", "/v1/settings", {"strategy": "swap"})
+    expect(page.locator("#outcome")).to_contain_text("The settings have changed since this was opened")
+    press(page, "Start again")
+    expect(page.get_by_label("Strategy")).to_have_value("swap")
+    page.get_by_label("Anchors", exact=True).fill("")
+    press(page, "Preview")
+    expect(page.locator("#outcome")).to_have_text(
+        "The controller refused: give the number of anchors, or a latency target."
+    )
+    page.get_by_label("Anchors", exact=True).fill("1")
+    press(page, "Preview")
+    expect(page.get_by_role("button", name="Apply")).to_be_enabled()
+    hide(page, True)  # It reads no more, so only If-Match can tell.
+    page.wait_for_timeout(300)
+    controller.call("PATCH", "/v1/settings", {"anchors": 3})
+    with page.expect_response(lambda answer: answer.status == 412):
+        press(page, "Apply")
+    expect(page.locator("#confirm")).to_have_text("Start again")
+    assert controller.get("/v1/settings")["anchors"] == 3
 
-    # It loses the lead between a reading and a click.
-    for answer, words in (
-        ({"status": 307, "headers": {"Location": f"{controller.url}/healthz"}}, "only the leader takes changes"),
-        ({"status": 503, "json": {"detail": "there is no leader"}}, "refused: there is no leader."),
-    ):
-        page.route("**/v1/pause", lambda route, _, answer=answer: route.fulfill(**answer))
-        press(page, "Pause")
-        expect(page.locator("#notice")).to_contain_text(words)
+
+def test_a_preview_keeps_up_and_a_drain_while_paused_promises_nothing(controller, page):
+    controller.call("PUT", "/v1/pause")
+    page.goto(f"{controller.url}#anchor=s4")
+    press(page, "Drain…")
+    expect(page.locator("#outcome h3")).to_contain_text("An estimate")
+    expect(page.locator("#anyway")).to_have_text("Without it, the plan would do none of this.")
+    add(controller, {f"west{i}": "s1" for i in range(4)})
+    expect(page.locator("#anyway")).to_have_text(
+        "With or without it, the plan would open site s1, and close site s0, and move 4 more."
+    )
+    expect(page.locator("#outcome dd")).to_have_text(["site s3", "site s4", "4 of 8"])
+    press(page, "Drain")
+    expect(page.locator("#notice")).to_have_text("Site s4 is drained. Its UEs leave once relocations resume.")
+    show(page, "ue=east0")
+    expect(page.locator("#panel .reason")).to_have_text("Its site is drained, but relocations are paused.")
+    press(page, "Pin…")
+    expect(page.locator("#change option")).to_have_text(["core", "s0", "s1", "s2", "s3"])
+
+
+def test_a_ue_is_pinned_before_it_attaches(controller, page):
+    page.goto(f"{controller.url}#ue=later")
+    press(page, "Pin…")
+    page.select_option("#change select", "core")
+    press(page, "Pin")
+    expect(page.locator("#panel")).to_contain_text("When it attaches, it is pinned to the core.")
+    show(page, "")
+    expect(page.locator("#held p")).to_have_text(["later to the core, not attached"])
+
+
+def test_a_choice_comes_into_view_and_back_keeps_ones_place(controller, page):
+    add(controller, {f"car{i:02}": "s0" for i in range(45)}, first=100)
+    page.goto(controller.url)
+    before = painted(page, "s4")
+    page.focus("#map")
+    page.keyboard.type("++++")
+    colour = page.locator(".row .key").nth(1).evaluate(COLOUR)
+    until(lambda: not page.evaluate(FIND, colour)["count"])
+    page.click(".row[href='#anchor=s4']")
+    until(lambda: page.evaluate(FIND, colour)["count"] and page.evaluate(FIND, colour)["x"] < before["x"] - 200)
+    page.keyboard.type("/car")
+    expect(page.locator("#matches li").last).to_have_text("There are more matches: go on typing.")
+    page.fill("#search input", "Station s0")
+    expect(page.locator("#matches li")).to_have_text(["s0station"])
+    page.keyboard.press("Enter")
+    last, top = page.locator("td a", has_text="car44"), "document.querySelector('#panel').scrollTop"
+    last.scroll_into_view_if_needed()
+    place = page.evaluate(top)
+    last.click()
+    expect(page.locator("#panel h2")).to_contain_text("car44")
+    page.evaluate("history.back()")
+    expect(page.locator("#panel h2")).to_have_text("Station s0")
+    assert page.evaluate(top) == place > 300
+
+
+def test_an_expected_site_is_shown(controller, page):
+    """Vehicles go to and fro until the controller has learned that they do."""
+    page.goto(f"{controller.url}#ue=car0")
+    cells = itertools.cycle(["s0", "s4"])
+
+    def shown():
+        add(controller, dict.fromkeys([f"car{i}" for i in range(30)], cell := next(cells)), first=100)
+        pass_slots(controller, 4)
+        return (expected := controller.get("/v1/assignments/car0")["expected"]) and (cell, expected)
+
+    cell, expected = until(shown)
+    assert {cell, expected} == {"s0", "s4"}
+    assert scrape(controller)["anchor_ues_prepared"] >= 30
+    controller.call("PATCH", "/v1/settings", {"slot_seconds": 3})  # The expectation then lasts while we look.
+    expect(fact(page, "Expected next")).to_have_text(expected)
+    assert until(lambda: page.evaluate(FIND, VIOLET)["count"]) > 100

@@ -36,6 +36,16 @@ def test_a_preview_says_what_would_happen_and_changes_nothing(steady):
     assert steady.get("/v1/settings") == settings
 
 
+def test_a_preview_tells_a_drains_own_effect_from_what_would_happen_anyway(steady):
+    def anyway(**change):
+        return steady.call("POST", "/v1/preview", change)[1]["anyway"]
+
+    assert anyway(drain=["s4"]) == {"opened": [], "closed": [], "moved": 0}
+    centralized = {"strategy": "centralized"}
+    assert anyway(drain=["s4"], settings=centralized) == {"opened": [], "closed": ["s0", "s4"], "moved": 8}
+    assert anyway(settings=centralized) is None
+
+
 @pytest.mark.parametrize(
     ("change", "status", "word"),
     [
@@ -102,6 +112,7 @@ def test_search_ranks_exact_matches_first(fresh):
     assert found("s4") == ["s4", "S4", "s40", "as4"]
     assert found("S4", 2) == ["S4", "s4"]
     assert found("ST1") == ["east1", "west1"]
+    assert (found("Station s4"), found("ue s4", 1)) == (["s4"], ["S4"])
     assert found("STRASSE") == ["Straße"]
     assert found("10.64.0.2") == ["west1"]
     assert found("fd00:64:0:7::99") == ["six"]

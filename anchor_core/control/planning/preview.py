@@ -29,8 +29,28 @@ class Preview:
         self._pinned_sites = plan.pinned_sites() | plan.claimed
         self._connected, self._cell, self._anchor = connected_rows(ues), ues.cell.copy(), ues.anchor.copy()
 
-    def run(self, clock: Callable[[], float]) -> dict[str, Any]:
-        job, rows, after = self._job, self._connected, self._anchor.copy()
+    def run(self, clock: Callable[[], float], unchanged: Preview | None = None) -> dict[str, Any]:
+        """`unchanged` is of the same moment, without the drains. It shows what would happen anyway."""
+        job, rows = self._job, self._connected
+        opened, closed, after = self._plan(clock)
+        moving, anyway = after != self._anchor, None
+        if unchanged:
+            opened_too, closed_too, otherwise = unchanged._plan(clock)
+            anyway = self._described(opened & opened_too, closed & closed_too, moving & (after == otherwise))
+        return {
+            "slot": self._slot,
+            "paused": self._paused,
+            **self._described(opened, closed, moving),
+            "anyway": anyway,
+            "ues": len(rows),
+            "overflow": job.step.overflow if job.step else 0,
+            "before": statistics(latencies(job.topology, self._cell[rows], self._anchor[rows])) or None,
+            "after": statistics(latencies(job.topology, self._cell[rows], after[rows])) or None,
+        }
+
+    def _plan(self, clock: Callable[[], float]) -> tuple[set[int], set[int], np.ndarray]:
+        """Returns the sites that open, those that close, and each UE's anchor."""
+        job, after = self._job, self._anchor.copy()
         job.plan(clock)
         if job.errors:
             raise Conflict(f"no plan can be made with that: {job.errors['planner']}")
@@ -38,16 +58,13 @@ class Preview:
             after[job.rows] = job.step.assigned
         open_now = {*job.deployed, *self._pinned_sites}
         open_then = {*job.step.sites.tolist(), *self._pinned_sites} if job.step else open_now
+        return open_then - open_now, open_now - open_then, after
+
+    def _described(self, opened: set[int], closed: set[int], moving: np.ndarray) -> dict[str, Any]:
         return {
-            "slot": self._slot,
-            "paused": self._paused,
-            "opened": [self._name(site) for site in sorted(open_then - open_now)],
-            "closed": [self._name(site) for site in sorted(open_now - open_then)],
-            "ues": len(rows),
-            "moved": int((after != self._anchor).sum()),
-            "overflow": job.step.overflow if job.step else 0,
-            "before": statistics(latencies(job.topology, self._cell[rows], self._anchor[rows])) or None,
-            "after": statistics(latencies(job.topology, self._cell[rows], after[rows])) or None,
+            "opened": [*map(self._name, sorted(opened))],
+            "closed": [*map(self._name, sorted(closed))],
+            "moved": int(moving.sum()),
         }
 
 

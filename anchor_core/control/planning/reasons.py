@@ -15,7 +15,7 @@ _WEIGHING_MOVES = ("steady", "overhead-aware", "swap", "tail-aware", "optimal") 
 class Reasons:
     def __init__(self, context: Context, plan: Plan, slots: Slots) -> None:
         self._ues, self._anchors, self._name = context.ues, context.anchors, context.wiring.anchor_name
-        self._plan, self._slots = plan, slots
+        self._plan, self._slots, self._wiring, self._switches = plan, slots, context.wiring, context.switches
 
     def of(self, row: int) -> str:
         return self._not_by_a_plan(row) or self._by_the_plan(row)
@@ -30,7 +30,7 @@ class Reasons:
         if self._ues.idle[row]:
             return "It is idle, and idle UEs are not planned."
         if plan.paused:
-            return "Relocations are paused."
+            return f"{'Its site is drained, but relocations' if anchor in plan.drained else 'Relocations'} are paused."
         if anchor == CORE and self._slots.planner.settings.strategy == "centralized":
             return "The strategy is centralized, which keeps every UE on the core."
         if "planner" in self._slots.last_errors:
@@ -39,12 +39,12 @@ class Reasons:
             return "Its gNB is not in the inventory, so it has no cell and is not planned."
         if anchor in plan.drained:
             return "Its site is drained, and it waits for a plan to move it."
+        if self._ues.why[row] == Why.PIN:
+            return "It has been unpinned, and stays here until the next plan."
         if self._ues.why[row] == Why.DAMPED:
             return f"It left {self._name(self._ues.left.item(row))} only just now, so a move back there waits."
         if self._ues.why[row] != Why.PLAN and self._ues.refused[row] >= 0:
-            return (
-                f"It was to move to {self._name(self._ues.refused.item(row))}, but that anchor failed, or was refused."
-            )
+            return f"It was to move to {self._given_up(self._ues.refused.item(row))}."
         if self._ues.why[row] in (Why.REACTION, Why.RETURN):
             return self._by_a_reaction(row)
         if self._ues.predicted[row] == NO_CELL and anchor == CORE:
@@ -52,10 +52,22 @@ class Reasons:
         if not self._slots.has_applied_settings:
             return "It is where it was before the last restart or change of settings, until the next plan."
         if chosen == LEFT_OUT:
-            return "The last plan left it out: it was pinned or idle then, or failed links had cut its cell off."
+            return self._left_out(row)
         if chosen != anchor:
-            return f"The last plan put it at {self._name(chosen)}, but that anchor failed, or the move was refused."
+            return f"The last plan put it at {self._given_up(chosen)}."
         return None
+
+    def _given_up(self, site: int) -> str:
+        why = "that anchor has failed" if site in self._anchors.avoided() else "the move was given up"
+        return f"{self._name(site)}, but {why}"
+
+    def _left_out(self, row: int) -> str:
+        wiring, parts = self._wiring, self._switches.steady_parts
+        planned = {parts[wiring.sites[site].n3.switch] for site in self._plan.deployed}
+        switch = wiring.cell_switch.get(self._ues.cell.item(row))
+        if planned and switch is not None and parts[switch] not in planned:
+            return "Failed links have cut its cell off from the plan's anchors."
+        return "It was not free to move when the last plan was made, and stays here until the next."
 
     def _by_a_reaction(self, row: int) -> str:
         cell = self._name(self._ues.cell.item(row))

@@ -10,14 +10,21 @@ export class Refusal extends Error {
     super(detail);
     this.status = status;
   }
+
+  // The API's detail, less the field that it begins with and the route that it points to.
+  get words() {
+    return this.message
+      .replace(/^policies\[(\d+)\]\.(\w+)\S*: /, (_, i, field) => `policy ${Number(i) + 1}, ${field}: `)
+      .replace(/^(site|ue|Authorization): /, "")
+      .replace(/; see \/v1\/\w+$/, "");
+  }
 }
 
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
-export const useToken = (token) => sessionStorage.setItem(TOKEN, token);
 export const sleep = (ms) => new Promise((wake) => setTimeout(wake, ms));
 
 async function request(path, signal, headers = {}, options = {}) {
-  if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem(TOKEN)}`;
+  if (hasToken()) headers.Authorization ??= `Bearer ${sessionStorage.getItem(TOKEN)}`;
   const response = await fetch(path, { headers, signal, cache: "no-store", redirect: "manual", ...options });
   // A standby sends writes on to the leader, and a page may talk only to its own origin.
   if (response.type === "opaqueredirect") throw new Refusal(307, "it is a standby, and only the leader takes changes");
@@ -33,8 +40,21 @@ export async function get(path, query) {
   return (await request(url, AbortSignal.timeout(PATIENCE_MS))).json();
 }
 
-export async function send(method, path, body) {
-  const headers = { "X-Requested-With": "ryu-anchor" }; // It shows that we are the API's own page, whatever a proxy does.
+// The `tag` lets a change say which version it is meant for. A proxy that compresses marks it as weak.
+export async function getTagged(path) {
+  const response = await request(`v1/${path}`, AbortSignal.timeout(PATIENCE_MS));
+  return { value: await response.json(), tag: response.headers.get("ETag")?.replace(/^W\//, "") };
+}
+
+// The token in use is replaced only by one that the controller accepts.
+export async function useToken(token) {
+  await request("v1/status", AbortSignal.timeout(PATIENCE_MS), { Authorization: `Bearer ${token}` });
+  sessionStorage.setItem(TOKEN, token);
+}
+
+export async function send(method, path, body, tag) {
+  // The first header shows that we are the API's own page, whatever a proxy does.
+  const headers = { "X-Requested-With": "ryu-anchor", ...(tag && { "If-Match": tag }) };
   const options = { method, body: body && JSON.stringify(body) };
   const response = await request(`v1/${path}`, AbortSignal.timeout(WRITE_PATIENCE_MS), headers, options);
   return response.status === 204 ? null : response.json();

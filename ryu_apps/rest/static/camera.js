@@ -73,9 +73,17 @@ export class Camera {
     this.fit();
   }
 
-  fit() {
-    [this.#centre, this.#zoom] = [{ x: this.#frame.x, y: this.#frame.y }, 1];
+  get place() {
+    return [this.#centre, this.#zoom];
+  }
+
+  set place(place) {
+    [this.#centre, this.#zoom] = place;
     this.onMove();
+  }
+
+  fit() {
+    this.place = [{ x: this.#frame.x, y: this.#frame.y }, 1];
   }
 
   zoomBy(factor, pixel = { x: this.width / 2, y: this.height / 2 }) {

@@ -34,7 +34,7 @@ const charts = (unit, relocations) => [
 ];
 
 export function showCharts(parent, slots, unit, relocations) {
-  const width = (parent.firstChild?.clientWidth ?? parent.clientWidth / 3) - PADDING;
+  const width = (parent.querySelector("figure")?.clientWidth ?? parent.clientWidth / 3) - PADDING;
   fill(parent, charts(unit, relocations).map((chart) => draw(chart, slots, Math.max(width, 2 * LEFT))));
 }
 

@@ -46,5 +46,17 @@ function present(children) {
 const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 
+export const field = (label, input) => el("label", {}, el("span", { class: "muted" }, label), input);
+export const options = (values, chosen) =>
+  values.map((value) => el("option", { value, ...(value === chosen && { selected: "" }) }, value));
+
+// The ends of a long name say more than its beginning, which its neighbours often share.
+export function shortened(name, most = 24) {
+  const letters = [...name], half = most / 2;
+  return letters.length > most ? `${letters.slice(0, half - 1).join("")}…${letters.slice(-half).join("")}` : name;
+}
+
+export const byId = (id) => document.getElementById(id);
+export const counted = (count, thing) => `${figure(count)} ${thing}${count === 1 ? "" : "s"}`;
 export const figure = (value) => (value == null ? "–" : (Math.abs(value) >= 100 ? WHOLE : SMALL).format(value));
 export const clock = (date) => date.toLocaleTimeString("en-GB");

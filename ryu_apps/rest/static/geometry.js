@@ -28,7 +28,7 @@ export function geometryOf({ nodes, edges, graph }) {
   };
 }
 
-// The cell's Voronoi region, as far as `reach`.
+// The cell's Voronoi region, as far as `reach`. A corner names the cell that lies `beyond` the side that it begins.
 function outline(cell, cells, reach) {
   let corners = Array.from({ length: CORNERS }, (_, i) => {
     const angle = (2 * Math.PI * i) / CORNERS;
@@ -46,7 +46,8 @@ function nearerTo(cell, other, corners) {
   return corners.flatMap((a, i) => {
     const b = corners[(i + 1) % corners.length], here = side(a), there = side(b);
     const kept = here <= 0 ? [a] : [], share = here / (here - there);
-    if (here <= 0 !== there <= 0) kept.push({ x: a.x + share * (b.x - a.x), y: a.y + share * (b.y - a.y) });
+    const beyond = here <= 0 ? other.id : a.beyond;
+    if (here <= 0 !== there <= 0) kept.push({ x: a.x + share * (b.x - a.x), y: a.y + share * (b.y - a.y), beyond });
     return kept;
   });
 }

@@ -16,10 +16,11 @@ export function showStatus({ status, anchors, settings, troubles }) {
     Strategy: settings.strategy,
     Slot: figure(status.slot),
     UEs: figure(status.ues),
-    Anchors: figure(anchors.anchors.filter(({ state }) => state === "ready").length),
+    Anchors: figure(anchors.anchors.filter(({ state }) => state === "ready" || state === "checking").length),
     Relocations: figure(relocations(status)),
     Switches: `${figure(status.switches.synced)} / ${figure(status.switches.total)}`,
   };
+  if (status.role === "standby") delete figures.Relocations; // Each controller counts only its own.
   const target = status.latency_target;
   if (target?.slots) figures["On target"] = `${Math.floor(100 * target.on_target)} %`;
   const entry = ([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value));

@@ -1,10 +1,12 @@
 // Everything that is wrong or held back just now. Each trouble is named, and none hides another.
 
-import { figure } from "./dom.js";
+import { counted, figure } from "./dom.js";
 import { leaderOf } from "./roles.js";
 
 const NAMED = 3;
-const WORDED_HERE = new Set(["switches_down", "switches_unsynced", "smfs_silent", "links_down", "cut_off", "set_aside"]);
+const WORDED_HERE = new Set([
+  "switches_down", "switches_unsynced", "smfs_silent", "links_down", "cut_off", "set_aside", "unlisted_gnbs", "reload_waits_for",
+]);
 const ERRORS = { state: "The state has gone back", clock: "The clocks disagree", history: "etcd is not compacted" };
 
 export const inWords = (key) => key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
@@ -33,11 +35,25 @@ export function troubles(status, { anchors, drained }) {
   if (status.overload) {
     found.push({ tone: "bad", text: `New sessions refused: ${status.overload.limit}`, details: [{ text: status.overload.reason }] });
   }
-  if (status.core !== "ready") found.push({ tone: "bad", text: `Core anchor ${status.core}`, details: [] });
-  note("bad", "Anchor", "Anchors", anchors.filter(({ state }) => state === "failed").map(({ site }) => site), "failed");
+  // A standby with no leader knows nothing of the anchors' health, and has its own badge for that.
+  if (status.core === "checking") {
+    if (status.role === "leader") found.push({ tone: "warn", text: "Waiting for the core anchor to answer", details: [] });
+  } else if (status.core !== "ready") found.push({ tone: "bad", text: `Core anchor ${status.core}`, details: [] });
+  for (const verdict of ["failed", "silent"]) {
+    note("bad", "Anchor", "Anchors", anchors.filter(({ state }) => state === verdict).map(({ site }) => site), verdict);
+  }
   note("bad", "Switch", "Switches", status.switches_down, "down");
   note("bad", "SMF", "SMFs", status.smfs_silent, "silent");
   note("bad", "UE", "UEs", ues(status.cut_off), "cut off", about(status.cut_off, (one) => `${one.reason} ${one.advice}`));
+  note("bad", "gNB", "gNBs", status.unlisted_gnbs.map(({ address }) => address), "not in the inventory",
+    about(status.unlisted_gnbs, ({ address }) => `The SMF named ${address}, and was refused. Add that gNB, and reload.`));
+  if (status.outside_policy) {
+    const text = "No anchor that their policy lists can serve them now, so the core does.";
+    found.push({ tone: "warn", text: `${counted(status.outside_policy, "session")} outside policy`, details: [{ text }] });
+  }
+  if (status.reload_waits_for.length) {
+    found.push({ tone: "warn", text: "Reload under way", details: status.reload_waits_for.map((what) => ({ text: `It waits for ${what}.` })) });
+  }
   note("warn", "Session of", "Sessions of", ues(status.set_aside), "set aside",
     about(status.set_aside, (one) => one.error), status.sessions_set_aside);
   const down = new Set(status.switches_down);
@@ -55,6 +71,9 @@ export function troubles(status, { anchors, drained }) {
   if (status.role === "standby") {
     found.push(leaderOf(status) ? { tone: "warn", text: "Standby", details: [] } : { tone: "bad", text: "Standby, with no leader", details: [] });
   } else if (!status.ready && !found.length) found.push({ tone: "warn", text: "Not ready", details: [] });
+  if (status.role === "leader" && status.controllers.length && !status.controllers.some(({ following }) => following)) {
+    found.push({ tone: "warn", text: "No standby", details: [{ text: "If this controller fails, no other can take over." }] });
+  }
   if (status.paused) found.push({ tone: "warn", text: "Paused", details: [] });
   note("held", "Site", "Sites", drained, "drained", []);
   return found;

@@ -2,7 +2,7 @@
 
 import { Camera } from "./camera.js";
 import { colourOf } from "./colours.js";
-import { figure } from "./dom.js";
+import { counted } from "./dom.js";
 import { Pen } from "./pen.js";
 import { corePlace, drawAnchors, drawCells, drawUe, flight, ripple, stationOf } from "./scene.js";
 
@@ -18,9 +18,11 @@ export class LiveMap {
   #stale = true;
   #requested = false;
   #movedAt = 0;
+  #pointer = null; // Where the mouse rests.
   #drawn = null; // When the cells were last drawn, and the places at their picture's corners.
 
   constructor(canvas, tip, onPick) {
+    [this.canvas, this.tip] = [canvas, tip];
     this.camera = new Camera(canvas, {
       onMove: () => {
         this.#movedAt = performance.now();
@@ -28,13 +30,8 @@ export class LiveMap {
       },
       onClick: (pixel) => onPick(this.#under(pixel)?.choice),
       onHover: (pixel) => {
-        const found = pixel && this.#under(pixel);
-        tip.hidden = !found;
-        canvas.classList.toggle("pointing", Boolean(found));
-        if (!found) return;
-        tip.textContent = found.text;
-        tip.style.left = `${Math.min(pixel.x + 14, this.camera.width - tip.offsetWidth)}px`;
-        tip.style.top = `${Math.min(pixel.y + 14, this.camera.height - tip.offsetHeight)}px`;
+        this.#pointer = pixel;
+        this.#showTip();
       },
     });
     this.pen = new Pen(canvas, this.camera);
@@ -49,15 +46,26 @@ export class LiveMap {
       this.camera.reveal(geometry.stations.get(ue.cell));
     }
     if (view.station && view.station !== before?.station) this.camera.reveal(view.station);
+    const anchor = !ue && view.focus !== null && stationOf(geometry, view.focus);
+    if (anchor && (view.focus !== before?.focus || before.ue)) this.camera.reveal(anchor);
     this.#request(true);
+  }
+
+  #showTip() {
+    const { tip, camera } = this, pixel = this.#pointer, found = pixel && this.#under(pixel);
+    tip.hidden = !found;
+    this.canvas.classList.toggle("pointing", Boolean(found));
+    if (!found) return;
+    tip.textContent = found.text;
+    tip.style.left = `${Math.min(pixel.x + 14, camera.width - tip.offsetWidth)}px`;
+    tip.style.top = `${Math.min(pixel.y + 14, camera.height - tip.offsetHeight)}px`;
   }
 
   animate(name, event) {
     if (!this.#view || calm.matches) return;
     const place = (anchor) => stationOf(this.#view.geometry, anchor);
-    if (name === "anchor" && ["ready", "stopped", "failed"].includes(event.state) && place(event.site)) {
-      const colour = event.state === "ready" ? "#f1f5fb" : "#f87171";
-      this.#play(`${event.site}\n${event.state}\n`, () => ripple(place(event.site), colour, event.state === "ready"));
+    if (name === "anchor" && event.change && place(event.site)) {
+      this.#play(`${event.site}\n${event.change}\n`, () => ripple(place(event.site), event.change));
     } else if (name === "relocations" && event.stage === "steered") {
       for (const { from, to } of event.moves) {
         if (from === "core" || !place(from) || !place(to)) continue; // Every newcomer leaves the core.
@@ -87,6 +95,7 @@ export class LiveMap {
     if (this.#stale && (!this.#drawn || now - this.#movedAt > STILL_MS || now - this.#drawn.at > OLDEST_MS)) {
       backdrop.clear();
       drawCells(backdrop, view);
+      this.#showTip();
       const corners = [{ x: 0, y: 0 }, { x: camera.width, y: camera.height }].map((corner) => camera.toWorld(corner));
       [this.#drawn, this.#stale] = [{ at: now, corners }, false];
     }
@@ -118,11 +127,11 @@ export class LiveMap {
     const marker = ({ site }) => (site === "core" ? corePlace(this.camera, this.#view) : geometry.stations.get(site));
     const anchor = nearest(all, marker, ANCHOR_PIXELS / this.camera.scale);
     if (anchor) {
-      return { choice: { anchor: anchor.site }, text: `Anchor ${anchor.site}\n${figure(anchor.ues)} UEs, ${anchor.state}` };
+      return { choice: { anchor: anchor.site }, text: `Anchor ${anchor.site}\n${counted(anchor.ues, "UE")}, ${anchor.state}` };
     }
     const station = nearest(geometry.stations.values(), (station) => station, geometry.reach);
     const cell = cells.get(station?.id), choice = { station: station?.id };
     if (!cell) return station && { choice, text: `Station ${station.id}\nNo UEs` };
-    return { choice, text: `Cell ${cell.cell}\n${figure(cell.ues)} UEs, most on ${cell.anchor}` };
+    return { choice, text: `Cell ${cell.cell}\n${counted(cell.ues, "UE")}, most on ${cell.anchor}` };
   }
 }

@@ -1,13 +1,14 @@
 // What the map shows between two readings. The work depends on stations and anchors, never on UEs.
 
 import { colourOf } from "./colours.js";
+import { shortened } from "./dom.js";
 import { GROUND } from "./pen.js";
 
-const WHITE = "#f1f5fb", RED = "#f87171", GREY = "#5b6880", AMBER = "#fbbf24";
+const WHITE = "#f1f5fb", RED = "#f87171", GREY = "#5b6880", AMBER = "#fbbf24", VIOLET = "#b47cff";
 const CLEAR_PIXELS = 30;
 const MOST_NAMED = 8; // More labels of one kind would hide the map.
+const RIPPLES = { started: WHITE, recovered: WHITE, stopped: GREY, failed: RED };
 
-const shortened = (name) => (name.length > 24 ? `${name.slice(0, 23)}…` : name);
 export const stationOf = (geometry, anchor) => (anchor === "core" ? geometry.core : geometry.stations.get(anchor));
 
 // Where the core's marker goes: at its station, or as near as the anchors and drained sites around it allow.
@@ -23,6 +24,15 @@ export function corePlace(camera, { geometry, anchors }) {
   return [geometry.core, ...around(1), ...around(2)].find(isFree) ?? geometry.core;
 }
 
+// The sides between cells that have different anchors.
+function borders(stations, cells) {
+  return [...cells.values()].flatMap(({ cell, anchor }) => {
+    const outline = stations.get(cell)?.outline ?? [];
+    const differs = ({ beyond }) => beyond > cell && cells.has(beyond) && cells.get(beyond).anchor !== anchor;
+    return outline.flatMap((corner, i) => (differs(corner) ? [[corner, outline[(i + 1) % outline.length]]] : []));
+  });
+}
+
 export function drawCells(pen, { geometry, cells, status, focus, station: chosen }) {
   const { stations, links, spacing } = geometry;
   const emphasis = (cell) => (focus === null || cell?.anchor === focus ? 1 : 0.5);
@@ -33,6 +43,7 @@ export function drawCells(pen, { geometry, cells, status, focus, station: chosen
     pen.lines([outline], { fill: cell ? colourOf(cell.anchor) : GREY, alpha });
     pen.lines([outline], { stroke: GROUND, alpha: 0.55 });
   }
+  pen.lines(borders(stations, cells), { stroke: WHITE, width: 1.2, alpha: 0.45 });
   pen.lines(links, { stroke: "#c3cee0", alpha: 0.3 });
   const most = [...cells.values()].reduce((most, { ues }) => Math.max(most, ues), 1);
   const largest = Math.min(Math.max(0.6 * spacing * pen.camera.scale, 7), 24);
@@ -61,7 +72,7 @@ export function drawAnchors(pen, view) {
     labels.set(station, [`site ${shortened(station.id)} drained`, AMBER, 18]);
   }
   for (const { site, state } of anchors.anchors) {
-    const station = geometry.stations.get(site), colour = state === "failed" ? RED : colourOf(site);
+    const station = geometry.stations.get(site), colour = state === "failed" || state === "silent" ? RED : colourOf(site);
     if (!station) continue;
     pen.circle(station, 17, { fill: colour, alpha: 0.22 });
     const style = state === "ready" ? { fill: colour, stroke: WHITE } : { fill: GROUND, stroke: colour };
@@ -76,7 +87,7 @@ export function drawAnchors(pen, view) {
     pen.pin(ends[0], { fill: AMBER, stroke: GROUND, width: 1.5 });
   }
   pen.lines([[geometry.core, core]], { stroke: WHITE, width: 1.5 });
-  pen.square(core, 7, 0, { fill: anchors.core.state === "ready" ? WHITE : RED, stroke: GROUND, width: 2 });
+  pen.square(core, 7, 0, { fill: ["failed", "silent"].includes(anchors.core.state) ? RED : WHITE, stroke: GROUND, width: 2 });
   pen.label(core, "core", WHITE);
   for (const [station, label] of labels) pen.label(station, ...label);
   for (const name of status.switches_down.length > MOST_NAMED ? [] : status.switches_down) {
@@ -103,7 +114,12 @@ export function drawUe(pen, { geometry, ue }, between) {
     pen.circle(predicted, 9, { stroke: WHITE, width: 2, dash: [2, 4] });
     pen.label(predicted, "predicted", WHITE);
   }
-  const place = (geometry.located && ue.position) || cell;
+  const place = (geometry.located && ue.position) || cell, expected = geometry.stations.get(ue.expected);
+  if (expected) {
+    pen.lines([[place, expected]], { stroke: VIOLET, width: 2.5, dash: [7, 7] });
+    pen.circle(expected, 21, { stroke: VIOLET, width: 3, dash: [7, 7] });
+    pen.label(expected, "expected next", VIOLET, 24);
+  }
   pen.lines([[place, cell]], { stroke: WHITE, width: 1.5, dash: [1, 4] });
   pen.circle(place, 6, { fill: WHITE, stroke: GROUND, width: 2 });
   pen.label(place, shortened(ue.ue), WHITE);
@@ -111,9 +127,9 @@ export function drawUe(pen, { geometry, ue }, between) {
 
 // Each of these returns a function that draws one moment of an animation, at a `progress` from 0 to 1.
 
-export const ripple = (station, colour, outwards) => (pen, progress) => {
-  const radius = 10 + 46 * (outwards ? progress : 1 - progress);
-  pen.circle(station, radius, { stroke: colour, width: 3, alpha: 1 - progress });
+export const ripple = (station, change) => (pen, progress) => {
+  const radius = 10 + 46 * (RIPPLES[change] === WHITE ? progress : 1 - progress);
+  pen.circle(station, radius, { stroke: RIPPLES[change], width: 3, alpha: 1 - progress });
 };
 
 export const flight = (from, to, colour, ues) => (pen, progress) => {

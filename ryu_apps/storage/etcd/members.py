@@ -14,6 +14,7 @@ class Member(msgspec.Struct, frozen=True):
     following: bool  # It has the state, and could take over.
     switches: int  # How many are connected to it.
     network: str = ""  # The fingerprint of its files.
+    report: bytes = b""  # The leader's, while it has a standby: see `monitoring/leaders_report.py`.
 
 
 def sign_in(etcd: Etcd, own: Member) -> list[Member]:
