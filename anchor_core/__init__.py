@@ -14,35 +14,49 @@ if TYPE_CHECKING:
     from anchor_core.placement.plan import plan
     from anchor_core.placement.policy import policy_strategy
     from anchor_core.placement.slot import Decision, Slot
-    from anchor_core.study import Run, simulate
+    from anchor_core.study.forecasting import forecast
+    from anchor_core.study.simulating import Run, simulate
+    from anchor_core.study.sizing import size
+    from anchor_core.study.sweeping import Runs, sweep
+    from anchor_core.study.training import train
     from anchor_core.topology import Topology
 
 __all__ = [
     "Decision",
     "InputError",
     "Run",
+    "Runs",
     "Slot",
     "Topology",
+    "forecast",
     "plan",
     "policy_strategy",
     "read_slot",
     "read_topology",
     "read_trace",
     "simulate",
+    "size",
+    "sweep",
+    "train",
 ]
 
 # Loaded on first use: the lab's UPF and `mn --custom` import this package and must start without NumPy.
 _HOMES = {
     "Decision": "placement.slot",
-    "Run": "study",
+    "Run": "study.simulating",
+    "Runs": "study.sweeping",
     "Slot": "placement.slot",
     "Topology": "topology",
+    "forecast": "study.forecasting",
     "plan": "placement.plan",
     "policy_strategy": "placement.policy",
     "read_slot": "files.slots",
     "read_topology": "files.topologies",
     "read_trace": "files.traces",
-    "simulate": "study",
+    "simulate": "study.simulating",
+    "size": "study.sizing",
+    "sweep": "study.sweeping",
+    "train": "study.training",
 }
 
 

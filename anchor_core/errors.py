@@ -14,10 +14,10 @@ from collections.abc import Iterator, Mapping
 # The flags that are keywords too, with the values that a message may give them. Any other flag is left as it is.
 _TEXT = r"'[^']*'|[A-Z]{4,}|%[%\w]+|\w+=[^\s,;]+(?:,\w+=[^\s,;]+)*"
 _WORDS = "hops|distance|metres|degrees|pixels|s|ms|days|clock|overnight"
-_SWITCHES = ("react", "largest-part")
+_SWITCHES = ("react", "largest-part", "generated")
 _WITH_VALUES = (
-    "anchors|bbox|columns|encoding|epochs|from-time|latency-attribute|latency-from|link-range|links|max-gap|percentile|"
-    "slot-seconds|target-latency|time-format|topology-columns|topology-units|trace-units|until-time"
+    "alphas|anchors|bbox|columns|encoding|epochs|from-time|latency-attribute|latency-from|link-range|links|max-gap|jobs|model|reacting|scheduler|"
+    "share|strategy|warm-up|weights|slot-seconds|target-latency|time-format|topology-columns|topology-units|trace-units|until-time"
 )
 _FLAG = re.compile(
     rf"(?<![\w/'-])--({'|'.join(_SWITCHES)}|{_WITH_VALUES})(?![\w-])"

@@ -14,7 +14,7 @@ from anchor_core.placement.problem import Choice, Problem
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.simulation.run import Player, checked
 from anchor_core.simulation.tape import read_rounds, write_round
-from anchor_core.study import FilePath, scenario
+from anchor_core.study.scenario import FilePath, scenario
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace
 
@@ -47,7 +47,9 @@ class PlacementEnv(gymnasium.Env):
     ) -> None:
         if "strategy" in options:
             raise InputError("the agent is the strategy here; leave `strategy` out")
-        self.topology, trace, settings = scenario(topology, trace, shadowing, max_gap, {"anchors": anchors, **options})
+        options.update(anchors=anchors, shadowing=shadowing, max_gap=max_gap)
+        self.topology, trace, settings, _ = scenario(topology, trace, options)
+        settings.check(self.topology)
 
         def record(chunks: Iterable[Rows]) -> list[bytes]:
             seeded = rounds(self.topology, chunks, settings, [settings.seed], shadowing, max_gap)

@@ -20,8 +20,9 @@ class PlugIn(str):
     function: Callable[..., Any]
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> PlugIn:
-        name = cls(f"{getattr(function, '__module__', '')}:{getattr(function, '__name__', type(function).__name__)}")
+    def of(cls, function: Callable[..., Any], suffix: str = "") -> PlugIn:
+        own = getattr(function, "__name__", type(function).__name__)
+        name = cls(f"{getattr(function, '__module__', '')}:{own}{suffix}")
         name.function = function
         return name
 

@@ -29,6 +29,8 @@ class Rows(NamedTuple):
 class Trace:
     """Time-ordered chunks of rows. `chunks()` starts from the beginning each time; `names[code]` is a UE's id."""
 
+    origin: str | None = None  # of a trace that is the same whenever its topology is
+
     def __init__(self, chunks: Callable[[], Iterable[Rows]], names: Sequence[str]) -> None:
         self._chunks = chunks
         self.names = names
@@ -39,6 +41,10 @@ class Trace:
     def stream(self, consume: Callable[[Iterable[Rows]], T]) -> T:
         """`consume(chunks)`, in the cheapest way. It must read to the end, and may be aborted and called afresh."""
         return consume(self)
+
+    def digest(self) -> str | None:
+        """Text that changes whenever the rows do, so that a sweep can resume. None if there is no telling."""
+        return self.origin
 
     def progress(self) -> float | None:
         """The share that has been read, if that is known."""

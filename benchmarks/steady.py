@@ -14,9 +14,9 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 from anchor_core.simulation.rounds import rounds
 from anchor_core.simulation.run import play, summarise
+from anchorctl.options.grid import whole_numbers
 from anchorctl.options.inputs import add_topology_options, add_trace_options, topology_from, trace_from
 from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
-from anchorctl.study.sweep import whole_numbers
 
 
 def main():

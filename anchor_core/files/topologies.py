@@ -66,7 +66,7 @@ def read_topology(
     try:
         return Topology(**assemble(graph, options))
     except InputError as error:
-        raise InputError(f"{source.name}: {error}") from None
+        raise InputError(f"{source.name}: {error.args[0]}") from None
 
 
 def _linked(graph: Graph, source: Source, options: GraphOptions) -> Graph:

@@ -107,7 +107,7 @@ class FileTrace(Trace):
     ) -> None:
         self._names = Names()
         super().__init__(self._sorted, self._names)
-        self._files, self._topology, self._given = files, topology, given
+        self._files, self._topology, self._given, self.name = files, topology, given, files.name
         self._options = options = _Options.checked(given)
         self._spool: Spool | None = None
         self._rebound: FileTrace | None = None
@@ -144,7 +144,7 @@ class FileTrace(Trace):
     def __repr__(self) -> str:
         return f"<Trace of {self._files.name}: {self.reading}>"
 
-    def on(self, topology: Topology, **changes: Any) -> FileTrace:
+    def on(self, topology: Topology | None, **changes: Any) -> FileTrace:
         """The same file among these stations, which give it their projection. `changes` are those of `read_trace`."""
         given = {**self._given, **changes}
         for trace in (self, self._rebound):

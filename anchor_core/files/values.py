@@ -43,14 +43,15 @@ def numbers(column: Any, decimal_comma: bool = False) -> np.ndarray:
     """NaN where a value is missing."""
 
     def with_commas(text: Any) -> np.ndarray:
-        if not decimal_comma or pc.any(pc.match_substring(text, ".")).as_py():
+        if pc.any(pc.match_substring(text, ".")).as_py():  # A point may then mark thousands.
             raise ValueError
         return _floats(pc.replace_substring(text, ",", "."))
 
     def written(text: Any) -> np.ndarray:
         return np.array([np.nan if each is None else number(each, decimal_comma) for each in text.to_pylist()])
 
-    return _converted(column, [_floats, lambda text: _floats(_tidy(text)), with_commas], written)
+    parse = with_commas if decimal_comma else _floats
+    return _converted(column, [parse, lambda text: parse(_tidy(text))], written)
 
 
 def times(column: Any, style: str, pattern: str | None, decimal_comma: bool = False) -> np.ndarray:

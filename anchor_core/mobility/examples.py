@@ -8,7 +8,7 @@ import numpy as np
 
 from anchor_core.mobility import motion
 from anchor_core.mobility.lstm import REACHES
-from anchor_core.mobility.places import FEATURES, Places, place_keys
+from anchor_core.mobility.places import FEATURES, Places, place_keys, shrunk_means
 from anchor_core.mobility.tracks import DEPTH, History
 from anchor_core.mobility.trips import Trips
 
@@ -61,16 +61,31 @@ class Survey:
     """The places of the training traffic. An example is told only what other trips did, never its own future."""
 
     def __init__(self, trips: Trips, at: np.ndarray, horizon: float, rng: np.random.Generator) -> None:
-        _, keys, corrections = examples(trips, at, horizon, Roughness(0, 0, 0), rng)
-        correction = corrections[:, REACHES == 1][:, 0]
-        self._fold = trips.trip % _FOLDS
-        fold = self._fold[at]
-        self.places = Places.learn(keys, correction)
-        self._without = [Places.learn(keys[fold != each], correction[fold != each]) for each in range(_FOLDS)]
+        self._fold = (trips.trip % _FOLDS).astype(np.int8)
+        self._folds = [_totals(trips, at[self._fold[at] == each], horizon, rng) for each in range(_FOLDS)]
+        keys = np.unique(np.concatenate([own.keys for own in self._folds]))
+        self._all = Places(keys, np.zeros((len(keys), 3), np.float32))
+        for own in self._folds:
+            self._all.values[np.searchsorted(keys, own.keys)] += own.values
+
+    @property
+    def places(self) -> Places:
+        return Places(self._all.keys, shrunk_means(self._all.values))
 
     def look_up(self, at: np.ndarray, keys: np.ndarray) -> np.ndarray:
         local = np.zeros((len(at), FEATURES), np.float32)
-        for fold, others in enumerate(self._without):
+        for fold, totals in enumerate(self._folds):
             own = self._fold[at] == fold
-            local[own] = others.look_up(keys[own])
+            others = self._all.look_up(keys[own]) - totals.look_up(keys[own])
+            local[own] = shrunk_means(others.reshape(-1, 3)).reshape(-1, FEATURES)
         return local
+
+
+def _totals(trips: Trips, at: np.ndarray, horizon: float, rng: np.random.Generator) -> Places:
+    """At each place, the sums of the corrections and their number. A block at a time, as the motion is not needed."""
+    keys, corrections = np.empty((len(at), FEATURES // 3), np.int64), np.empty(len(at), np.complex64)
+    for start in range(0, len(at), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        _, keys[block], reaches = examples(trips, at[block], horizon, Roughness(0, 0, 0), rng)
+        corrections[block] = reaches[:, REACHES == 1][:, 0]
+    return Places.totals(keys, corrections)

@@ -35,6 +35,9 @@ class Faded(Trace):
     def stream(self, consume: Callable[[Iterable[Rows]], T]) -> T:
         return self._trace.stream(lambda chunks: consume(self._with_cells(chunks)))
 
+    def digest(self) -> str | None:
+        return self._trace.digest()
+
     def progress(self) -> float | None:
         return self._trace.progress()
 

@@ -25,12 +25,15 @@ class Places:
         return cls(np.zeros(0, np.int64), np.zeros((0, 3), np.float32))
 
     @classmethod
-    def learn(cls, keys: np.ndarray, corrections: np.ndarray) -> Places:
-        """From samples' `keys` (m, sizes) and their complex `corrections` (m,) to constant velocity."""
+    def totals(cls, keys: np.ndarray, corrections: np.ndarray) -> Places:
+        """From samples' `keys` (m, sizes) and their complex `corrections` (m,) to constant velocity.
+
+        The values are sums and counts, which `shrunk_means` turns into what a model keeps.
+        """
         distinct, place, seen = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
         each = np.repeat(corrections, keys.shape[1])
         sums = np.column_stack([np.bincount(place, each.real), np.bincount(place, each.imag), seen])
-        return cls(distinct, (sums / (seen + _DOUBT)[:, None]).astype(np.float32))
+        return cls(distinct, sums.astype(np.float32))
 
     def look_up(self, keys: np.ndarray) -> np.ndarray:
         """(m, FEATURES), zero at a place that training never saw."""
@@ -38,6 +41,10 @@ class Places:
             return np.zeros((len(keys), FEATURES), np.float32)
         found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return (self.values[found] * (self.keys[found] == keys)[:, :, None]).reshape(len(keys), FEATURES)
+
+
+def shrunk_means(totals: np.ndarray) -> np.ndarray:
+    return totals / (totals[:, 2:] + np.float32(_DOUBT))
 
 
 def place_keys(motion: Motion) -> np.ndarray:

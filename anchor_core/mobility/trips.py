@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from anchor_core.trace import Rows
 
 MOST_ROWS = 4_000_000
+_BLOCK = 1 << 16
 _NEAR = 0.2  # A position counts as observed if there is a fix within this share of the horizon.
 
 
@@ -76,7 +77,8 @@ class Trips:
 
     def samples(self, horizon: float) -> np.ndarray:
         """The fixes whose sequel, `horizon` later, is known."""
-        return np.flatnonzero(np.isfinite(self.later(np.arange(len(self)), horizon)[:, 0]))
+        blocks = np.array_split(np.arange(len(self)), len(self) // _BLOCK + 1)
+        return np.concatenate([at[np.isfinite(self.later(at, horizon)[:, 0])] for at in blocks])
 
 
 def _lot(ue: np.ndarray) -> np.ndarray:

@@ -34,6 +34,8 @@ def steady(problem: Problem) -> Choice:
     if len(sites) != problem.anchors:
         resize = _with_more if len(sites) < problem.anchors else _with_fewer
         accounts = accounts.carried_to(resize(problem, demand, sites))
+    elif len(sites) == len(usable):  # Every site runs, so there is nothing to exchange.
+        accounts = accounts.carried_to(sites)
     else:
         accounts = after_exchanges(problem, demand, accounts.carried_to(sites))
     memory["accounts"], memory["asked for"] = accounts, accounts.sites.tolist()

@@ -45,8 +45,18 @@ class Cover:
 
     def met(self, sites: np.ndarray, bound: float) -> np.ndarray:
         """(slots,) whether `sites` have 90 % of the UEs within `bound`."""
-        stations = options(self._topology, self._settings, sites)[1]
-        return self._shares @ self._within(stations, bound).any(axis=0) >= 0.9 - 1e-9
+        return self.covered(sites, bound) >= 0.9 - 1e-9
+
+    def covered(self, sites: np.ndarray, bound: float) -> np.ndarray:
+        """(slots,) the share of the UEs that `sites` have within `bound`."""
+        return self._shares @ self._within(options(self._topology, self._settings, sites)[1], bound).any(axis=0)
+
+    def rough(self, count: int, bound: float) -> np.ndarray:
+        """That many sites, from the busiest, by one descent. It takes a small part of the time of `improved`."""
+        allowed = self._topology.is_site.nonzero()[0]
+        sites = np.sort(allowed[np.argsort(-self.demand[allowed], kind="stable")[:count]])
+        search = self._search(sites, bound, np.ones(len(self._shares)))
+        return [sites, *search.improvements(np.random.default_rng(self._settings.seed), 0)][-1]
 
     def improved(self, sites: np.ndarray, bound: float) -> np.ndarray:
         """As many sites, found by exchanges. After each search, the slots that are still missed count double."""
@@ -55,7 +65,8 @@ class Cover:
             for better in self._search(sites, bound, weight).improvements(rng, _PATIENCE):
                 sites = better
             found.append(sites)
-            if (met := self.met(sites, bound)).all():
+            # No weighing helps sites that leave the average slot short.
+            if (met := self.met(sites, bound)).all() or self.covered(sites, bound).mean() < 0.9:
                 break
             weight = weight * (2 - met)
         return max(found, key=lambda each: self.met(each, bound).sum())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, warn
 from anchor_core.placement.damping import no_return_until
 from anchor_core.placement.objective import keeps_to, objective, percentile, stations
 from anchor_core.placement.reaction import OpenSites
@@ -30,6 +29,8 @@ MEANS = (
     *("relocations", "overflow", "open_anchors", "redeployed", "ues"),
 )
 OF_MOVES = "relocated", "foreseen", "expecting", "expected_in_vain", "lead_seconds", "wait_seconds"
+# Each slot counts by its UEs. In a mean of slots, a night with one vehicle weighs as much as the rush hour.
+BY_VEHICLE = {f"{name}_by_vehicle": name for name in ("f1", "mean_latency", "p99_latency")}
 ON_TARGET = 0.95  # A latency target counts as met if this share of the slots keeps to it.
 _BATCHES = 20
 
@@ -89,10 +90,9 @@ def _saying_if_missed(records: Iterable[dict[str, Any]], target: float, react: b
     met, slots = verdicts[1], verdicts[0] + verdicts[1]
     if met < ON_TARGET * slots:
         cure = "" if react else ", and --react spares UEs the wait for the next plan"
-        warnings.warn(
+        warn(
             f"the latency target of {target:g} was missed: it was met in only {met} of {slots} slots "
             f"({met / slots:.0%}); `anchorctl size` says what this network can keep{cure}",
-            stacklevel=2,
         )
 
 
@@ -109,10 +109,9 @@ def checked(played: Iterable[Round], slot_seconds: float) -> Iterator[Round]:
             "give a longer trace or a shorter --slot-seconds"
         )
     if newcomers > ues / 2:
-        warnings.warn(
+        warn(
             f"{newcomers / ues:.0%} of the UEs in a slot are new and stay on the core; if the trace has fewer "
             "rows than one a slot, as GPS fixes and logs of handovers do, bridge its gaps, such as with --max-gap 120",
-            stacklevel=2,
         )
 
 
@@ -235,7 +234,10 @@ class Player:
 
 def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     series: dict[str, array[float]] = {}
+    present = array("d")
     for record in records:
+        if record["ues"]:
+            present.append(record["ues"])
         for name in (*MEANS, *OF_MOVES, "on_target", "plan_seconds"):
             if name in record:
                 values = series.setdefault(name, array("d"))
@@ -245,6 +247,10 @@ def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     return {
         "slots": len(series["f2"]),
         **{name: math.fsum(values) / len(values) if values else None for name, values in series.items()},
+        **{
+            key: float(np.average(series[name], weights=present)) if present else None
+            for key, name in BY_VEHICLE.items()
+        },
         "ci95": {name: half_width(np.array(values)) for name, values in series.items()},
     }
 

@@ -21,6 +21,9 @@ from anchor_core.topology import Topology
 _FEW_NEWCOMERS, _MANY_NEWCOMERS = 0.02, 0.1  # Above a tenth, they are the 90th percentile.
 _SETTLED_SLOTS = 3
 _MOST_TRIES = 16  # simulations of fixed deployments with one number of anchors
+# A longer search gains a few points of cover, so it is made only where a rough one covers between these shares of UEs.
+_HOPELESS, _AMPLE = 0.83, 0.93
+_NEARLY = 0.1  # Sites that miss by this share of the slots may be a poor start, and others are tried.
 _TIGHTER = (0.85, 0.7)  # shares of the target
 
 
@@ -117,8 +120,13 @@ class _Runs:
         """The best cover at the target may miss it, since sites have capacities and a UE is not always on its nearest
         anchor. Then the sites that the strategy used most are tried, tighter covers, and exchanges from the best."""
         cover, target = self.cover, self._target
-        used = self._indices(list(self.moving(anchors).open_share)[:anchors])
-        first = cover.improved(used, target)
+        rough = cover.rough(anchors, target)
+        covered = np.quantile(cover.covered(rough, target), 1 - self._share)
+        if covered < _HOPELESS:
+            return self._on(rough)
+        if covered > _AMPLE and self.passes(trial := self._on(rough)):
+            return trial
+        first = cover.improved(rough, target)
         tried = {first.tobytes(): self._on(first)}
 
         def better(candidates: Iterable[np.ndarray], than: Trial) -> Iterator[Trial]:
@@ -129,8 +137,10 @@ class _Runs:
                         yield trial
 
         best = tried[first.tobytes()]
-        if not self.passes(best) and self._could_pass(first):
-            others = [used, *(cover.improved(first, target * part) for part in _TIGHTER)]
+        if not self.passes(best) and cover.met(first, target).mean() >= self._share - _NEARLY:
+            used = self._indices(list(self.moving(anchors).open_share)[:anchors])
+            tighter = [cover.improved(first, target * part) for part in _TIGHTER if self._could_pass(first)]
+            others = [cover.improved(used, target), used, *tighter]
             best = max(better(others, best), key=lambda trial: trial.met, default=best)
             while not self.passes(best):
                 if (step := next(better(cover.neighbours(self._indices(best.sites), target), best), None)) is None:

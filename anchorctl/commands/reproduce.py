@@ -9,10 +9,20 @@ from pathlib import Path
 from anchor_core.errors import InputError
 from anchor_core.files.results import write_rows
 from anchor_core.files.streams import replacing
-from anchorctl.options.inputs import add_topology_options, add_trace_options, check_not_an_input, topology_from
+from anchor_core.study.grid import Variant, run_grid
+from anchor_core.study.scenario import scenario
+from anchorctl.options.grid import add_worker_options
+from anchorctl.options.inputs import (
+    add_topology_options,
+    add_trace_options,
+    check_not_an_input,
+    play_options,
+    topology_from,
+    trace_from,
+)
 from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
 from anchorctl.study.claims import compare
-from anchorctl.study.sweep import Variant, add_worker_options, sweep
+from anchorctl.terminal import progress
 from anchorctl.terminal.output import show
 
 EXAMPLE = "anchorctl reproduce --topology koln_bs.txt --trace koln.tr.xz --out figures"
@@ -41,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if not importlib.util.find_spec("matplotlib"):
         raise InputError('drawing needs matplotlib; run pip install ".[plot]" in the checkout')
-    from anchorctl.study.figures import draw
+    from anchor_core.figures.paper import draw
 
     base, folder = plan_settings(args).updated({"strategy": "overhead-aware"}), Path(args.out)
     check_not_an_input(args, str(folder / "runs.csv"))
@@ -56,7 +66,9 @@ def run(args: argparse.Namespace) -> None:
     if folder.is_file():
         raise InputError(f"{folder} is a file; give --out a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    rows, resumed = sweep(args, topology, [Variant(each, args.react) for each in grid], folder / "runs.csv.resume")
+    given = scenario(topology, trace_from(args, topology, faded=False), play_options(args))
+    variants = [Variant(each, args.react) for each in grid]
+    rows, resumed = run_grid(given, variants, folder / "runs.csv.resume", args.jobs, args.scheduler, progress)
     write_rows(folder / "runs.csv", rows)
 
     found = dict(zip(grid, rows))

@@ -10,13 +10,15 @@ from typing import Any
 from anchor_core.files.results import check_table_path, writing_table
 from anchor_core.mobility.predictors import PREDICTORS
 from anchor_core.simulation.moves import Timing
-from anchor_core.simulation.run import MEANS, UeRows, simulate_slots, summarise
+from anchor_core.simulation.run import BY_VEHICLE, MEANS, UeRows, simulate_slots, summarise
+from anchor_core.study.scenario import Play, provenance
 from anchor_core.trace import Rows
 from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     amount,
     check_not_an_input,
+    play_options,
     setting_of,
     topology_from,
     trace_from,
@@ -89,9 +91,18 @@ def run(args: argparse.Namespace) -> None:
         for name in (*MEANS, "wait_seconds", "on_target")
         if name in result
     ]
+    delays = {"start_seconds": args.start_seconds, "move_seconds": args.move_seconds}
+    carried = provenance(settings, Play(**play_options(args)), react=args.react, **delays)
     reacting = ", reacting" if args.react else ""
     is_asked = getattr(traffic, "has_positions", True) or settings.predictor not in PREDICTORS
     predicting = f"predictor {settings.predictor}" if is_asked else "no positions to predict from"
     heading = f"{settings.strategy}, {predicting}{reacting}, {result['slots']} slots scored\n"
     heading += setting_of(topology)
-    show(args, {**result, "core": topology.core}, f"{heading}\n{table(rows, ('per slot', 'mean', '± 95 %'))}")
+    weighted = table(
+        [(_LABELS[name], result[key]) for key, name in BY_VEHICLE.items()], ("slots weighted by UEs", "mean")
+    )
+    show(
+        args,
+        {**result, "core": topology.core, **carried},
+        f"{heading}\n{table(rows, ('per slot', 'mean', '± 95 %'))}\n\n{weighted}",
+    )

@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 import argparse
-import itertools
-import tempfile
-import warnings
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from anchor_core.errors import InputError
-from anchor_core.simulation.rounds import Round, rounds
-from anchor_core.simulation.run import checked
-from anchor_core.simulation.sizing import Sizing, held, size, warm_up
-from anchor_core.simulation.tape import read_rounds, write_round
-from anchor_core.trace import Rows
+from anchor_core.figures.saving import FORMATS
+from anchor_core.study.sizing import check_options, size, verdict
 from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     amount,
+    play_options,
     setting_of,
     topology_from,
     trace_from,
 )
-from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
-from anchorctl.study.figure_files import FORMATS, check_figure_path
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_changes
+from anchorctl.terminal import progress
 from anchorctl.terminal.output import show, table
-from anchorctl.terminal.progress import bar, reading
 
 EXAMPLE = "anchorctl size --topology koln_bs.txt --trace koln.tr.xz --target-latency 4 --plot size.png"
 
@@ -54,94 +44,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    own = {name: getattr(args, name) for name in ("target_latency", "anchors")}
-    settings = plan_settings(args).updated(own)
-    if not 0 < args.share <= 1:
-        raise InputError(f"--share must be above 0 and at most 1, such as 0.95, not {args.share:g}")
-    if settings.strategy == "centralized":
-        raise InputError(
-            "centralized runs no edge anchor; leave --strategy out, and the answer is 0 if the core suffices"
-        )
-    if args.plot:
-        check_figure_path(args.plot)
-    topology = topology_from(args)
-    settings.check(topology)
-
-    with tempfile.TemporaryFile() as tape:
-
-        def record(chunks: Iterable[Rows]) -> list[tuple[int, float]]:
-            """Each round's place on the tape, and its share of newcomers."""
-            tape.seek(0)
-            tape.truncate()  # An unsorted trace is read a second time.
-            seeded, marks = rounds(topology, chunks, settings, [settings.seed], args.shadowing, args.max_gap), []
-            for each in checked((each[0] for each in seeded), settings.slot_seconds):
-                marks.append((tape.tell(), (each.before < 0).sum() / max(len(each.before), 1)))
-                write_round(tape, each)
-            return marks
-
-        def replay() -> Iterator[Round]:
-            tape.seek(places[skipped])
-            total = len(places) - skipped
-            with bar(iterable=read_rounds(tape), total=total, desc=f"run {next(runs)}", unit="slot") as shown:
-                yield from shown
-
-        with reading(trace_from(args, topology)) as trace:
-            (places, newcomers), runs = zip(*trace.stream(record)), itertools.count()
-        skipped = warm_up(np.array(newcomers)) if args.warm_up is None else args.warm_up
-        if not 0 <= skipped < len(places) - 1:
-            raise InputError(f"--warm-up is {skipped}; give 0 to {len(places) - 2}, which leaves a slot to score")
-        sizing = size(topology, replay, settings, args.target_latency, args.share, args.react)
-
-    crowded = np.mean(np.array(newcomers[skipped + 1 :]) > 0.1)
-    if crowded > 1 - args.share and not args.react:
-        warnings.warn(
-            f"in {crowded:.0%} of the slots over a tenth of the UEs are new, and wait on the core whatever the number "
-            "of anchors; leave out --no-react, or see --max-gap and --warm-up",
-            stacklevel=1,
-        )
-    result = {**_result(sizing, args), "strategy": settings.strategy, "core": topology.core, "warm_up": skipped}
-    if args.plot:
-        from anchorctl.study.size_plot import draw
-
-        draw(topology, sizing, args.target_latency, args.share, _verdict(result), args.plot)
+    check_options(args.share, args.plot)
+    own = {name: getattr(args, name) for name in ("target_latency", "anchors", "share", "warm_up", "react", "plot")}
+    options, topology = {**plan_changes(args), **play_options(args), **own}, topology_from(args)
+    result = size(topology, trace_from(args, topology, faded=False), progress=progress, **options)
     show(args, result, _report(result, setting_of(topology)))
-    return 0 if sizing.answer else 1
-
-
-def _result(sizing: Sizing, args: argparse.Namespace) -> dict[str, Any]:
-    answer, moving = sizing.answer, sizing.moving
-    return {
-        "target_latency": args.target_latency,
-        "share": args.share,
-        "slots": len(sizing.trials[0].f1),
-        "anchors": answer.anchors if answer else None,
-        "met": answer.met if answer else None,
-        "sites": answer.sites if answer else [],
-        "moving_anchors": moving.anchors if moving else None,
-        "moving_met": moving.met if moving else None,
-        "open_share": moving.open_share if moving else {},
-        "runs": [
-            {"anchors": trial.anchors, "met": trial.met, "f1": float(trial.f1.mean()), "held": held(trial, args.share)}
-            for trial in sizing.trials
-        ],
-    }
-
-
-def _verdict(result: dict[str, Any]) -> str:
-    target, anchors = f"the 90th percentile at or below {result['target_latency']:g}", result["anchors"]
-    if anchors is not None:
-        who = {0: "0 anchors: the core alone keeps", 1: "1 anchor keeps"}.get(anchors, f"{anchors} anchors keep")
-        return f"{who} {target} in {result['met']:.1%} of {result['slots']} slots{', and never move' * (anchors > 1)}."
-    best = min(result["runs"], key=lambda each: each["held"])
-    return (
-        f"No {result['runs'][-1]['anchors']} fixed sites were found that keep {target} in "
-        f"{result['share'] * 100:g}% of slots. The lowest target met is {best['held']:g}, with {best['anchors']}."
-    )
+    return 0 if result["anchors"] is not None else 1
 
 
 def _report(result: dict[str, Any], setting: str) -> str:
     rows = [(each["anchors"], f"{each['met']:.1%}", each["f1"], each["held"]) for each in result["runs"]]
-    lines, moving = [_verdict(result)], result["moving_anchors"]
+    lines, moving = [verdict(result)], result["moving_anchors"]
     if result["anchors"]:
         lines.append(f"Sites: {' '.join(result['sites'])}")
     if moving != result["anchors"]:

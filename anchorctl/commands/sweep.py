@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import itertools
-import math
-import tempfile
+import sys
 from pathlib import Path
 from typing import Any
 
-from anchor_core.errors import InputError
-from anchor_core.files.results import check_table_path, write_rows
-from anchor_core.placement.settings import switch
+from anchor_core.figures.saving import FORMATS
+from anchor_core.study.scenario import version
+from anchor_core.study.seeds import AXES
+from anchor_core.study.sweeping import sweep
+from anchorctl.options.grid import add_worker_options, whole_numbers
 from anchorctl.options.inputs import (
     add_topology_options,
     add_trace_options,
     check_not_an_input,
+    play_options,
     setting_of,
     topology_from,
+    trace_from,
 )
-from anchorctl.options.planner import add_plan_options, add_react_option, plan_settings
-from anchorctl.study.figure_files import FORMATS, check_figure_path
-from anchorctl.study.seeds import AXES, over_seeds
-from anchorctl.study.sweep import MAX_RUNS, Variant, add_worker_options, sweep, whole_numbers
+from anchorctl.options.planner import add_plan_options, add_react_option, plan_changes
+from anchorctl.terminal import progress
 from anchorctl.terminal.output import show, table
 
 EXAMPLE = (
@@ -62,42 +61,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    base = plan_settings(args)
-    if args.alphas is not None and args.weights is not None:
-        raise InputError("give --alphas or --weights, not both")
-    if args.out:
-        check_table_path(args.out)
-        check_not_an_input(args, args.out)
-    if args.plot:
-        check_figure_path(args.plot)
-    axes: dict[str, list[Any]] = {
-        "strategy": args.strategies.split(","),
-        "predictor": args.predictors.split(","),
-        "anchors": args.anchors,
-        "weights": [base.weights] if args.alphas is None else args.alphas.split(","),
-        "seed": args.seeds,
-    }
-    reacting = (
-        [args.react] if args.reacting is None else [switch("--reacting", word) for word in args.reacting.split(",")]
-    )
-    if (count := math.prod(map(len, axes.values())) * len(reacting)) > MAX_RUNS:
-        raise InputError(f"that makes {count:,} runs, and the limit is {MAX_RUNS:,}; vary less")
-    planned = [base.updated(dict(zip(axes, each))) for each in itertools.product(*axes.values())]
-    grid = list(dict.fromkeys(Variant(settings, react) for settings in planned for react in reacting))
+    check_not_an_input(args, args.out)
+    names = "strategies", "predictors", "anchors", "alphas", "seeds", "react", "reacting", "jobs", "scheduler"
+    options = {**plan_changes(args), **play_options(args), **{name: getattr(args, name) for name in names}}
     topology = topology_from(args)
-    with contextlib.nullcontext(f"{args.out}.resume") if args.out else tempfile.TemporaryDirectory() as folder:
-        rows, resumed = sweep(args, topology, grid, Path(folder))
-    if args.out:
-        write_rows(args.out, rows)
-    means = over_seeds(rows)
-    if args.plot:
-        from anchorctl.study.sweep_plot import draw
-
-        draw(means, "hops" if topology.in_hops else "the links' unit", args.plot)
+    trace = trace_from(args, topology, faded=False)
+    runs = sweep(topology, trace, out=args.out, plot=args.plot, progress=progress, **options)
+    if runs.resumed:
+        print(f"{runs.resumed} of {len(runs)} runs are already done, in {args.out}.resume", file=sys.stderr)
     show(
         args,
-        {"runs": rows, "means": means, "resumed": resumed, "core": topology.core},
-        f"{setting_of(topology)}\n{_report(rows, means)}",
+        {"runs": runs, "means": runs.means, "resumed": runs.resumed, "core": topology.core, "version": version()},
+        f"{setting_of(topology)}\n{_report(runs, runs.means)}",
     )
 
 

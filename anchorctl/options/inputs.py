@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import math
-import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -146,14 +145,22 @@ def add_reading_options(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def trace_from(args: argparse.Namespace, topology: Topology | None, seconds: float | None = CITY_SECONDS) -> Trace:
-    """The trace named, or else `seconds` of the generated city's (None is endless)."""
+def trace_from(
+    args: argparse.Namespace, topology: Topology | None, seconds: float | None = CITY_SECONDS, faded: bool = True
+) -> Trace:
+    """The trace named, or else `seconds` of the generated city's (None is endless). A study fades it itself."""
     from anchor_core.mobility.fading import Faded
 
     if args.trace is None and args.topology is not None:
         raise InputError("--topology needs --trace, the vehicles that move among its stations")
     trace = _city(args).trace(seconds) if args.trace is None else open_trace(args, args.trace, topology)
-    return Faded(trace, topology, args.fading) if args.fading and topology else trace
+    if args.trace is None:
+        trace.origin = "generated"
+    return Faded(trace, topology, args.fading) if faded and args.fading and topology else trace
+
+
+def play_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {"shadowing": args.shadowing, "fading": args.fading, "max_gap": args.max_gap}
 
 
 def open_trace(args: argparse.Namespace, path: str, topology: Topology | None, say: bool = True) -> FileTrace:
@@ -175,16 +182,12 @@ def open_trace(args: argparse.Namespace, path: str, topology: Topology | None, s
     return trace
 
 
-def need_positions(trace: Trace, path: str) -> None:
-    if not getattr(trace, "has_positions", True):
-        raise InputError(f"{path}: it has serving cells and no positions, which a predictor needs; give another trace")
-
-
 def check_not_an_input(args: argparse.Namespace, output: str | None) -> None:
-    for name in ("topology", "links", "trace", "model"):
-        path = getattr(args, name, None)
-        if path and output and os.path.isfile(path) and os.path.isfile(output) and os.path.samefile(path, output):
-            raise InputError(f"{output} is the {name} being read; write to another file")
+    from anchor_core.study import scenario
+
+    scenario.check_not_an_input(
+        output, **{name: getattr(args, name, None) for name in ("topology", "links", "trace", "model")}
+    )
 
 
 def amount(text: str) -> float:

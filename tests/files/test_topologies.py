@@ -4,6 +4,8 @@ import json
 import math
 import pickle
 import random
+import subprocess
+import sys
 from fractions import Fraction
 
 import networkx as nx
@@ -12,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anchor_core import InputError, Topology, read_topology
+from anchor_core import InputError, Topology, read_slot, read_topology
 from anchor_core.geometry.backhaul import link_stations
 from anchor_core.geometry.projection import Projection
 
@@ -209,3 +211,16 @@ def test_sites_and_core_are_chosen_and_survive_an_export(anchorctl, tmp_path):
     assert topology.projection.to_degrees(topology.xy)[2] == pytest.approx([50.02, 7])
     assert "'z' is not a station" in anchorctl("topology", source, "--sites", "a,z", status=2).stderr
     assert "being read" in anchorctl("topology", source, "--export", source, status=2).stderr
+
+
+def test_the_controller_reads_a_list_of_stations_without_pyarrow(tmp_path):
+    (tmp_path / "stations").write_text(CSV)
+    script = "import sys, anchor_core, anchorctl.commands.run, ryu_apps.anchor; anchor_core.read_topology(sys.argv[1])"
+    loaded = subprocess.check_output([sys.executable, "-c", f"{script}; print(*sys.modules)", tmp_path / "stations"])
+    assert b"anchor_core.files.tables" in loaded and b"pyarrow" not in loaded
+
+
+def test_a_slots_version_in_quotes_is_not_told_to_upgrade(read, tmp_path):
+    (tmp_path / "slot").write_text('{"version": "1", "deployed": [], "groups": []}')
+    with pytest.raises(InputError, match=r"with no quotes$"):
+        read_slot(tmp_path / "slot", read(LIST))

@@ -113,6 +113,7 @@ def test_every_form_gives_the_same_rows(read, content):
         (CSV + f"{T},{'a' * 201},1,1\n", "line 6: id is longer"),
         (CSV + f"{T},a,1,5,1,5\n", "line 6: 6 fields"),
         (CSV + "01/02/2024 10:00,a,1,1\n", "line 6: .*not a number"),
+        ("time;id;x;y\n0;a;900,5;1.500\n", "line 2: y .*thousands"),
         ("time,id,x\n1,a,2\n", "line 1: cannot read"),
         ("time,id,x,y,x\n1,a,2,3,4\n", "two columns are named 'x'"),
         ("time,id,lat,lon\n1,a,-122.4,37.7\n", "line 2: .*not on Earth"),

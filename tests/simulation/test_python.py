@@ -2,6 +2,10 @@
 
 import json
 import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -11,7 +15,7 @@ import anchor_core
 from anchor_core import InputError, Slot, Topology
 from tests.simulation.test_rules import LINE, trace
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*--max-gap")
+pytestmark = pytest.mark.filterwarnings("ignore:.*max_gap")
 PARKED = trace((0, 0, 0), (0, 1, 4), (5, 0, 0), (5, 1, 4))
 
 
@@ -101,3 +105,66 @@ def test_a_slot_takes_lists():
     for columns in (([0, 4], [-1], [1, 1]), (["4"], [-1], [1]), ([5], [-1], [1]), ([0], [-1], np.array([0.5]))):
         with pytest.raises(InputError, match="a slot's"):
             anchor_core.plan(LINE, Slot(*columns), 1)
+
+
+def test_a_sweep_from_python_has_the_commands_rows_and_tells_lambdas_apart(anchorctl, town):
+    printed = anchorctl("sweep", *town, "--anchors", "2,3", "--predictor", "last", "--jobs", 1, "--json")["runs"]
+    mine = [lambda problem, first=first: problem.candidates[first:][: problem.anchors] for first in (0, 6)]
+    runs = anchor_core.sweep(*town[1::2], strategies=["steady", *mine], anchors=[2, 3], predictors="last")
+    table, wanted = (pandas.DataFrame(rows).filter(regex="^(?!plan_seconds)") for rows in (runs, printed))
+    pandas.testing.assert_frame_equal(table[:2], wanted)
+    alone = [anchor_core.simulate(*town[1::2], n, strategy=each, predictor="last") for each in mine for n in (2, 3)]
+    assert table.objective[2:].tolist() == [run.means["objective"] for run in alone]
+    assert table.strategy.nunique() == 3 and set(table.version) == {alone[0].version}
+
+
+def test_a_script_with_no_main_guard_sweeps_its_own_function_on_two_cores(town, tmp_path):
+    (tmp_path / "study.py").write_text(
+        "import sys, anchor_core\n"
+        "mine = lambda problem: problem.candidates[: problem.anchors]\n"
+        "print(len(anchor_core.sweep(*sys.argv[1:], strategies=mine, anchors=[2, 3], predictors='last', jobs=2)))"
+    )
+    assert subprocess.check_output([sys.executable, tmp_path / "study.py", *town[1::2]], text=True) == "2\n"
+
+
+def test_a_sweep_resumes_only_under_the_same_fading(town, tmp_path):
+    options = {"anchors": 2, "predictors": "last", "out": tmp_path / "runs.csv"}
+    first, again, other = (anchor_core.sweep(*town[1::2], fading=each, **options) for each in (6, 6, 12))
+    assert (first.resumed, again.resumed, other.resumed) == (0, 1, 0)
+    assert first[0]["f3"] == anchor_core.simulate(*town[1::2], 2, predictor="last", fading=6).means["f3"]
+
+
+def test_size_and_forecast_equal_their_commands(anchorctl, town):
+    assert anchor_core.size(*town[1::2], 1) == anchorctl("size", *town, "--target-latency", 1, "--json")
+    assert anchor_core.forecast(trace=town[3]) == anchorctl("forecast", *town[2:], "--json")
+
+
+def test_a_runs_settings_give_it_again(town):
+    run = anchor_core.simulate(*town[1::2], 2, predictor="last", weights=0.7, shadowing=3, seed=4, react=True)
+    assert anchor_core.simulate(*town[1::2], **run.settings) == run
+
+
+def test_means_by_vehicle_weigh_each_slot_by_its_ues():
+    rows = [(0, 0, 4), (5, 0, 4), *((10, ue, 0) for ue in range(1, 10))]
+    means = anchor_core.simulate(LINE, trace(*rows), strategy="centralized", core="0", shadowing=0).means
+    assert (means["mean_latency"], means["mean_latency_by_vehicle"], means["f1_by_vehicle"]) == (2, 0.4, 0.4)
+
+
+def test_errors_name_keywords_in_python_and_flags_on_the_command_line(anchorctl, town, tmp_path):
+    (path := tmp_path / "hall").write_text("id,x,y\na,12.3,4.1\nb,47.8,31.6\n")
+    with pytest.raises(InputError, match=r" units='metres' or units='degrees'$"):
+        anchor_core.read_topology(path)
+    with pytest.raises(InputError, match=" topology_units='metres' or"):
+        anchor_core.simulate(path, town[3], 1)
+    assert "--topology-units metres or" in anchorctl("topology", path, status=2).stderr
+    with pytest.warns(UserWarning, match=r"with max_gap=120$"):
+        anchor_core.simulate(LINE, trace((0, 0, 0), (5, 1, 4)), 1)
+    assert str(InputError("use --columns id=1,time=2; or --react")) == "use columns='id=1,time=2'; or react=True"
+
+
+def test_the_manuals_strategy_keeps_to_the_sites(town):
+    page = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    topology = anchor_core.read_topology(town[1], sites=["000", "001", "010", "011"])
+    names = {"anchor_core": anchor_core, "pandas": pandas, "topology": topology, "trace": town[3]}
+    exec(re.search(r"(?s)(def nearest_three.*?)```", page)[1], names)
+    assert set().union(*names["run"].slots["sites"]) <= {"000", "001", "010", "011"}

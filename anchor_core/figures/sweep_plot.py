@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from anchorctl.study.figure_files import plain, save_figure
-from anchorctl.study.figures import COLOURS, MARKERS, Row, curve
-from anchorctl.study.seeds import AXES
+from anchor_core.figures.paper import COLOURS, MARKERS, Row, curve
+from anchor_core.figures.saving import plain, save_figure
+from anchor_core.study.seeds import AXES
 
 _PANELS = {
     "objective": "objective",

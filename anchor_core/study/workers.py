@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import io
-import multiprocessing
 import os
 import pickle
 import signal
@@ -12,7 +11,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
+from concurrent.futures import CancelledError, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +24,7 @@ from anchor_core.topology import Topology
 
 Finished = Iterator[tuple[int, dict[str, Any]]]  # each job's place in the list, and its summary, as they finish
 _CONNECT_SECONDS = 10
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class Job(NamedTuple):
@@ -48,11 +48,14 @@ def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Fini
         for i, job in enumerate(jobs):
             yield i, run_job(topology, *job)
         return
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # The workers fill the cores already.
-    context = multiprocessing.get_context("spawn")
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(min(processes, len(jobs)), context, _start_worker, (pickle.dumps(topology),))
+    # Unlike the standard pool, loky's takes a notebook's functions, and does not run the user's script again.
+    import loky
+
+    one_thread = {name: os.environ.get(name, "1") for name in _THREAD_LIMITS}  # The workers fill the cores already.
+    start = pickle.dumps(topology), os.getpid()
+    pool = loky.ProcessPoolExecutor(
+        min(processes, len(jobs)), initializer=_start_worker, initargs=start, env=one_thread
+    )
     try:
         # Workers inherit the mask, so that Ctrl-C, which reaches them all, is this process's alone to answer.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -63,8 +66,7 @@ def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Fini
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BaseException as error:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
+        pool.shutdown(kill_workers=True)
         if isinstance(error, BrokenProcessPool):
             raise InputError("a worker died, perhaps out of memory; run again with fewer --jobs to resume") from None
         raise
@@ -75,14 +77,13 @@ def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Fini
 _topology: Topology
 
 
-def _start_worker(topology: bytes) -> None:
+def _start_worker(topology: bytes, parent: int) -> None:
     global _topology
     _topology = pickle.loads(topology)
-    parent = multiprocessing.parent_process()
-    assert parent is not None
 
     def follow_parent() -> None:
-        parent.join()
+        while os.getppid() == parent:
+            time.sleep(0.2)
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
@@ -112,7 +113,7 @@ def run_on_dask(topology: Topology, jobs: Sequence[Job], client: Any) -> Finishe
     import distributed
 
     client.wait_for_workers(1)
-    for worker, found in client.run(importlib.util.find_spec, "anchorctl").items():
+    for worker, found in client.run(importlib.util.find_spec, "anchor_core").items():
         if found is None:
             raise InputError(f"the Dask worker at {worker} cannot run the simulator; install ryu-anchor there")
 
@@ -132,4 +133,4 @@ def run_on_dask(topology: Topology, jobs: Sequence[Job], client: Any) -> Finishe
         for future in distributed.as_completed(futures, loop=client.loop):
             yield futures[future], future.result()
     except (distributed.KilledWorker, CancelledError, OSError) as error:
-        raise InputError(f"the Dask cluster failed ({error}); run the same command again to resume") from None
+        raise InputError(f"the Dask cluster failed ({error}); run the same sweep again to resume") from None

@@ -10,9 +10,9 @@ from matplotlib import ticker
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from anchor_core.figures.saving import plain, save_figure
 from anchor_core.simulation.sizing import Sizing, Trial, held
 from anchor_core.topology import Topology
-from anchorctl.study.figure_files import plain, save_figure
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#888888"
 _MOST_NAMED = 30

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 
-from anchorctl.study.figure_files import plain, save_figure
+from anchor_core.figures.saving import plain, save_figure
 
 Row = Mapping[str, Any]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from anchor_core.simulation.run import student_half_width
+from anchor_core.simulation.run import BY_VEHICLE, student_half_width
 
 AXES = ("strategy", "predictor", "react", "anchors", "alpha")
 
@@ -21,7 +21,7 @@ def over_seeds(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     means = []
     for setting, runs in groups.items():
         mean: dict[str, Any] = {**dict(zip(AXES, setting)), "seeds": len(runs)}
-        for name in (name for name in runs[0] if f"{name}_ci95" in runs[0]):
+        for name in (name for name in runs[0] if f"{name}_ci95" in runs[0] or name in BY_VEHICLE):
             values = [run[name] for run in runs if run[name] is not None]
             mean[name] = statistics.fmean(values) if values else None
             mean[f"{name}_ci95"] = student_half_width(np.array(values))

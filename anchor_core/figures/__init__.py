@@ -1,0 +1,1 @@
+"""Figures, drawn with matplotlib. Only `saving` can be imported without it."""

@@ -1,0 +1,1 @@
+"""The studies that Python and the command line share: `simulate`, `sweep`, `size`, `forecast` and `train`."""
