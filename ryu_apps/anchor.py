@@ -40,7 +40,7 @@ class AnchorApp(App):
             if config.app.state_dir:
                 LOG.info("the state is kept in %s", config.app.state_dir)
                 _make_state_dir(config.app.state_dir)
-            elif config.app.topology and not config.app.etcd:
+            elif (config.app.topology or config.app.inventory) and not config.app.etcd:
                 LOG.warning("state_dir is none, so a restart ends every session")
             self.service = (ElectedService if config.app.etcd else Service)(config)
             self.api, self.tls = hosting.Hosting(self.service, wsgi), openflow_tls(config.ryu)

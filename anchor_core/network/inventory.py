@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 PFCP_PORT = 8805
 GTPU_PORT = 2152
+GTPU_OVERHEAD, VXLAN_OVERHEAD = 44, 50  # The first is with 5G's PDU session container.
 CORE_NAME = "core"
 PROBE_MAC = "06:01:00:00:00:01"  # The controller's own, in the frames with which it tests data paths.
 # Of a VXLAN port in Open vSwitch, beside its ends.

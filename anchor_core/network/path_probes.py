@@ -2,7 +2,7 @@
 
 A probe is sent out of the UPF's own switch port and caught at its port again, so a failure is that anchor's alone.
 
-    echo       a GTP-U Echo Request in a gNB's name (TS 29.281, 7.2). It shows N3 only
+    echo       a GTP-U Echo Request in a gNB's name (TS 29.281, 7.2). It shows N3, and the way to that gNB
     uplink     a packet of the controller's own session goes in at N3, and must come out bare at N6
     downlink   one goes in at N6, and must come out tunnelled at N3
     control    the switch sends this frame straight back. While it does not, the others' silence means nothing
@@ -11,7 +11,7 @@ A probe is sent out of the UPF's own switch port and caught at its port again, s
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -49,7 +49,7 @@ class Frame(NamedTuple):
 
 
 class PathProbes:
-    """With `by_session`, probes use the addresses under the inventory's `probe`. Otherwise they are echoes."""
+    """With `by_session`, probes use the addresses under the inventory's `probe`. Otherwise echoes alone count."""
 
     def __init__(self, wiring: Wiring, by_session: bool) -> None:
         self._wiring, probe = wiring, wiring.inventory.probe if by_session else None
@@ -61,12 +61,11 @@ class PathProbes:
 
     def rewire(self) -> None:
         self._site_of = {site.n3.mac: at for at, site in self._wiring.sites.items()}
-        self._gnbs = list(self._wiring.gnb_address.values())
 
     def rules(self, anchor: int) -> Iterator[Rule]:
         n3, n6 = self._wiring.sites[anchor][:2]
+        yield n3.switch, (pipeline.ECHO_RETURN, n3.port, n3.mac, self._wiring.n3), _TO_US
         if not self.ues:
-            yield n3.switch, (pipeline.ECHO_RETURN, n3.port, n3.mac, self._wiring.n3), _TO_US
             return
         yield arp_rule(n3, self._wiring.n3, self.far_end, _MAC)
         yield n3.switch, (pipeline.DOWNLINK_RETURN, n3.port, n3.mac, _MAC), _TO_US
@@ -74,14 +73,14 @@ class PathProbes:
             shape = pipeline.UPLINK_RETURN if len(ue) == 4 else pipeline.UPLINK_RETURN6
             yield n6.switch, (shape, n6.port, n6.mac, ue), _TO_US
 
-    def frames(self, anchor: int, gnb_number: int) -> Iterator[Frame]:
-        """One round. An echo is in the name of the gNB with this number, counted round the inventory's list."""
+    def frames(self, anchor: int, gnbs: Iterable[bytes]) -> Iterator[Frame]:
+        """One round, with an echo in the name of each of these gNBs."""
         wiring, site = self._wiring, self._wiring.sites[anchor]
         for i, switch in enumerate(self.switches(anchor)):
             control = _MAC + _MAC + _EXPERIMENTAL + _token(anchor, Kind.CONTROL, i)
             yield Frame(switch, _TO_US[0], control.ljust(60, b"\0"))
-        if not self.ues:
-            gnb, request = self._gnbs[gnb_number % len(self._gnbs)], struct.pack("!BBHI4x", 0x32, _ECHO_REQUEST, 4, 0)
+        request = struct.pack("!BBHI4x", 0x32, _ECHO_REQUEST, 4, 0)
+        for gnb in gnbs:
             yield _frame(site.n3, wiring.hosts[gnb].mac, _udp(gnb, wiring.n3, request, GTPU_PORT))
         for i, (ue, teid) in enumerate(self.ues):
             assert wiring.gateway and wiring.inventory.gateway
@@ -112,6 +111,11 @@ class PathProbes:
         else:
             sound = kind == Kind.CONTROL and is_control(frame)
         return (anchor, (kind, i)) if sound and anchor in self._wiring.sites else None
+
+    def gnb_reached(self, response: bytes) -> bytes | None:
+        """The address of the gNB that an echo's response would have reached. None if it was sent another way."""
+        gnb = response[30:34]
+        return gnb if gnb in self._wiring.cell_of and self._wiring.hosts[gnb].mac == response[:6] else None
 
 
 def return_rule(switch: int, port: bytes) -> Rule:

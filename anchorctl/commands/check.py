@@ -89,7 +89,7 @@ def _validate(config: Config) -> tuple[Inventory, Orchestrator, Tls | None]:
     """What a controller's start would read, by the same code."""
     ryu, app = config.ryu, config.app
     topology, inventory = read_network(config)
-    print(understood(app.topology, topology.reading), file=sys.stderr)
+    print(understood(app.topology or app.inventory, topology.reading), file=sys.stderr)
     config.plan.check(topology)
     Planner(config.plan)
     Guard(app, ryu.wsapi_host)
@@ -158,7 +158,7 @@ def _listens(host: str, port: int) -> bool:
 
 def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
     if status["switches"]["total"] != len(inventory.switches) or set(status["switches_down"]) - set(inventory.switches):
-        report["problems"].append("the running controller has another inventory: restart it")
+        report["problems"].append("the running controller has another inventory: run `anchorctl reload`")
         return
     for name in inventory.switches:
         absent = name in status["switches_down"]
@@ -175,6 +175,11 @@ def _take_losses(report: Json, status: Json, cells_with_ues: set[str]) -> None:
         costs = port["role"] == "gateway" or (port["role"] == "gnb" and port["name"] in cells_with_ues)
         text = "port {port} of switch {switch}, to {name} ({role}), is down or silent".format_map(port)
         report["problems" if costs else "warnings"].append(text)
+    for path in status.get("gnbs_unreached", ()):
+        cure = f"run `anchorctl edge site {path['site']}` there again"
+        report["problems"] += [
+            f"the UPF at {path['site']} does not reach the gNB of {cell}: {cure}" for cell in path["cells"]
+        ]
     report["problems"] += [f"the gateway {name} is down" for name in status["gateways_down"]]
     for key, kind, text in (
         ("tunnels_too_small", "problems", "the tunnel from {link[0]} to {link[1]} is too small: {fault}"),
@@ -238,6 +243,7 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
         elif path and upf.site in served:
             proof = _PROOFS[path["n3_proven"] + path["n6_proven"]]
             detail = f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
+            detail += f"; it has reached {path.get('gnbs_proven', 0)} of {len(inventory.gnbs)} gNBs"
             verdict = _verdict("site", upf.site, None, detail)
         elif state == "failed" or (state and upf.site == CORE_NAME):
             refusal = running[upf.site]["last_refusal"]

@@ -36,6 +36,8 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "ports down", _some(["{name} ({role})".format_map(port) for port in ports])
     for path in status.get("paths_broken", ()):
         yield "carries no packets", "{site}: {fault}".format_map(path)
+    for path in status.get("gnbs_unreached", ()):
+        yield "gNBs not reached", f"from {path['site']}: {_some(path['cells'])}"
     if status.get("gateways_down"):
         yield "gateways down", _some(status["gateways_down"])
     for tunnel in status.get("tunnels_too_small", ()):

@@ -12,6 +12,7 @@ _LISTENERS = {
     "ofp_tcp_listen_port": ("PORT", "its port (6653)"),
     "pfcp_host": ("ADDRESS", "where PFCP listens (127.0.0.1)"),
     "pfcp_port": ("PORT", "its port (8805)"),
+    "smf_peers": ("ADDRESSES", "the SMFs that are heard: ADDRESS,NETWORK,… (loopback)"),
     "n4_interface": ("NAME", "with --etcd: the leader adds the PFCP address to this interface"),
     "api_url": ("URL", "where others reach this controller's REST: behind a proxy, or with --etcd"),
     "token_file": ("FILE", "bearer tokens that may read and write, one to a line"),
@@ -19,7 +20,7 @@ _LISTENERS = {
 }
 _FILES = {
     "topology": ("FILE", "a station list, OpenCelliD export, GeoJSON, GraphML, GML, node-link JSON or edge list"),
-    "inventory": ("FILE", "the equipment (default: the lab's numbering)"),
+    "inventory": ("FILE", "the equipment, which is enough without a topology (default: the lab's numbering)"),
     "state_dir": ("DIR", "where sessions are kept across a restart, or `none` (default: under ~/.local/state)"),
     "etcd": ("URLS", "keep them on etcd instead, and stand in for other controllers there: URL,URL,…"),
     "etcd_prefix": ("PREFIX", "of our keys on etcd (/ryu-anchor)"),

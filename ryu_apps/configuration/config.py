@@ -20,6 +20,7 @@ from anchor_core.files.topologies import read_topology
 from anchor_core.network.inventory import CORE_NAME, Inventory
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.network.numbering import lab_inventory
+from anchor_core.network.stations import topology_of
 from anchor_core.placement.settings import PlanSettings
 from anchor_core.text.understood import understood
 from anchor_core.topology import Topology
@@ -68,12 +69,13 @@ _PATHS = {"model", *files_among(RyuOptions), *files_among(AppOptions)}
 def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) -> Config:
     """Later files win over earlier ones, and `flags` over all. A relative path in a file starts at that file."""
     given: dict[str, tuple[Any, str]] = {}
-    network_file = ""  # The file that says which network this is.
+    set_in: dict[str, str] = {}  # The file that sets each option. For a flag, it is the file that the flag names.
     for path in files:
         options = _read_file(path)
         given.update(options)
-        network_file = path if "topology" in options else network_file
-    network_file = (flags or {}).get("topology", network_file)
+        set_in.update(dict.fromkeys(options, path))
+    set_in.update(flags or {})
+    network_file = set_in.get("topology") or set_in.get("inventory")  # It says which network this is.
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
     if "etcd" in given and "state_dir" in given:  # A flag wins, as always. Two of a kind are a mistake.
         by_flag = given.keys() & (flags or {}).keys() & {"etcd", "state_dir"}
@@ -104,10 +106,13 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
 
 def read_network(config: Config) -> tuple[Topology, Inventory]:
     app = config.app
-    if not app.topology:
+    if not (app.topology or app.inventory):
         raise InputError(
-            "there is no topology: give --topology FILE, or set `topology` under [anchor] in --config-file"
+            "there is no topology and no inventory: give --topology FILE or --inventory FILE, "
+            "or set one under [anchor] in --config-file"
         )
+    if not app.topology:
+        return inventory_network(app.inventory, app.core or None, app.sites or None)
     topology = read_topology(
         app.topology,
         core=app.core or None,
@@ -119,6 +124,19 @@ def read_network(config: Config) -> tuple[Topology, Inventory]:
     )
     logging.getLogger(__name__).info("%s", understood(app.topology, topology.reading))
     return equipped_network(topology, app.inventory)
+
+
+def inventory_network(
+    path: str, core: str | None = None, sites: Sequence[str] | None = None
+) -> tuple[Topology, Inventory]:
+    """For a network without a topology file. `sites` keeps anchors to some of the UPFs."""
+    inventory = read_inventory(path)
+    try:
+        if lacking := set(sites or ()).difference(upf.site for upf in inventory.upfs):
+            raise InputError(f"`sites` names {min(lacking)!r}, which is not under `upfs`")
+        return topology_of(inventory).restricted(core=core, sites=sites), inventory
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def equipped_network(topology: Topology, inventory_path: str | None) -> tuple[Topology, Inventory]:

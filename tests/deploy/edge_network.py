@@ -6,16 +6,18 @@ It must be the first process of new network, mount and process namespaces, which
 import contextlib
 import json
 import os
+import select
 import socket
 import struct
 import sys
 import time
+from ipaddress import ip_address
 from pathlib import Path
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_lab import gtpu
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
-from mininet_topos.namespaces import call, inside, ip
+from mininet_topos.namespaces import call, inside, ip, open_tun
 from tests.controller.running import until
 from tests.deploy.installation import start_upf
 from tests.deploy.machines import Machines, device_octets, spawn
@@ -118,6 +120,78 @@ def run_controller():
     return process
 
 
+def ping_the_pools_gateways(machine):
+    """For each pool, whether a UE's ping to its first address is answered. This plays the UPF at its TUN device."""
+    found = {}
+    with inside(machine):
+        tun = open_tun("ogstun")
+    for ue, gateway in (("10.45.0.9", "10.45.0.1"), ("2001:db8:cafe:9::9", "2001:db8:cafe::1")):
+        os.write(tun, echo_request(ip_address(ue).packed, ip_address(gateway).packed))
+        while select.select([tun], [], [], 2)[0]:
+            answer = os.read(tun, 2000)
+            if answer.endswith(b"ping"):
+                found[gateway] = is_echo_reply(answer, ip_address(gateway).packed)
+                break
+    os.close(tun)
+    return found
+
+
+def checksum(data):
+    return struct.pack("!H", -int.from_bytes(data, "big") % 0xFFFF)
+
+
+def echo_request(source, destination):
+    if len(source) == 4:
+        head = struct.pack("!BBHIBB", 0x45, 0, 32, 0, 64, 1)
+        icmp = b"\x08\0" + checksum(b"\x08\0ping") + b"\0\0\0\0ping"
+        return head + checksum(head + source + destination) + source + destination + icmp
+    icmp = b"\x80\0" + checksum(source + destination + b"\0\x0c\0\x3a\x80\0ping") + b"\0\0\0\0ping"
+    return struct.pack("!IHBB", 6 << 28, 12, 58, 64) + source + destination + icmp
+
+
+def is_echo_reply(answer, source):
+    """From `source`, and with sound checksums."""
+    if len(source) == 4:
+        return (answer[12:16], answer[20], checksum(answer[:20]), checksum(answer[20:])) == (
+            source,
+            0,
+            b"\0\0",
+            b"\0\0",
+        )
+    return (answer[8:24], answer[40], checksum(b"\0\x0c\0\x3a" + answer[8:])) == (source, 129, b"\0\0")
+
+
+def reboot_a_site(machines):
+    """A new machine takes the site's interface, and runs only what was kept for the boot."""
+    machine = machines.add()
+    with inside(machines.sites["market"]):
+        before = call("ip", "route", "show", "table", "2154")
+        ip([f"link set eth0 netns {machine}"])
+    with inside(machine):
+        call("run-parts", "--exit-on-error", f"{FOLDER}/root-site-market/etc/ryu-anchor/edge.d")
+        after = call("ip", "route", "show", "table", "2154")
+    return {"same routes": bool(before) and before == after, "pings": ping_the_pools_gateways(machine)}
+
+
+def add_a_gnb(machines):
+    """Returns what `check` says once every UPF has reached it, and again after a site has lost its way to it."""
+
+    def detail(site):
+        return next(upf["detail"] for upf in check(machines)["upfs"] if upf["site"] == site)
+
+    path = FOLDER / "inventory.yaml"
+    new = 'gnbs:\n  - {cell: depot, switch: east, port: 9, mac: "52:54:00:00:00:09", address: 192.168.99.14}\n'
+    path.write_text(path.read_text().replace("gnbs:\n", new))
+    topology = FOLDER / "topology.json"
+    topology.write_text(topology.read_text().replace('"cell": false, ', ""))
+    Client(DEFAULT_URL).request("POST", "/v1/reload", {})
+    until(lambda: all("4 of 4 gNBs" in detail(site) for site in machines.sites))
+    with inside(machines.sites["market"]):
+        ip(["route add unreachable 192.168.99.14 table 2154"])
+    until(lambda: check(machines)["problems"])
+    return check(machines)
+
+
 def check(machines):
     status, said = machines.anchorctl("check", "--json")
     return {"status": status, **json.loads(said[said.index("{") :])}
@@ -134,7 +208,11 @@ def main():
             start_upf(FOLDER, upf, INVENTORY.n3_address)
     traffic, controller = Traffic(machines, gnbs), run_controller()
     report = {"first": traffic.round(), "check with a controller": check(machines)}
+    files = {path: path.read_text() for path in (FOLDER / "inventory.yaml", FOLDER / "topology.json")}
+    report["a gNB out of reach"] = add_a_gnb(machines)
     controller.kill()
+    for path, text in files.items():
+        path.write_text(text)
     controller.wait()
     apply_everything(machines, gnbs)
     report["check without one"] = check(machines)
@@ -145,11 +223,14 @@ def main():
             ip(["link set eth0 mtu 1500"])
     report["in fragments"] = {cell: traffic.to_the_gateway(cell) for cell in gnbs}
     with inside(machines.gateway):
-        report["on the wrong machine"] = machines.anchorctl("edge", "site", "market", "--device=eth0", "--apply")
+        report["on the wrong machine"] = machines.anchorctl(
+            "edge", "site", "market", "--device=eth0", "--apply", "--once"
+        )
         report["IPv6 route"] = call("ip", "route", "get", "2001:db8:cafe::5")
     report["a missing device"] = machines.anchorctl(
-        "edge", "switch", "west", "--bridge=west", "--port=8=absent", "--apply"
+        "edge", "switch", "west", "--bridge=west", "--port=8=absent", "--apply", "--once"
     )
+    report["after a boot"] = reboot_a_site(machines)
     print(json.dumps(report))
 
 

@@ -80,7 +80,9 @@ class Machines:
             return cli.main([*words, "--config-file", str(self.folder / "anchor.conf")]), out.getvalue()
 
     def apply(self, *words):
-        status, said = self.anchorctl("edge", *words, "--apply", "--userspace")
+        status, said = self.anchorctl(
+            "edge", *words, "--apply", "--userspace", f"--root={self.folder}/root-{words[0]}-{words[1]}"
+        )
         assert status == 0, said
 
     def set_up(self, tagged_at_gnb=()):

@@ -65,7 +65,9 @@ class GuestMachines(Machines):
         self._scripts = {}
 
     def set_up_switch(self, name, *flags):
-        status, script = self.anchorctl("edge", "switch", name, f"--bridge={name}", *flags, *self._ports[name])
+        status, script = self.anchorctl(
+            "edge", "switch", name, "--once", f"--bridge={name}", *flags, *self._ports[name]
+        )
         assert status == 0, script
         self._scripts[name] = script.replace("x=100", "x=3000")  # An emulated processor would miss BFD's 100 ms.
         if len(self._scripts) == len(self._ports):

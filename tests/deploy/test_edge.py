@@ -66,6 +66,18 @@ def test_check_hears_open_vswitch_and_finds_the_two_ports_that_were_not_cabled(a
     }
 
 
+def test_a_new_gnb_needs_nothing_at_the_sites_and_one_out_of_reach_is_named_without_condemning_the_site(applied):
+    said = applied["a gNB out of reach"]
+    assert said["status"] == 1 and all(upf["ok"] for upf in said["upfs"])
+    assert [problem.partition(":")[0] for problem in said["problems"]] == [
+        "the UPF at market does not reach the gNB of depot"
+    ]
+
+
+def test_a_site_is_set_up_again_at_boot_and_answers_pings_to_each_pools_first_address(applied):
+    assert applied["after a boot"] == {"same routes": True, "pings": {"10.45.0.1": True, "2001:db8:cafe::1": True}}
+
+
 def test_a_failed_step_is_named(applied):
     status, said = applied["on the wrong machine"]
     assert status == 2 and "eth0 is not 52:54:00:e0:5b:18" in said
@@ -98,6 +110,15 @@ def test_the_switch_is_pointed_at_the_configured_port_with_tls_if_there_is_a_cer
     assert "--controller" in edge("switch west", 2)
 
 
+def test_every_mtu_follows_the_ues(example, edge):
+    with (example / "inventory.yaml").open("a") as inventory:
+        inventory.write("ue_mtu: 1400\n")
+    site = edge("site market --device eth0").splitlines()
+    assert {"ip link set eth0 up mtu 1500", "ip link set ogstun up mtu 1400"} <= set(site)
+    assert "10.45.0.0/16 via 192.168.70.100 dev eth0 onlink mtu 1400" in edge("gateway --device eth0")
+    assert "1444 to 65535" in edge("gateway --device eth0 --mtu 1400", 2)
+
+
 def test_a_site_with_its_own_n6_port_reaches_the_gateway_through_it(example, edge):
     path = example / "inventory.yaml"
     n6 = 'pfcp: 172.22.0.21, n6: {switch: west, port: 32, mac: "52:54:00:00:00:06"}'
@@ -105,7 +126,7 @@ def test_a_site_with_its_own_n6_port_reaches_the_gateway_through_it(example, edg
     assert "--n6-device" in edge("site market --device n3", 2)
     assert {
         "ip address replace 192.168.71.100/32 dev n6",
-        "ip route replace 192.168.70.11 dev n3",
+        "ip route replace default dev n3 table 2154",
         "ip route replace 0.0.0.0/0 table 2152 via 192.168.70.1 dev n6 onlink",
     } <= set(edge("site market --device n3 --n6-device n6").splitlines())
 

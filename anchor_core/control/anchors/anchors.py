@@ -36,6 +36,8 @@ class Anchors(Owner):
 
     def rewire(self) -> None:
         self._paths.rewire()
+        for anchor in self._lifecycle.at.values():
+            anchor.path.gnbs.rewire()
         self._lifecycle.rewire()
 
     def still_leaving(self) -> list[str]:
@@ -86,7 +88,12 @@ class Anchors(Owner):
             "sessions": len(anchor.copies),
             "profile": anchor.association.profile.name if anchor.association.its_stamp is not None else None,
             "last_refusal": anchor.last_refusal or None,
-            "path": {"n3_proven": n3, "n6_proven": n6, "fault": lifecycle.shown_fault(site) or None},
+            "path": {
+                "n3_proven": n3,
+                "n6_proven": n6,
+                "gnbs_proven": anchor.path.gnbs.proven() if n3 else 0,
+                "fault": lifecycle.shown_fault(site) or None,
+            },
         }
 
     def status(self) -> Json:
@@ -101,6 +108,11 @@ class Anchors(Owner):
                 for role, host in self._paths.ports.hosts_down(self._paths.hosts.silent)
             ],
             "paths_broken": [{"site": name(site), "fault": fault} for site, fault in faults.items() if fault],
+            "gnbs_unreached": [
+                {"site": name(site), "cells": cells}
+                for site in sorted(lifecycle.serving)
+                if (cells := lifecycle.at[site].path.gnbs.unreached())
+            ],
             "anchors_started": lifecycle.started,
             "anchors_stopped": lifecycle.stopped,
             "anchor_failures": lifecycle.failures,

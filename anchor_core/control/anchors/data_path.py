@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterable
 
 from anchor_core.control.anchors.association import Association
+from anchor_core.control.anchors.gnb_paths import GnbPaths
 from anchor_core.control.anchors.host_ports import HostPorts
 from anchor_core.control.anchors.probe_sessions import ProbeSessions
 from anchor_core.control.anchors.silent_hosts import SilentHosts
@@ -64,7 +65,6 @@ class DataPath:
         self.rules = list(shared.probes.rules(site)) if shared.options.probe_seconds else []
         self._ever_passed = False
         self._probe_fault = ""  # Outlasts the UPF's life: only a round that passes ends it.
-        self._gnb_number = 0
         # "N3" or "N6" if probes get through a port that the switch calls down. Open vSwitch says that of an internal
         # port that has been moved into a container.
         self.false_alarm = self._down_when_sent = ""
@@ -80,6 +80,7 @@ class DataPath:
 
     def begin_new_life(self) -> None:
         self.sessions.restore({})
+        self.gnbs = GnbPaths(self._wiring, self._site)
         self.passed = False  # In this life of the UPF's, and no verdict has gone against it since.
         self._returned: set[Leg] = set()  # Since the last round that passed.
         self._controls_out: set[int] | None = None  # None unless a round is open.
@@ -127,7 +128,7 @@ class DataPath:
             self.sessions.step(self._association.profile)
         self._probe_fault = self.sessions.refusal or self._probe_fault
         if self.rules and self.sessions.complete and has_switch:
-            self._outbox.send_frames(self._probes.frames(self._site, self._gnb_number))
+            self._outbox.send_frames(self._probes.frames(self._site, self.gnbs.next_round()))
             self._controls_out = set(range(len(self._probes.switches(self._site))))
             self._sent_at, self._due, self._down_when_sent = now, now + options.probe_seconds, self._side_down()
         elif awaited and (self.sessions.complete or not has_switch):
@@ -135,7 +136,9 @@ class DataPath:
         else:
             self._due = now + max(options.probe_seconds, options.heartbeat_seconds)
 
-    def returned(self, leg: Leg) -> None:
+    def returned(self, leg: Leg, frame: bytes) -> None:
+        if leg == ECHO and (gnb := self._probes.gnb_reached(frame)):
+            self.gnbs.answered(gnb)
         if leg[0] == Kind.CONTROL and self._controls_out:
             self._controls_out.discard(leg[1])
             if self._misses < self._options.heartbeat_misses:
@@ -161,7 +164,6 @@ class DataPath:
 
     def _missed(self) -> None:
         self._misses += 1
-        self._gnb_number += 1  # One gNB to which the site has no route does not condemn the site.
         self.sessions.doubt()
         if self._misses >= self._options.heartbeat_misses and self.must_pass:
             self.passed, self._probe_fault = False, self._explain(min(self._probes.legs - self._returned))

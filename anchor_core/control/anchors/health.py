@@ -43,7 +43,7 @@ class Health:
         if found and found[0] in self._anchors.running():
             anchor = self._anchors.at[found[0]]
             before = anchor.path.record()
-            anchor.path.returned(found[1])
+            anchor.path.returned(found[1], frame)
             if anchor.path.record() != before:
                 self._anchors.store(anchor)
             self._follow_path(anchor)

@@ -9,8 +9,9 @@ from anchor_core.control.fabric.bypass import Bypasses
 from anchor_core.control.fabric.gateways import Gateways
 from anchor_core.control.fabric.marks import Marks
 from anchor_core.control.fabric.switches import Switches
-from anchor_core.control.fabric.tunnel_sizes import GTPU_OVERHEAD, VXLAN_OVERHEAD, TunnelSizes
+from anchor_core.control.fabric.tunnel_sizes import TunnelSizes
 from anchor_core.control.owner import Context, Json, Owner, Stored
+from anchor_core.network.inventory import GTPU_OVERHEAD, VXLAN_OVERHEAD
 from anchor_core.network.pipeline import Action, Match
 from anchor_core.network.wiring import CORE, Rule
 

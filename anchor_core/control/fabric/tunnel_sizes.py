@@ -14,12 +14,11 @@ from anchor_core.control.clock import Clock
 from anchor_core.control.commit import Outbox
 from anchor_core.control.fabric.switches import Switches
 from anchor_core.network import pipeline
-from anchor_core.network.inventory import PROBE_MAC_OCTETS, Link
+from anchor_core.network.inventory import GTPU_OVERHEAD, PROBE_MAC_OCTETS, Link
 from anchor_core.network.path_probes import Frame, return_rule
 from anchor_core.network.wiring import Rule, Wiring
 
 LOG = logging.getLogger(__name__)
-GTPU_OVERHEAD, VXLAN_OVERHEAD = 44, 50  # The first with 5G's PDU session container.
 _SIZES = (64, 576, 1280, 1350, 1400, 1450, 1500)
 _SURE_SECONDS, _UNSURE_SECONDS, _ROUNDS = 10.0, 1.0, 2  # One lost frame is no verdict.
 _HEAD = PROBE_MAC_OCTETS * 2 + b"\x88\xb5ryu-anchor size"
