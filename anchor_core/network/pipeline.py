@@ -43,7 +43,7 @@ _ARP_REPLY = ("eth_src", "eth_dst", "arp_op", "arp_sha", "arp_spa", "arp_tha", "
 _TO_ANCHOR = ("eth_dst",)
 _TO_PROBE_PORT = (*_IPV4, ("ip_proto", b"\x11"), ("udp_dst", PROBE_PORT.to_bytes(2, "big")))
 
-ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6, FRAME_RETURN = PROBE_RETURNS = range(32, 37)
+ECHO_RETURN, DOWNLINK_RETURN, UPLINK_RETURN, UPLINK_RETURN6, FRAME_RETURN, CABLE_RETURN = PROBE_RETURNS = range(32, 38)
 FROM_LINK, FROM_HOST, ARP_ANSWER, ARP_ASK, UPLINK, UPLINK_DEFAULT, DOWNLINK, DOWNLINK6 = range(8)
 POOL, POOL6, UNSTEERED, TO_HOST, TO_BLOCK, BYPASS, UPLINK_WATCH = range(8, 15)
 SECOND_PASS, PASSED, TURN_BACK, TO_GATEWAY, TO_SERVER, MARK = range(15, 21)
@@ -52,6 +52,7 @@ SHAPES = {
     FROM_HOST: Shape(INGRESS, 101, ("in_port",), goto=STEER),
     SECOND_PASS: Shape(INGRESS, 110, ("in_port", "eth_dst", "ipv4_dst"), _IPV4, goto=STEER),
     FRAME_RETURN: Shape(INGRESS, 120, ("in_port", "eth_dst"), outputs=True),
+    CABLE_RETURN: Shape(INGRESS, 130, ("eth_dst",), outputs=True),
     ARP_ANSWER: Shape(STEER, 400, ("in_port", "arp_sha", "arp_spa", "arp_tpa"), _ARP_REQUEST, _ARP_REPLY, outputs=True),
     ECHO_RETURN: Shape(STEER, 350, ("in_port", "eth_src", "ipv4_src"), _TO_PROBE_PORT, outputs=True),
     DOWNLINK_RETURN: Shape(STEER, 340, ("in_port", "eth_src", "eth_dst"), _IPV4, outputs=True),

@@ -23,6 +23,7 @@ from anchorctl.client import Client, Unreachable
 from anchorctl.options.controller import add_config_options, add_listener_options, given_flags
 from anchorctl.options.planner import add_live_plan_options
 from anchorctl.site import edge_scripts, probes
+from anchorctl.site.switchboard import Switchboard
 from anchorctl.terminal.output import show, table
 from ryu_apps.configuration.config import Config, read_config, read_network
 from ryu_apps.orchestrators import Orchestrator, OrchestratorError, create_orchestrator
@@ -166,6 +167,7 @@ def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
     claim = "{address} claims the datapath id of switch {switch}, and is refused: {reason}"
     report["problems"] += map(claim.format_map, status.get("switch_clashes", ()))
     report["problems"] += [f"the link from {a} to {b} is down" for a, b in status["links_down"]]
+    report["problems"] += map("port {port} of switch {switch} {fault}".format_map, status.get("cables_misplaced", ()))
     report["problems"] += [f"{stage}: {error}" for stage, error in status["errors"].items()]
 
 
@@ -209,21 +211,21 @@ def _await_switches(report: Json, config: Config, inventory: Inventory, tls: Tls
         report["problems"].append(f"no controller answers over REST, and this check {error}")
         return
     print(f"No controller runs. Waiting up to {seconds:g} s for the switches on port {port}.", file=sys.stderr)
-    with listener:
-        callers = probes.await_switches(listener, tls, inventory.switches.values(), seconds)
+    with contextlib.closing(Switchboard(listener, tls)) as callers:
+        callers.serve(seconds, lambda: callers.switches.keys() >= set(inventory.switches.values()))
     report["problems"] += callers.failures
-    for dpid in sorted(callers.ports.keys() - inventory.switches.values()):
+    for dpid in sorted(callers.switches.keys() - inventory.switches.values()):
         report["warnings"].append(f"the datapath {dpid:016x} called, and is not in the inventory")
     for name, dpid in inventory.switches.items():
-        found = callers.ports.get(dpid, {})
+        found = callers.switches[dpid].ports if dpid in callers.switches else {}
         faults = [
             f"port {port}, {what}, is {'down' if port in found else 'missing'}"
             for port, what in sorted(edge_scripts.ports(inventory, name).items())
             if not found.get(port)
         ]
-        trouble = "; ".join(faults) if dpid in callers.ports else "did not call"
+        trouble = "; ".join(faults) if dpid in callers.switches else "did not call"
         verdict = _verdict("switch", name, trouble, "answers, with every port up")
-        report["switches"].append({**verdict, "answers": dpid in callers.ports})
+        report["switches"].append({**verdict, "answers": dpid in callers.switches})
 
 
 def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> Iterator[Json]:
@@ -243,7 +245,8 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
         elif path and upf.site in served:
             proof = _PROOFS[path["n3_proven"] + path["n6_proven"]]
             detail = f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
-            detail += f"; it has reached {path.get('gnbs_proven', 0)} of {len(inventory.gnbs)} gNBs"
+            if path["n3_proven"]:
+                detail += f"; it has reached {path.get('gnbs_proven', 0)} of {len(inventory.gnbs)} gNBs"
             verdict = _verdict("site", upf.site, None, detail)
         elif state == "failed" or (state and upf.site == CORE_NAME):
             refusal = running[upf.site]["last_refusal"]

@@ -32,6 +32,8 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "switches down", _some(status["switches_down"])
     if status["links_down"]:
         yield "links down", _some([" to ".join(ends) for ends in status["links_down"]])
+    for cable in status.get("cables_misplaced", ()):
+        yield "wrong cable", "port {port} of switch {switch} {fault}".format_map(cable)
     if ports := status.get("ports_down"):
         yield "ports down", _some(["{name} ({role})".format_map(port) for port in ports])
     for path in status.get("paths_broken", ()):

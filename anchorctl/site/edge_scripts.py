@@ -139,7 +139,7 @@ def site(inventory: Inventory, upf: Upf, n3: str, n6: str, tun: str, mtu: int, u
     yield f"ip address replace {inventory.n3_address}/32 dev {n3}"
     if inventory.n6_address not in (None, inventory.n3_address):
         yield f"ip address replace {inventory.n6_address}/32 dev {n6}"
-    yield "# What the UPF sends from that address leaves by N3, whichever gNB it is for. So a new gNB needs nothing here."
+    yield "# What the UPF sends from that address leaves by N3, so a new gNB needs nothing here."
     yield f"ip route replace default dev {n3} table {_N3_TABLE}"
     for host in inventory.gateways:
         yield f"ip route replace {host.address} dev {n6}"

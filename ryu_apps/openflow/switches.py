@@ -16,9 +16,10 @@ import eventlet
 
 from anchor_core.control.commit import Effects
 from anchor_core.control.controller import Controller
+from anchor_core.network.cable_probes import End, with_arrival
 from anchor_core.network.flow_table import Changes
 from anchor_core.network.path_probes import Frame, is_control
-from anchor_core.network.pipeline import COOKIE, COOKIE_MASK, PROBE_RETURNS, STEER, UPLINK_WATCH, Match
+from anchor_core.network.pipeline import CABLE_RETURN, COOKIE, COOKIE_MASK, PROBE_RETURNS, STEER, UPLINK_WATCH, Match
 from anchor_core.network.teid_tag import teid_of
 from anchor_core.network.wiring import Rule, Wiring
 from ryu_apps.openflow import decode, encode
@@ -99,6 +100,10 @@ class Switches:
         datapath = connection.datapath
         if connection.packet_ins[is_probe] > PACKET_INS_PER_SECOND * (_PROBES_FACTOR if is_probe else 1):
             self.packet_ins_dropped += 1
+        elif message.cookie == COOKIE | CABLE_RETURN and "in_port" in message.match:
+            self._for_event().probe_returned(
+                with_arrival(bytes(message.data), End(datapath.id, message.match["in_port"]))
+            )
         elif is_probe:
             self._for_event().probe_returned(bytes(message.data))
         elif _is_congested(datapath):

@@ -9,7 +9,10 @@ ROOT = Path(__file__).resolve().parents[2]
 @pytest.fixture
 def example(tmp_path):
     """A copy of the three-gNB example. Its addresses are private ones: send to them only inside a namespace."""
-    return Path(shutil.copytree(ROOT / "examples" / "three-gnbs", tmp_path / "example"))
+    folder = Path(shutil.copytree(ROOT / "examples" / "three-gnbs", tmp_path / "example"))
+    config = (folder / "anchor.conf").read_text()
+    (folder / "anchor.conf").write_text(config[config.index("[anchor]") :])  # Tests add a [DEFAULT] of their own.
+    return folder
 
 
 @pytest.fixture(scope="session")

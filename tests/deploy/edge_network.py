@@ -125,6 +125,7 @@ def ping_the_pools_gateways(machine):
     found = {}
     with inside(machine):
         tun = open_tun("ogstun")
+        until(lambda: "state UP" in call("ip", "link", "show", "ogstun"))
     for ue, gateway in (("10.45.0.9", "10.45.0.1"), ("2001:db8:cafe:9::9", "2001:db8:cafe::1")):
         os.write(tun, echo_request(ip_address(ue).packed, ip_address(gateway).packed))
         while select.select([tun], [], [], 2)[0]:
@@ -169,7 +170,8 @@ def reboot_a_site(machines):
         ip([f"link set eth0 netns {machine}"])
     with inside(machine):
         call("run-parts", "--exit-on-error", f"{FOLDER}/root-site-market/etc/ryu-anchor/edge.d")
-        after = call("ip", "route", "show", "table", "2154")
+        after = call("ip", "route", "show", "table", "2154").replace("linkdown ", "")
+    assert before == after, (before, after)
     return {"same routes": bool(before) and before == after, "pings": ping_the_pools_gateways(machine)}
 
 

@@ -18,7 +18,7 @@ from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.layout import DATA_SERVER, FIRST_SITE_PORT, PROBE_PORT
 from mininet_topos.namespaces import call, inside, ip, udp_socket, waiting
 from tests.controller.running import until
-from tests.deploy.machines import CONTROLLER, Machines, spawn
+from tests.deploy.machines import Machines, spawn
 
 
 def edit_inventory(folder, old, new):
@@ -46,7 +46,6 @@ class Installation:
         options = {"state_dir": "state", "slot_seconds": 0.5, "predictor": "last", "weights": "1,0,0", **options}
         with (folder / "anchor.conf").open("a") as config:
             config.writelines(f"{key} = {value}\n" for key, value in options.items())
-            config.write(f"[DEFAULT]\nofp_listen_host = {CONTROLLER}\n")
         machines = self.machines = kind(folder)
         self.folder, self.inventory, self.api = folder, machines.inventory, Client(DEFAULT_URL)
         self.gnbs, self.upfs, self.ues, self.controller = {}, {}, {}, None

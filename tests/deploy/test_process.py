@@ -14,7 +14,7 @@ from tests.controller.running import Running, until
 
 FORGED = "west\n2031-01-01 00:00:00,000 CRITICAL forged\x1b[2J\u2028!"
 SPINS = (
-    "import signal; from ryu_apps import launcher; from anchorctl.cli import main\n"
+    "import signal; from ryu_apps.process import launcher; from anchorctl.cli import main\n"
     "def spin(*_):\n"
     "    print('spinning', flush=True)\n"
     "    while True: pass\n"

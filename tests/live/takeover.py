@@ -34,7 +34,9 @@ class _Pair(Network):
         self._processes, self._apis = [], []
         for address in (_LEADER, _STANDBY):
             config = self.folder / f"{address}.conf"
-            config.write_text(f"[DEFAULT]\nofp_listen_host = {address}\nwsapi_host = {address}\n{shared}")
+            config.write_text(
+                f"[DEFAULT]\nofp_listen_host = {address}\nwsapi_host = {address}\n{shared[shared.index('[anchor]') :]}"
+            )
             command = [sys.executable, "-m", "anchorctl", "run", "--config-file", config]
             self._processes.append(spawn(self.folder / f"controller-{address}.log", *command))
             self.api = Client(f"http://{address}:8080")

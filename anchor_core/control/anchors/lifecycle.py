@@ -185,7 +185,9 @@ class Lifecycle:
         anchor = self.at[site]
         if anchor.failed and anchor.state is not STARTING:
             return "failed"
-        if anchor.state is JOINING or (anchor.state is READY and anchor.association.state is not PROVEN):
+        if (anchor.state is READY or site == CORE) and anchor.association.state is not PROVEN:
+            return "silent" if anchor.association.misses > 1 else "checking"  # It runs already, so it is not starting.
+        if anchor.state is JOINING:
             return STARTING.value
         return "draining" if anchor.state is READY and site != CORE and site not in self.wanted else anchor.state.value
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from anchor_core.control import messages
 from anchor_core.control.fabric.bypass import Bypasses
+from anchor_core.control.fabric.cables import Cables
 from anchor_core.control.fabric.gateways import Gateways
 from anchor_core.control.fabric.marks import Marks
 from anchor_core.control.fabric.switches import Switches
@@ -28,6 +29,7 @@ class Fabric(Owner):
         self._gateways = Gateways(clock, outbox, wiring, switches)
         self._tunnels = TunnelSizes(clock, outbox, wiring, switches)
         self._ports: dict[int, dict[int, bool]] = {}  # Of each connected switch, whether each is up.
+        self._cables = Cables(clock, outbox, wiring, switches, self._ports, context.options.probe_seconds)
         self._rewired_at = clock.now
         self.handlers = {
             messages.PortsChanged: self._ports_changed,
@@ -43,6 +45,7 @@ class Fabric(Owner):
             context.post(messages.RulesConfirmed(switch, released))
         self._gateways.rewire()
         self._tunnels.rewire()
+        self._cables.rewire()
         for switch, ports in self._ports.items():  # A port that meant nothing may lead somewhere now.
             context.post(messages.PortsChanged(switch, dict(ports), complete=True))
 
@@ -61,6 +64,7 @@ class Fabric(Owner):
             self._context.post(messages.PartsChanged())
         self._gateways.tick()
         self._tunnels.tick()
+        self._cables.tick()
 
     def send(self) -> None:
         context = self._context
@@ -72,7 +76,7 @@ class Fabric(Owner):
         self._switches.flush(*(pace._replace(gather_seconds=0.0, leave_room=False) if self._bypasses else pace))
 
     def next_due(self) -> float:
-        parts = self._switches, self._marks, self._bypasses, self._gateways, self._tunnels
+        parts = self._switches, self._marks, self._bypasses, self._gateways, self._tunnels, self._cables
         return min(part.next_due() for part in parts)
 
     # What the switches say.
@@ -99,11 +103,11 @@ class Fabric(Owner):
     def _ports_changed(self, message: messages.PortsChanged) -> None:
         known = {} if message.complete else self._ports.get(message.switch, {})
         self._ports[message.switch] = {**known, **message.ports}
-        for part in (self._switches, self._gateways):
+        for part in (self._switches, self._gateways, self._cables):
             part.ports_changed(message.switch, message.ports, message.complete)
 
     def _frame_returned(self, message: messages.FrameReturned) -> None:
-        for part in (self._gateways, self._tunnels):
+        for part in (self._gateways, self._tunnels, self._cables):
             part.frame_returned(message.frame)
 
     # Queries.
@@ -122,6 +126,7 @@ class Fabric(Owner):
             "switches_unsynced": [names[switch] for switch in sorted(switches.unsynced)],
             "links_down": [[link.a, link.b] for link in switches.links_down()],
             "links_flapping": [[link.a, link.b] for link in switches.links_flapping()],
+            "cables_misplaced": [dict(zip(("switch", "port", "fault"), one)) for one in self._cables.misplaced()],
             "gateways_down": self._gateways.names_down(),
             "tunnels": [{"link": [link.a, link.b], "largest_packet": size} for link, size in self._tunnels.measured()],
             "tunnels_too_small": self._tunnels_too_small(),
