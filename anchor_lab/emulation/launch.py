@@ -77,25 +77,36 @@ def launch(experiment: Experiment, folder: Path, api_port: int = 0) -> dict[str,
     files.save(folder / "experiment.pickle", [experiment])
     report = folder / "report.pickle"
     report.unlink(missing_ok=True)
-    try:
-        listener = socket.create_server(("127.0.0.1", api_port))
-    except OSError as error:
-        raise InputError(f"cannot listen on port {api_port} ({error.strerror}): choose another --wsapi-port") from None
-    prctl = ctypes.CDLL(None).prctl
-    with listener:
-        lab = subprocess.Popen(
-            [*UNSHARE, sys.executable, "-m", "anchor_lab.emulation", str(folder), str(listener.fileno())],
-            stdin=None if experiment.cli else subprocess.DEVNULL,
-            stdout=2,
-            env=environment(),
-            pass_fds=[listener.fileno()],
-            preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
-        )
-    _wait(lab, experiment.cli)
+    with listen_for_rest(api_port) as listener:
+        words = ["-m", "anchor_lab.emulation", str(folder), str(listener.fileno())]
+        status = run_in_namespaces(words, listener, experiment.cli, 2)
     outcome = next(files.load(report), None) if report.exists() else None
     if not isinstance(outcome, dict):
-        raise LabError(outcome or f"the lab ended with status {lab.returncode}: run again with --logs DIR to see why")
+        raise LabError(outcome or f"the lab ended with status {status}: run again with --logs DIR to see why")
     return outcome
+
+
+def listen_for_rest(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise InputError(f"cannot listen on port {port} ({error.strerror}): choose another --wsapi-port") from None
+
+
+def run_in_namespaces(words: list[str], listener: socket.socket, prompts: bool, stdout: int | None) -> int:
+    """Run Python with these arguments, hand it the listener, and return its exit status."""
+    prctl = ctypes.CDLL(None).prctl
+    lab = subprocess.Popen(
+        [*UNSHARE, sys.executable, *words],
+        stdin=None if prompts else subprocess.DEVNULL,
+        stdout=stdout,
+        env=environment(),
+        pass_fds=[listener.fileno()],
+        preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
+    )
+    listener.close()
+    _wait(lab, prompts)
+    return lab.returncode
 
 
 def _wait(lab: subprocess.Popen[bytes], cli: bool) -> None:

@@ -26,17 +26,25 @@ from anchor_lab.emulation.experiment import Experiment, Traffic, save, with_lab_
 from anchor_lab.emulation.launch import check_machine, check_open_files, launch
 from anchor_lab.emulation.traffic import traffic
 from anchor_lab.emulation.wiring import across_routers
+from anchor_lab.live import builds
+from anchor_lab.live import launch as live
 from anchor_lab.smf.habits import SMF_HABITS
 from anchor_lab.upf.habits import UPF_HABITS
 from anchorctl.options import inputs as input_options
 from anchorctl.options.planner import add_live_plan_options, plan_changes
 from anchorctl.terminal.emulation_summary import summary
 from anchorctl.terminal.output import show
-from ryu_apps.configuration.config import equipped_network, read_config
+from ryu_apps.configuration.config import equipped_network, inventory_network, read_config
 
 EXAMPLE = "sudo anchorctl emulate --stations 12 --ues 100 --anchors 3 --slots 4 --fault upf-death"
 CONTROLLER = (sys.executable, "-m", "anchorctl", "run")
 _THE_LABS_OWN = {"pfcp_address", "smf_peers", "smf_port"}
+_LIVE_CORE = "open5gs"
+_LIVE_STATIONS, _LIVE_UES, _MOST_LIVE_UES = 6, 2, 500
+_NOT_LIVE = (
+    *("trace", "slots", "sessions", "smf", "upf", "open5gs", "ryu_manager", "fault", "link_delay", "routers"),
+    *("standby", "application", "plot", "capture", "json"),
+)
 _MOST_SERVERS = 64  # Each is a process.
 _PLOT_KINDS = ("png", "svg", "pdf")
 
@@ -45,7 +53,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_options.add_topology_options(parser, required=False)
     input_options.add_trace_options(parser, required=False)
     add_live_plan_options(parser)
-    add = parser.add_argument_group("the lab").add_argument
+    live_core = (
+        f"With `--core {_LIVE_CORE}`, your own Open5GS and UERANSIM run on the network, with --ues UEs and a prompt."
+    )
+    add = parser.add_argument_group("the lab", live_core).add_argument
     add("--slots", type=_within(1, 10**6), metavar="K", help="to replay after the first (12, or what the faults need)")
     add("--stations", type=_within(1, 10**4), metavar="N", help="of the generated city (247)")
     add("--ues", type=_within(1, 10**6), metavar="N", help="of the generated city (2000)")
@@ -79,6 +90,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings, wanted_faults = PlanSettings(react=True).updated(plan_changes(args)), _faults(args.fault)
     changed = _changed_settings(args)
+    if args.core == _LIVE_CORE:
+        return _run_live(args, settings, changed)
     _check_options(args, settings)
     topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
     silently_cut = faults.links_to_fail("silent-cut", inventory) if "silent-cut" in wanted_faults else ()
@@ -128,6 +141,36 @@ def run(args: argparse.Namespace) -> int:
         report["probes_misrouted"] or report["audit"]["problems"] or not report.get("application", {}).get("passed", 1)
     )
     return int(bool(wrong or (lossy and not wanted_faults)))
+
+
+def _run_live(args: argparse.Namespace, settings: PlanSettings, changed: dict[str, str]) -> int:
+    if flag := next((name for name in _NOT_LIVE if getattr(args, name, None)), None):
+        raise InputError(
+            f"--core {_LIVE_CORE} gives a prompt, and replays nothing: leave out --{flag.replace('_', '-')}"
+        )
+    ues, args.core, args.ues = args.ues or _LIVE_UES, None, None
+    if ues > _MOST_LIVE_UES:
+        raise InputError(f"each UE is a process: ask for at most --ues {_MOST_LIVE_UES}")
+    if args.inventory and not args.topology:
+        topology, inventory = inventory_network(args.inventory, sites=args.sites and args.sites.split(","))
+    else:
+        args.stations = args.stations or (None if args.topology else _LIVE_STATIONS)
+        _check_options(args, settings)
+        topology, inventory = equipped_network(input_options.topology_from(args), args.inventory)
+    if settings.anchors is None and settings.target_latency is None:
+        settings = settings.updated({"anchors": min(ues, int(topology.is_site.sum()))})
+    settings.check(topology)
+    builds.check()
+    check_machine()
+    options = {**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model), **changed}
+    with tempfile.TemporaryDirectory(prefix="anchor-lab-") as scratch:
+        try:
+            return live.launch(topology, inventory, options, ues, Path(scratch), args.wsapi_port)
+        finally:
+            if args.logs:
+                os.makedirs(args.logs, exist_ok=True)
+                for path in filter(Path.is_file, Path(scratch).iterdir()):
+                    shutil.copy(path, args.logs)
 
 
 def _within(least: int, most: int) -> Callable[[str], int]:

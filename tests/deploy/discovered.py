@@ -7,11 +7,13 @@ import json
 import sys
 from pathlib import Path
 
+from anchor_lab.live.machines import CONTROLLER
+from anchor_lab.live.processes import spawn
 from anchorctl import cli
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.namespaces import call, inside, ip
 from tests.controller.running import until
-from tests.deploy.machines import CONTROLLER, Machines, spawn
+from tests.deploy.machines import Machines
 
 FOLDER = Path(sys.argv[1])
 ANCHORCTL = sys.executable, "-m", "anchorctl"

@@ -16,11 +16,13 @@ from pathlib import Path
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_lab import gtpu
+from anchor_lab.live.machines import device_octets
+from anchor_lab.live.processes import spawn
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.namespaces import call, inside, ip, open_tun
 from tests.controller.running import until
 from tests.deploy.installation import start_upf
-from tests.deploy.machines import Machines, device_octets, spawn
+from tests.deploy.machines import Machines
 
 FOLDER = Path(sys.argv[1])
 CONFIG = ["--config-file", str(FOLDER / "anchor.conf")]

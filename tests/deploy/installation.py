@@ -14,11 +14,12 @@ import yaml
 
 from anchor_lab import gtpu
 from anchor_lab.hosts.ues import udp_packet
+from anchor_lab.live.processes import spawn
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.layout import DATA_SERVER, FIRST_SITE_PORT, PROBE_PORT
 from mininet_topos.namespaces import call, inside, ip, udp_socket, waiting
 from tests.controller.running import until
-from tests.deploy.machines import Machines, spawn
+from tests.deploy.machines import Machines
 
 
 def edit_inventory(folder, old, new):

@@ -11,11 +11,13 @@ import time
 from pathlib import Path
 
 from anchor_core.errors import InputError
+from anchor_lab.live.machines import CONTROLLER
+from anchor_lab.live.processes import spawn
 from anchorctl.client import Client, Unreachable
 from mininet_topos.namespaces import inside, ip
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory
-from tests.deploy.machines import CONTROLLER, Machines, spawn
+from tests.deploy.machines import Machines
 
 FOLDER = Path(sys.argv[1])
 PROBE = 'probe: {address: 192.168.70.250, ues: [10.45.255.254, "2001:db8:cafe:ffff::1"]}\n'

@@ -11,10 +11,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+from anchor_lab.live.machines import CONTROLLER
+from anchor_lab.live.processes import spawn
 from mininet_topos.namespaces import call, ip
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory
-from tests.deploy.machines import CONTROLLER, Machines, spawn
+from tests.deploy.machines import Machines
 
 KERNEL = (Path(__file__).parents[2] / ".tools/kernel").resolve()
 GUEST = """set -e

@@ -8,10 +8,11 @@ import sys
 import time
 from pathlib import Path
 
+from anchor_lab.live.machines import start_open_vswitch, use_open_vswitch_in
 from mininet_topos.namespaces import call, inside, ip, set_sysctls
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory
-from tests.deploy.machines import Machines, start_open_vswitch, use_open_vswitch_in
+from tests.deploy.machines import Machines
 
 FOLDER = Path(sys.argv[1])
 HOME = {"harbour": "market", "ring-road": "ring-road"}

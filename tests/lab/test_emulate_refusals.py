@@ -70,3 +70,8 @@ def test_a_upf_that_will_not_start_is_quoted(lab, anchorctl, tmp_path):
     upf.write_text("#!/bin/sh\necho libogscore.so.2 not found\n")
     upf.chmod(0o755)
     assert "libogscore.so.2 not found" in anchorctl("emulate", *CITY, "--open5gs", upf, status=2).stderr
+
+
+def test_a_live_core_says_what_to_install(anchorctl, monkeypatch):
+    monkeypatch.delenv("OPEN5GS_BUILD", raising=False)
+    assert "set OPEN5GS_BUILD" in anchorctl("emulate", "--core", "open5gs", status=2).stderr

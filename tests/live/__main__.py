@@ -4,13 +4,15 @@ import json
 import sys
 from pathlib import Path
 
-from tests.live import outages, relocations, suites, takeover
+from tests.live import guide, outages, policies, relocations, suites, takeover
 
 SCENARIOS = {
     "directly": suites.directly,
     "through": suites.through_the_controller,
     "relocations": relocations.run,
     "outage": outages.run,
+    "guide": guide.run,
+    "policies": policies.run,
     "takeover": takeover.run,
 }
 

@@ -4,9 +4,9 @@ import signal
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
+from anchor_lab.live.processes import spawn
 from mininet_topos.namespaces import call
 from tests.controller.running import until
-from tests.deploy.machines import spawn
 
 ASSOCIATION_REQUEST = 5
 ESTABLISHMENT_REQUEST = 50

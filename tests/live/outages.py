@@ -4,9 +4,8 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
+from anchor_lab.live.machines import CONTROLLER
 from tests.controller.running import until
-from tests.deploy.machines import CONTROLLER
-from tests.live import radio
 from tests.live.n4_capture import ASSOCIATION_REQUEST, N4Capture
 from tests.live.network import EDGE_SITES, Network
 from tests.live.traffic import DataNetwork, Pings, arrives
@@ -17,11 +16,11 @@ _RECOVERY_SECONDS = 45  # Longer than the timers after which a UE asks again: T3
 def run(folder, seconds):
     network = Network(folder)
     capture, data_network = N4Capture(folder), DataNetwork(network)
-    ues = busy, waking, called, early, first = radio.start(network, 5)
+    ues = busy, waking, called, early, first = network.start_ues(5)
     for ue in (waking, called):
         ue.attach()
     until(lambda: all(item["anchor"] in EDGE_SITES for item in network.assignments().values()))
-    radio.send_to_idle(network, [waking, called])
+    network.send_to_idle([waking, called])
     busy.attach()
     until(lambda: network.assignments()[busy.name]["anchor"] in EDGE_SITES and network.status()["settled"])
     pings = Pings([busy])
@@ -41,7 +40,7 @@ def run(folder, seconds):
     for flow in (pings, wakes):
         flow.finish()
     report["pings"] = {"sent": pings.sent, "lost": pings.lost()}
-    report["left behind"] = radio.switch_all_off(network, ues)
+    report["left behind"] = network.switch_all_off(ues)
     since = [message for message in capture.finish() if message.source == CONTROLLER and message.time > killed_at]
     report["seconds of silence"] = round(since[0].time - killed_at, 1)  # The outage, and the new process's start.
     asked = Counter(message.destination for message in since if message.type == ASSOCIATION_REQUEST)

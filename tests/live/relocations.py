@@ -3,8 +3,8 @@
 import time
 from collections import Counter
 
+from anchor_lab.live import core
 from tests.controller.running import until
-from tests.live import core, radio
 from tests.live.n4_capture import N4Capture, billed
 from tests.live.network import EDGE_SITES, Network
 from tests.live.paging import page
@@ -17,7 +17,7 @@ RATE = 1_200_000  # Octets a second, so that the transfer passes the threshold a
 def run(folder, count, relocations):
     network = Network(folder)
     capture, data_network = N4Capture(folder), DataNetwork(network)
-    ues = radio.start(network, int(count))
+    ues = network.start_ues(int(count))
     for ue in ues:
         ue.attach()
     move_all(network)
@@ -29,7 +29,7 @@ def run(folder, count, relocations):
     arrived, left = data_network.octets()
     report["uplink octets"] = {"sent": sum(sent for _, sent in octets.values()), "arrived": arrived}
     report["downlink octets"] = {"sent": left, "arrived": sum(received for received, _ in octets.values())}
-    report["left behind"] = radio.switch_all_off(network, ues)
+    report["left behind"] = network.switch_all_off(ues)
     volumes = billed(capture.finish(), core.SMF)
     report["carried"] = {address: received for address, (received, _) in octets.items()}
     report["billed"] = {address: sum(reports) for address, reports in volumes.items()}
@@ -74,7 +74,7 @@ def _page(network, ues, data_network):
     woken = Counter()
     for _ in EDGE_SITES:
         move_all(network)
-        radio.send_to_idle(network, ues)
+        network.send_to_idle(ues)
         assignments = network.assignments()
         woken.update(assignments[ue.name]["anchor"] for ue in page(network, ues, data_network))
     return woken

@@ -7,10 +7,10 @@ import signal
 import threading
 import time
 
-from anchor_core.errors import InputError
-from mininet_topos.namespaces import inside, ip
-from tests.deploy.machines import device_octets, spawn
-from tests.live import builds, core
+from anchor_lab.live import builds, core
+from anchor_lab.live.machines import device_octets
+from anchor_lab.live.processes import spawn
+from mininet_topos.namespaces import LabError, inside, ip
 from tests.live.n4_capture import N4Capture, oddities
 from tests.live.network import EDGE_SITES, Network
 
@@ -43,7 +43,7 @@ def through_the_controller(folder, suite):
     mover.start()
     with inside(network.core):
         core.start_database(folder)
-        tests = _run(suite, core.settings_behind_controller(SETTINGS[suite], folder), folder)
+        tests = _run(suite, core.settings_behind_controller(SETTINGS[suite], network.inventory, folder), folder)
     done.set()
     mover.join()
     return {
@@ -57,7 +57,7 @@ def through_the_controller(folder, suite):
 def _keep_moving(network, done):
     """Most of the suites' sessions last less than a slot, so no plan would move them. Pins do it at once."""
     while not done.wait(0.02):
-        with contextlib.suppress(InputError):  # The UE has left meanwhile.
+        with contextlib.suppress(LabError):  # The UE has left meanwhile.
             for assignment in network.assignments().values():
                 if assignment["state"] != "moving":
                     network.move_on(assignment)
@@ -69,7 +69,7 @@ def _run(suite, settings, folder):
     while True:
         log = folder / f"{suite}-{len(passed)}.log"
         command = [builds.open5gs("tests", suite, suite), "-q", "-c", settings, *(["-x", *passed] if passed else [])]
-        process = spawn(log, *command, env=builds.environment(), start_new_session=True)
+        process = spawn(log, *command, env=builds.environment())
         results, deadline = {}, time.monotonic() + _PATIENCE
         while process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.5)

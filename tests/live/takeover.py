@@ -4,11 +4,11 @@ import sys
 import time
 from collections import Counter
 
-from anchorctl.client import Client
+from anchor_lab.live import core
+from anchor_lab.live.machines import CONTROLLER
+from anchor_lab.live.processes import spawn
 from tests.controller.etcd_nodes import EtcdNodes
 from tests.controller.running import until
-from tests.deploy.machines import CONTROLLER, spawn
-from tests.live import core, radio
 from tests.live.n4_capture import ASSOCIATION_REQUEST, N4Capture, billed
 from tests.live.network import Network
 from tests.live.outages import first_attach
@@ -31,7 +31,7 @@ class _Pair(Network):
         shared = (
             (self.folder / "anchor.conf").read_text().replace("state_dir = state", f"etcd = {','.join(nodes.urls)}")
         )
-        self._processes, self._apis = [], []
+        self._processes = []
         for address in (_LEADER, _STANDBY):
             config = self.folder / f"{address}.conf"
             config.write_text(
@@ -39,20 +39,19 @@ class _Pair(Network):
             )
             command = [sys.executable, "-m", "anchorctl", "run", "--config-file", config]
             self._processes.append(spawn(self.folder / f"controller-{address}.log", *command))
-            self.api = Client(f"http://{address}:8080")
-            self._apis.append(self.api)
+            self.url = f"http://{address}:8080"
             until(lambda: self.status().get("ready"), 120)
-        self.api = self._apis[0]
+        self.url = f"http://{_LEADER}:8080"
 
     def kill_controller(self):
         self._processes[0].kill()
-        self.api = self._apis[1]
+        self.url = f"http://{_STANDBY}:8080"
 
 
 def run(folder, count):
     network = _Pair(folder)
     capture, data_network = N4Capture(folder), DataNetwork(network)
-    *ues, newcomer = radio.start(network, int(count) + 1)
+    *ues, newcomer = network.start_ues(int(count) + 1)
     for ue in ues:
         ue.attach()
     move_all(network)
@@ -69,11 +68,11 @@ def run(folder, count):
     pings.finish()
     report["pings"] = {"sent": pings.sent * len(ues), "lost": pings.lost()}
     ues.append(newcomer)
-    radio.send_to_idle(network, ues)
+    network.send_to_idle(ues)
     report["paged"] = len(page(network, ues, data_network))
     time.sleep(1)
     report["carried"] = {ue.address: ue.octets()[0] for ue in ues}
-    report["left behind"] = radio.switch_all_off(network, ues)
+    report["left behind"] = network.switch_all_off(ues)
     messages = capture.finish()
     report["billed"] = {address: sum(reports) for address, reports in billed(messages, core.SMF).items()}
     since = [message for message in messages if message.time > killed_at]

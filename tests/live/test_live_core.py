@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from anchor_lab.emulation.launch import UNSHARE, check_machine, environment
-from tests.live import builds
+from anchor_lab.live import builds
 from tests.live.network import ROOT
 from tests.live.relocations import RATE, THRESHOLD
 from tests.live.suites import SETTINGS
@@ -114,3 +115,32 @@ def test_no_peer_notices_that_a_standby_takes_over(scenario):
     assert (after["moves finished"], after["paged"]) == (20, 21)
     assert after["pings"]["lost"] == after["association requests"] == after["left behind"] == {}
     assert after["billed"] == after["carried"]
+
+
+@needs_ueransim
+def test_ims_stays_on_the_core_while_internet_follows_through_a_restart_and_an_edge_failure(scenario):
+    follows = {
+        "attached": "ring-road",
+        "in another cell": "market",
+        "after a restart": "market",
+        "back again": "ring-road",
+        "after an edge failure": "market",
+    }
+    assert scenario("policies") == {step: {"internet": [site], "ims": ["core"]} for step, site in follows.items()}
+
+
+@needs_ueransim
+def test_at_the_prompt_a_ue_pings_and_changes_cell(anchorctl):
+    inventory = ROOT / "examples/three-gnbs/inventory.yaml"
+    typed = "ping 1\nmove 1 ring-road\nping 1\nping 1 10.45.0.1\nanchorctl status\n"
+    said = anchorctl("emulate", "--core", "open5gs", "--inventory", inventory, "--ues", 1, input=typed).stdout
+    assert said.index("cell market") < said.index("cell ring-road")
+    assert said.count(" ms\n") >= 15 and "no answer" not in said
+
+
+@needs_ueransim
+def test_the_guides_lines_lead_to_a_first_move(scenario):
+    seen = scenario("guide")
+    assert (seen["anchor"], seen["pings"]) == ("ring-road", True)
+    assert len(seen["lines"]) <= 15
+    assert not re.search(r"(:[0-9a-f]{2}){5}|0x|\d=eth", " ".join(seen["lines"]))

@@ -9,7 +9,7 @@ import threading
 import time
 from pathlib import Path
 
-from mininet_topos.namespaces import inside, ip, set_sysctls
+from mininet_topos.namespaces import inside, ip
 
 SERVER = "198.18.2.1"
 WAKE_UP = b"wake up"
@@ -25,8 +25,6 @@ class DataNetwork:
             self.listener = socket.create_server((SERVER, 5001))
             self.datagrams = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.datagrams.bind((SERVER, 0))
-        with inside(network.core):
-            set_sysctls({"ipv4/ping_group_range": "0 0"})
 
     def octets(self):
         """Of the IPv4 packets that it has received, and of those that it has sent."""

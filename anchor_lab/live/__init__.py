@@ -1,0 +1,1 @@
+"""The user's own Open5GS and UERANSIM, on an inventory's network."""
