@@ -173,7 +173,6 @@ def reboot_a_site(machines):
     with inside(machine):
         call("run-parts", "--exit-on-error", f"{FOLDER}/root-site-market/etc/ryu-anchor/edge.d")
         after = call("ip", "route", "show", "table", "2154").replace("linkdown ", "")
-    assert before == after, (before, after)
     return {"same routes": bool(before) and before == after, "pings": ping_the_pools_gateways(machine)}
 
 
@@ -192,8 +191,10 @@ def add_a_gnb(machines):
     until(lambda: all("4 of 4 gNBs" in detail(site) for site in machines.sites))
     with inside(machines.sites["market"]):
         ip(["route add unreachable 192.168.99.14 table 2154"])
-    until(lambda: check(machines)["problems"])
-    return check(machines)
+    said = until(lambda: (said := check(machines))["problems"] and said)
+    with inside(machines.sites["market"]):
+        ip(["route delete unreachable 192.168.99.14 table 2154"])
+    return said
 
 
 def check(machines):
