@@ -1,5 +1,6 @@
 """`anchorctl check` on loopback. test_edge.py runs it against real Open vSwitch."""
 
+import contextlib
 import json
 import socket
 import threading
@@ -9,7 +10,7 @@ import pytest
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_core.pfcp.wire import decode
-from anchorctl.site import probes
+from anchorctl.site.switchboard import Switchboard
 from tests.controller.running import Running, session, until
 from tests.deploy.cluster import self_signed
 
@@ -138,9 +139,11 @@ def test_a_switch_of_openflow_1_0_is_told_apart():
             switch.sendall(bytes.fromhex("0100000800000001"))
             switch.recv(100)
 
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    listener = socket.create_server(("127.0.0.1", 0))
+    with contextlib.closing(Switchboard(listener, None)) as board:
         threading.Thread(target=call).start()
-        (failure,) = probes.await_switches(listener, None, [1], 1).failures
+        board.serve(10, lambda: board.failures)
+    (failure,) = board.failures
     assert "protocols=OpenFlow13" in failure
 
 
