@@ -18,6 +18,7 @@ GROUPS = {
     },
     "Connect and run a network": {
         "edge": "print or apply the nftables rule and bridge settings of a site",
+        "discover": "find the switches, links and hosts, and propose an inventory",
         "check": "validate a configuration, and see which switches and UPFs answer",
         "run": "run the controller",
         "feed": "send vehicles' positions to the controller, from MQTT or SUMO",

@@ -104,8 +104,13 @@ class Gnb(_Node):
         for number in self._connected():
             self.command(f"ue-release {number}")
 
-    def release_newest(self) -> None:
-        self.command(f"ue-release {max(self._connected())}")
+    def release(self, number: int) -> None:
+        if number in self._connected():
+            self.command(f"ue-release {number}")
+
+    def newest_ue(self) -> int:
+        """The gNB's number for the UE that it has begun to hear last."""
+        return int(self.said(r"UE\[(\d+)\] new signal detected")[-1])
 
     def _connected(self) -> list[int]:
         return [int(number) for number in re.findall(r"- ue-id: (\d+)", self.command("ue-list"))]
@@ -142,6 +147,7 @@ class Ue(_Node):
         for _ in range(_STARTS):
             self._start("nr-ue", settings, "--no-routing-config")  # Its own routing would write to /etc.
             if self._calls_the_core():
+                self._id_at_gnb = self.gnb.newest_ue()
                 return
             self._process.kill()
             self._process.wait()
@@ -176,41 +182,30 @@ class Ue(_Node):
         wait_for(f"the sessions of {self.name}", self.has_session, log=self._log)
 
     def move_to(self, gnb: Gnb) -> None:
-        """UERANSIM has no handover. The UE idles, finds the new cell, and resumes its sessions by a service request."""
+        """UERANSIM has no handover. The UE idles, finds the new cell, and is paged there for each of its sessions."""
         if gnb is self.gnb:
             return
-        cells, lost = len(self.said("Selected cell")), len(self.said("Signal lost"))
-        self.gnb = gnb
+        self.gnb.release(self._id_at_gnb)
+        wait_for(
+            f"{self.name} to idle", lambda: self._network.assignments()[self.name]["state"] == "idle", log=self._log
+        )
+        cells, self.gnb = len(self.said("Selected cell")), gnb
         self._point_aerial()
-        wait_for("the old cell to fade", lambda: len(self.said("Signal lost")) > lost, log=self._log)
         wait_for("the new cell", lambda: len(self.said("Selected cell")) > cells, log=self._log)
-
-        def has_resumed() -> bool:
-            for address in self.addresses.values():
-                with self.socket(socket.SOCK_DGRAM, source=address) as sock:
-                    sock.sendto(b"", (self._network.inventory.gateways[0].address, 9))
-            time.sleep(0.3)
-            return bool(self._network.assignments()[self.name]["cell"] == gnb.cell)
-
-        wait_for(f"{self.name} to resume", has_resumed, log=self._log)
-        if len(self._dnns) > 1:
-            self._resume_all_sessions()
-
-    def _resume_all_sessions(self) -> None:
-        """UERANSIM asks only for the session that sent first. The core resumes the others once it has downlink."""
-        network = self._network
-        self.gnb.release_newest()
-        wait_for(f"{self.name} to idle", lambda: network.assignments()[self.name]["state"] == "idle", log=self._log)
+        self._id_at_gnb = gnb.newest_ue()
         for address in self.addresses.values():
-            with inside(network.gateway):
-                caller = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-            with caller, self.socket(socket.SOCK_DGRAM, source=address) as called:
+            self._page(address)
 
-                def answers(caller: socket.socket = caller, called: socket.socket = called) -> bool:
-                    caller.sendto(b"wake up", called.getsockname())
-                    return bool(select.select([called], [], [], 1)[0])
+    def _page(self, address: str) -> None:
+        with inside(self._network.gateway):
+            caller = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        with caller, self.socket(socket.SOCK_DGRAM, source=address) as called:
 
-                wait_for(f"{address} to be paged", answers, log=self._log)
+            def answers() -> bool:
+                caller.sendto(b"wake up", called.getsockname())
+                return bool(select.select([called], [], [], 1)[0])
+
+            wait_for(f"{address} to be paged", answers, log=self._log)
 
     def _point_aerial(self) -> None:
         """The UE looks for cells at one address of its own, which this leads to its gNB."""
