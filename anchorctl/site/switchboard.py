@@ -154,7 +154,7 @@ class Switchboard:
             (caller.dpid,) = struct.unpack_from("!Q", body)
             self._send(caller, b"".join(_message(_MULTIPART, struct.pack("!H6x", n)) for n in (_DESCRIPTION, _PORTS)))
         elif kind == _MULTIPART + 1:
-            self._take_listing(caller, *struct.unpack_from("!HH", body), body[8:])
+            self._take_listing(caller, body)
         elif kind == _BARRIER + 1:
             caller.barriers -= 1
         elif kind == _PACKET_IN:
@@ -166,7 +166,8 @@ class Switchboard:
             error = "{}.{}".format(*struct.unpack_from("!HH", body))
             self._note_failure(caller.address, f"the switch refused a rule or a frame, with error {error}")
 
-    def _take_listing(self, caller: Caller, kind: int, more_follow: int, body: bytes) -> None:
+    def _take_listing(self, caller: Caller, reply: bytes) -> None:
+        (kind, more_follow), body = struct.unpack_from("!HH", reply), reply[8:]
         if kind == _DESCRIPTION:
             caller.description = _text(body[800:])
         elif kind == _PORTS:
