@@ -79,7 +79,7 @@ class Topology:
 
     @classmethod
     def from_networkx(cls, graph: Any, **options: Any) -> Topology:
-        """From a NetworkX graph with the attributes of a graph file. `options` are those of `read_topology`."""
+        """Reads a NetworkX graph with the attributes of a graph file. `options` are those of `read_topology`."""
         return cls(**assemble(from_networkx(graph), GraphOptions(**options)))
 
     def __repr__(self) -> str:

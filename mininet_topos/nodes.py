@@ -20,7 +20,7 @@ DELAY_HOST = "delay"
 
 
 class Veth(Link):
-    """From a switch to a switch or a LabHost. It takes one process to make, where Mininet's own way takes five."""
+    """A link from a switch to a switch or a LabHost. Making it takes one process, where Mininet's way takes five."""
 
     def __init__(self, node1: Node, node2: Node, **options: Any) -> None:
         options.update(params1={"up": None}, params2={"up": None if isinstance(node2, LabHost) else True})

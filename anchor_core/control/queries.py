@@ -132,7 +132,7 @@ class Queries:
         return name in self._ues.pins
 
     def unconfirmed(self, seids: list[int]) -> list[int]:
-        """Those of the sessions whose last change their anchor has yet to confirm."""
+        """Returns those of the sessions whose last change their anchor has yet to confirm."""
         return self._sessions.view.unconfirmed(seids)
 
     def cells(self) -> Json:

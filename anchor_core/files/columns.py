@@ -56,7 +56,7 @@ def axes_of(columns: Columns) -> tuple[str, ...]:
 
 
 def described(columns: Columns, titles: Sequence[str]) -> dict[str, str]:
-    """As `--columns` would state them."""
+    """The columns as `--columns` would state them."""
     in_order = sorted(columns.items(), key=lambda item: item[1])
     return {role: (titles[i] if titles else "") or str(i + 1) for role, i in in_order}
 

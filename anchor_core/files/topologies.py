@@ -1,4 +1,4 @@
-"""From any network file to a `Topology`."""
+"""Reads any network file into a `Topology`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From any trace file to time-ordered rows in seconds and metres."""
+"""Reads any trace file into time-ordered rows in seconds and metres."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ def _coordinate(node: dict, key: str, axis: str, name: str, options: GraphOption
 
 
 def cropped(graph: Graph, points: Points, options: GraphOptions) -> Graph:
-    """Without the nodes outside the box. One with no coordinates stays if it is linked to one inside."""
+    """Drops the nodes outside the box. A node with no coordinates stays if it is linked to one inside."""
     if options.bbox is None or not points.of:
         return graph
     xy, centre = np.array(list(points.of.values())), _centre(graph)

@@ -25,7 +25,7 @@ class Confirmation(NamedTuple):
 
 
 def _checksum(rules: Iterable[tuple[Match, Action | None]]) -> int:
-    """Not by adding: a tuple's hash is nearly the sum of its parts', so two swapped actions would often cancel."""
+    """Uses XOR: a tuple's hash is nearly the sum of its parts', so in a sum two swapped actions would often cancel."""
     return reduce(xor, map(hash, rules), 0)
 
 

@@ -91,7 +91,7 @@ class PathProbes:
             yield _frame(site.n6, wiring.gateway.mac, _udp(server, ue, _token(anchor, Kind.DOWNLINK, i)))
 
     def switches(self, anchor: int) -> list[int]:
-        """Those that the anchor's probes cross. Each gets a control frame, which is numbered by its place here."""
+        """The switches that the anchor's probes cross. Each gets a control frame, numbered by its place here."""
         site = self._wiring.sites[anchor]
         return sorted({site.n3.switch, site.n6.switch} if self.ues else {site.n3.switch})
 

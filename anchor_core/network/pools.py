@@ -47,7 +47,7 @@ class Pools:
         return None
 
     def warn_of(self, addresses: Iterable[bytes]) -> None:
-        """Of the first in each IP version that no pool covers."""
+        """Warns of the first address in each IP version that no pool covers."""
         for address in addresses:
             if len(address) not in self._warned and not self.covers(address):
                 self._warned.add(len(address))

@@ -121,7 +121,7 @@ class Channel:
         return any(request.tries > _STRUGGLING_TRIES for request in self._flying.values())
 
     def answered(self, kind: int, sequence: int) -> Request | None:
-        """One that is still queued may have been sent before our restart, and a UPF may not answer it twice."""
+        """Finds the request that a response answers. It may still be queued, if it was sent before our restart."""
         if flying := self._flying.get(sequence):
             if flying.kind + 1 != kind:
                 return None

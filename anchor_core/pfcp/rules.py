@@ -154,7 +154,7 @@ def tunnels_of(rules: Ies) -> list[Tunnel]:
 
 
 def network_instances(rules: Ies, key: int | bytes) -> set[bytes]:
-    """Those that the PDRs with this TEID or address name."""
+    """The network instances that the PDRs with this TEID or address name."""
     found: set[bytes] = set()
     for _, pdi, _ in _detections(rules):
         keys: list[object] = [values.read_f_teid(value).teid for value in find_all(pdi, Ie.F_TEID)]

@@ -175,7 +175,7 @@ def read_ue_addresses(value: bytes) -> list[bytes]:
 
 
 def address_text(address: bytes) -> str:
-    """Of an IPv4 address, or of the eight octets of an IPv6 /64."""
+    """Formats an IPv4 address, or the eight octets of an IPv6 /64."""
     return ".".join(map(str, address)) if len(address) == 4 else str(ip_address(address + bytes(8)))
 
 

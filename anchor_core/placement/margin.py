@@ -73,7 +73,7 @@ class Margin:
         return min(self.needed + 2 * self.spread, 1.0)
 
     def latencies(self, problem: Problem, cell: np.ndarray, station: np.ndarray, count: np.ndarray) -> Latencies:
-        """Of `count` UEs predicted in `cell` and anchored at `station`. There must be some."""
+        """The likely latencies of `count` UEs, predicted in `cell` and anchored at `station`. There must be some."""
         entry, true, ues = self._turning_up(cell, count)
         value = problem.topology.latency[station[entry], true]
         order = value.argsort()

@@ -1,4 +1,4 @@
-"""For `tail-aware`: the search for better sites.
+"""The search of `tail-aware` for better sites.
 
 For a latency bound, an exchange search finds the sites that have the most UEs within it. The bound is lowered for as
 long as that gives a better plan.

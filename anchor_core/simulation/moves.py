@@ -75,7 +75,7 @@ class Moves:
 
 
 def expectation_scores(records: list[dict[str, Any]]) -> dict[str, Any]:
-    """Of the second half of a run's slots, when there has been time to learn. A share of nothing is None."""
+    """Scores the second half of a run, when there has been time to learn. A share of nothing is None."""
     later = records[len(records) // 2 :]
     relocated, foreseen, in_vain, expecting, ues = (
         sum(record[key] for record in later)

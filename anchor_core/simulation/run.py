@@ -256,13 +256,13 @@ def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
 
 
 def half_width(values: np.ndarray) -> float | None:
-    """Of the mean's 95 % interval. A slot resembles the next, so Student's t is applied to means of runs of slots."""
+    """Half the mean's 95 % interval. A slot resembles the next, so Student's t is applied to runs of slots."""
     batches = np.array_split(values, min(len(values), _BATCHES)) if len(values) else []
     return student_half_width(np.array([batch.mean() for batch in batches]))
 
 
 def student_half_width(samples: np.ndarray) -> float | None:
-    """Of the 95 % interval for the mean of independent samples. None for fewer than two."""
+    """Half the 95 % interval for the mean of independent samples, or None for fewer than two."""
     from scipy.special import stdtrit
 
     if len(samples) < 2:

@@ -38,7 +38,7 @@ class Trial(NamedTuple):
 
     @property
     def sites(self) -> list[str]:
-        """Those that ran an anchor in every slot, which in a fixed deployment is all of them."""
+        """The sites that ran an anchor in every slot, which in a fixed deployment is all of them."""
         return [site for site, share in self.open_share.items() if share == 1]
 
 

@@ -34,7 +34,7 @@ class Anchors:
             Path(f"{self._stems[upf.site]}.json").write_text(json.dumps([network.pid(layout.sites[upf.site]), command]))
 
     def command(self, action: str) -> str:
-        """For the controller's `command` orchestrator."""
+        """The command line that the controller's `command` orchestrator runs."""
         return shlex.join([*_BARE_PYTHON, "-m", anchor_process.__name__, action, str(self._folder)]) + " {address}"
 
     def start(self, site: str) -> None:

@@ -89,7 +89,7 @@ class Controller:
 
     @property
     def host(self) -> str:
-        """Of the leader."""
+        """The leader's address."""
         return self._hosts[self._at]
 
     @property
@@ -120,7 +120,7 @@ class Controller:
         return thaw
 
     def find_leader(self, other_first: bool = False) -> None:
-        """Of a pair. From now on, requests and the event stream go to it."""
+        """Finds a pair's leader. From now on, requests and the event stream go to it."""
 
         def is_found() -> bool:
             for number in sorted(range(len(self._hosts)), key=lambda number: (number == self._at) == other_first):

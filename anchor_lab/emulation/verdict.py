@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -98,6 +98,7 @@ def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates:
                 "forwarded_late": sum(probe.forwarded_for > 0 for probe in lost),
                 "longest_forwarding": round(max((probe.forwarded_for for probe in probes[first:last]), default=0), 3),
                 "recovered_after": _last(lost, incident.start),
+                "probes_since_recovery": last - (bisect_right(sent, lost[-1].sent) if lost else first),
                 "longest_delay": round(max(delays, default=0.0), 3),
                 **incident.facts,
             }

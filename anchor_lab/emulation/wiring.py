@@ -31,7 +31,7 @@ def breaks_in_long_paths(inventory: Inventory) -> set[Link]:
 
 
 def busiest_spare_link(inventory: Inventory) -> Link:
-    """Of the links whose loss leaves a path, the one on most paths from the core to a gNB."""
+    """The link on most paths from the core to a gNB, among those whose loss leaves a path."""
     bridges = {frozenset(ends) for ends in nx.bridges(nx.MultiGraph((link.a, link.b) for link in inventory.links))}
     spare = [link for link in inventory.links if frozenset((link.a, link.b)) not in bridges]
     if not spare:

@@ -22,7 +22,7 @@ _SETTLING_SECONDS = 1.0
 
 @dataclass
 class Relocation:
-    """From one edge anchor to another."""
+    """A UE's move from one edge anchor to another."""
 
     ue: Ue
     planned: float

@@ -54,7 +54,7 @@ def heartbeats(controller: Controller) -> Effects:
 
 
 def put_session(controller: Controller, ue: str, address: bytes, teid: int, gnb_teid: int, cell: int) -> list[int]:
-    """As `PUT /v1/ues/{ue}`. Returns what `is_confirmed` takes."""
+    """Does what `PUT /v1/ues/{ue}` does. Returns what `is_confirmed` takes."""
     return controller.provision([RestSession(ue, address, teid, gnb_teid, cell)])
 
 

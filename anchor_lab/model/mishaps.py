@@ -34,7 +34,7 @@ class Mishaps:
         self._world.set_upf_port(site, up=True)
 
     def _break_a_path(self, site: int) -> None:
-        """With its port up."""
+        """Breaks a UPF's data path, and leaves its port up."""
         options, path = self._world.options, self._path(site)
         if path is None or not path["n3_proven"]:
             return

@@ -409,7 +409,7 @@ class Schedule:
         self._eventually(check)
 
     def _query(self) -> None:
-        """Only where every UPF answers queries."""
+        """Queries a session's usage. Call it only where every UPF answers queries."""
         for vehicle in [vehicle for vehicle in self._live() if not vehicle.by_rest][:1]:
             self.counts["queries"] += 1
             self._eventually(self._check_mended, self.billing.query(vehicle, everything=self.rng.random() < 0.5))

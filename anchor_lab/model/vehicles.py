@@ -296,7 +296,7 @@ class Fleet:
                 vehicle.reports += (number,)
 
     def _put(self, vehicle: Vehicle, tunnel: Tunnel) -> None:
-        """As `PUT /v1/ues/{ue}?wait=…`."""
+        """Does what `PUT /v1/ues/{ue}?wait=…` does."""
         world = self._world
         sessions: list[int] = []
 

@@ -145,7 +145,7 @@ class SessionTable:
         return peer in self._heartbeat_due
 
     def drop_association(self, peer: Peer) -> None:
-        """As after a silence of the peer's."""
+        """Ends the association, as a UPF does when its peer has fallen silent."""
         self._heartbeat_due.pop(peer, None)
         if self.habits.silence_ends_sessions:
             if self.on_given_up:

@@ -45,7 +45,7 @@ class Unusable(Exception):
 
 
 def named_shape(text: str) -> Shape:
-    """From `--fields`."""
+    """Reads the value of `--fields`."""
     shape = {role.strip(): path.strip() for role, _, path in (item.partition("=") for item in text.split(","))}
     if not all(shape.values()) or set(shape) - {"id", "time"} not in ({"x", "y"}, {"lat", "lon"}) or "id" not in shape:
         raise InputError(

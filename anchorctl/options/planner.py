@@ -63,6 +63,6 @@ def plan_settings(args: argparse.Namespace) -> PlanSettings:
 
 
 def add_react_option(parser: Any, default: bool = False) -> None:
-    """For the commands that simulate. Most have it off by default, so that their results are the paper's."""
+    """Adds `--react`. Most commands have it off by default, so that their results are the paper's."""
     text = f"{_REACT} (default: {'on' if default else 'off'})"
     parser.add_argument("--react", action=argparse.BooleanOptionalAction, default=default, help=text)

@@ -87,7 +87,7 @@ class Roles:
         return [name for name, switch in self._wiring.index.items() if switch not in self._peers]
 
     def expect(self, switches: Mapping[str, int]) -> None:
-        """Before the wiring changes to these names and datapath ids. A new switch calls again, to be checked."""
+        """Call it before the wiring changes to these switches. A new switch then calls again, to be checked."""
         for peer in list(self._peers.values()):
             if switches.get(self._names[peer.switch]) != peer.datapath.id:
                 self.disconnected(peer.datapath)

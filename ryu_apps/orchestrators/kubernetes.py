@@ -62,7 +62,7 @@ class Kubernetes(Orchestrator):
         self._keep_trying(lambda: self._remove(self._deployments.by_site[upf.site]["metadata"]["name"]))
 
     def running(self) -> list[Upf]:
-        """Also deletes those of sites that have left the inventory, which the controller cannot name."""
+        """Lists the UPFs that run. It also deletes those of removed sites, which the controller cannot name."""
         said = ""
         while True:
             try:

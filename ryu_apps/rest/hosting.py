@@ -75,5 +75,5 @@ class Hosting:
 
 
 def reachable(url: str) -> str:
-    """With this machine's name in place of an address that stands for every interface."""
+    """Puts this machine's name in place of an address that stands for every interface."""
     return re.sub(r"//(0\.0\.0\.0|\[::\]|):", f"//{socket.gethostname()}:", url)

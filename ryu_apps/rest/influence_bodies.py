@@ -86,7 +86,7 @@ _PATCHABLE = ("notificationDestination", *_Flags.__struct_encode_fields__)
 
 
 def subscription(body: Json, af: str, name: str, url: str, hosts: NotifyHosts) -> Subscription:
-    """From a TrafficInfluSub."""
+    """Reads a TrafficInfluSub."""
     given = _converted(body, _Subscription, _WANTED)
     if key := next((key for key, value in _FIXED.items() if body.get(key, value) != value), None):
         raise _wrong(key, _WANTED[key])
@@ -109,7 +109,7 @@ def patched(document: str, patch: Json) -> Json:
 
 
 def is_approval(body: Json) -> bool:
-    """From an AfAckInfo."""
+    """Reads an AfAckInfo."""
     result = _converted(body, _Acknowledgement, _WANTED_IN_AN_ACK).ack_result
     if result.up_buff_ind:
         raise _wrong("ackResult.upBuffInd", _WANTED_IN_AN_ACK["upBuffInd"])

@@ -7,7 +7,6 @@ import select
 import socket
 import sys
 import threading
-import time
 
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, decode, pack
@@ -72,7 +71,6 @@ def test_a_full_disk_refuses_changes_keeps_the_smf_and_recovers(tmp_path):
             assert (status, "free space" in problem["detail"]) == (507, True)
         assert controller.call("GET", "/readyz")[0] == 503
         assert heartbeat(controller) == stamp
-        time.sleep(1)
         resource.prlimit(controller.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
         until(lambda: controller.call("PUT", "/v1/ues/late2", session(2, "s0"))[0] == 200)
         until(lambda: controller.anchors_of_ues() == {"early": "s0", "late2": "s0"})

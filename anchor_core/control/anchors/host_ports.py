@@ -43,7 +43,7 @@ class HostPorts:
         return (host.switch, int.from_bytes(host.port, "big")) in self._down
 
     def hosts_down(self, silent: Collection[Host]) -> Iterator[tuple[str, Host]]:
-        """With the role of each. UPFs are left out: one that starts on demand may have no port until then."""
+        """Yields each host that is down, with its role. UPFs are left out: one may have no port until it starts."""
         for role, host in self._hosts if silent or self._down else ():
             if host in silent or self._end(host.plug) in self._down:
                 yield role, host

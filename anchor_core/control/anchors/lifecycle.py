@@ -79,7 +79,7 @@ class Lifecycle:
             self._place_rules(anchor)
 
     def still_leaving(self) -> list[str]:
-        """One that the orchestrator has failed to stop is not waited for, since its machine may be gone."""
+        """The removed sites that a reload waits for. If a stop has failed, the machine may be gone, so nobody waits."""
         anchors = map(self.at.__getitem__, sorted(self._wiring.leaving_sites))
         waited_for = (
             one for one in anchors if one.state is not STOPPING or one.stop_retry_seconds == STOP_RETRY_SECONDS
@@ -192,7 +192,7 @@ class Lifecycle:
         return "draining" if anchor.state is READY and site != CORE and site not in self.wanted else anchor.state.value
 
     def shown_fault(self, site: int) -> str:
-        """Of its data path. A UPF that is still being started need not have one yet."""
+        """What is wrong with the site's data path. A UPF that is still being started need not have a path yet."""
         anchor = self.at[site]
         has_answered = anchor.state is READY or (anchor.state is JOINING and anchor.association.state is PROVEN)
         return anchor.path.fault() if has_answered or anchor.failed or site == CORE else ""
@@ -319,7 +319,7 @@ class Lifecycle:
         self._enter(anchor, ANCHOR_LIFE.step(anchor.state, state), grace)
 
     def _enter(self, anchor: Anchor, state: AnchorState, grace: float = 0.0) -> None:
-        """Also gives the orchestrator the state's command, after `grace`. That may be a repeat, which does no harm."""
+        """Changes the state, and gives the orchestrator its command after `grace`. A repeated command does no harm."""
         site, now = anchor.site, self._clock.now
         timed = state in (STARTING, JOINING) and site != CORE
         anchor.state, anchor.deadline = state, now + self._options.start_timeout_seconds if timed else math.inf

@@ -253,7 +253,7 @@ class Switches:
         return parts != self.routes.parts
 
     def _choose_awaited_gateways(self) -> None:
-        """One whose switch is cut off, as a dead switch is, holds no move up, so long as another is not."""
+        """Moves do not wait for a gateway whose switch is cut off, unless every gateway's is."""
         parts, switches = self.routes.parts, {gateway.switch for gateway in self._wiring.gateways}
         self.awaited_gateways = {at for at in switches if parts[at] == parts[self._wiring.core_switch]} or switches
         self._excused_gateways = switches - self.awaited_gateways

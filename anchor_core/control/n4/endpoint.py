@@ -68,7 +68,7 @@ class PfcpEndpoint:
                     )
 
     def take_heartbeat_responses(self, datagram: bytes, peer: Endpoint) -> None:
-        """Those of UPFs, and nothing else that the datagram holds."""
+        """Takes the UPFs' heartbeat responses from a datagram, and ignores the rest of it."""
         for message in decode(datagram) if self._site_of(peer) is not None else ():
             if message.type == Msg.HEARTBEAT + 1 and message.version == 1:
                 self.receive(message, peer)

@@ -26,7 +26,7 @@ def latencies(topology: Topology, cells: np.ndarray, anchors: np.ndarray) -> np.
 
 
 def statistics(values: np.ndarray) -> dict[str, float]:
-    """Of (m,) latencies. Empty if there are none."""
+    """Summarises (m,) latencies. The result is empty if there are none."""
     if not len(values):
         return {}
     values = np.sort(values)

@@ -20,7 +20,7 @@ class Throughput:
         self._octets[row] = self._octets.get(row, 0) + octets
 
     def mbps(self) -> np.ndarray:
-        """For each row. It is NaN unless the UE was there for both samples."""
+        """The load of each row's UE. It is NaN unless the UE was there for both samples."""
         serial = self._ues.serial
         if len(self._samples) < 2:
             return np.full(len(serial), np.nan)

@@ -103,7 +103,7 @@ class Plan:
         self._outbox.store("meta", "deployed", [self._name(site) for site in sorted(self.deployed)])
 
     def set_expected(self, rows: np.ndarray, sites: np.ndarray) -> None:
-        """Of the other UEs, nothing is expected."""
+        """Sets the expected sites of these rows, and clears those of all others."""
         self._ues.expected[:] = NOWHERE
         self._ues.expected[rows] = sites
 

@@ -127,7 +127,7 @@ class Reactions:
         return react(topology, settings, sites, cell, current, reacting, left=left, barred=barred, load=load).assigned
 
     def _is_damped(self, settings: PlanSettings, rows: np.ndarray, here: np.ndarray, to: np.ndarray) -> np.ndarray:
-        """Not if the UE has yet to leave, or if it may not stay where it is."""
+        """Which moves go back too soon. A move is not damped if the UE has yet to leave, or may not stay."""
         ues = self._ues
         back = (to == ues.left[rows]) & (self._clock.now < ues.left_until[rows]) & (to != self._ues.anchor[rows])
         if back.any():
@@ -161,7 +161,7 @@ class Reactions:
             heapq.heappush(self._damped, (self._ues.left_until.item(row), row))
 
     def _planned_rows(self) -> np.ndarray:
-        """Those that count against a limit, as in a plan."""
+        """The rows of the UEs that count against a limit, as in a plan."""
         return self._ues.rows(self._ues.are_planned())
 
     def _usable(self) -> frozenset[int]:

@@ -70,7 +70,7 @@ class Sessions(Owner):
         )
 
     def allow_turns(self, most: int) -> None:
-        """In each flush from now on."""
+        """Limits the number of turns in each flush from now on."""
         self._turns = most
 
     def decide(self) -> None:

@@ -82,7 +82,7 @@ def has_revision(key: bytes, revision: int) -> Json:
 
 
 class Etcd:
-    """For one thread. A request that fails raises Unavailable, and the next goes to the next node."""
+    """A client for one thread. A request that fails raises Unavailable, and the next goes to the next node."""
 
     def __init__(self, options: AppOptions, timeout: float = _PATIENT_SECONDS) -> None:
         try:

@@ -13,7 +13,7 @@ from anchor_core.control.sessions.session import ABANDONED, ANNOUNCED, COPYING, 
 
 
 def move_id(session: Session) -> str:
-    """Of its present relocation. It outlasts a restart, and is never used again."""
+    """Names the session's present relocation. The name outlasts a restart, and is never used again."""
     return f"{session.seid}-{session.relocations}"
 
 

@@ -33,8 +33,8 @@ class Steering:
         self._sightings: dict[int, tuple[int, int]] = {}
 
     def switches_for(self, session: Session, anchor: int) -> frozenset[int]:
-        """Those of its current, predicted and previous cells, so that a handover finds its rule waiting, and the
-        core's, for a handover that does not. On the core a session has a rule only to be counted, once.
+        """A session has rules at its current, predicted and previous cells, so that a handover finds one waiting.
+        The core's switch has one for the handovers that do not. A session on the core has a rule only to be counted.
         """
         ues, row, at = self._ues, session.row, self._wiring.cell_switch.get
         switches: tuple[int | None, ...]
@@ -85,7 +85,7 @@ class Steering:
                 self._switches.skip_gathering(session.unconfirmed)
 
     def restore(self, session: Session, switches: set[int]) -> None:
-        """After a restart. What was on its way to these switches may or may not have arrived, so each must confirm."""
+        """Resumes after a restart. Rules on their way to these switches may have been lost, so each must confirm."""
         self.update(session)
         if switches and not (session.wanted_rules and switches <= session.unconfirmed):
             uplinks, addresses = self._uplinks(session.summary.uplink_teids), session.summary.addresses
