@@ -45,7 +45,7 @@ def expected_sites(
     chance = chance + (_LIKELY - _STILL_LIKELY) * (site == held[ue])
     rising = chance.argsort(kind="stable")
     rising = rising[chance[rising] >= _LIKELY]
-    expected[ue[rising]] = site[rising]  # Of a UE's several, the last is kept.
+    expected[ue[rising]] = site[rising]  # If a UE has several, the last and likeliest is kept.
     return expected
 
 

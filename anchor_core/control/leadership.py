@@ -16,7 +16,7 @@ import msgspec
 
 STEPS = 10  # How often in each `takeover_seconds` to ask for the next step. A leader renews at every second one.
 _LEASE_SHARE = 0.9
-_LONGEST_GAP = 0.7  # Of `takeover_seconds`. If the store was away for longer, the leader could not renew either.
+_LONGEST_GAP = 0.7  # A share of `takeover_seconds`. If the store was away longer, the leader could not renew either.
 
 
 class Seat(msgspec.Struct, frozen=True):

@@ -42,7 +42,7 @@ class FlowTable:
         self._must_compare = False  # The next read goes rule by rule.
         self._unlisted_sum: int | None = None  # During a read by checksum: of the rules that it has yet to see.
         self._unlisted: set[Match] = set()  # Believed to be installed, and not yet seen by the read in progress.
-        self._unsure: set[Match] = set()  # Of a batch that was on its way when the connection broke.
+        self._unsure: set[Match] = set()  # Their batch was on its way when the connection broke.
         self._dirty: set[Match] = set()
         self._waiting: dict[int, set[Match]] = {}
         self._batch: tuple[Changes, dict[int, set[Match]]] | None = None

@@ -10,7 +10,7 @@ GTPU_PORT = 2152
 GTPU_OVERHEAD, VXLAN_OVERHEAD = 44, 50  # The first is with 5G's PDU session container.
 CORE_NAME = "core"
 PROBE_MAC = "06:01:00:00:00:01"  # The controller's own, in the frames with which it tests data paths.
-# Of a VXLAN port in Open vSwitch, beside its ends.
+# The options of a VXLAN port in Open vSwitch, beside its ends.
 VXLAN_SETTINGS = ("type=vxlan", "options:tos=inherit", "bfd:enable=true", "bfd:min_tx=100", "bfd:min_rx=100")
 PROBE_MAC_OCTETS = bytes.fromhex(PROBE_MAC.replace(":", ""))
 
@@ -62,7 +62,7 @@ class Upf:
     pfcp: Endpoint
     profile: str | None = None  # The name of a row in `pfcp/profiles.py`. None has it learned.
     server: str | None = None  # An address of the site's own, which UEs reach from any anchor.
-    dnns: tuple[str, ...] = ()  # Those that it serves. If none is listed, it is offered all.
+    dnns: tuple[str, ...] = ()  # The DNNs that it serves. If none is listed, it is offered all.
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Probe:
 
     address: str  # On N3, where it plays the gNB.
     ues: tuple[str, ...]  # One from each pool that is to be tested.
-    teid: int = 65_000  # Of the first; the others follow. Open5GS on its defaults restores none above 65,536.
+    teid: int = 65_000  # The first probe session's; others follow. Open5GS restores none above 65,536 by default.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from anchor_core.network.inventory import Inventory
 from anchor_core.pfcp.values import address_text
 
 LOG = logging.getLogger(__name__)
-_OWNED_OCTETS = 8  # Of an address: all of an IPv4 one, and the /64 of an IPv6 one.
+_OWNED_OCTETS = 8  # A session owns all of an IPv4 address, and the /64 of an IPv6 one.
 
 
 class Pools:

@@ -17,7 +17,7 @@ from anchor_core.geometry.distances import distances
 from anchor_core.network.pipeline import IN_PORT, TURN_BACK, Action, Match, port
 from anchor_core.network.wiring import Wiring
 
-_PER_HOP = 1e-7  # Of the least latency: among equal paths, the one with the fewest links wins.
+_PER_HOP = 1e-7  # A hop costs this share of the least latency, so among equal paths the shortest wins.
 
 Route = tuple[int, Match, Optional[Action]]  # A switch and its rule. With no action, the rule is removed.
 
@@ -118,7 +118,7 @@ class Routes:
         self.changing = bool(outdated.any())
         columns, beyond = self._own.T, self._next
         # A switch with no route sends nothing back, so a partition heals in one round and not in one for each hop.
-        # But one that has a route keeps it until the new path is whole.
+        # But a switch that has a route keeps it until the new path is whole.
         has_a_route = self._given != 0
         blocked = np.stack((outdated & has_a_route, outdated)) | self._unconfirmed
         for _ in range(len(beyond).bit_length()):  # Each round doubles the length of path that is looked at.

@@ -35,7 +35,7 @@ class Request(Struct, gc=False):
     sequence: int
     seid: int  # The peer's, for the header.
     body: bytes
-    our_seid: int  # Of the session that it is about.
+    our_seid: int  # It names the session that the request is about.
     resumed: bool = False  # It may have been sent before our restart.
     # Written by `Channel`.
     queued_at: float = 0.0  # When it got its present priority.
@@ -49,7 +49,7 @@ class Load(NamedTuple):
 
     queued: int
     unanswered: int
-    urgent: int  # Of those that are queued.
+    urgent: int  # This many of the queued requests are urgent.
     urgent_wait: float  # How many seconds the oldest of them has waited.
     urgent_demand: float  # How many come in a second.
     window_is_full: bool  # Then the UPF's own pace holds the queue up, and not ours.

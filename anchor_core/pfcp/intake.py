@@ -55,7 +55,7 @@ class Intake:
         self._new_teid = new_teid
         self._shared = shared
         self._request: Ies = []
-        self._fars_from_gnbs: set[bytes | None] = set()  # Of the request's PDRs that take packets from a gNB.
+        self._fars_from_gnbs: set[bytes | None] = set()  # The request's PDRs for gNBs' packets name these.
         self.chosen: Ies = []
 
     def adapt(self, request: Ies) -> Ies:

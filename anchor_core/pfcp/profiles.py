@@ -40,8 +40,8 @@ class Profile(NamedTuple):
     features: str | None = None  # A pattern for its UP Function Features, in hexadecimal.
     vendor_text: bytes | None = None  # In a vendor's IE.
     # Requests.
-    action_octets: int = 2  # Of Apply Action.
-    trigger_octets: int = 3  # Of Reporting Triggers.
+    action_octets: int = 2  # The length of Apply Action.
+    trigger_octets: int = 3  # The length of Reporting Triggers.
     known_ies: frozenset[int] | None = None  # If given, any other IE is left out, wherever it stands.
     largest_body: int = MAX_BODY
     remembers_responses: bool = True  # Otherwise it may run a repeated request again.

@@ -47,7 +47,7 @@ class SessionSummary(Struct, frozen=True, array_like=True, gc=False):
     """
 
     teids: tuple[int, ...]  # Ours, of tunnels of every role.
-    uplink_teids: tuple[int, ...]  # Those that gNBs send to: the uplink's, and any for indirect forwarding.
+    uplink_teids: tuple[int, ...]  # gNBs send to these: the uplink's, and any for indirect forwarding.
     addresses: tuple[bytes, ...]
     gnb: Optional[bytes]  # noqa: UP045  # With `gnb_teid`, the downlink's far end. None while the UE is idle.
     buffering: bool = False

@@ -33,7 +33,7 @@ _REWRITTEN = (
     Ie.DURATION_MEASUREMENT,
     Ie.USAGE_INFORMATION,
 )
-_LARGEST = 2**64 - 1  # Of a count in PFCP and in a record. Only a faulty UPF gets a sum there.
+_LARGEST = 2**64 - 1  # No count in PFCP or in a record is larger. Only a faulty UPF gets a sum there.
 _EARLY_SECONDS = 0.25  # A timer this near its end has ended: PFCP's times are whole seconds.
 _SAME_CHANGE_SECONDS = 2.0  # Two UPFs may date one change of tariff this far apart.
 _NOTHING = (0, 0, 0)

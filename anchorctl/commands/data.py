@@ -24,7 +24,7 @@ STATIONS_FILE = "koln_bs-deployment-D1_fixed.log"
 TRACE_FILE = "koln.tr.bz2"
 _CREDIT = "kolntrace, by S. Uppoor and M. Fiore (CITI). Treat it as CC BY-NC-SA 3.0: no commercial use."
 _STATIONS, _LINKS = 247, 293  # As the paper prints them.
-# Of the sorted positions in whole metres, so that spacing, line ends and order do not matter.
+# The hash of the sorted positions in whole metres, so that spacing, line ends and order do not matter.
 _POSITIONS_SHA256 = "32aa867b6e247bf1796fd3913398f56e24aca7581108f99ddd8390a18ee2a358"
 
 

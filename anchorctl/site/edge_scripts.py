@@ -14,7 +14,7 @@ from anchor_core.network.teid_tag import NFT_RULE, NFT_VLAN_RULE
 from anchorctl.site.boot import Parts
 
 Lines = Iterator[str]  # Interface names are checked by the caller, and addresses by the inventory's reader.
-_TABLE = GTPU_PORT  # Of routes, and the priority of its rule. Any free number would do.
+_TABLE = GTPU_PORT  # The routing table, and the priority of its rule. Any free number would do.
 _N3_TABLE = _TABLE + 2
 _STAND_INS = {4: ip_network("169.254.215.0/24"), 6: ip_network("100::2152:0/112")}  # See `_answer_pings`.
 _NEXT_HOP_V6 = "fe80::1"

@@ -13,7 +13,7 @@ from anchor_core.pfcp.numbers import Msg
 
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 _REQUESTS = {Msg.ESTABLISHMENT: "establishment", Msg.MODIFICATION: "modification", Msg.DELETION: "deletion"}
-_SEQUENCE = slice(12, 15)  # Of a session message's header.
+_SEQUENCE = slice(12, 15)  # Where a session message's header has it.
 _MOST_OPEN = 50_000  # A stranger's request is never answered.
 
 

@@ -34,7 +34,7 @@ _SAVE_SECONDS = 0.2  # Switches that arrive together share one write.
 
 class Caller(NamedTuple):
     address: str
-    subject: str = ""  # Of its certificate, if ca_certs has verified one.
+    subject: str = ""  # Its certificate's subject, if ca_certs has verified one.
     names: frozenset[str] = frozenset()  # That certificate's common names and DNS names.
 
     @classmethod

@@ -41,7 +41,7 @@ class _Peer:
     switch: int
     datapath: Any
     knows_roles: bool
-    xid: int | None = None  # Of the request on its way.
+    xid: int | None = None  # It names the request on its way.
     asked: int = _ASK
     held: int | None = None  # Our generation, while we are its master.
     lost: bool = False  # It was ours in this epoch.

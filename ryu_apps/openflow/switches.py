@@ -30,7 +30,7 @@ SILENCE_SECONDS = 30.0  # A switch that owes us an answer for this long is disco
 PACKET_INS_PER_SECOND = 200  # For each switch. The rest are dropped.
 _PROBES_FACTOR = 10  # One switch may have many sites, and each round of probes many frames.
 _MOST_QUEUED = 8  # The library blocks the sender at 16.
-_PARTS_PER_TURN = 16  # Of a listing: about 10,000 rules.
+_PARTS_PER_TURN = 16  # So many parts of a listing hold about 10,000 rules.
 _LARGE_BATCH = 200  # The library keeps what it last sent to each switch, so such a batch's barrier goes by itself.
 
 
@@ -43,7 +43,7 @@ class _Connection:
     read_xid: int | None = None
     counter_xid: int | None = None
     counters: dict[Match, int] = field(default_factory=dict)
-    parts_read: int = 0  # Of listings, since one was last asked for.
+    parts_read: int = 0  # The parts of listings that have come since one was last asked for.
     asked_at: float = 0.0
     counted_at: float = 0.0  # When its counters were last asked for.
     second: int = 0  # The one in which `packet_ins` were counted.

@@ -21,7 +21,7 @@ class KeptDatagrams:
     def __init__(self, patience: float) -> None:
         self._patience, self._usage_octets = patience, 0
         self._usage: OrderedDict[tuple[bytes, Endpoint], None] = OrderedDict()
-        self._others: OrderedDict[tuple[bytes, Endpoint], float] = OrderedDict()  # With when each came.
+        self._others: OrderedDict[tuple[bytes, Endpoint], float] = OrderedDict()  # The value is when each came.
 
     def __bool__(self) -> bool:
         return bool(self._usage or self._others)

@@ -4,8 +4,8 @@ import contextlib
 import json
 import socket
 import threading
-import time
 
+import httpx
 import pytest
 
 from anchor_core.network.inventory_file import read_inventory
@@ -129,8 +129,9 @@ def test_it_reaches_a_controller_behind_tls_and_a_token(tmp_path, check):
     self_signed(tmp_path / "key.pem", tmp_path / "cert.pem")
     (tmp_path / "token").write_text("a-token\n")
     with Running(tmp_path, api_cert="cert.pem", api_key="key.pem", token_file="token") as controller:
-        time.sleep(1)
-        assert check(controller, 0)["controller"] == controller.url.replace("http", "https")
+        url = controller.url.replace("http", "https")
+        until(lambda: httpx.get(f"{url}/readyz", verify=False, trust_env=False).status_code == 200)
+        assert check(controller, 0)["controller"] == url
 
 
 def test_a_switch_of_openflow_1_0_is_told_apart():

@@ -63,5 +63,5 @@ class Anchor:
     failed: bool = False
     restoration: bool = False  # It takes our TEIDs only with the restoration flag.
     last_refusal: str = ""
-    logged_fault: str = ""  # Of its data path.
-    rules: Sequence[Rule] = ()  # Those that it has while it runs.
+    logged_fault: str = ""  # The last fault of its data path that was logged.
+    rules: Sequence[Rule] = ()  # The flow rules that it has while it runs.

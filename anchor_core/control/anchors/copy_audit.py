@@ -17,7 +17,7 @@ from anchor_core.pfcp.numbers import Cause, Msg
 from anchor_core.pfcp.values import read_cause
 
 _MOST_AT_ONCE = 16
-_SHARE = 0.2  # Of `pfcp_rate`, while no other request waits.
+_SHARE = 0.2  # The audit's share of `pfcp_rate`, while no other request waits.
 _SHORTEST_STEP_SECONDS, _REPEAT_SECONDS = 0.02, 1.0
 
 

@@ -32,7 +32,7 @@ class _Receiver:
     """One URL."""
 
     def __init__(self) -> None:
-        self.streams: deque[_Stream] = deque()  # Those whose first notification is ready to go.
+        self.streams: deque[_Stream] = deque()  # The streams whose first notification is ready.
         self._under_way = 0
         self._pause = 0.0
         self.paused_until = self._swept_at = -math.inf

@@ -19,7 +19,7 @@ _LONGEST_SECONDS = 10.0  # A switch that is away never confirms, and the site mu
 
 class _Bypass(NamedTuple):
     until: float
-    sessions: set[int]  # Those that some switch may still steer to the dead anchor.
+    sessions: set[int]  # The sessions that some switch may still steer to the dead anchor.
     links_down: frozenset[int]  # Its rules name ports, so it ends when routes change.
     rules: list[Rule]
 

@@ -28,7 +28,7 @@ class Fabric(Owner):
         context.bypasses = self._bypasses = Bypasses(clock, wiring, switches)
         self._gateways = Gateways(clock, outbox, wiring, switches)
         self._tunnels = TunnelSizes(clock, outbox, wiring, switches)
-        self._ports: dict[int, dict[int, bool]] = {}  # Of each connected switch, whether each is up.
+        self._ports: dict[int, dict[int, bool]] = {}  # For each connected switch, whether each port is up.
         self._cables = Cables(clock, outbox, wiring, switches, self._ports, context.options.probe_seconds)
         self._rewired_at = clock.now
         self.handlers = {

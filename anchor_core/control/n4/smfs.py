@@ -28,7 +28,7 @@ from anchor_core.pfcp.wire import Ies, Message, Refusal, find, pack, require
 LOG = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 10.0
 _SILENT_AFTER, _REPLACED_AFTER = 2, 3  # Unanswered heartbeats.
-_MOST_ADDRESSES = 8  # Of one SMF.
+_MOST_ADDRESSES = 8  # One SMF may send from this many.
 _MOST_SMFS = 1024
 _HASTENED_SECONDS = 0.1  # Until the heartbeat that settles a doubt.
 # After each sending of a report. The first is no shorter than a UPF's, because free5GC bills every copy that it gets.
@@ -39,7 +39,7 @@ _REPORT_WAITS = (3.0, 4.0, 5.0)
 class Smf:
     name: str  # What its sessions know it by: the address that it first had.
     node_id: bytes | None  # None for one that an earlier release stored, until it associates again.
-    endpoints: list[Endpoint]  # Those that it has sent from. Our requests go to the first.
+    endpoints: list[Endpoint]  # The SMF has sent from these. Our requests go to the first.
     stamp: int
     heartbeat_at: float
     named: list[str] = field(default_factory=list)  # Further addresses, which it has only given as its own.

@@ -13,7 +13,7 @@ from anchor_core.control.planning.job import Outlook
 from anchor_core.mobility.habits import Habits, Row
 from anchor_core.mobility.visits import Visits
 
-_CELLS_PER_SLOT = 20  # So many are stored in turn. A restart loses what the others have learned since theirs.
+_CELLS_PER_SLOT = 20  # Cells take turns to be stored, so a restart loses what each learned since its turn.
 _STORED_AS = "<f2"
 
 

@@ -28,8 +28,8 @@ from anchor_core.step import Planner
 
 LOG = logging.getLogger(__name__)
 _FRESH_SLOTS = 3  # An older position predicts nothing.
-_CHORES_AT = 0.8  # Of a slot. By then its moves are over, and counters that are read are current for the next.
-_QUIET_BEFORE = 0.2  # Of a slot. An audit that began later might last into the next one.
+_CHORES_AT = 0.8  # A share of the slot. By then its moves are over, and counters are current for the next.
+_QUIET_BEFORE = 0.2  # A share of the slot. An audit that began later might last into the next one.
 _SLOTS_KEPT = 360
 _GATHER_SECONDS = 0.04  # A switch has one batch at a time, so a rule that just misses one waits a whole round trip.
 _LONG_GATHER_SECONDS = 0.25  # Half of what a handover will wait for a switch.

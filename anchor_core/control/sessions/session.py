@@ -242,12 +242,12 @@ class Usage(Struct, gc=False):
 
 
 class WantedRules(Struct, frozen=True, gc=False):
-    switches: frozenset[int]  # Those with its uplink rules.
+    switches: frozenset[int]  # The switches that have its uplink rules.
     gateways: tuple[HostPort, ...]
     anchor: int
     teids: tuple[int, ...]
     addresses: tuple[bytes, ...]
-    uplinks: tuple[Match, ...]  # Of `teids`. Every switch's table shares these objects, and so finds them quickly.
+    uplinks: tuple[Match, ...]  # One for each TEID. All switches' tables share these objects, for speed.
 
 
 class Session(Struct, eq=False, gc=False):
@@ -298,7 +298,7 @@ class Session(Struct, eq=False, gc=False):
     predecessors: tuple[int, ...] = ()  # Closing sessions whose TEID or address this one takes over.
     successors: tuple[int, ...] = ()  # Sessions that wait for this one to close.
     # records/
-    stored_hash: int = 0  # Of its record as last stored.
+    stored_hash: int = 0  # The hash of its record as last stored.
     # doubts.py
     doubted_at: int = -1  # The count of far ends at which its downlink's tunnel may be out of date.
     doubt_stands: bool = False  # The state has been checked, so that doubt is no mere precaution.

@@ -7,7 +7,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
-_REVIEW_SHARE = 0.4  # Of each flush's turns, so that a stream of handovers cannot starve a plan.
+_REVIEW_SHARE = 0.4  # Reviews get this share of each flush's turns, so that a stream of handovers cannot starve a plan.
 
 
 class WorkQueue:

@@ -56,7 +56,7 @@ class Journal:
         self.is_whole = False  # Whether `records` is as some commit left it. Catching up may take several reads.
         self.is_ahead = False  # Whether etcd has lost some of `records`.
         self.wrote_last = False  # Whether the last commit in `records` is ours, so that nobody has a later one.
-        self.epoch = 0  # Of that commit.
+        self.epoch = 0  # That commit's epoch.
         self.changes += 1
 
     def record(self, kind: str, key: str) -> bytes | None:

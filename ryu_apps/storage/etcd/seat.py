@@ -20,7 +20,7 @@ from ryu_apps.storage.etcd.n4_address import N4Address
 from ryu_apps.storage.store import StoreError
 
 _STUCK_SECONDS = 30.0  # An event loop that has not turned for this long is not merely busy.
-_ANSWER_SHARE = 0.4  # Of `takeover_seconds`. It leaves time to renew at another node.
+_ANSWER_SHARE = 0.4  # A share of `takeover_seconds`, which leaves time to renew at another node.
 _sleep, _Thread = eventlet.patcher.original("time").sleep, eventlet.patcher.original("threading").Thread
 
 

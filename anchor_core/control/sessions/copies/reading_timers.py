@@ -14,8 +14,8 @@ from anchor_core.control.owner import Context
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.pfcp.channel import BULK
 
-_MESSAGES = 3  # Of one reading: the timer is set, reports, and is put back.
-_FULL_SHARE, _LEAST_SHARE = 0.9, 0.05  # Of `pfcp_rate`.
+_MESSAGES = 3  # A reading takes this many: the timer is set, reports, and is put back.
+_FULL_SHARE, _LEAST_SHARE = 0.9, 0.05  # These are shares of `pfcp_rate`.
 _STEP_SECONDS = 0.02
 
 

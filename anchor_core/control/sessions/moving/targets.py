@@ -23,7 +23,7 @@ class Targets:
         self._plan, self._anchors, self._switches = context.plan, context.anchors, context.switches
         self._members, self._refused = members, refused
         # These go by SEID.
-        self.diverted: set[int] = set()  # But for those that are permitted only on the core, for which nothing changes.
+        self.diverted: set[int] = set()  # Sessions that are permitted only on the core are left out.
         self._turned_away: set[int] = set()  # By a UPF, which may take them when its bar ends.
         self._given_up: dict[int, int] = {}  # A site that a diverted session could not be brought to in this slot.
         self._claims: dict[int, int] = {}

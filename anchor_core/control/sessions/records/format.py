@@ -82,7 +82,7 @@ class SessionRecord(_Record):
     far_ends: int
     anchor: str
     steered_to: str
-    switches: list[str]  # Those that may hold one of its rules.
+    switches: list[str]  # The switches that may hold one of its rules.
     copies: dict[str, CopyRecord]
     at: Optional[UeRecord]  # None once the session is closing.
     smf: Optional[SmfRecord]

@@ -33,7 +33,7 @@ class Lost(str, Enum):
     WAKE = "wake"
     HANDOVER = "handover"
     PAGING = "paging"
-    GNB = "gnb"  # Not by an outage: the inventory has lost the address that its downlink goes to.
+    GNB = "gnb"  # The inventory has lost the address that its downlink goes to.
 
 
 class CutOffWatch:

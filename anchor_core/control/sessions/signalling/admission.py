@@ -23,7 +23,7 @@ class Admitted(Struct, frozen=True):
     summary: SessionSummary
     choose_ids: tuple[tuple[int, int], ...]
     body: bytes  # The request, as the serving copy will get it.
-    quiet_body: bytes  # And as the others will: without the end marker.
+    quiet_body: bytes  # The other copies get this, which lacks the end marker.
     is_handover: bool
     changes: Ies | None = None  # `body`, parsed. None if nothing but the downlink's far end changes.
     reply: bytes = b""  # Tells the SMF which TEIDs we chose.

@@ -14,7 +14,7 @@ from anchor_core.network.wiring import CORE
 from anchor_core.pfcp.numbers import Msg
 
 _SWITCH_SECONDS = 0.5  # How long a handover waits for a switch.
-_COPY_SECONDS = 1.5  # And how much longer for a copy that no switch points at.
+_COPY_SECONDS = 1.5  # It waits this much longer for a copy that no switch points at.
 _PREPARED_SECONDS = 0.01
 
 

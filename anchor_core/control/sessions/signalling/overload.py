@@ -20,8 +20,8 @@ from anchor_core.pfcp.wire import Refusal
 
 LOG = logging.getLogger(__name__)
 LIMITS = PFCP_RATE, CORE_UPF, CONTROLLER, MAX_SESSIONS = "pfcp_rate", "core_upf", "controller", "max_sessions"
-_FULL_SHARE = 0.96  # Of `pfcp_rate`. Beyond it, requests that come at random begin to queue.
-_BACKLOG_SHARE = 1 / 3  # Of the SMF's patience: establishments are taken while the core can clear them in this time.
+_FULL_SHARE = 0.96  # Beyond this share of `pfcp_rate`, requests that come at random begin to queue.
+_BACKLOG_SHARE = 1 / 3  # Establishments are taken while the core clears them in this share of the SMF's patience.
 _SMALL_BACKLOG = 16  # So few are no overload, however slow they are.
 _CHECK_SECONDS, _SHOWN_SECONDS = 0.25, 5.0
 

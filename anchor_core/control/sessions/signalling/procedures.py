@@ -50,8 +50,8 @@ _ACCEPTED = pack([values.cause(Cause.ACCEPTED)])
 _NOT_FOUND = pack([values.cause(Cause.SESSION_NOT_FOUND)])
 _TOO_LATE, _FAILED = (pack([values.cause(cause)]) for cause in (Cause.CONGESTION, Cause.SYSTEM_FAILURE))
 _POLL_SECONDS = _STEERING_SECONDS = 0.5
-_OTHERS_SHARE = 0.75  # Of the patience. The rest is the serving copy's.
-_PLACING_SHARE = 1 / 3  # Of the patience. A new session that is not at its edge anchor by then starts on the core.
+_OTHERS_SHARE = 0.75  # The other copies get this share of the SMF's patience, and the serving copy the rest.
+_PLACING_SHARE = 1 / 3  # After this share of the SMF's patience, a new session starts on the core instead.
 
 
 def _is_bridged(session: Session, handover: Procedure) -> bool:
@@ -62,7 +62,7 @@ def _is_bridged(session: Session, handover: Procedure) -> bool:
     """
     if len(session.summary.uplink_teids) < 2 or any(ie != Ie.UPDATE_FAR for ie, _ in parse(handover.body)):
         return False
-    # One that leads to another gNB is left from a handover that the SMF gave up on.
+    # A tunnel that leads to another gNB is left from a handover that the SMF gave up on.
     ends = (tunnel.far_end for tunnel in tunnels_of(parse(session.rules)) if tunnel.role is Role.INDIRECT_FORWARDING)
     return any(end and end[1] == session.summary.gnb for end in ends)
 

@@ -20,7 +20,7 @@ from anchor_core.pfcp.data_network import DataNetwork
 from anchor_core.pfcp.numbers import Msg
 from anchor_core.pfcp.rules import SessionSummary
 
-_OWNED_OCTETS = 8  # Of an address: all of an IPv4 one, and the /64 of an IPv6 one.
+_OWNED_OCTETS = 8  # A session owns all of an IPv4 address, and the /64 of an IPv6 one.
 
 
 class RestSmf:
