@@ -95,10 +95,8 @@ def _without_fillers(table: Table, lines: np.ndarray, columns: Any) -> tuple[np.
     """Without empty rows, and the header where it comes again."""
     found = dict(zip(map(int, columns.column_names), columns.combine_chunks().to_batches()[0].columns))
     time = table.columns["time"]
-    suspects = pc.equal(found[time], "")
-    if table.titles:
-        suspects = pc.or_(suspects, pc.ends_with(found[time], table.titles[time]))
-    if not pc.any(suspects).as_py():
+    has_title = table.titles and pc.any(pc.ends_with(found[time], table.titles[time])).as_py()
+    if not has_title and pc.min(pc.binary_length(found[time])).as_py():
         return lines, found
     kept = np.zeros(len(lines), dtype=bool)
     for i, column in found.items():

@@ -35,17 +35,23 @@ class Table:
     """
 
     def __init__(
-        self, source: Source, header: Recogniser, bare: Recogniser, expected: str, any_header: bool = False
+        self,
+        source: Source,
+        header: Recogniser,
+        bare: Recogniser,
+        expected: str,
+        any_header: bool = False,
+        sampled: int = _SAMPLE_ROWS,
     ) -> None:
         self.source, self._any_header = source, any_header
-        head = next(source.lines(1 << 16), b"").decode().split("\n", _PREAMBLE_LINES + _SAMPLE_ROWS)[:-1]
+        head = next(source.lines(1 << 16), b"").decode().split("\n", _PREAMBLE_LINES + sampled)[:-1]
         self.skip, self.separator, fields, self.columns, named = self._recognise(head, header, bare, expected)
         self.titles = fields if named else []
         self.width = len(fields)
         for role, i in self.columns.items():
             if named and [title.lower() for title in fields].count(fields[i].lower()) > 1:
                 raise self.error(self.skip, f"two columns are named {fields[i]!r}; keep one for {role}")
-        rows = (_split(line, self.separator) for line in head[self.skip : self.skip + _SAMPLE_ROWS])
+        rows = (_split(line, self.separator) for line in head[self.skip : self.skip + sampled])
         self._measure([row for row in rows if row and row != self.titles and not self._is_comment(row)])
         self.decimal_comma = self.writes_commas([i for role, i in self.columns.items() if role not in _TEXT_ROLES])
 

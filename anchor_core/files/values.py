@@ -17,7 +17,6 @@ from anchor_core.text.fields import MAX_ID_BYTES, MISSING, identifier, number
 
 Way = Callable[[Any], np.ndarray]
 
-_MISSING = pa.array(MISSING)
 _NOT_A_TIME = "not a time; write seconds or ISO 8601, or give a --time-format such as '%d/%m/%Y %H:%M:%S'"
 _CLOCK = r"^(?:(?P<d>\d+):)??(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:\.\d+)?))?$"
 POINT = r"(?i)^(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*(?P<a>\S+?),?\s+(?P<b>\S+)(?:\s+\S+)?\s*\)$"
@@ -87,7 +86,7 @@ def identifiers(column: Any) -> np.ndarray:
         if text.null_count or not 0 < shortest <= longest <= MAX_ID_BYTES:
             raise ValueError
         width = -(-longest // 8) * 8
-        padded = np.frombuffer(pc.ascii_rpad(text, width, "\0").buffers()[2], np.uint8, len(text) * width)
+        padded = np.frombuffer(pc.ascii_rpad(text, width=width, padding="\0").buffers()[2], np.uint8, len(text) * width)
         if padded.max() > 127 or (padded == ord('"')).any() or (padded == ord(" ")).any() or (padded == 9).any():
             raise ValueError
         return padded.view(f"S{width}")
@@ -133,11 +132,13 @@ def _converted(column: Any, plain: list[Way], general: Way, cause: str | None = 
 
 def _tidy(column: Any) -> Any:
     text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    return pc.if_else(pc.is_in(pc.ascii_lower(text), _MISSING), pa.scalar(None, pa.string()), text)
+    return pc.if_else(pc.is_in(pc.ascii_lower(text), pa.array(MISSING)), pa.scalar(None, pa.string()), text)
 
 
 def _floats(column: Any) -> np.ndarray:
-    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    column = column.cast(pa.float64(), safe=False)
+    # `to_numpy` imports pandas where that is installed, which takes longer than reading most traces.
+    values = column.to_numpy(zero_copy_only=False) if column.null_count else np.from_dlpack(column)
     if np.isinf(values).any():
         raise ValueError
     return values

@@ -26,7 +26,8 @@ _EXPECTED = f"rows of `time id x y`, another format of `anchorctl trace --help`,
 
 def read(source: Source, hints: Hints) -> Opened:
     header, expected = functools.partial(titled_columns, hints=hints), wanted(hints.columns, "--columns", _EXPECTED)
-    table = Table(source, header, lambda fields: _bare(fields, hints)[1], expected, any_header=bool(hints.columns))
+    sampled = 30 if hints.vehicle else 200  # A folder may have thousands of short files.
+    table = Table(source, header, lambda fields: _bare(fields, hints)[1], expected, bool(hints.columns), sampled)
     dialect = _AS_STATED if table.titles else _bare(table.sample[0], hints)[0]
     if dialect is koln.DIALECT:
         if koln.starts_with_bounds(table.sample):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from anchor_core.files.columns import Columns, axes_of, overlaid
 from anchor_core.files.trace_formats.batch import FILE_NAME, Hints
-from anchor_core.text.fields import POSITION_NAMES, find_columns
+from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns
 
 ROLES = ("time", "date", "id", "x", "y", "lat", "lon", "lonlat", "latlon", "cell")
 NEEDED = "time, id, and x and y, lat and lon, or cell; name other columns with --columns time=…,id=…,x=…,y=…"
@@ -26,11 +26,12 @@ NAMES = {
     "lonlat": ("geometry", "geom", "wkt", "point", "position", "location"),
     "cell": (*(f"{station}{suffix}" for station in _STATIONS for suffix in ("", "id")), "eci", "nci"),
 }
+_KNOWN = {name for names in NAMES.values() for name in names}
 
 
 def titled_columns(titles: Sequence[str], hints: Hints) -> Columns | None:
     """The columns, if `titles` are a trace's header."""
-    found = find_columns(titles, NAMES)
+    found = find_columns(titles, NAMES) if any(column_name(title)[0] in _KNOWN for title in titles) else {}
     if not found and all(column.isdecimal() or column == FILE_NAME for column in hints.columns.values()):
         return None
     if "time" not in found and "time" not in hints.columns and "date" in found:

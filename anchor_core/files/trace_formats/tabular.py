@@ -138,7 +138,8 @@ def _batch(
     elif axes:
         x, y = (read(axis, values.numbers, table.decimal_comma) * factor for axis, factor in zip(axes, scale))
         for row in np.flatnonzero(np.isnan(x) != np.isnan(y)):  # Beside a number, NaN is a fault and no missing fix.
-            if str(columns[axis := axes[int(np.isnan(y[row]))]][row].as_py()).strip().lower() == "nan":
+            axis = axes[int(np.isnan(y[row]))]
+            if str(columns[axis][row].as_py()).strip().lower() == "nan":
                 raise InputError(f"{place(int(row))}: {axis} is NaN; give a number or remove the row")
         xy = np.column_stack([x, y])
     ids = read("id", values.identifiers) if "id" in columns else np.full(len(time), table.vehicle.encode())
