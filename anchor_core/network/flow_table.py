@@ -35,6 +35,7 @@ class FlowTable:
         # What is installed, or None, where it may not be what is wanted. A second table would double the memory.
         self._outdated: dict[Match, Action | None] = {}
         self._was_read = False  # Until then nothing counts as installed.
+        self._was_listed = False  # Until a first listing has ended, the switch may hold any rule.
         self.connected = False
         self.synced = False  # A full comparison has been confirmed since it connected.
         self.listing = False
@@ -74,7 +75,7 @@ class FlowTable:
         return self._outdated.get(match, self.wanted.get(match)) if self._was_read else None
 
     def may_hold(self, match: Match) -> bool:
-        return not self._was_read or match in self._unsure or self.installed(match) is not None
+        return not self._was_listed or match in self._unsure or self.installed(match) is not None
 
     def awaited_by(self, waiter: int) -> set[Match]:
         lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
@@ -182,6 +183,7 @@ class FlowTable:
                 self._note_installed(match, None)
             self._dirty.update(unlisted if self.synced else outdated)
             self._unsure.clear()
+            self._was_listed = True
             self.listing, self._unlisted, wrong = False, set(), wrong + len(unlisted)
         return wrong if self.synced else 0
 

@@ -60,3 +60,15 @@ def test_two_rules_that_have_swapped_their_actions_are_found():
         settle(table, flows)
         table.audit()
         assert settle(table, dict(zip(flows, reversed(flows.values())))) == (2, 2)
+
+
+def test_a_switch_may_hold_any_rule_until_its_first_listing_has_ended():
+    table, kept, absent = FlowTable(), (4, b"kept"), (4, b"absent")
+    table.connect()
+    assert table.start_read()
+    table.read([], last=False)
+    assert table.may_hold(kept)
+    assert table.may_hold(absent)
+    table.read([(kept, (b"a",))])
+    assert table.may_hold(kept)
+    assert not table.may_hold(absent)
