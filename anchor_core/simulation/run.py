@@ -226,7 +226,7 @@ class Player:
         undone = (origin != CORE) & (origin != destination)
         anchor[held] = was[held]
         moved = np.flatnonzero((anchor != was) & (was != CORE))
-        until[moved] = no_return_until(each.slot, 1, anchor[moved], left[moved], until[moved])
+        until[moved] = no_return_until(self._settings, each.slot, 1, anchor[moved], left[moved], until[moved])
         left[moved], self._left, self._left_until = was[moved], left, until
         overhead = topology.latency[origin[undone], stations(topology, destination[undone])].sum()
         return float(overhead), int((destination[undone] != CORE).sum())

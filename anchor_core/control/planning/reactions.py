@@ -104,7 +104,9 @@ class Reactions:
 
     def _note_leaving(self, settings: PlanSettings, rows: np.ndarray, anchors: np.ndarray, now: float) -> None:
         ues, length = self._ues, settings.slot_seconds
-        ues.left_until[rows] = no_return_until(now, length, ues.target[rows], ues.left[rows], ues.left_until[rows])
+        ues.left_until[rows] = no_return_until(
+            settings, now, length, ues.target[rows], ues.left[rows], ues.left_until[rows]
+        )
         ues.left[rows] = anchors
 
     def _intended_anchors(self, rows: np.ndarray) -> np.ndarray:
