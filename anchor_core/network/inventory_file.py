@@ -286,6 +286,8 @@ def _read(key: str, text: str, parse: Callable[[str], T]) -> T:
 
 def _among(names: Container[str] | None, cure: str) -> Callable[[str], str]:
     def parse(name: str) -> str:
+        if not name:
+            raise ValueError("it is empty: write the name here")
         if names is not None and name not in names:
             raise ValueError(cure)
         return name
