@@ -75,7 +75,7 @@ def read_config(files: Sequence[str], flags: Mapping[str, Any] | None = None) ->
         given.update(options)
         set_in.update(dict.fromkeys(options, path))
     set_in.update(flags or {})
-    network_file = set_in.get("topology") or set_in.get("inventory")  # It says which network this is.
+    network_file = set_in.get("inventory") or set_in.get("topology")  # It says which network this is.
     given.update({key: (value, f"--{key.replace('_', '-')}") for key, value in (flags or {}).items()})
     if "etcd" in given and "state_dir" in given:  # A flag wins, as always. Two of a kind are a mistake.
         by_flag = given.keys() & (flags or {}).keys() & {"etcd", "state_dir"}

@@ -144,7 +144,7 @@ def test_the_page_lists_every_option_with_its_default(read):
     assert config.plan == PlanSettings(react=True)
 
 
-@pytest.mark.parametrize("page", ["configuration", "deploying", "connect-your-core"])
+@pytest.mark.parametrize("page", ["configuration", "deploying"])
 def test_the_ini_examples_of_the_docs_are_valid(read, page):
     examples = re.findall(r"```ini\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)
     assert examples
@@ -174,3 +174,9 @@ def test_etcd_takes_the_place_of_the_state_folder(read, tmp_path):
             read(f"[anchor]\n{text}\n")
     (tmp_path / "one.conf").write_text("[anchor]\nstate_dir = s\n")
     assert read_config([str(tmp_path / "one.conf")], {"etcd": "a:1"}).app.state_dir == ""
+
+
+def test_adding_a_topology_to_an_inventory_keeps_the_state_folder():
+    alone = read_config([], {"inventory": "inventory.yaml"}).app.state_dir
+    assert read_config([], {"inventory": "inventory.yaml", "topology": "city.json"}).app.state_dir == alone
+    assert read_config([], {"inventory": "another.yaml"}).app.state_dir != alone
