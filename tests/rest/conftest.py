@@ -50,7 +50,7 @@ def browser(need):
 def page(browser):
     """Fails the test on an error in a script, or on a request to anywhere but loopback."""
     page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))  # Playwright 1.58 takes no built-in method.
     page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
     page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
     yield page

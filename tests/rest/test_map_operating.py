@@ -342,6 +342,20 @@ def test_no_stray_key_or_click_pauses_resumes_or_applies(controller, page):
     assert controller.get("/v1/settings")["anchors"] == 2
 
 
+def test_a_refusal_covers_no_control_and_fades_into_the_activity(controller, page):
+    """The controller loses the lead between a reading and a click, so its answer is written in."""
+    page.clock.install()
+    page.route("**/v1/pause", lambda route: route.fulfill(status=307, headers={"Location": controller.url}))
+    page.goto(controller.url)
+    press(page, "Pause")
+    expect(page.locator("#notice")).to_contain_text("only the leader takes changes")
+    notice, charts = (page.locator(part).bounding_box() for part in ("#notice", "#charts"))
+    assert notice["y"] > charts["y"] and notice["x"] + notice["width"] < charts["width"]
+    page.clock.fast_forward(15_000)
+    assert page.locator("#notice").is_hidden()
+    expect(page.locator("#activity")).to_contain_text("only the leader takes changes")
+
+
 def test_settings_that_have_changed_elsewhere_are_not_written_over(controller, page):
     page.goto(controller.url)
     press(page, "Settings…")

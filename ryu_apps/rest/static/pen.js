@@ -83,7 +83,7 @@ export class Pen {
     });
   }
 
-  // Beside `point`, on the first side where no earlier label or marker is.
+  // Beside `point`, on the first side where it is not cut off and no earlier label or marker is.
   label(point, text, colour, gap = 14) {
     const at = this.camera.toScreen(point), context = this.context;
     context.font = "600 11px Inter, Roboto, system-ui, sans-serif";
@@ -91,7 +91,8 @@ export class Pen {
     const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1], [1, 1], [-1, -1]].map(([right, down]) => ({
       x: at.x + right * (gap + halfWidth), y: at.y + down * (gap + halfHeight), halfWidth, halfHeight,
     }));
-    const clearOf = (boxes) => sides.find((side) => !boxes.some((box) => overlap(box, side)));
+    const fits = ({ x }) => x > halfWidth && x < this.camera.width - halfWidth;
+    const clearOf = (boxes) => sides.find((side) => fits(side) && !boxes.some((box) => overlap(box, side)));
     const { x, y } = clearOf(this.#taken) ?? clearOf(this.#taken.filter(({ marker }) => marker)) ?? sides[0];
     this.#taken.push({ x, y, halfWidth, halfHeight });
     const box = () => context.roundRect(x - halfWidth, y - halfHeight, 2 * halfWidth, 2 * halfHeight, 5);
