@@ -69,7 +69,7 @@ def main():
             ip(["link set eth0 up"])
     delay_links(machines)
     cells = {gnb.name for gnb in machines.inventory.gnbs}
-    for name in machines.inventory.switches:
+    for name in (*machines.inventory.switches, "west"):  # A second run must change nothing.
         devices = [f"--{'gnb' if device in cells else 'port'}={device}" for device in machines.devices_of(name)]
         words = ["edge", "switch", name, f"--controller={CONTROLLER}", f"--bridge={name}", *devices]
         assert cli.main([*words, "--apply", "--userspace", "--once"]) == 0
