@@ -38,7 +38,9 @@ _QUIET_SECONDS = 1.5  # With no new caller for this long, a crowd of switches is
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write the proposed inventory to this new file")
-    parser.add_argument("--wait", type=float, default=9, metavar="S", help="for the switches to call (9)")
+    parser.add_argument(
+        "--wait", type=float, default=10, metavar="S", help="for the switches, which call every 8 s (10)"
+    )
     add = parser.add_argument_group("what the cables cannot tell, unless an inventory does").add_argument
     add("--n3", type=_parsed(_n3), metavar="ADDRESS/PREFIX", help="the UPFs' shared address, in the subnet to search")
     add("--core-upf", type=_parsed(inventory_values.ipv4), metavar="ADDRESS", help="the core UPF's N4 address")

@@ -40,7 +40,7 @@ def delay_links(machines):
 
 
 def discover(*flags):
-    command = [*ANCHORCTL, "discover", LISTEN, "--wait=2", "--json", *flags]
+    command = [*ANCHORCTL, "discover", LISTEN, "--json", *flags]
     return json.loads(call("sh", "-c", '"$@" || [ $? = 1 ]', "sh", *command))
 
 
