@@ -105,7 +105,9 @@ def points(column: Any) -> np.ndarray:
 
 def joined(dates: Any, clocks: Any) -> Any:
     """Missing where either is."""
-    return pc.binary_join_element_wise(_tidy(dates), _tidy(clocks), " ")
+    texts, longest = [column.cast(pa.string()) for column in (dates, clocks)], max(map(len, MISSING))
+    parts = [text if (pc.min(pc.binary_length(text)).as_py() or 0) > longest else _tidy(text) for text in texts]
+    return pc.binary_join_element_wise(*parts, " ")
 
 
 def _converted(column: Any, plain: list[Way], general: Way, cause: str | None = None, tidy: bool = True) -> np.ndarray:
