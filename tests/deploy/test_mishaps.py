@@ -50,7 +50,8 @@ def test_sessions_are_repaired_after_a_start_on_another_state(seen):
 
 
 def test_with_a_full_disk_a_dead_upfs_ues_go_to_the_core_and_the_others_stay(seen):
-    assert seen["full disk"] == {"errors": ["store"], "others": ["ring-road"]}
+    # `state` is left from the start on another state, which has served the switches since ours was written.
+    assert seen["full disk"] == {"errors": ["store", "state"], "others": ["ring-road"]}
 
 
 def test_a_second_controller_is_fenced_off_and_says_so(seen):

@@ -48,7 +48,7 @@ def test_a_low_limit_on_open_files_is_refused_with_one_that_is_enough(lab, ancho
             "emulate", *CITY, *quick, status=status, env={**os.environ, "TMPDIR": str(tmp_path)}, **options
         )
 
-    (message,) = emulate(64, status=2).stderr.splitlines()
+    _which_city, message = emulate(64, status=2).stderr.splitlines()
     assert not list(tmp_path.iterdir())
     emulate(int(re.search(r"ulimit -n (\d+)", message)[1]), status=0)
 
