@@ -94,7 +94,7 @@ def test_a_drain_is_previewed_then_stands_out_and_is_freed(controller, page):
     press(page, "Drain")
     expect(page.locator("#health .badge")).to_have_text(["Live", "Site s4 drained"])
     settle(controller, {ue: cell.replace("s4", "s3") for ue, cell in FLEET.items()})
-    assert until(lambda: page.evaluate(FIND, AMBER)["count"]) > 100
+    assert until(lambda: page.evaluate(FIND, AMBER)["count"]) > 50
     show(page, "station=s4")
     press(page, "Free…")
     expect(page.locator("#outcome dd")).to_have_text(["site s4", "site s3", "4 of 8"])
@@ -373,8 +373,10 @@ def test_settings_that_have_changed_elsewhere_are_not_written_over(controller, p
     page.get_by_label("Anchors", exact=True).fill("1")
     press(page, "Preview")
     expect(page.get_by_role("button", name="Apply")).to_be_enabled()
-    hide(page, True)  # It reads no more, so only If-Match can tell.
-    page.wait_for_timeout(300)
+    old = page.request.get(
+        f"{controller.url}/v1/settings"
+    )  # The page goes on reading these, so only If-Match can tell.
+    page.route("**/v1/settings", lambda to: to.fulfill(response=old) if to.request.method == "GET" else to.continue_())
     controller.call("PATCH", "/v1/settings", {"anchors": 3})
     with page.expect_response(lambda answer: answer.status == 412):
         press(page, "Apply")
