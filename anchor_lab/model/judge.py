@@ -130,7 +130,9 @@ class Judge(Tap):
         live = [vehicle for vehicle in self._fleet.vehicles if vehicle.live]
         names = {CORE: "core", **dict(enumerate(world.topology.ids))}
         reached = {vehicle: self._only_anchor(vehicle) for vehicle in live}
-        shown = {item["ue"]: item["anchor"] for item in adapter.assignments(controller)}
+        assignments = adapter.assignments(controller)
+        shown = {item["ue"]: item["anchor"] for item in assignments}
+        expected_at = {item["ue"]: item["expected"] for item in assignments}
         expect("the assignments", shown, {vehicle.name: names[site] for vehicle, site in reached.items()})
         anchors = adapter.anchors(controller)
         states = {item["site"]: item["state"] for item in (anchors["core"], *anchors["anchors"])}
@@ -140,7 +142,8 @@ class Judge(Tap):
             if not upf.is_associated(CONTROLLER):
                 raise Violation(f"the anchor at {site} is shown as ready, but has no association")
             owners = sorted(owner.number if owner else 0 for owner in map(self._fleet.owner, upf.sessions.values()))
-            held = [v.number for v in live if site in (CORE, reached[v])]
+            prepared = [v for v in live if expected_at[v.name] == names[site] and v.number in owners]
+            held = [v.number for v in live if site in (CORE, reached[v]) or v in prepared]
             probes = [0] * len(world.inventory.probe.ues) if world.inventory.probe else []
             expect(f"the vehicles with a copy at {site}", owners, probes + held)
         self._check_rules(reached)

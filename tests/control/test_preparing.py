@@ -101,3 +101,16 @@ def test_it_hears_when_an_expectation_is_dropped(ending):
     bench.run(0.6)
     assert [one.news for one in application.foretold if one.move.id == expected.move.id] == [EXPECTED, DROPPED]
     assert bench.copy(D, vehicle.teid) is None
+
+
+def test_a_refused_move_loses_its_prepared_copy():
+    bench = learned()
+    application = Application(bench.world)
+    vehicle = at_b(bench)
+    application.habits = ("refuses",)
+    assert bench.copy(D, vehicle.teid)
+    bench.fleet.hand_over(vehicle, D)
+    bench.run(0.05)
+    bench.tell(lambda controller: controller.pause(True))
+    bench.run(3)
+    assert (bench.shown(vehicle.name)["anchor"], bench.copy(D, vehicle.teid)) == ("b", None)

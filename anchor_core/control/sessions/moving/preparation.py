@@ -8,7 +8,7 @@ from __future__ import annotations
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.copies.copies import Copies
 from anchor_core.control.sessions.moving.consent import Consent
-from anchor_core.control.sessions.session import OPEN, Session
+from anchor_core.control.sessions.session import OPEN, Hold, Session
 from anchor_core.foresight import NOWHERE
 
 
@@ -37,9 +37,10 @@ class Preparation:
             session.prepared_at = NOWHERE
 
     def _expected(self, session: Session) -> int:
-        """The site stays expected while the session is on its way there, or is held on its way."""
+        """The site stays expected while the session is on its way there, unless an application refuses the move."""
         site = self._ues.expected.item(session.row)
-        if session.prepared_at == session.target != session.anchor and not session.summary.buffering:
+        is_stopped = session.summary.buffering or session.hold is Hold.REFUSED
+        if session.prepared_at == session.target != session.anchor and not is_stopped:
             site = session.prepared_at
         elif site == NOWHERE or site == session.target or session.target != session.anchor:
             return NOWHERE
