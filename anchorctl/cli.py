@@ -87,12 +87,23 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words = list(argv)
     if "--bbox" in words[:-1]:  # argparse would take a western longitude, with its minus sign, for an option.
         at = words.index("--bbox")
         words[at : at + 2] = [f"--bbox={words[at + 1]}"]
-    args = build_parser(words[0] if words else None).parse_args(words)
+    parser = build_parser(words[0] if words else None)
+    args, rest = parser.parse_known_args(words)
+    # Before Python 3.12, argparse loses a list of words that follows an option, as in `policies add --dnn ims core`.
+    if hasattr(args, "words") and not any(word.startswith("-") for word in rest):
+        args.words += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parse(sys.argv[1:] if argv is None else argv)
     warnings.formatwarning = lambda message, *_, **__: f"anchorctl: warning: {message}\n"
     if args.json and sys.stdout is sys.__stdout__:
         # HiGHS now and then prints a line from C, which must not land in the JSON.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError, warn
-from anchor_core.placement.damping import no_return_until
+from anchor_core.placement.damping import is_near_enough, no_return_until
 from anchor_core.placement.objective import keeps_to, objective, percentile, stations
 from anchor_core.placement.reaction import OpenSites
 from anchor_core.placement.reaction import react as react_to_moves
@@ -222,6 +222,8 @@ class Player:
                 decision.rule.draining if decision.rule else ()
             )
             held = held[np.isin(was[held], list(staying_open)) & (not limits_anything(topology, self._settings))]
+            running = [*decision.site_indices, *[CORE] * self._settings.may_use_core(topology)]
+            held = held[is_near_enough(topology, running, each.cells[held], was[held])]
         origin, destination = np.append(was[held], planned[held]), np.append(planned[held], anchor[held])
         undone = (origin != CORE) & (origin != destination)
         anchor[held] = was[held]

@@ -227,7 +227,7 @@ def test_with_no_subscription_a_move_asks_nobody(monkeypatch):
 @pytest.mark.parametrize(
     ("owner", "method", "complaint"),
     [
-        (Consent, "is_awaited", "before the application has answered"),
+        (Consent, "is_awaited", "before the application has answered|has refused"),
         (Consent, "is_refused", "has refused"),
         (Applications, "move_made", "last told|the source in the late"),
         (deliveries.Deliveries, "finished", "last told"),

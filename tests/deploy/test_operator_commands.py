@@ -80,4 +80,10 @@ def test_every_help_ends_in_an_example_that_parses(command, capsys):
     assert examples
     for words in examples:
         words = words[words.index("anchorctl") + 1 :]
-        assert cli.build_parser(words[0]).parse_args(words).command == (command or "demo")
+        assert cli.parse(words).command == (command or "demo")
+
+
+@pytest.mark.parametrize("line", ["add --dnn ims a core", "add a core --dnn ims", "--dnn ims add a core"])
+def test_a_policys_sites_may_stand_before_or_after_its_options(line):
+    args = cli.parse(["policies", *line.split()])
+    assert (args.action, args.dnn, args.words) == ("add", "ims", ["a", "core"])

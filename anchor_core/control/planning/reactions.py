@@ -17,7 +17,7 @@ from anchor_core.control.ues import Why
 from anchor_core.foresight import within_capacities
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.costs import costs_for
-from anchor_core.placement.damping import no_return_until
+from anchor_core.placement.damping import is_near_enough, no_return_until
 from anchor_core.placement.reaction import OpenSites, react
 from anchor_core.placement.resources import Resources, limits_anything
 from anchor_core.placement.settings import PlanSettings
@@ -107,7 +107,7 @@ class Reactions:
         ues.left_until[rows] = no_return_until(
             settings, now, length, ues.target[rows], ues.left[rows], ues.left_until[rows]
         )
-        ues.left[rows] = anchors
+        ues.left[rows], ues.left_at[rows] = anchors, now
 
     def _intended_anchors(self, rows: np.ndarray) -> np.ndarray:
         """A UE on its way to an open site counts as there."""
@@ -135,7 +135,11 @@ class Reactions:
         if back.any():
             draining = self._rule.draining if self._rule else ()
             may_stay = {*self._usable().difference(draining), *[CORE] * settings.may_use_core(self._topology)}
+            has_just_left = self._clock.now < ues.left_at[rows] + settings.slot_seconds
             back &= (to != here) & self._among(may_stay)[here]
+            back[back] = has_just_left[back] | is_near_enough(
+                self._topology, may_stay, ues.cell[rows[back]], here[back]
+            )
         return back
 
     def _is_ruled_out(self, rows: np.ndarray, to: np.ndarray) -> np.ndarray:
