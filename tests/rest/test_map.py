@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import signal
 
 import networkx as nx
@@ -118,8 +119,10 @@ def test_the_page_says_when_the_controller_is_gone_or_frozen_and_recovers(fresh,
         expect(page.get_by_role("button", name="Pause")).to_be_enabled()
     until(lambda: fresh.call("GET", "/readyz")[0] == 200)
     fresh.call("PUT", "/v1/ues/west0/pin", {"site": "s1"})
-    expect(page.locator("#activity li", has_text="Anchor").first).to_contain_text("Anchor s1 started")
-    expect(page.locator("#activity li", has_text="Anchor")).to_have_count(1)
+    expect(page.locator('.row[href="#anchor=s1"]')).to_contain_text("ready")
+    # The event stream may reconnect only after the start, and the page must then say that it has missed something.
+    expect(page.locator("#activity")).to_contain_text(re.compile("Anchor s1 started|events before this were missed"))
+    expect(page.locator("#activity li", has_text="Anchor").filter(has_not_text="Anchor s1 started")).to_have_count(0)
 
 
 def test_a_token_opens_a_graph_with_no_coordinates_and_awkward_ids(tmp_path, page):
