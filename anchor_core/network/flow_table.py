@@ -74,6 +74,10 @@ class FlowTable:
     def installed(self, match: Match) -> Action | None:
         return self._outdated.get(match, self.wanted.get(match)) if self._was_read else None
 
+    def holds(self, match: Match, action: Action) -> bool:
+        """Whether the rule is installed, and no change to it is on its way."""
+        return match not in self._outdated and self.installed(match) == action
+
     def may_hold(self, match: Match) -> bool:
         return not self._was_listed or match in self._unsure or self.installed(match) is not None
 

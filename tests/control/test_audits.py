@@ -72,3 +72,19 @@ def test_a_switch_may_hold_any_rule_until_its_first_listing_has_ended():
     table.read([(kept, (b"a",))])
     assert table.may_hold(kept)
     assert not table.may_hold(absent)
+
+
+def test_a_rule_that_is_put_back_while_its_removal_is_on_its_way_is_not_yet_held():
+    table, rule = FlowTable(), ((4, b"link"), (b"a",))
+    table.connect()
+    table.put(*rule)
+    settle(table, {})
+    assert table.holds(*rule)
+    table.put(rule[0], None)
+    assert table.next_batch() == [(rule[0], None)]
+    table.put(*rule)
+    assert not table.holds(*rule)
+    table.confirm([])
+    assert table.next_batch() == [rule]
+    table.confirm([])
+    assert table.holds(*rule)

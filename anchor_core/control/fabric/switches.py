@@ -154,7 +154,7 @@ class Switches:
     def holds(self, rules: Iterable[tuple[int, Match, Action]]) -> bool:
         """Whether each rule's switch is in sync, and has confirmed it."""
         tables = self.tables
-        return all(tables[at].synced and tables[at].installed(match) == action for at, match, action in rules)
+        return all(tables[at].synced and tables[at].holds(match, action) for at, match, action in rules)
 
     def is_connected(self, switch: int) -> bool:
         return self.tables[switch].connected
