@@ -81,9 +81,11 @@ class FlowTable:
     def may_hold(self, match: Match) -> bool:
         return not self._was_listed or match in self._unsure or self.installed(match) is not None
 
+    def _waiting_lists(self) -> list[dict[int, set[Match]]]:
+        return [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
+
     def awaited_by(self, waiter: int) -> set[Match]:
-        lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
-        return set().union(*(waiting.get(waiter, ()) for waiting in lists))
+        return set().union(*(waiting.get(waiter, ()) for waiting in self._waiting_lists()))
 
     def put(self, match: Match, action: Action | None, waiter: int | None = None) -> None:
         if action is None:
@@ -111,11 +113,11 @@ class FlowTable:
         self._stuck.pop(waiter, None)
 
     def waiters(self) -> list[int]:
-        return sorted({*self._waiting, *self._stuck, *(self._batch[1] if self._batch else ())})
+        return sorted(set().union(*self._waiting_lists()))
 
     def excuse(self, shapes: Collection[int]) -> list[int]:
         """Nobody waits for rules of these shapes any more. Returns the waiters that now wait for nothing here."""
-        lists = [self._waiting, self._stuck, *([self._batch[1]] if self._batch else [])]
+        lists = self._waiting_lists()
         waiters = set().union(*lists)
         for waiting in lists:
             for waiter, matches in list(waiting.items()):
