@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from anchor_core.network.wiring import CORE
 from anchor_core.pfcp import values
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import decode, find, pack, parse
@@ -161,6 +162,34 @@ def test_a_reading_that_never_comes_is_given_up(caplog, monkeypatch):
     ue.move()
     ue.bench.run(8)
     assert ue.bench.status()["settled"] and "is its profile right" in caplog.text
+
+
+def test_the_repeat_of_an_earlier_readings_report_does_not_end_the_next_reading():
+    ue = Subscriber("open5gs", Trigger.VOLUME_THRESHOLD, [octets(Ie.VOLUME_THRESHOLD, 1000)])
+    bench, world, reports = ue.bench, ue.bench.world, []
+    to_controller = world.to_controller
+
+    def keep_reports(datagram, source):
+        reports.extend([(datagram, source)] * (datagram[1] == Msg.REPORT))
+        to_controller(datagram, source)
+
+    world.to_controller = keep_reports
+    for site in (CORE, B):  # The core's copy is read each time that the UE leaves it.
+        ue.send(100)
+        bench.pin(ue.vehicle.name, site)
+        bench.run(2)
+    world.crash(0.1)  # The controller forgets that it has answered them.
+    bench.run(1)
+    bench.pin(ue.vehicle.name, CORE)
+    bench.run(0.5)
+    ue.send(300)
+    bench.pin(ue.vehicle.name, B)
+    bench.run(0.5)
+    to_controller(*[report for report in reports if report[1] == world.wiring.sites[CORE].pfcp][-1])
+    bench.run(1)
+    ue.send(600)
+    bench.run(0.1)
+    assert [report[1:3] for report in ue.reports] == [(Trigger.VOLUME_THRESHOLD, 1100)]
 
 
 def test_placing_many_sessions_sets_few_of_the_cores_reading_timers_at_once():

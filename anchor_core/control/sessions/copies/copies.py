@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterable, Iterator
 
 from anchor_core.control.owner import Context
-from anchor_core.control.sessions.copies.reading_timers import ReadingTimers
+from anchor_core.control.sessions.copies.reading_timers import TIMER_SECONDS, ReadingTimers
 from anchor_core.control.sessions.copies.refused_copies import RefusedCopies
 from anchor_core.control.sessions.session import (
     BROKEN,
@@ -77,7 +78,9 @@ class Copies:
         """The times at which a new copy may be tried, or a wait for one of the copies ends."""
         yield from (session.retry_at, session.barred_until)
         for copy in session.copies.values():
-            yield from (copy.release_at or 0.0, copy.reading_until if copy.unread else 0.0)
+            yield copy.release_at or 0.0
+            if copy.timer_armed:
+                yield copy.timer_fires_by + _LATE_REPORT_SECONDS * bool(copy.unread)
 
     # Rules.
 
@@ -151,9 +154,11 @@ class Copies:
     def continue_reading(self, session: Session, site: int) -> None:
         """Begin the reading that is wanted, or finish the one whose reports have come."""
         copy = session.copies[site]
-        if copy.unread and copy.timer_armed:
-            self._wait_for_reading(session, copy)
-        if copy.unread or not (copy.wants_reading or copy.timer_armed) or (usage := session.usage) is None:
+        if copy.unread and copy.timer_armed and self._clock.now >= copy.timer_fires_by + _LATE_REPORT_SECONDS:
+            LOG.warning("a UPF has not reported %s's usage when asked; is its profile right?", session.ue)
+            copy.unread = ()
+        usage = session.usage
+        if usage is None or not (copy.wants_reading or copy.timer_armed) or self.is_being_read(copy):
             return
         way, urrs = self._anchors.profile(site).reading, list(usage.meters)
         by_timer = copy.wants_reading and urrs and way is Reading.TIMER
@@ -164,7 +169,7 @@ class Copies:
             copy.unread = tuple(urrs)
             self._request(session, site, Msg.MODIFICATION, pack(queries(urrs)), READING)
         elif by_timer:
-            copy.unread, copy.timer_armed, copy.reading_until = tuple(urrs), True, 0.0
+            copy.unread, copy.timer_armed, copy.timer_fires_by = tuple(urrs), True, math.inf
             self._create_urrs(session, site, map(reporting_in_a_second, rules), READING)
         elif copy.timer_armed:
             copy.timer_armed = False
@@ -172,13 +177,9 @@ class Copies:
             self._create_urrs(session, site, rules, TIMER_RESET)
         copy.wants_reading = False
 
-    def _wait_for_reading(self, session: Session, copy: Copy) -> None:
-        """The wait begins when the UPF has taken the timer."""
-        if not copy.reading_until and not copy.requests:
-            copy.reading_until = self._clock.now + _LATE_REPORT_SECONDS
-        elif copy.reading_until and self._clock.now >= copy.reading_until:
-            LOG.warning("a UPF has not reported %s's usage when asked; is its profile right?", session.ue)
-            copy.unread = ()
+    def is_being_read(self, copy: Copy) -> bool:
+        """A report that comes before our timer has gone off is the repeat of one from an earlier reading."""
+        return bool(copy.unread) or (copy.timer_armed and self._clock.now < copy.timer_fires_by)
 
     def note_report(self, site: int, copy: Copy) -> None:
         """A report that our own timer has set off counts against the UPF's pace."""
@@ -215,7 +216,7 @@ class Copies:
         for copy in session.copies.values():
             copy.limits = copy.limits and _UNKNOWN_LIMITS
             if copy.unread and copy.timer_armed:
-                copy.unread, copy.wants_reading = (), True
+                copy.unread, copy.timer_fires_by, copy.wants_reading = (), 0.0, True
 
     def _create_urrs(self, session: Session, site: int, urrs: Iterable[bytes], version: int) -> None:
         copy = session.copies[site]
@@ -299,7 +300,9 @@ class Copies:
         pending, copy.requests = copy.requests[0], copy.requests[1:]
         if pending.kind == Msg.DELETION:
             copy.state = COPY_LIFE.step(copy.state, DELETED)
-        elif pending.version == READING and not copy.timer_armed:  # A query is over with its response.
+        elif pending.version == READING and copy.timer_armed:
+            copy.timer_fires_by = self._clock.now + TIMER_SECONDS
+        elif pending.version == READING:  # A query is over with its response.
             copy.unread = ()
         return pending
 
@@ -362,6 +365,8 @@ class Copies:
         self._anchors.note_copy(site, session.seid, copy.seid if copy.sound else None)
         if copy.timer_armed:
             self._timers.note_set(site, session.seid)
+            is_taken = all(pending.version != READING for pending in copy.requests)
+            copy.timer_fires_by = self._clock.now + TIMER_SECONDS if is_taken else math.inf
         if copy.requests:
             self.submit(session, site, resumed=True)
 

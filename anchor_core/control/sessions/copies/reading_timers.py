@@ -14,6 +14,7 @@ from anchor_core.control.owner import Context
 from anchor_core.control.sessions.work_queue import WorkQueue
 from anchor_core.pfcp.channel import BULK
 
+TIMER_SECONDS = 1.0  # This is the shortest timer that PFCP has.
 _MESSAGES = 3  # A reading takes this many: the timer is set, reports, and is put back.
 _FULL_SHARE, _LEAST_SHARE = 0.9, 0.05  # These are shares of `pfcp_rate`.
 _STEP_SECONDS = 0.02

@@ -9,11 +9,11 @@ import math
 
 from anchor_core.control.owner import Context
 from anchor_core.control.sessions.copies.copies import Copies
+from anchor_core.control.sessions.copies.reading_timers import TIMER_SECONDS
 from anchor_core.control.sessions.session import HELD, Copy, Session, Usage
 from anchor_core.control.sessions.usage.charging import Charging
 from anchor_core.pfcp.profiles import Reading
 
-_TIMER_READING_SECONDS = 1.0  # How long a reading by timer takes, and so how early it begins.
 _ROUND_SECONDS = 2.5  # After this, timers are judged on what has been read.
 _PAUSE_SECONDS = 0.25  # Between rounds, at least.
 
@@ -47,7 +47,7 @@ class Readings:
         now, held = self._clock.now, self._readable(session)
         if usage.round_began is None:
             slow = any(self._anchors.profile(site).reading is Reading.TIMER for site in held)
-            due = now + self._charging.seconds_to_next_timer(usage) - _TIMER_READING_SECONDS * slow
+            due = now + self._charging.seconds_to_next_timer(usage) - TIMER_SECONDS * slow
             due = max(due, usage.round_ended + _PAUSE_SECONDS)
             if due > now + 1e-3:
                 usage.due_at = due
@@ -56,7 +56,7 @@ class Readings:
             for site in held:
                 self._copies.want_reading(session.copies[site])
         copies = session.copies.values()
-        complete = not any(copy.wants_reading or copy.unread or not copy.sound for copy in copies)
+        complete = not any(copy.wants_reading or self._copies.is_being_read(copy) or not copy.sound for copy in copies)
         if not complete and now < usage.round_began + _ROUND_SECONDS:
             usage.due_at = usage.round_began + _ROUND_SECONDS
             return
