@@ -44,8 +44,8 @@ _FREE_ROW = {
     "chosen": LEFT_OUT,
     "why": Why.PLAN.value,
     "left": LEFT_OUT,
-    "left_at": 0.0,
     "left_until": 0.0,
+    "returns": 0,
     "refused": LEFT_OUT,
     "pin": UNPINNED,
     "load": np.nan,
@@ -74,8 +74,8 @@ class Ues:
     pins: dict[str, int]  # By name, since a pin outlasts the UE's row.
     # `planning/reactions.py` writes these.
     left: np.ndarray  # The anchor that the UE last left.
-    left_at: np.ndarray  # When it left that anchor.
     left_until: np.ndarray  # Until then, a move back there is damped.
+    returns: np.ndarray  # How many times in a row it has gone back.
     # `planning/slots.py` writes this.
     load: np.ndarray  # In Mbit/s, or NaN where it is not measured.
     # `sessions/moving/targets.py` writes this.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError, warn
-from anchor_core.placement.damping import is_near_enough, no_return_until
+from anchor_core.placement.damping import after_moves, may_wait_at
 from anchor_core.placement.objective import keeps_to, objective, percentile, stations
 from anchor_core.placement.reaction import OpenSites
 from anchor_core.placement.reaction import react as react_to_moves
@@ -153,7 +153,7 @@ class Player:
         self.fleet = Fleet(first.cells, nobody, expected=nobody)
         self.deployed: list[int] = []
         self.moves = Moves(topology, settings, timing, first, react) if timing else None
-        self._left, self._left_until = nobody, np.full(len(nobody), -np.inf)
+        self._left, self._left_until, self._returns = nobody, np.full(len(nobody), -np.inf), np.zeros_like(nobody)
 
     def play(self, each: Round) -> dict[str, Any]:
         """Plan the round, let its UEs react, and score it."""
@@ -215,21 +215,18 @@ class Player:
         """Undo, in `anchor`, the moves back that must wait. Returns the overhead and relocations spared."""
         topology = self._topology
         was, left = (np.append(column, CORE)[each.before] for column in (self.fleet.anchor, self._left))
-        until = np.append(self._left_until, -np.inf)[each.before]
+        until, returns = np.append(self._left_until, -np.inf)[each.before], np.append(self._returns, 0)[each.before]
         held = np.flatnonzero((each.slot < until) & (anchor == left) & (anchor != was))
         if len(held):  # Under limits, the place that a UE would keep may have been given away.
-            staying_open = set(decision.site_indices.tolist()).difference(
-                decision.rule.draining if decision.rule else ()
-            )
-            held = held[np.isin(was[held], list(staying_open)) & (not limits_anything(topology, self._settings))]
-            running = [*decision.site_indices, *[CORE] * self._settings.may_use_core(topology)]
-            held = held[is_near_enough(topology, running, each.cells[held], was[held])]
+            places = may_wait_at(topology, self._settings, decision.site_indices.tolist(), decision.rule)
+            held = held[np.isin(was[held], places) & (not limits_anything(topology, self._settings))]
         origin, destination = np.append(was[held], planned[held]), np.append(planned[held], anchor[held])
         undone = (origin != CORE) & (origin != destination)
         anchor[held] = was[held]
         moved = np.flatnonzero((anchor != was) & (was != CORE))
-        until[moved] = no_return_until(self._settings, each.slot, 1, anchor[moved], left[moved], until[moved])
-        left[moved], self._left, self._left_until = was[moved], left, until
+        past = anchor[moved] == left[moved], until[moved], returns[moved]
+        until[moved], returns[moved] = after_moves(self._settings, each.slot, 1, *past)
+        left[moved], self._left, self._left_until, self._returns = was[moved], left, until, returns
         overhead = topology.latency[origin[undone], stations(topology, destination[undone])].sum()
         return float(overhead), int((destination[undone] != CORE).sum())
 

@@ -163,6 +163,16 @@ def test_a_ue_between_two_cells_moves_once_a_slot_at_most():
     assert 1 <= len(moves(bench, vehicle)[1:]) <= 40 * 0.37 / SLOT + 1
 
 
+def test_on_the_default_weights_a_ue_that_keeps_going_back_waits_ever_longer_and_ends_on_its_right_anchor():
+    bench = started(weights=(0.5, 0.25, 0.25))
+    vehicle = bench.residents[0]
+    bench.vehicle(WEST, seconds=0.05)  # It keeps that anchor running.
+    for cell in [EAST, WEST] * 12:
+        hand_over(bench, vehicle, cell, seconds=SLOT + 0.1)
+    assert 3 < len(moves(bench, vehicle)[1:]) <= 7  # Of 24 handovers.
+    assert hand_over(bench, vehicle, EAST, seconds=8 * SLOT) == EAST
+
+
 def test_a_prediction_does_not_pull_a_ue_back_from_its_true_cell():
     bench = started()
     bench.run(3)

@@ -1,5 +1,7 @@
 """What lies outside the cells and sites changes no decision, on seeded random networks."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 
@@ -53,9 +55,14 @@ def test_no_ue_has_over_three_times_the_latency_of_its_nearest_open_anchor(seed,
     network = RandomNetwork(seed)
     topology = network.topology(core=[0.05, 40][seed % 2])
     run = drive(topology, network.cells, network.anchors, strategy=strategy)
-    for sites, cells, latency in zip(run["sites"], run["cells"], run["latency"]):
+    been_at = defaultdict(list)
+    for present, sites, anchors, latency in zip(network.cells[1:], run["sites"], run["anchors"], run["latency"]):
         running = [topology.index[site] for site in sites + ["dc"] * (strategy == "steady")]
-        assert (latency <= 3 * topology.latency[running][:, cells].min(axis=0) + 1e-9).all()
+        for ue, anchor, its_latency in zip(np.flatnonzero(present >= 0), anchors, latency):
+            path = been_at[ue]
+            path += [anchor] * (path[-1:] != [anchor])
+            has_gone_back_twice = len(path) >= 4 and path[-4:-2] == path[-2:]  # Such a UE is damped.
+            assert has_gone_back_twice or its_latency <= 3 * topology.latency[running, present[ue]].min() + 1e-9
 
 
 def test_the_objective_divides_by_the_cells_and_sites_alone():

@@ -97,13 +97,14 @@ def test_under_fading_vehicles_go_to_and_fro():
 
 
 def test_a_ue_that_keeps_going_back_is_held_but_ends_on_its_right_anchor():
-    cells = [1, 1, 1, *[2, 1] * 10, *[2] * 6]
+    cells = [0, 0, 0, *[3, 0] * 12, *[3] * 9]
     rows = [
-        Rows(np.array([5.0 * s]), np.array([0]), np.array([[np.nan, np.nan, cell]])) for s, cell in enumerate(cells)
+        Rows(np.array([5.0 * s] * 3), np.arange(3), np.array([[np.nan, np.nan, at] for at in (cell, 0, 3)]))
+        for s, cell in enumerate(cells)
     ]
-    run = anchor_core.simulate(RING, Trace(lambda: rows, ["car"]), 2, weights="1,0,0", react=True, per_ue=True)
-    anchors = run.ues["anchor"]
-    assert 2 < sum(a != b for a, b in zip(anchors, anchors[1:])) <= 9 and anchors[-1] == "d"
+    run = anchor_core.simulate(RING, Trace(lambda: rows, ["car", "x", "y"]), 2, react=True, per_ue=True)
+    anchors = [anchor for ue, anchor in zip(run.ues["ue"], run.ues["anchor"]) if ue == "car"]
+    assert 3 < sum(a != b for a, b in zip(anchors, anchors[1:])) <= 7 and anchors[-1] == "d"  # Of 25 handovers.
 
 
 def test_the_commands_take_a_trace_of_cells(anchorctl, tmp_path):

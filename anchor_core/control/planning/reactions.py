@@ -17,7 +17,7 @@ from anchor_core.control.ues import Why
 from anchor_core.foresight import within_capacities
 from anchor_core.network.wiring import CORE
 from anchor_core.placement.costs import costs_for
-from anchor_core.placement.damping import is_near_enough, no_return_until
+from anchor_core.placement.damping import after_moves, may_wait_at
 from anchor_core.placement.reaction import OpenSites, react
 from anchor_core.placement.resources import Resources, limits_anything
 from anchor_core.placement.settings import PlanSettings
@@ -103,16 +103,17 @@ class Reactions:
         return rows[kept != expected]
 
     def _note_leaving(self, settings: PlanSettings, rows: np.ndarray, anchors: np.ndarray, now: float) -> None:
-        ues, length = self._ues, settings.slot_seconds
-        ues.left_until[rows] = no_return_until(
-            settings, now, length, ues.target[rows], ues.left[rows], ues.left_until[rows]
-        )
-        ues.left[rows], ues.left_at[rows] = anchors, now
+        ues = self._ues
+        past = ues.target[rows] == ues.left[rows], ues.left_until[rows], ues.returns[rows]
+        ues.left_until[rows], ues.returns[rows] = after_moves(settings, now, settings.slot_seconds, *past)
+        ues.left[rows] = anchors
 
     def _intended_anchors(self, rows: np.ndarray) -> np.ndarray:
         """A UE on its way to an open site counts as there."""
         target = self._ues.target[rows]
-        return np.where(self._among({CORE, *self._plan.deployed})[target], target, self._ues.anchor[rows])
+        is_open = np.zeros(len(self._topology.ids) + 1, bool)  # CORE indexes the last.
+        is_open[[CORE, *self._plan.deployed]] = True
+        return np.where(is_open[target], target, self._ues.anchor[rows])
 
     def _cheapest(self, settings: PlanSettings, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
         plan, topology, rule = self._plan, self._topology, self._rule
@@ -133,13 +134,7 @@ class Reactions:
         ues = self._ues
         back = (to == ues.left[rows]) & (self._clock.now < ues.left_until[rows]) & (to != self._ues.anchor[rows])
         if back.any():
-            draining = self._rule.draining if self._rule else ()
-            may_stay = {*self._usable().difference(draining), *[CORE] * settings.may_use_core(self._topology)}
-            has_just_left = self._clock.now < ues.left_at[rows] + settings.slot_seconds
-            back &= (to != here) & self._among(may_stay)[here]
-            back[back] = has_just_left[back] | is_near_enough(
-                self._topology, may_stay, ues.cell[rows[back]], here[back]
-            )
+            back &= (to != here) & np.isin(here, may_wait_at(self._topology, settings, self._usable(), self._rule))
         return back
 
     def _is_ruled_out(self, rows: np.ndarray, to: np.ndarray) -> np.ndarray:
@@ -172,9 +167,3 @@ class Reactions:
 
     def _usable(self) -> frozenset[int]:
         return self._plan.deployed.intersection(self._anchors.serving) - self._plan.drained
-
-    def _among(self, anchors: set[int]) -> np.ndarray:
-        """A flag for each station, and a last one that CORE indexes."""
-        flags = np.zeros(len(self._topology.ids) + 1, bool)
-        flags[list(anchors)] = True
-        return flags
