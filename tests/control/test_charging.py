@@ -166,26 +166,23 @@ def test_a_reading_that_never_comes_is_given_up(caplog, monkeypatch):
 
 def test_the_repeat_of_an_earlier_readings_report_does_not_end_the_next_reading():
     ue = Subscriber("open5gs", Trigger.VOLUME_THRESHOLD, [octets(Ie.VOLUME_THRESHOLD, 1000)])
-    bench, world, reports = ue.bench, ue.bench.world, []
-    to_controller = world.to_controller
+    bench, world, lost = ue.bench, ue.bench.world, []
+    to_controller, core = world.to_controller, world.wiring.sites[CORE].pfcp
 
-    def keep_reports(datagram, source):
-        reports.extend([(datagram, source)] * (datagram[1] == Msg.REPORT))
-        to_controller(datagram, source)
+    def lose_the_cores_first_report(datagram, source):
+        if (datagram[1], source) == (Msg.REPORT, core) and lost in ([], [datagram]):
+            lost[:] = [datagram]
+        else:
+            to_controller(datagram, source)
 
-    world.to_controller = keep_reports
-    for site in (CORE, B):  # The core's copy is read each time that the UE leaves it.
-        ue.send(100)
-        bench.pin(ue.vehicle.name, site)
-        bench.run(2)
-    world.crash(0.1)  # The controller forgets that it has answered them.
-    bench.run(1)
-    bench.pin(ue.vehicle.name, CORE)
-    bench.run(0.5)
-    ue.send(300)
-    bench.pin(ue.vehicle.name, B)
-    bench.run(0.5)
-    to_controller(*[report for report in reports if report[1] == world.wiring.sites[CORE].pfcp][-1])
+    world.to_controller = lose_the_cores_first_report
+    for size, seconds_after in ((200, 2.5), (300, 0.5)):  # The core's copy is read each time that the UE leaves it.
+        bench.pin(ue.vehicle.name, CORE)
+        bench.run(0.3)
+        ue.send(size)
+        bench.pin(ue.vehicle.name, B)
+        bench.run(seconds_after)
+    to_controller(lost[0], core)
     bench.run(1)
     ue.send(600)
     bench.run(0.1)
