@@ -75,22 +75,33 @@ class Reactions:
         rows = np.array(sorted(fresh | overdue), np.intp)
         rows = rows[ues.are_planned(rows)]
         before, why = ues.target[rows], np.array([Why.REACTION if row in fresh else Why.RETURN for row in rows])
-        current, moving = self._intended_anchors(rows), np.ones(len(rows), bool)
-        assigned, damped = current.copy(), np.zeros(len(rows), bool)
-        while True:  # A UE that turns out to stay frees no room, so under limits the others are placed again.
-            assigned[moving] = self._cheapest(settings, rows[moving], current[moving])
+        current = self._intended_anchors(rows)
+        assigned = self._cheapest(settings, rows, current)
+        if (assigned != current).any():  # Most handovers are within an anchor's region.
+            self._settle_moves(settings, rows, current, assigned, why)
+        else:
+            plan.retarget(rows, assigned, why)
+        return np.append(rows[assigned != before], self.keep_prepared_within_capacities(settings))
+
+    def _settle_moves(
+        self, settings: PlanSettings, rows: np.ndarray, current: np.ndarray, assigned: np.ndarray, why: np.ndarray
+    ) -> None:
+        """Take the moves that may not be made out of `assigned`, and make the others."""
+        moving, damped = np.ones(len(rows), bool), np.zeros(len(rows), bool)
+        while True:
             damped |= self._is_damped(settings, rows, current, assigned)
             stays = moving & (assigned != current) & (damped | self._is_ruled_out(rows, assigned))
             assigned[stays], moving = current[stays], moving & ~stays
             if not stays.any() or not limits_anything(self._topology, settings):
                 break
-        plan.retarget(rows, assigned, why)
+            # A UE that turns out to stay frees no room, so under limits the others are placed again.
+            assigned[moving] = self._cheapest(settings, rows[moving], current[moving])
+        self._plan.retarget(rows, assigned, why)
         self._hold_back(rows[damped], current[damped])
         moved = assigned != current
         self._taken_off += int(np.count_nonzero(moved & (current != CORE)))
-        leaving = moved & (current == ues.anchor[rows])
-        self._note_leaving(settings, rows[leaving], current[leaving], now)
-        return np.append(rows[assigned != before], self.keep_prepared_within_capacities(settings))
+        leaving = moved & (current == self._ues.anchor[rows])
+        self._note_leaving(settings, rows[leaving], current[leaving], self._clock.now)
 
     def keep_prepared_within_capacities(self, settings: PlanSettings) -> np.ndarray:
         """Returns the rows of the UEs whose prepared place is now another's."""
