@@ -15,14 +15,20 @@ def add_preview_option(parser: argparse.ArgumentParser) -> None:
 
 def show_preview(args: argparse.Namespace, client: Client, **change: Any) -> None:
     found = client.request("POST", "/v1/preview", change)
-    rows = [
-        ("sites opened", ", ".join(found["opened"]) or "none"),
-        ("sites closed", ", ".join(found["closed"]) or "none"),
-        ("UEs moved", "{moved} of {ues}".format_map(found)),
-    ]
+    anyway = found["anyway"] or {"opened": [], "closed": [], "moved": 0}
+    rows = []
+    for key in ("opened", "closed"):
+        own = ", ".join(site for site in found[key] if site not in anyway[key])
+        rows.append((f"sites {key}", _with_and_without(own or "none", ", ".join(anyway[key]))))
+    own = f"{found['moved'] - anyway['moved']} of {found['ues']}"
+    rows.append(("UEs moved", _with_and_without(own, anyway["moved"] and f"{anyway['moved']} more")))
     if found["overflow"]:
         rows.append(("UEs with no room", found["overflow"]))
     before, after = found["before"] or {}, found["after"]
     rows += [(f"{name} latency", f"{before[name]:.4g} now, {after[name]:.4g} after") for name in before]
     paused = " Relocations are paused, so none of this would happen before `anchorctl resume`." * found["paused"]
-    show(args, found, f"{table(rows)}\nNothing was changed.{paused}")
+    show(args, found, f"{table(rows)}\nThis is an estimate of the next plan. Nothing was changed.{paused}")
+
+
+def _with_and_without(own: str, anyway: str) -> str:
+    return f"{own} (and {anyway} with or without it)" if anyway else own

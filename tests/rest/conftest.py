@@ -1,4 +1,3 @@
-import os
 import shutil
 
 import pytest
@@ -33,10 +32,10 @@ def two_sites(tmp_path):
     yield from serving_fleet(tmp_path, sites="s0,s4", strategy="overhead-aware")
 
 
-@pytest.fixture(scope="package")
-def browser(need):
-    """Chromium, or with MAP_BROWSER=firefox the system's Firefox. docs/observability.md says what that needs."""
-    kind = os.environ.get("MAP_BROWSER", "chromium")
+@pytest.fixture(scope="package", params=["chromium", "firefox"])
+def browser(request, need):
+    """The system's own, and not Playwright's download. To run only one, add `-k firefox`."""
+    kind = request.param
     program = next(filter(None, map(shutil.which, (kind, f"{kind}-browser", f"{kind}-esr"))), None)
     need(program, f"needs {kind}")
     from playwright.sync_api import expect, sync_playwright
@@ -50,7 +49,7 @@ def browser(need):
 def page(browser):
     """Fails the test on an error in a script, or on a request to anywhere but loopback."""
     page, faults = browser.new_page(viewport={"width": 1280, "height": 800}), []
-    page.on("pageerror", lambda error: faults.append(error))  # Playwright 1.58 takes no built-in method.
+    page.on("pageerror", lambda error: faults.append(error))  # Playwright takes no built-in method.
     page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
     page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
     yield page

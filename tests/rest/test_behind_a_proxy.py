@@ -89,6 +89,7 @@ def test_api_url_names_a_proxy_that_says_nothing_of_itself(tmp_path, command):
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.parametrize("browser", ["chromium"], indirect=True)  # Its flags can give loopback a name.
 def test_the_map_writes_through_nginx_on_its_defaults(fresh, browser, tmp_path, scheme):
     """The browser knows the proxy by a name, so over plain HTTP it sends no Sec-Fetch-Site."""
     if not (nginx := shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")):

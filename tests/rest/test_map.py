@@ -1,4 +1,4 @@
-"""The live map, in a real Chromium against a real controller."""
+"""The live map, in real browsers against a real controller."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from playwright.sync_api import expect
 
 from anchor_core.topology import Topology
-from tests.controller.running import Running, session, until
+from tests.controller.running import Running, line, session, until
 from tests.rest.talking import FLEET, QUICK, add, bearer, settle
 
 # Where the canvas has a colour: the number of such pixels, and their middle on the page.
@@ -175,17 +175,59 @@ def test_the_layout_follows_hop_counts(steady, page):
     assert len(page.evaluate(lay_out, [1, []])) == 1
 
 
-def test_neighbouring_sites_differ_in_colour_and_long_names_keep_their_end(steady, page):
+def oklab(colour):
+    """Björn Ottosson's colour space, times 100. In it, an eye just notices a distance of about 2."""
+    to_cones = [[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]]
+    to_lab = [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
+    light = ((np.array(list(bytes.fromhex(colour[1:]))) / 255 + 0.055) / 1.055) ** 2.4
+    return 100 * np.dot(to_lab, np.cbrt(np.dot(to_cones, light)))
+
+
+def test_neighbouring_sites_differ_in_colour_and_running_anchors_in_colour_or_stripes(steady, page):
     page.goto(f"{steady.url}/healthz")
-    colour = """async places => {
-      const { colourSites, colourOf } = await import("/static/colours.js");
-      colourSites({ spacing: 1, stations: new Map(places.map(([x, y], id) => [id, { id, x, y, site: true }])) });
-      return places.map((_, id) => colourOf(id));
+    looks = """async ([places, sets]) => {
+      const { colourSites, colourOf, stripesOf } = await import("/static/colours.js");
+      const geometry = { stations: new Map(places.map(([x, y], id) => [id, { id, x, y, site: true }])) };
+      colourSites(geometry);
+      const stripes = sets.map(running => running.map(id => `${stripesOf(geometry, new Set(running)).get(id)}`));
+      return [places.map((_, id) => colourOf(id)), colourOf("core"), stripes];
     }"""
-    places = np.random.default_rng(1).permutation(list(itertools.product(range(16), repeat=2))).tolist()
-    parts = [list(bytes.fromhex(one[1:])) for one in page.evaluate(colour, places)]
-    for (a, here), (b, there) in itertools.combinations(zip(places, parts), 2):
-        assert math.dist(a, b) > 1.5 or math.dist(here, there) > 30
+    rng = np.random.default_rng(1)
+    places = rng.permutation(list(itertools.product(range(16), repeat=2))).tolist()
+    sets = [rng.choice(len(places), count, replace=False).tolist() for count in (5, 10, 25) * 20]
+    colours, core, stripes = page.evaluate(looks, [places, sets])
+    assert all(math.dist(oklab(a), oklab(b)) > 12 for a, b in itertools.combinations({*colours, core}, 2))
+    for (a, here), (b, there) in itertools.combinations(zip(places, colours), 2):
+        assert math.dist(a, b) > 1.5 or here != there
+    for running, patterns in zip(sets, stripes):
+        assert len({(colours[site], pattern) for site, pattern in zip(running, patterns)}) == len(running)
+        assert patterns.count("") == len({colours[site] for site in running}), "one of each colour stays plain"
+
+
+def test_of_two_regions_with_one_colour_one_is_striped(tmp_path, page):
+    """There are twelve colours, so the thirteenth site in a row has that of the first."""
+    fleet = {"west": "s0", "east": "s12"}
+    with Running(tmp_path, line(13), **QUICK) as controller:
+        add(controller, fleet)
+        settle(controller, fleet)
+        page.goto(controller.url)
+        expect(page.locator(".row")).to_have_text(["s01ready", "s121ready", "core0ready"])
+        west, east = page.locator(".row .key.anchor").evaluate_all(f"keys => keys.map({COLOUR})")
+        assert west == east
+        # Along a line beneath the stations, how often the regions' tint steps down on each half of the canvas.
+        bands = """() => {
+          const canvas = document.querySelector("#map"), { width, height } = canvas;
+          const { data } = canvas.getContext("2d").getImageData(0, height / 2 + 45, width, 1);
+          const alphas = data.filter((_, i) => i % 4 === 3), isBand = (alpha, x) => alpha > 100 && alphas[x + 1] <= 100;
+          const xs = [...alphas.keys()].filter(x => isBand(alphas[x], x) && alphas[x + 3] > 60);
+          return [xs.filter(x => x < width / 2).length, xs.filter(x => x > width / 2).length];
+        }"""
+        plain, striped = until(lambda: (found := page.evaluate(bands))[1] >= 6 and found)
+        assert plain <= 2 < striped
+
+
+def test_a_long_name_keeps_its_end(steady, page):
+    page.goto(f"{steady.url}/healthz")
     shorten = "async name => (await import('/static/dom.js')).shortened(name)"
     assert page.evaluate(shorten, "cologne-ehrenfeld-rooftop-sector-217") == "cologne-ehr…p-sector-217"
 

@@ -41,6 +41,14 @@ def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 
 
+def retype(page, label, text):
+    """By keys, because in Firefox Playwright's `fill` appends to a number."""
+    page.get_by_label(label, exact=True).click()
+    page.keyboard.press("Control+a")
+    page.keyboard.press("Backspace")
+    page.keyboard.type(text)
+
+
 def fact(page, name):
     return page.locator(f"dt:text-is('{name}') + dd")
 
@@ -50,7 +58,7 @@ def show(page, fragment):
 
 
 def hide(page, hidden):
-    """Headless Chromium never hides a tab, so the page is told that it is hidden."""
+    """A headless browser never hides a tab, so the page is told that it is hidden."""
     page.evaluate(
         """value => {
           Object.defineProperty(document, "hidden", { value, configurable: true });
@@ -58,6 +66,14 @@ def hide(page, hidden):
         }""",
         hidden,
     )
+
+
+def open_and_hide(page, controller):
+    """Returns once the hidden page has let go of its event stream."""
+    with page.expect_response("**/v1/events"):
+        page.goto(controller.url)
+    with page.expect_event("requestfailed", lambda request: request.url.endswith("/events")):
+        hide(page, True)
 
 
 def test_a_pause_shows_the_real_latency_and_relocations_agree(controller, page):
@@ -137,14 +153,14 @@ def test_a_pinned_ue_is_still_predicted_and_its_neighbour_has_the_true_reason(co
 def test_settings_are_previewed_refused_or_applied_and_reasons_follow(controller, page):
     page.goto(controller.url)
     press(page, "Settings…")
-    page.get_by_label("Anchors", exact=True).fill("6")
+    retype(page, "Anchors", "6")
     press(page, "Preview")
     expect(page.locator("#outcome")).to_contain_text("only 5 sites")
-    page.get_by_label("Anchors", exact=True).fill("1")
+    retype(page, "Anchors", "1")
     press(page, "Preview")
     expect(page.locator("#confirm")).to_have_text("Apply")
     page.get_by_label("Strategy").select_option("centralized")
-    page.get_by_label("Relocation weight").fill("0.5")
+    retype(page, "Relocation weight", "0.5")
     press(page, "Preview")  # An edit takes the old preview, and with it Apply, away.
     expect(page.locator("#outcome dd")).to_have_text(["none", "sites s0, s4", "8 of 8"])
     assert controller.get("/v1/settings").items() >= SETTINGS.items()
@@ -205,9 +221,8 @@ def test_nothing_is_cut_or_covered_at_1024_pixels(controller, page):
     until(lambda: page.evaluate(pixel, [box["width"] / 2 + 21, box["height"] / 2 + 21])[:3] == WHITE)
 
 
-def test_a_phone_pinches_scrolls_past_the_map_and_shows_the_legend(controller, browser):
-    if browser.browser_type.name != "chromium":
-        pytest.skip("only Chromium can be given fingers")
+@pytest.mark.parametrize("browser", ["chromium"], indirect=True)  # Only Chromium can be given fingers.
+def test_a_phone_pinches_and_scrolls_past_the_map(controller, browser):
     with browser.new_context(viewport={"width": 390, "height": 700}, has_touch=True, is_mobile=True) as phone:
         page = phone.new_page()
         screen = phone.new_cdp_session(page)
@@ -224,7 +239,6 @@ def test_a_phone_pinches_scrolls_past_the_map_and_shows_the_legend(controller, b
             return painted(page, "s4")["x"] - painted(page, "s0")["x"]
 
         page.goto(controller.url)
-        expect(page.locator(".legend")).to_be_visible()
         before, y = span(), painted(page, "s0")["y"]
         swipe((95, y, 40, 0), (295, y, -40, 0))
         until(lambda: abs(span() / before - 0.6) < 0.05)
@@ -232,19 +246,23 @@ def test_a_phone_pinches_scrolls_past_the_map_and_shows_the_legend(controller, b
         swipe((195, y + 100, 0, -150))
         until(lambda: page.evaluate("scrollY") > 100)
         page.tap(".row >> nth=0")
-        page.tap("td a >> text=west3")
-        expect(page.locator("#panel h2", has_text="west3")).to_be_in_viewport()
-        expect(page.locator("#panel .reason")).to_be_in_viewport()
-        phone.set_offline(True)
-        expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+        expect(page.locator("#panel h2", has_text="Anchor s0")).to_be_in_viewport()
+
+
+def test_a_phones_screen_shows_the_legend_a_chosen_ue_and_an_outage(controller, page):
+    page.set_viewport_size({"width": 390, "height": 700})
+    page.goto(controller.url)
+    expect(page.locator(".legend")).to_be_in_viewport()
+    page.click(".row >> nth=0")
+    page.click("td a >> text=west3")
+    expect(page.locator("#panel h2", has_text="west3")).to_be_in_viewport()
+    expect(page.locator("#panel .reason")).to_be_in_viewport()
+    page.route("**/v1/status", lambda route: route.abort())
+    expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
 
 
 def test_a_hidden_tab_catches_up_on_activity(controller, page):
-    page.goto(controller.url)
-    with page.expect_event("requestfailed", lambda request: request.url.endswith("/events")):  # It lets go.
-        until(lambda: page.wait_for_timeout(50) or page.locator("#health").inner_text() == "Live")
-        page.wait_for_timeout(300)
-        hide(page, True)
+    open_and_hide(page, controller)
     controller.call("PUT", "/v1/sites/s4/drain")
     until(lambda: [anchor["site"] for anchor in controller.get("/v1/anchors")["anchors"]] == ["s0", "s3"])
     hide(page, False)
@@ -258,11 +276,8 @@ def test_a_restart_behind_a_hidden_tab_and_every_fault_are_told(tmp_path, page):
     ):
         add(controller, FLEET)
         settle(controller, FLEET)
-        page.goto(controller.url)
-        expect(page.locator("#health")).to_have_text("Live")
+        open_and_hide(page, controller)
         expect(fact(page, "Role")).to_contain_text("leader")
-        hide(page, True)
-        page.wait_for_timeout(300)
 
         # It comes back with the stations in a column, a switch that never connects, and a UPF that never answers.
         controller.kill()
@@ -329,12 +344,12 @@ def test_no_stray_key_or_click_pauses_resumes_or_applies(controller, page):
     assert (writes, controller.get("/v1/status")["paused"]) == (["PUT"], True)
 
     press(page, "Settings…")
-    page.get_by_label("Anchors", exact=True).fill("1")
+    retype(page, "Anchors", "1")
     page.keyboard.press("Enter")
     expect(page.locator("#confirm")).to_be_enabled()
     expect(page.locator("#confirm")).to_have_text("Apply")
     page.keyboard.press("Enter")  # In a field.
-    page.get_by_label("Anchors", exact=True).fill("3")
+    retype(page, "Anchors", "3")
     page.press("#confirm", "Enter")
     until(lambda: page.inner_text("#confirm") == "Apply")
     page.keyboard.press("Enter")  # On the button, as soon as the preview is there.
@@ -365,12 +380,12 @@ def test_settings_that_have_changed_elsewhere_are_not_written_over(controller, p
     expect(page.locator("#outcome")).to_contain_text("The settings have changed since this was opened")
     press(page, "Start again")
     expect(page.get_by_label("Strategy")).to_have_value("swap")
-    page.get_by_label("Anchors", exact=True).fill("")
+    retype(page, "Anchors", "")
     press(page, "Preview")
     expect(page.locator("#outcome")).to_have_text(
         "The controller refused: give the number of anchors, or a latency target."
     )
-    page.get_by_label("Anchors", exact=True).fill("1")
+    retype(page, "Anchors", "1")
     press(page, "Preview")
     expect(page.get_by_role("button", name="Apply")).to_be_enabled()
     old = page.request.get(

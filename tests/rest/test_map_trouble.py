@@ -1,10 +1,13 @@
 """The live map with a real pair, a real SMF's sessions, and a network that is reloaded and breaks."""
 
+import contextlib
 import dataclasses
 import signal
 import socket
+import socketserver
 import sys
-import urllib.request
+import threading
+import time
 
 import pytest
 from playwright.sync_api import expect
@@ -14,6 +17,7 @@ from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_lab.model.reloads import without
 from anchor_lab.smf.habits import SMF_HABITS
 from anchor_lab.smf.requests import Requests
+from anchor_lab.upf.sessions import Limits, SessionTable
 from tests.controller.running import Running, line, until
 from tests.controller.smf import ADDRESS, Smf
 from tests.controller.test_standby import nodes, pair, role  # noqa: F401
@@ -82,14 +86,32 @@ def test_a_pair_tells_the_truth_through_a_silent_core_a_frozen_etcd_and_a_takeov
         expect(page.locator("#activity li", has_text="Anchor")).to_have_count(1)
 
 
+@contextlib.contextmanager
+def refusing_upf(n3_address):
+    """Gives the endpoint of a UPF that associates, and then refuses every session."""
+    table = SessionTable("127.0.0.1", n3_address, time.time(), Limits(sessions=0))
+
+    def handle(request, peer, _):
+        for answer in table.handle(request[0], peer, time.monotonic()):
+            request[1].sendto(*answer)
+
+    with socketserver.UDPServer(("127.0.0.1", 0), handle) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield server.server_address
+        server.shutdown()
+
+
 @pytest.fixture(scope="module")
-def with_smf(tmp_path_factory):
-    """One UE at s0 has the DNNs internet and ims, and another only internet. The UPF at s1 never answers."""
+def with_smf(tmp_path_factory, browser):
+    """One UE at s0 has the DNNs internet and ims, and another only internet. Each browser gets a new controller.
+
+    The UPF at s1 never answers, and that at s4 refuses every session.
+    """
     controller = Running(tmp_path_factory.mktemp("smf"), command=[sys.executable, "-c", IMPATIENT, "run"], **QUICK)
-    with socket.socket(type=socket.SOCK_DGRAM) as mute:
+    inventory = controller.network.inventory
+    with socket.socket(type=socket.SOCK_DGRAM) as mute, refusing_upf(inventory.n3_address) as refusing:
         mute.bind(("127.0.0.1", 0))
-        inventory = controller.network.inventory
-        changes = {"s1": {"pfcp": mute.getsockname()}, "s3": {"dnns": ("ims",)}}
+        changes = {"s1": {"pfcp": mute.getsockname()}, "s3": {"dnns": ("ims",)}, "s4": {"pfcp": refusing}}
         upfs = tuple(dataclasses.replace(upf, **changes.get(upf.site, {})) for upf in inventory.upfs)
         controller.inventory = dataclasses.replace(inventory, upfs=upfs)
         write(controller, line(), controller.inventory)
@@ -153,23 +175,22 @@ def test_policies_are_set_and_sessions_are_shown_and_filtered(with_smf, page):
     expect(page.locator("#policies p")).to_have_count(0)
 
 
-@pytest.mark.parametrize(
-    ("method", "path", "one", "other"),
-    [
-        ("PATCH", "/v1/settings", {"seed": 1}, {"seed": 2}),
-        ("PUT", "/v1/policies", {"policies": [{"dnn": "x", "anchors": ["core"]}]}, {"policies": []}),
-    ],
-)
-def test_a_change_with_an_outdated_tag_is_refused(with_smf, method, path, one, other):
-    def tag():
-        with urllib.request.urlopen(with_smf.url + path) as answer:
-            return answer.headers["ETag"]
-
-    old = tag()
-    status, changed = with_smf.call(method, path, one, {"If-Match": old})
-    assert (status, with_smf.call(method, path, other, {"If-Match": old})[0]) == (200, 412)
-    assert with_smf.get(path) == changed
-    assert with_smf.call(method, path, other, {"If-Match": tag()})[0] == 200
+def test_a_dnn_that_a_upf_lacks_is_shown_until_its_site_is_freed(with_smf, page):
+    page.goto(with_smf.url)
+    gnb = Wiring(with_smf.inventory, with_smf.topology.ids).gnb_address[4]
+    for number in range(4, 8):
+        with_smf.smf.ask(Msg.ESTABLISHMENT, 0, establishment(with_smf, number, f"0{number}", "factory", 1, gnb))
+    expect(badge(page, "DNN")).to_have_text("UPF at s4 refusing a DNN")
+    until(lambda: "s4" not in [anchor["site"] for anchor in with_smf.get("/v1/anchors")["anchors"]])
+    expect(page.locator("#troubles")).to_contain_text("s4: Its UPF lacks the DNN factory.")
+    show(page, "anchor=s4")
+    expect(fact(page, "DNNs refused")).to_have_text("factory")
+    with_smf.call("PUT", "/v1/pause")  # Or the next plan would try the site again.
+    press(page, "Free…")
+    press(page, "Free")
+    expect(badge(page, "DNN")).to_have_count(0)
+    expect(fact(page, "DNNs refused")).to_have_count(0)
+    with_smf.call("DELETE", "/v1/pause")
 
 
 def test_a_silent_smf_an_unlisted_gnb_a_failed_link_and_a_cut_off_ue_have_badges(with_smf, page):

@@ -1,6 +1,9 @@
 """Drain, pin, pause and live settings, each seen in where UEs end up, and each kept across kill -9."""
 
 import signal
+import urllib.request
+
+import pytest
 
 from tests.controller.running import session, until
 from tests.rest.talking import FLEET, pass_slots, settle
@@ -104,3 +107,22 @@ def test_policies_are_checked_whole_applied_and_kept_across_a_kill(fresh):
     assert [(pin["ue"], pin["attached"]) for pin in fresh.get("/v1/anchors")["pins"]] == [
         ("imsi-001010000000009", False)
     ]
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "one", "other"),
+    [
+        ("PATCH", "/v1/settings", {"seed": 1}, {"seed": 2}),
+        ("PUT", "/v1/policies", {"policies": [{"dnn": "x", "anchors": ["core"]}]}, {"policies": []}),
+    ],
+)
+def test_a_change_with_an_outdated_tag_is_refused(fresh, method, path, one, other):
+    def tag():
+        with urllib.request.urlopen(fresh.url + path) as answer:
+            return answer.headers["ETag"]
+
+    old = tag()
+    status, changed = fresh.call(method, path, one, {"If-Match": old})
+    assert (status, fresh.call(method, path, other, {"If-Match": old})[0]) == (200, 412)
+    assert fresh.get(path) == changed
+    assert fresh.call(method, path, other, {"If-Match": tag()})[0] == 200

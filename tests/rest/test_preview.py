@@ -36,6 +36,18 @@ def test_a_preview_says_what_would_happen_and_changes_nothing(steady):
     assert steady.get("/v1/settings") == settings
 
 
+def test_anchorctl_shows_what_would_happen_anyway_apart(fresh, capsys):
+    fresh.call("PUT", "/v1/pause")
+    add(fresh, {f"west{i}": "s1" for i in range(4)})
+    pass_slots(fresh, 2)
+    assert cli.main(["drain", "s4", "--preview", "--url", fresh.url]) == 0
+    assert capsys.readouterr().out.splitlines()[:3] == [
+        "sites opened  s3 (and s1 with or without it)",
+        "sites closed  s4 (and s0 with or without it)",
+        "UEs moved     4 of 8 (and 4 more with or without it)",
+    ]
+
+
 def test_a_preview_tells_a_drains_own_effect_from_what_would_happen_anyway(steady):
     def anyway(**change):
         return steady.call("POST", "/v1/preview", change)[1]["anyway"]

@@ -64,6 +64,7 @@ class SessionsView:
                 for session, lost in parts.cut_off.cut_off()
             ],
             "unlisted_gnbs": parts.procedures.unlisted_gnbs.shown(),
+            "dnns_refused": [{"site": self._name(site), "dnn": dnn} for site, dnn in sorted(parts.refused.lacks())],
             "sessions_set_aside": len(failures),
             "set_aside": [{"ue": one.ue, "error": one.error} for one in islice(failures.values(), MOST_LISTED)],
             "pfcp": {

@@ -1,25 +1,33 @@
 // Each site has one colour. It depends only on the topology, so it is the same in every tab and at every start.
+// An eye tells only about a dozen colours apart, and any two sites can come to be neighbours. So running anchors that
+// share a colour get different stripes.
 
 const CORE = "#9aa7bd";
 const PALETTE = [
-  "#38bdf8", "#fb923c", "#4ade80", "#e879f9", "#fde047", "#818cf8", "#fb7185", "#2dd4bf", "#bef264", "#f9c6e0", "#d6a77a", "#a5f3fc",
-  "#3b82f6", "#c9703a", "#22a559", "#c04fd0", "#b5a642", "#c4b5fd", "#ec4899", "#1a9fa8", "#84b81c", "#fed7aa", "#bbf7d0", "#93b8fd",
+  "#0f8fff", "#ff9f2f", "#5fef7f", "#ff6fbf", "#efef0f", "#9f5fdf", "#6fefff", "#cf5f1f", "#0f9f6f", "#ffbfff", "#8faf0f", "#ffdf9f",
 ];
-const parts = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
-const apart = (a, b) => Math.hypot(...parts(a).map((part, i) => part - parts(b)[i]));
-const LIKENESS = PALETTE.map((a) => PALETTE.map((b) => Math.exp(-apart(a, b) / 25)));
+const STRIPES = [[], [45], [135], [0], [90], [45, 135], [0, 90]]; // The directions of the lines, in degrees.
 let colours = new Map();
 
-// Each site in turn takes the colour that is least like those of the sites near it.
-export function colourSites({ stations, spacing }) {
-  const chosen = new Map();
-  for (const site of [...stations.values()].filter(({ site }) => site)) {
-    const nearness = PALETTE.map(() => 0);
-    for (const [other, colour] of chosen) nearness[colour] += 1 / (spacing + Math.hypot(site.x - other.x, site.y - other.y)) ** 3;
-    const clashes = LIKENESS.map((row) => row.reduce((sum, likeness, i) => sum + likeness * nearness[i], 0));
-    chosen.set(site, clashes.indexOf(Math.min(...clashes)));
-  }
-  colours = new Map([...chosen].map(([{ id }, colour]) => [id, PALETTE[colour]]));
+export const colourOf = (site) => colours.get(site) ?? CORE;
+
+export function colourSites({ stations }) {
+  colours = shareOut(PALETTE, [...stations.values()].filter(({ site }) => site));
 }
 
-export const colourOf = (site) => (site === "core" ? CORE : (colours.get(site) ?? CORE));
+// The stripes of each of the `running` sites. They do not depend on the regions, which change in every slot.
+export function stripesOf({ stations }, running) {
+  const sites = [...stations.values()].filter(({ id }) => running.has(id));
+  return new Map(PALETTE.flatMap((colour) => [...shareOut(STRIPES, sites.filter(({ id }) => colourOf(id) === colour))]));
+}
+
+// Each site in turn takes the first choice that is still free, or else the one whose nearest holder is furthest away.
+function shareOut(choices, sites) {
+  const taken = new Map();
+  for (const site of sites) {
+    const room = choices.map(() => Infinity);
+    for (const [other, choice] of taken) room[choice] = Math.min(room[choice], Math.hypot(site.x - other.x, site.y - other.y));
+    taken.set(site, room.indexOf(Math.max(...room)));
+  }
+  return new Map([...taken].map(([{ id }, choice]) => [id, choices[choice]]));
+}

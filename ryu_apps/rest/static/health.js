@@ -6,6 +6,7 @@ import { leaderOf } from "./roles.js";
 const NAMED = 3;
 const WORDED_HERE = new Set([
   "switches_down", "switches_unsynced", "smfs_silent", "links_down", "cut_off", "set_aside", "unlisted_gnbs", "reload_waits_for",
+  "dnns_refused",
 ]);
 const ERRORS = { state: "The state has gone back", clock: "The clocks disagree", history: "etcd is not compacted" };
 
@@ -19,7 +20,7 @@ const otherLists = (status) =>
 export const some = (names, total = names.length, most = NAMED) =>
   names.slice(0, most).join(", ") + (total > most ? ` and ${figure(total - Math.min(most, names.length))} more` : "");
 
-// Each has a `tone`, a short `text` for the header, and perhaps `details` for the panel, which may be about a UE.
+// Each has a `tone`, a short `text` for the header, and perhaps `details` for the panel, which may be about a `ue` or a `site`.
 export function troubles(status, { anchors, drained }) {
   const found = [];
   const note = (tone, one, many, names, verdict, details, total = names.length) => {
@@ -51,6 +52,8 @@ export function troubles(status, { anchors, drained }) {
     const text = "No anchor that their policy lists can serve them now, so the core does.";
     found.push({ tone: "warn", text: `${counted(status.outside_policy, "session")} outside policy`, details: [{ text }] });
   }
+  const lacks = ({ site, dnn }) => ({ site, text: `Its UPF lacks the DNN ${dnn}. Add that to it, and free the site.` });
+  note("warn", "UPF at", "UPFs at", [...new Set(status.dnns_refused.map(({ site }) => site))], "refusing a DNN", status.dnns_refused.map(lacks));
   if (status.reload_waits_for.length) {
     found.push({ tone: "warn", text: "Reload under way", details: status.reload_waits_for.map((what) => ({ text: `It waits for ${what}.` })) });
   }

@@ -36,7 +36,7 @@ export function overview({ status, settings, policies, troubles, anchors: { anch
       badge(state));
   const trouble = ({ tone, text, details }) =>
     details.length > 0 && el("div", { class: `reason ${tone}` }, el("strong", {}, text),
-      details.slice(0, 100).map(({ ue, text }) => el("p", {}, ue && [link("ue", ue), ": "], text)));
+      details.slice(0, 100).map(({ ue, site, text }) => el("p", {}, ue && [link("ue", ue), ": "], site && [link("station", site), ": "], text)));
   const smf = (address) => el("p", {}, `${address} `, badge(status.smfs_silent.includes(address) ? "silent" : "associated"));
   const refusals = all.filter(({ last_refusal }) => last_refusal);
   const { news, dropped } = activity;
@@ -103,9 +103,15 @@ function anchorsWanted({ anchors, target_latency }) {
   return `enough for a p90 of ${figure(target_latency)}${anchors ? `, at most ${anchors}` : ""}`;
 }
 
-function siteControls(site, { anchors, geometry }) {
-  if (site === "core" || !geometry.stations.get(site)?.site) return null;
-  return controls(anchors.drained.includes(site) ? ["Free…", "free", site] : ["Drain…", "drain", site]);
+const dnnsRefused = (site, { status }) => status.dnns_refused.filter((one) => one.site === site).map(({ dnn }) => dnn).join(", ") || null;
+
+// Freeing also ends the wait after a failure or a refusal.
+function siteControls(site, view) {
+  const { anchors, drained } = view.anchors, free = ["Free…", "free", site];
+  if (site === "core" || !view.geometry.stations.get(site)?.site) return null;
+  if (drained.includes(site)) return controls(free);
+  const waits = dnnsRefused(site, view) || anchors.some((anchor) => anchor.site === site && anchor.state === "failed");
+  return controls(["Drain…", "drain", site], waits && free);
 }
 
 export function anchorDetail(choice, view, page) {
@@ -119,7 +125,7 @@ export function anchorDetail(choice, view, page) {
     facts({
       UEs: figure(anchor?.ues ?? 0),
       "Serves only": anchor?.dnns?.join(", "),
-      "Has refused": anchor?.dnns_refused.join(", ") || null,
+      "DNNs refused": dnnsRefused(site, view),
       "Pinned here": some(pins.filter((pin) => pin.site === site).map(({ ue }) => ue)) || null,
       "Session copies": figure(anchor?.sessions ?? 0),
       "UPF profile": anchor?.profile,
@@ -139,6 +145,7 @@ export function stationDetail(choice, view, page) {
     facts({
       Anchor: anchor ? [anchorLink(id), " ", badge(anchor.state)] : station?.site ? "none runs here" : "it is not a site",
       Switch: status.switches_down.includes(id) ? badge("down") : null,
+      "DNNs refused": dnnsRefused(id, view),
       "UEs in its cell": station?.cell ? figure(cells.get(id)?.ues ?? 0) : null,
       "Most are on": cells.has(id) ? anchorLink(cells.get(id).anchor) : null,
     }, "facts"),

@@ -1,6 +1,7 @@
 // Shapes on a canvas. Places are in the topology's units, and sizes in pixels.
 
 export const GROUND = "#0a0f1a";
+const STRIPE_PIXELS = 7;
 
 const overlap = (a, b) =>
   Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
@@ -36,14 +37,24 @@ export class Pen {
   }
 
   lines(runs, style) {
-    this.#paint(style, (context) => {
-      for (const run of runs) {
-        run.forEach((point, i) => {
-          const { x, y } = this.camera.toScreen(point);
-          context[i ? "lineTo" : "moveTo"](x, y);
-        });
-      }
-    });
+    this.#paint(style, () => this.#trace(runs));
+  }
+
+  // Parallel lines inside the `outlines`, in each of the `directions`, which are in degrees.
+  stripes(outlines, directions, style) {
+    const reach = this.camera.width + this.camera.height;
+    for (const degrees of directions) {
+      this.#paint(style, (context) => {
+        this.#trace(outlines);
+        context.clip();
+        context.beginPath();
+        context.rotate((degrees * Math.PI) / 180);
+        for (let y = -reach; y < reach; y += STRIPE_PIXELS) {
+          context.moveTo(-reach, y);
+          context.lineTo(reach, y);
+        }
+      });
+    }
   }
 
   circle(point, radius, style) {
@@ -99,6 +110,15 @@ export class Pen {
     this.#paint({ fill: GROUND, alpha: 0.85 }, box);
     Object.assign(context, { fillStyle: colour, textAlign: "center", textBaseline: "middle" });
     context.fillText(text, x, y + 0.5);
+  }
+
+  #trace(runs) {
+    for (const run of runs) {
+      run.forEach((point, i) => {
+        const { x, y } = this.camera.toScreen(point);
+        this.context[i ? "lineTo" : "moveTo"](x, y);
+      });
+    }
   }
 
   #paint({ fill, stroke, width = 1, alpha = 1, dash = [] }, trace) {

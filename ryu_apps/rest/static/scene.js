@@ -1,6 +1,6 @@
 // What the map shows between two readings. The work depends on stations and anchors, never on UEs.
 
-import { colourOf } from "./colours.js";
+import { colourOf, stripesOf } from "./colours.js";
 import { shortened } from "./dom.js";
 import { GROUND } from "./pen.js";
 
@@ -33,15 +33,19 @@ function borders(stations, cells) {
   });
 }
 
-export function drawCells(pen, { geometry, cells, status, focus, station: chosen }) {
+export function drawCells(pen, { geometry, anchors, cells, status, focus, station: chosen }) {
   const { stations, links, spacing } = geometry;
   const emphasis = (cell) => (focus === null || cell?.anchor === focus ? 1 : 0.5);
   for (const { id, outline } of stations.values()) {
     const cell = cells.get(id);
     if (!outline) continue;
-    const alpha = cell ? 0.24 * emphasis(cell) : 0.07;
+    const alpha = cell ? 0.3 * emphasis(cell) : 0.07;
     pen.lines([outline], { fill: cell ? colourOf(cell.anchor) : GREY, alpha });
     pen.lines([outline], { stroke: GROUND, alpha: 0.55 });
+  }
+  for (const [site, directions] of stripesOf(geometry, new Set(anchors.anchors.map(({ site }) => site)))) {
+    const region = [...cells.values()].filter(({ anchor }) => anchor === site).map(({ cell }) => stations.get(cell)?.outline ?? []);
+    pen.stripes(region, directions, { stroke: colourOf(site), width: 1.5, alpha: 0.35 * emphasis({ anchor: site }) });
   }
   pen.lines(borders(stations, cells), { stroke: WHITE, width: 1.2, alpha: 0.45 });
   pen.lines(links, { stroke: "#c3cee0", alpha: 0.3 });
