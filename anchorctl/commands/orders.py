@@ -40,8 +40,12 @@ def _drain_or_free(args: argparse.Namespace, client: Client) -> None:
         return
     drains = args.command == "drain"
     client.request("PUT" if drains else "DELETE", f"/v1/sites/{segment(args.site)}/drain")
-    outcome = "drained. The next plan moves its UEs away" if drains else "free. The next plan may use it"
-    show(args, {"site": args.site, "drained": drains}, f"{args.site} is {outcome}.")
+    outcome = "drained. {} moves its UEs away" if drains else "free. {} may use it"
+    show(args, {"site": args.site, "drained": drains}, f"{args.site} is {outcome.format(_next_plan(client))}.")
+
+
+def _next_plan(client: Client) -> str:
+    return "The first plan after `anchorctl resume`" if client.get("/v1/status")["paused"] else "The next plan"
 
 
 def _pin(args: argparse.Namespace, client: Client) -> None:
@@ -55,7 +59,7 @@ def _pin(args: argparse.Namespace, client: Client) -> None:
 
 def _unpin(args: argparse.Namespace, client: Client) -> None:
     client.request("DELETE", f"/v1/ues/{segment(args.ue)}/pin")
-    show(args, {"ue": args.ue, "pin": None}, f"{args.ue} is unpinned. The next plan places it.")
+    show(args, {"ue": args.ue, "pin": None}, f"{args.ue} is unpinned. {_next_plan(client)} places it.")
 
 
 def _pause(args: argparse.Namespace, client: Client) -> None:

@@ -181,16 +181,17 @@ def test_a_dnn_that_a_upf_lacks_is_shown_until_its_site_is_freed(with_smf, page)
     for number in range(4, 8):
         with_smf.smf.ask(Msg.ESTABLISHMENT, 0, establishment(with_smf, number, f"0{number}", "factory", 1, gnb))
     expect(badge(page, "DNN")).to_have_text("UPF at s4 refusing a DNN")
-    until(lambda: "s4" not in [anchor["site"] for anchor in with_smf.get("/v1/anchors")["anchors"]])
+    assert {one["site"]: one["dnns_refused"] for one in with_smf.get("/v1/anchors")["anchors"]}["s4"] == ["factory"]
+    with_smf.call("PATCH", "/v1/settings", {"strategy": "centralized"})
+    expect(page.locator(".row")).to_have_count(1)  # The finding outlasts the anchor.
     expect(page.locator("#troubles")).to_contain_text("s4: Its UPF lacks the DNN factory.")
     show(page, "anchor=s4")
     expect(fact(page, "DNNs refused")).to_have_text("factory")
-    with_smf.call("PUT", "/v1/pause")  # Or the next plan would try the site again.
     press(page, "Free…")
     press(page, "Free")
     expect(badge(page, "DNN")).to_have_count(0)
     expect(fact(page, "DNNs refused")).to_have_count(0)
-    with_smf.call("DELETE", "/v1/pause")
+    with_smf.call("PATCH", "/v1/settings", {"strategy": "steady"})
 
 
 def test_a_silent_smf_an_unlisted_gnb_a_failed_link_and_a_cut_off_ue_have_badges(with_smf, page):

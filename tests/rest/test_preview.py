@@ -37,6 +37,7 @@ def test_a_preview_says_what_would_happen_and_changes_nothing(steady):
 
 
 def test_anchorctl_shows_what_would_happen_anyway_apart(fresh, capsys):
+    fresh.call("PATCH", "/v1/settings", {"strategy": "overhead-aware"})
     fresh.call("PUT", "/v1/pause")
     add(fresh, {f"west{i}": "s1" for i in range(4)})
     pass_slots(fresh, 2)
@@ -151,7 +152,8 @@ def test_anchorctl_has_every_verb(fresh, capsys):
     anchorctl("pause")
     assert fresh.get("/v1/status")["paused"]
     assert "sites opened  s4" in (shown := anchorctl("free", "s4", "--preview")) and "paused" in shown
-    for words in (["free", "s4"], ["unpin", ".."], ["unpin", "a/b?"], ["resume"]):
+    assert anchorctl("free", "s4") == "s4 is free. The first plan after `anchorctl resume` may use it.\n"
+    for words in (["unpin", ".."], ["unpin", "a/b?"], ["resume"]):
         anchorctl(*words)
     settle(fresh, {**FLEET, "..": "s0", "a/b?": "s0"})
     assert "only 5 sites" in anchorctl("settings", "--anchors", "6", status=2)
