@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import heapq
 from collections.abc import Collection, Mapping
 from collections.abc import Set as AbstractSet
 
@@ -24,9 +25,6 @@ from anchor_core.placement.settings import PlanSettings
 from anchor_core.step import Planner
 
 __all__ = ["OVERLOAD_LIMITS", "Queries"]
-
-_STRIDE = 100
-_SORTABLE = 5000  # With more matches than this, walking the sorted names finds a page sooner than sorting them.
 
 
 class Queries:
@@ -165,16 +163,12 @@ class Queries:
     def assignments(self, serials: np.ndarray | None, after: str | None, limit: int) -> Json:
         """A page of the UEs that `choose` has chosen, or of all."""
         ues = self._ues
-        chosen = np.empty(0, bool) if serials is None else np.isin(ues.serial, serials)
-        total = len(ues) if serials is None else int(np.count_nonzero(chosen))
-        start = 0 if after is None else bisect.bisect_right(ues.in_order, after)
-        if total == len(ues):
-            names = ues.in_order[start : start + limit + 1]
-        elif total > _SORTABLE:
-            names = self._first_chosen(chosen, start, limit + 1)
+        if serials is None:
+            start = bisect.bisect_right(ues.in_order, after or "")
+            total, names = len(ues), ues.in_order[start : start + limit + 1]
         else:
-            matching = [ues.name[row] for row in np.flatnonzero(chosen).tolist()]
-            names = sorted(matching if after is None else [name for name in matching if name > after])
+            chosen = [ues.name[row] for row in np.flatnonzero(np.isin(ues.serial, serials)).tolist()]
+            total, names = len(chosen), heapq.nsmallest(limit + 1, (name for name in chosen if name > (after or "")))
         return {
             "slot": self._planning.slot,
             "total": total,
@@ -182,26 +176,11 @@ class Queries:
             "next": names[limit - 1] if len(names) > limit else None,
         }
 
-    def _first_chosen(self, chosen: np.ndarray, start: int, most: int) -> list[str]:
-        """At least `most` names of chosen UEs, if there are that many, in order from `start`."""
-        names: list[str] = []
-        wanted, ues = chosen.tobytes(), self._ues
-        while len(names) < most and start < len(ues):
-            names += [name for name in ues.in_order[start : start + most + _STRIDE] if wanted[ues.row[name]]]
-            start += most + _STRIDE
-        return names
-
     def _assignments(self, names: list[str]) -> list[Json]:
         ues, ids, state_of = self._ues, self._context.topology.ids, self._sessions.view.state
         rows = np.fromiter(map(ues.row.__getitem__, names), np.intp, len(names))
-        columns = (
-            rows,
-            ues.cell[rows],
-            ues.anchor[rows],
-            self._planning.view.latencies(rows),
-            ues.predicted[rows],
-            ues.expected[rows],
-        )
+        latencies = self._planning.view.latencies(rows)
+        columns = rows, ues.cell[rows], ues.anchor[rows], latencies, ues.predicted[rows], ues.expected[rows]
         return [
             {
                 "ue": name,
@@ -221,8 +200,6 @@ class Queries:
     def _path(self, row: int) -> list[str]:
         """The switches that the UE's uplink crosses."""
         wiring, routes = self._context.wiring, self._context.switches.routes
-        start, end = (
-            wiring.cell_switch.get(self._ues.cell.item(row)),
-            wiring.sites[self._ues.anchor.item(row)].n3.switch,
-        )
+        start = wiring.cell_switch.get(self._ues.cell.item(row))
+        end = wiring.sites[self._ues.anchor.item(row)].n3.switch
         return [] if start is None else [wiring.names[switch] for switch in routes.path(start, end)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
@@ -46,6 +45,20 @@ _COUNTERS = {
     "unbilled_bytes": ("octets_unbilled", "Usage that a UPF reported only after the SMF's session had ended."),
     "ues_expired": ("ues_expired", "UEs removed because their positions stopped coming."),
 }
+# The same, for the lists whose length is the value.
+_LENGTHS = {
+    "controllers": ("controllers", "Controllers that have signed in on etcd. 0 without it."),
+    "smfs": ("smfs", "SMFs that are associated over PFCP."),
+    "smfs_silent": ("smfs_silent", "SMFs that have missed two heartbeats."),
+    "ues_cut_off": ("cut_off", "UEs whose downlink is lost since an outage, or since their gNB left the inventory."),
+    "gnbs_unlisted": ("unlisted_gnbs", "gNBs that an SMF has named and the inventory lacks."),
+    "links_down": ("links_down", "Links between switches that are down."),
+    "links_flapping": ("links_flapping", "Links that keep failing, and are avoided."),
+    "upfs_flapping": ("upfs_flapping", "UPFs that keep falling silent or failing."),
+    "switch_clashes": ("switch_clashes", "Hosts that claim a switch's datapath id."),
+    "gateways_down": ("gateways_down", "Of several gateways, those that are not in use."),
+    "tunnels_too_small": ("tunnels_too_small", "VXLAN links that lose large packets."),
+}
 # The same, for the keys of the last `slot` event.
 _PLAN = {
     "latency": ("f1", "The last plan's 90th percentile of latency (f1), in the topology's unit."),
@@ -83,7 +96,6 @@ class Metrics:
         self._durations = Histogram(
             "anchor_http_request_seconds", "Time to answer over REST.", ["method"], buckets=SECONDS, registry=None
         )
-        self._requests_of, self._durations_of = cache(self._requests.labels), cache(self._durations.labels)
         for stage in _STAGES:
             self._stages.labels(stage)
         self._registry.register(self)
@@ -94,28 +106,23 @@ class Metrics:
         return generate_latest(self._registry)
 
     def note_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._requests_of(method, route, status).inc()
-        self._durations_of(method).observe(seconds)
+        self._requests.labels(method, route, status).inc()
+        self._durations.labels(method).observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
-        queries, error = self._service.queries, self._service.store_error
-        status = self._service.status()
+        queries, status, error = self._service.queries, self._service.status(), self._service.store_error
         yield from _of_status(status)
         yield _gauge("store_failing", "1 while the state cannot be stored, and so nothing changes.", bool(error))
-        yield _gauges(
-            "latency",
-            "From each connected UE's cell to its confirmed anchor, now, in the topology's unit.",
-            "statistic",
-            queries.latency(),
-        )
+        text = "From each connected UE's cell to its confirmed anchor, now, in the topology's unit."
+        yield _labelled("latency", text, "statistic", queries.latency())
         down = set(status["switches_down"])
         up = {name: name not in down for name in self._service.wiring.index}
-        yield _gauges("switch_up", "1 if the switch is connected.", "switch", up)
+        yield _labelled("switch_up", "1 if the switch is connected.", "switch", up)
         yield from _of_anchors(self._service.anchors(queries))
         yield from _of_applications(queries.applications())
         queues = queries.queues()
         for name, (key, text) in _QUEUES.items():
-            yield _gauges(f"upf_{name}", text, "site", {site: queue[key] for site, queue in queues.items()})
+            yield _labelled(f"upf_{name}", text, "site", {site: queue[key] for site, queue in queues.items()})
         yield _gauge("pfcp_rate", "The configured pace at each UPF.", self._service.config.control.pfcp_rate)
         timings = (term.timings.responses, term.timings.commits) if (term := self._service.term) else ()
         for collector in (self._stages, self._requests, self._durations, *timings):
@@ -140,55 +147,39 @@ def _of_status(status: Mapping[str, Any]) -> Iterator[Metric]:
     yield _gauge("latency_target", "The target for the latency's 90th percentile, if one is set.", target.get("target"))
     yield _gauge("latency_on_target_ratio", "The share of the last 60 slots that kept to it.", target.get("on_target"))
     yield _gauge("leader", "1 unless this controller is a standby.", status["role"] == "leader")
-    yield _gauge("controllers", "Controllers that have signed in on etcd. 0 without it.", len(status["controllers"]))
-    yield _gauge("smfs", "SMFs that are associated over PFCP.", len(status["smfs"]))
-    yield _gauge("smfs_silent", "SMFs that have missed two heartbeats.", len(status["smfs_silent"]))
-    yield _gauge(
-        "ues_cut_off",
-        "UEs whose downlink is lost since an outage, or since their gNB left the inventory.",
-        len(status["cut_off"]),
-    )
-    yield _gauge("gnbs_unlisted", "gNBs that an SMF has named and the inventory lacks.", len(status["unlisted_gnbs"]))
-    yield _gauge("links_down", "Links between switches that are down.", len(status["links_down"]))
-    yield _gauge("links_flapping", "Links that keep failing, and are avoided.", len(status["links_flapping"]))
-    yield _gauge("upfs_flapping", "UPFs that keep falling silent or failing.", len(status["upfs_flapping"]))
-    yield _gauge("switch_clashes", "Hosts that claim a switch's datapath id.", len(status.get("switch_clashes", ())))
+    for name, (key, text) in _LENGTHS.items():
+        yield _gauge(name, text, len(status.get(key, ())))
     errors = {part: part in status["errors"] for part in (*_PARTS, *status["errors"])}
-    yield _gauges("error", "1 while /v1/status has an error of this part.", "part", errors)
+    yield _labelled("error", "1 while /v1/status has an error of this part.", "part", errors)
     binding = {limit: limit == (status["overload"] or {}).get("limit") for limit in OVERLOAD_LIMITS}
-    yield _gauges("overloaded", "1 while this limit makes the controller refuse new sessions.", "limit", binding)
-    yield _gauge("gateways_down", "Of several gateways, those that are not in use.", len(status["gateways_down"]))
-    yield _gauge("tunnels_too_small", "VXLAN links that lose large packets.", len(status["tunnels_too_small"]))
+    yield _labelled("overloaded", "1 while this limit makes the controller refuse new sessions.", "limit", binding)
     roles = [port["role"] for port in status["ports_down"]]
     ports = {role: roles.count(role) for role in ("gnb", "gateway", "host")}
-    yield _gauges("ports_down", "Switch ports of gNBs, gateways and other hosts that are down.", "role", ports)
-    yield _gauges("switches", "Switches: all, those connected, and those in sync.", "state", status["switches"])
+    yield _labelled("ports_down", "Switch ports of gNBs, gateways and other hosts that are down.", "role", ports)
+    yield _labelled("switches", "Switches: all, those connected, and those in sync.", "state", status["switches"])
     for name, label, text in (
         ("relocations", "outcome", "Moves: placed (from the core), moved (edge to edge), to_core or abandoned."),
         ("pfcp", "trouble", "Requests refused in overload or answered late, orphans ended, and reports given up."),
         ("slot_failures", "cause", "Slots that overran, or whose predictor or planner failed."),
     ):
-        family = CounterMetricFamily(f"anchor_{name}", text, labels=[label])
-        for value, count in status[name].items():
-            family.add_metric([value], count)
-        yield family
+        yield _labelled(name, text, label, status[name], CounterMetricFamily)
 
 
 def _of_anchors(anchors: Mapping[str, Any]) -> Iterator[Metric]:
     shown = {anchor["site"]: anchor for anchor in (anchors["core"], *anchors["anchors"])}
     up = {site: anchor["state"] in ("ready", "draining") for site, anchor in shown.items()}
-    yield _gauges("upf_up", "1 if the anchor is associated and answers heartbeats.", "site", up)
+    yield _labelled("upf_up", "1 if the anchor is associated and answers heartbeats.", "site", up)
     paths = {site: anchor["path"] for site, anchor in shown.items()}
     broken = {site: bool(path["fault"]) for site, path in paths.items()}
-    yield _gauges("upf_path_broken", "1 if the anchor's port is down, or it fails its probes.", "site", broken)
+    yield _labelled("upf_path_broken", "1 if the anchor's port is down, or it fails its probes.", "site", broken)
     for side in ("n3", "n6"):
         proven = {site: path[f"{side}_proven"] for site, path in paths.items()}
-        yield _gauges(f"upf_{side}_proven", f"1 if probes get through the anchor's {side.upper()}.", "site", proven)
+        yield _labelled(f"upf_{side}_proven", f"1 if probes get through the anchor's {side.upper()}.", "site", proven)
     for name, (key, text) in _UPFS.items():
-        yield _gauges(f"upf_{name}", text, "site", {site: anchor[key] for site, anchor in shown.items()})
+        yield _labelled(f"upf_{name}", text, "site", {site: anchor[key] for site, anchor in shown.items()})
     states = [anchor["state"] for anchor in anchors["anchors"]]
     counts = {state: states.count(state) for state in _STATES}
-    yield _gauges("upfs", "Edge anchors in each state.", "state", counts)
+    yield _labelled("upfs", "Edge anchors in each state.", "state", counts)
 
 
 def _of_applications(counts: Mapping[str, Any]) -> Iterator[Metric]:
@@ -199,10 +190,7 @@ def _of_applications(counts: Mapping[str, Any]) -> Iterator[Metric]:
         ("notifications", "Attempts that were accepted, rejected or failed, and notifications given_up."),
         ("answers", "What applications answered to a move: approved, refused, or none in time."),
     ):
-        family = CounterMetricFamily(f"anchor_af_{name}", text, labels=["outcome"])
-        for outcome, count in counts[name].items():
-            family.add_metric([outcome], count)
-        yield family
+        yield _labelled(f"af_{name}", text, "outcome", counts[name], CounterMetricFamily)
 
 
 def _gauge(name: str, text: str, value: float | None) -> Metric:
@@ -210,8 +198,8 @@ def _gauge(name: str, text: str, value: float | None) -> Metric:
     return GaugeMetricFamily(f"anchor_{name}", text, value)
 
 
-def _gauges(name: str, text: str, label: str, values: Mapping[str, float | None]) -> Metric:
-    family = GaugeMetricFamily(f"anchor_{name}", text, labels=[label])
+def _labelled(name: str, text: str, label: str, values: Mapping[str, Any], kind: Any = GaugeMetricFamily) -> Any:
+    family = kind(f"anchor_{name}", text, labels=[label])
     for key, value in values.items():
         if value is not None:
             family.add_metric([key], value)

@@ -27,7 +27,6 @@ LOG = logging.getLogger(__name__)
 ROUTES = (*routes.ROUTES, *influence_routes.ROUTES)
 _STATUSES = ((Unavailable, 503), (StoreError, 507), (Conflict, 409), (InputError, 422))
 _PATTERNS = [(re.compile(re.sub(r"\\\{\w+\\\}", "([^/]+)", re.escape(route.path))), route) for route in ROUTES]
-_PLAIN = {(route.method, route.path): route for route in ROUTES if "{" not in route.path}
 
 
 class Api:
@@ -40,6 +39,8 @@ class Api:
             route, arguments = _find(request)
             response = self._respond(request, route, arguments)
         except Problem as problem:
+            if problem.status == 422 and route in influence_routes.ROUTES:
+                problem.status = 400  # 3GPP's API has no 422.
             response = problem.response()
         except UnicodeError:
             response = Problem(400, "the URL is not UTF-8").response()
@@ -88,8 +89,6 @@ def _path(request: Request) -> str:
 
 def _find(request: Request) -> tuple[Route, tuple[str, ...]]:
     path = _path(request)
-    if plain := _PLAIN.get((request.method, path)):
-        return plain, ()
     matches = [(route, found) for pattern, route in _PATTERNS if (found := pattern.fullmatch(path))]
     for route, found in matches:
         if route.method == ("GET" if request.method == "HEAD" else request.method):

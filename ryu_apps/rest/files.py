@@ -16,20 +16,13 @@ _TYPES = {
     "svg": "image/svg+xml",
     "json": "application/json",
 }
+_POLICY = "default-src 'self'; form-action 'none'; frame-ancestors 'none'"
 
 
-def contract() -> Response:
-    return _response("openapi.json", resources.files(__package__).joinpath("openapi.json").read_bytes())
-
-
-def static(name: str) -> Response:
-    for file in resources.files(__package__).joinpath("static").iterdir():  # So `name` never becomes a path.
-        if file.name == name and name.rpartition(".")[2] in _TYPES:
-            return _response(name, file.read_bytes())
+def shipped(folder: str, name: str) -> Response:
+    for file in resources.files(__package__).joinpath(folder).iterdir():  # So `name` never becomes a path.
+        if file.name == name and (kind := _TYPES.get(name.rpartition(".")[2])):
+            response = Response(file.read_bytes(), content_type=kind, cache_control="no-cache")
+            response.headers["Content-Security-Policy"] = _POLICY
+            return response
     raise Problem(404, f"there is no file {name!r}")
-
-
-def _response(name: str, content: bytes) -> Response:
-    response = Response(content, content_type=_TYPES[name.rpartition(".")[2]], cache_control="no-cache")
-    response.headers["Content-Security-Policy"] = "default-src 'self'; form-action 'none'; frame-ancestors 'none'"
-    return response

@@ -1,27 +1,22 @@
-"""The bodies of TS 29.522's TrafficInfluence API. What asks for something that we would not do is refused.
-
-Every refusal is a 400 that names its field, as that API has no 422.
-"""
+"""The bodies of TS 29.522's TrafficInfluence API. One that asks for what we would not do is refused."""
 
 from __future__ import annotations
 
 import json
 from ipaddress import IPv4Address, IPv6Address
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 import msgspec
 
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import InputError
 from ryu_apps.notifications.notify_hosts import HostNotAllowed, NotifyHosts
-from ryu_apps.rest import bodies
-from ryu_apps.rest.bodies import Name
+from ryu_apps.rest.bodies import A_NAME, MAX_NAME, Name, converted, wrong
 from ryu_apps.rest.problems import Problem
 
 Json = dict[str, Any]
 _URLLC = 1 << 2  # Feature 3 of TS 29.522 clause 5.4.4, which brings the acknowledgement.
 _UES = ("anyUeInd", "ipv4Addr", "ipv6Addr")
-_Shape = TypeVar("_Shape")
 
 
 class _Flags(msgspec.Struct, forbid_unknown_fields=True, rename="camel"):
@@ -67,7 +62,7 @@ _FIXED = {
     **dict.fromkeys(("requestTestNotification", "tfcCorrInd", "simConnInd", "easRedisInd"), False),
 }
 _WANTED = {
-    **dict.fromkeys(("afAppId", "afServiceId", "afTransId"), bodies.A_NAME),
+    **dict.fromkeys(("afAppId", "afServiceId", "afTransId"), A_NAME),
     **{f"ipv{version}Addr": f"must be an IPv{version} address" for version in (4, 6)},
     "subscribedEvents": 'must be ["UP_PATH_CHANGE"]',
     "notificationDestination": "must be an http or https URL",
@@ -87,12 +82,12 @@ _PATCHABLE = ("notificationDestination", *_Flags.__struct_encode_fields__)
 
 def subscription(body: Json, af: str, name: str, url: str, hosts: NotifyHosts) -> Subscription:
     """Reads a TrafficInfluSub."""
-    given = _converted(body, _Subscription, _WANTED)
+    given = converted(body, _Subscription, _WANTED)
     if key := next((key for key, value in _FIXED.items() if body.get(key, value) != value), None):
-        raise _wrong(key, _WANTED[key])
+        raise wrong(key, _WANTED[key])
     change = given.dnai_chg_type
     if given.af_ack_ind and change == "LATE":
-        raise _wrong("afAckInd", "needs dnaiChgType EARLY or EARLY_LATE: by a late notification the move is made")
+        raise wrong("afAckInd", "needs dnaiChgType EARLY or EARLY_LATE: by a late notification the move is made")
     document = {**body, "subscribedEvents": given.subscribed_events[:1], "dnaiChgType": change, "self": url}
     if "suppFeat" in body:  # The response names the features that both sides have.
         document["suppFeat"] = f"{int(given.supp_feat[-1:] or '0', 16) & _URLLC:x}"
@@ -104,30 +99,16 @@ def subscription(body: Json, af: str, name: str, url: str, hosts: NotifyHosts) -
 def patched(document: str, patch: Json) -> Json:
     """With a TrafficInfluSubPatch applied, as RFC 7396 has it."""
     if key := next((key for key in patch if key not in _PATCHABLE), None):
-        raise _wrong(key[: bodies.MAX_NAME], f"is not supported here; use {', '.join(_PATCHABLE)}")
+        raise wrong(key[:MAX_NAME], f"is not supported here; use {', '.join(_PATCHABLE)}")
     return {key: value for key, value in {**json.loads(document), **patch}.items() if value is not None}
 
 
 def is_approval(body: Json) -> bool:
     """Reads an AfAckInfo."""
-    result = _converted(body, _Acknowledgement, _WANTED_IN_AN_ACK).ack_result
+    result = converted(body, _Acknowledgement, _WANTED_IN_AN_ACK).ack_result
     if result.up_buff_ind:
-        raise _wrong("ackResult.upBuffInd", _WANTED_IN_AN_ACK["upBuffInd"])
+        raise wrong("ackResult.upBuffInd", _WANTED_IN_AN_ACK["upBuffInd"])
     return result.af_status == "SUCCESS"
-
-
-def _converted(body: Json, shape: type[_Shape], wanted: dict[str, str]) -> _Shape:
-    try:
-        return bodies.converted(body, shape, wanted)
-    except Problem as problem:
-        raise Problem(400, problem.detail) from None
-
-
-def label(value: Any, field: str) -> str:
-    try:
-        return bodies.text(value, field)
-    except Problem as problem:
-        raise Problem(400, problem.detail) from None
 
 
 def _address(body: Json) -> bytes | None:
@@ -140,7 +121,7 @@ def _address(body: Json) -> bytes | None:
     try:
         return IPv4Address(value).packed if key == "ipv4Addr" else IPv6Address(value).packed[:8]
     except ValueError:
-        raise _wrong(key, _WANTED[key]) from None
+        raise wrong(key, _WANTED[key]) from None
 
 
 def _destination(url: str, hosts: NotifyHosts) -> str:
@@ -149,7 +130,3 @@ def _destination(url: str, hosts: NotifyHosts) -> str:
     except InputError as error:
         raise Problem(403 if isinstance(error, HostNotAllowed) else 400, f"notificationDestination: {error}") from None
     return url
-
-
-def _wrong(field: str, what: str) -> Problem:
-    return bodies.wrong(field, what, 400)

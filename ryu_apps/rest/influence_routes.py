@@ -13,7 +13,7 @@ from webob import Response
 from anchor_core.control.influence import Subscription
 from anchor_core.errors import Conflict
 from ryu_apps.notifications.notifier import PREFIX, subscription_url
-from ryu_apps.rest import influence_bodies
+from ryu_apps.rest import bodies, influence_bodies
 from ryu_apps.rest.call import Call
 from ryu_apps.rest.guard import Application
 from ryu_apps.rest.pacing import paced
@@ -39,7 +39,7 @@ def read_one(call: Call) -> Response:
 
 
 def create(call: Call) -> Response:
-    body = _body(call)
+    body = read_json(call.request)
     _application(call, call.queries.subscriptions().values())
     subscription = _put(call, body, secrets.token_hex(12), "")
     response = _json(subscription.document, 201)
@@ -48,12 +48,12 @@ def create(call: Call) -> Response:
 
 
 def replace(call: Call) -> Response:
-    body, before = _body(call), _existing(call)
+    body, before = read_json(call.request), _existing(call)
     return _json(_put(call, body, before.id, before.owner).document)
 
 
 def patch(call: Call) -> Response:
-    changes, before = _body(call), _existing(call)
+    changes, before = read_json(call.request), _existing(call)
     return _json(_put(call, influence_bodies.patched(before.document, changes), before.id, before.owner).document)
 
 
@@ -62,14 +62,14 @@ def delete(call: Call) -> None:
 
 
 def acknowledge(call: Call) -> None:
-    approved = influence_bodies.is_approval(_body(call))
+    approved = influence_bodies.is_approval(read_json(call.request))
     if not call.change().acknowledge(_existing(call).id, call.arguments[2], approved):
         raise Problem(404, "this move waits for no answer of yours: it is answered, has gone ahead, or is abandoned")
 
 
 def _put(call: Call, body: dict[str, Any], name: str, owner: str) -> Subscription:
     """An operator's change leaves a subscription with its `owner`."""
-    af, application = influence_bodies.label(call.argument, "afId"), call.authorize()
+    af, application = bodies.text(call.argument, "afId"), call.authorize()
     url = subscription_url(base_url(call.request, call.service.config.app), af, name)
     subscription = influence_bodies.subscription(body, af, name, url, call.service.notify_hosts)
     subscription = msgspec.structs.replace(subscription, owner=application.digest if application else owner)
@@ -100,13 +100,6 @@ def _document(subscription: Subscription, base: str) -> str:
     """Its `self` names the controller that answers now, which after a takeover is not the one that took it."""
     old, new = subscription.url, subscription_url(base, subscription.af, subscription.id)
     return subscription.document.replace(f'"self": {json.dumps(old)}', f'"self": {json.dumps(new)}')
-
-
-def _body(call: Call) -> dict[str, Any]:
-    try:
-        return read_json(call.request)
-    except Problem as problem:
-        raise Problem(400, problem.detail) if problem.status == 422 else problem from None
 
 
 def _json(text: str, status: int = 200) -> Response:

@@ -12,7 +12,7 @@ import numpy as np
 from anchor_core.geometry.projection import Projection
 from ryu_apps.rest import bodies
 from ryu_apps.rest.bodies import wrong
-from ryu_apps.rest.pacing import PIECE, pieces
+from ryu_apps.rest.pacing import paced
 
 _LARGEST = 1e12  # Metres or seconds.
 _WANTED = {
@@ -39,14 +39,9 @@ class _Position(msgspec.Struct, gc=False):
 def read_positions(body: dict[str, Any], projection: Projection | None) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The names, times (m,) and metres (m, 2). Other keys, such as a feed's `speed`, are ignored."""
     bodies.only(body, ("positions",), required=("positions",))
-    given = bodies.listed(body, "positions")
-    names: list[str] = []
-    table = np.empty((len(given), 5))
-    for number, piece in enumerate(pieces(given)):
-        rows = slice(number * PIECE, (number + 1) * PIECE)
-        items = bodies.converted(piece, list[_Position], _WANTED, "positions", rows.start)
-        names += [item.ue for item in items]
-        table[rows] = [(item.time, item.x, item.y, item.lat, item.lon) for item in items]
+    given = list(bodies.listed(body, "positions", _Position, _WANTED))
+    names = [one.ue for one in given]
+    table = np.fromiter(((one.time, one.x, one.y, one.lat, one.lon) for one in paced(given)), (float, 5), len(given))
     times, xy = table[:, 0], table[:, 1:3]
     times[np.isnan(times)] = time.time()
     if not np.isnan(xy).any():

@@ -20,7 +20,7 @@ from anchor_core.pfcp.data_network import read_dnn, read_snssai
 from ryu_apps.monitoring.metrics import CONTENT_TYPE
 from ryu_apps.rest import bodies, files, streams
 from ryu_apps.rest.call import Call
-from ryu_apps.rest.pacing import PIECE, paced
+from ryu_apps.rest.pacing import PIECE
 from ryu_apps.rest.policies import policy_json, read_policies
 from ryu_apps.rest.positions import read_positions
 from ryu_apps.rest.problems import Problem
@@ -180,27 +180,24 @@ def change_settings(call: Call) -> Any:
     changes = bodies.settings(read_json(call.request), call.service.config.plan)
     call.change()
     _require_unchanged(call, settings(call), "settings")
-    try:
-        call.service.change_settings(changes)
-    except InputError as error:
-        raise Problem(409, _FLAG.sub("", str(error))) from None
+    _or_conflict(call.service.change_settings, changes)
     return settings(call)
 
 
 def preview(call: Call) -> Any:
     body = read_json(call.request)
     bodies.only(body, ("drain", "free", "settings"))
-    changes = body.get("settings", {})
-    if not isinstance(changes, dict):
-        raise bodies.wrong("settings", "must be an object")
-    bodies.settings(changes, call.service.config.plan)
-    names = [
-        {bodies.text(name, f"{key}[{i}]") for i, name in enumerate(paced(bodies.listed(body, key)))}
-        for key in ("drain", "free")
-    ]
-    drained, freed = ([_edge_site(call, name, 409) for name in sorted(some)] for some in names)
+    changes = bodies.settings(
+        bodies.converted(body.get("settings", {}), dict, {}, "settings"), call.service.config.plan
+    )
+    drained, freed = ({_edge_site(call, name, 409) for name in bodies.names(body, key)} for key in ("drain", "free"))
+    return _or_conflict(call.service.preview, changes, sorted(drained), sorted(freed))
+
+
+def _or_conflict(action: Callable[..., Any], *arguments: Any) -> Any:
+    """Settings that are well formed may still not suit this network."""
     try:
-        return call.service.preview(changes, drained, freed)
+        return action(*arguments)
     except InputError as error:
         raise Problem(409, _FLAG.sub("", str(error))) from None
 
@@ -266,7 +263,7 @@ ROUTES = (
     Route("GET", "/metrics", lambda call: Response(call.metrics.text(), content_type=CONTENT_TYPE)),
     Route("GET", "/healthz", lambda call: {"alive": True}, public=True),
     Route("GET", "/readyz", ready, public=True),
-    Route("GET", "/openapi.json", lambda call: files.contract(), public=True),
-    Route("GET", "/", lambda call: files.static("index.html"), public=True),
-    Route("GET", "/static/{file}", lambda call: files.static(call.argument), public=True),
+    Route("GET", "/openapi.json", lambda call: files.shipped(".", "openapi.json"), public=True),
+    Route("GET", "/", lambda call: files.shipped("static", "index.html"), public=True),
+    Route("GET", "/static/{file}", lambda call: files.shipped("static", call.argument), public=True),
 )

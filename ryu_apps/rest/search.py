@@ -10,9 +10,8 @@ from ipaddress import ip_address
 from anchor_core.control.queries import Queries
 from ryu_apps.rest.pacing import paced
 
-_EXACT, _OTHER_CASE, _BEGINNING, _INSIDE = range(4)
 _OF_A_KIND = re.compile(r"(station|site|cell|anchor|ue)\s+(.+)", re.IGNORECASE)
-_Match = tuple[int, int, str, str]  # How well it matches, the name's length, the name, and the kind. The least is best.
+_Match = tuple[int, int, str, str]  # The name's flaws as a match, its length, itself, and its kind. The least is best.
 
 
 def search(queries: Queries, stations: Sequence[str], text: str, limit: int) -> list[dict[str, str]]:
@@ -25,7 +24,7 @@ def search(queries: Queries, stations: Sequence[str], text: str, limit: int) -> 
         found = {match[2:] for match in best}
         best += heapq.nsmallest(limit, (match for match in _matches(pool, kind, said[2]) if match[2:] not in found))
     if holder is not None:
-        best = [(_EXACT, 0, holder, "ue"), *(match for match in best if match[2:] != (holder, "ue"))]
+        best = [(0, 0, holder, "ue"), *(match for match in best if match[2:] != (holder, "ue"))]
     return [{"kind": kind, "name": name} for _, _, name, kind in sorted(best)[:limit]]
 
 
@@ -39,13 +38,7 @@ def _matches(names: Sequence[str], kind: str, text: str) -> Iterator[_Match]:
     wanted = text.casefold()
     for name in paced(names):
         if wanted in (folded := name.casefold()):
-            whole = _EXACT if name == text else _OTHER_CASE
-            yield (
-                whole if folded == wanted else _BEGINNING if folded.startswith(wanted) else _INSIDE,
-                len(name),
-                name,
-                kind,
-            )
+            yield (name != text) + (folded != wanted) + (not folded.startswith(wanted)), len(name), name, kind
 
 
 def _holder_of_address(queries: Queries, text: str) -> str | None:

@@ -83,11 +83,11 @@ JSON = st.recursive(
 
 
 @given(st.sampled_from([*subscription(""), "ipv6Addr", "suppFeat", "self", "afTransId"]), JSON)
-def test_any_value_in_any_field_is_taken_or_is_a_400(field, value):
+def test_any_value_in_any_field_is_taken_or_is_refused(field, value):
     try:
         influence_bodies.subscription({**subscription(NOWHERE), field: value}, "a", "1", "", NotifyHosts(["127.0.0.1"]))
     except Problem as problem:
-        assert problem.status == 400
+        assert problem.status in (400, 422)  # Over HTTP both are a 400, as the test above shows.
     with pytest.raises(Problem):
         influence_bodies.is_approval({"ackResult": {"afStatus": value}})
 
