@@ -9,7 +9,6 @@ import select
 import socket
 import sys
 import threading
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from mininet_topos.namespaces import call, inside, ip, open_tun, waiting
 from tests.controller.running import until
 from tests.deploy.installation import Installation
 
-UES, ROUNDS, LATE_SECONDS = 50, 10, 0.03
+UES, ROUNDS = 50, 10
 SWITCH = {"harbour": "west", "ring-road": "east"}
 
 
@@ -57,10 +56,9 @@ def hand_over(net, connections, cell, seen):
         ue["cell"] = cell
     for connection in connections:
         connection.send(b"?")
-    time.sleep(LATE_SECONDS)
-    net.put(net.ues)
-    seen["handovers"] += len(connections)
     seen.update(connection.recv(100).decode() for connection in connections)
+    net.put(net.ues)  # The controller hears of the handover only after each UE has been answered in its new cell.
+    seen["handovers"] += len(connections)
 
 
 def main():

@@ -5,7 +5,6 @@ import os
 import socket
 import subprocess
 import sys
-import time
 from socket import inet_aton
 
 import pytest
@@ -24,6 +23,7 @@ from anchor_lab.upf.usage import (
 )
 from mininet_topos.layout import PROBE_PORT
 from mininet_topos.namespaces import inside, ip
+from tests.controller.running import until
 
 SMF, N4, N3, GNB, SERVER = "127.0.0.4", "127.0.0.7", "127.0.0.8", "127.0.0.9", "198.18.1.1"
 OPEN5GS_CONFIG = f"""
@@ -157,8 +157,7 @@ def fresh(request, lab, tmp_path):
         (tmp_path / "upf.yaml").write_text(OPEN5GS_CONFIG)
         command = [request.getfixturevalue("open5gs"), "-c", tmp_path / "upf.yaml"]
     with subprocess.Popen(["unshare", "--net", "cat"], stdin=subprocess.PIPE) as holder:
-        while os.readlink(f"/proc/{holder.pid}/ns/net") == os.readlink("/proc/self/ns/net"):
-            time.sleep(0.005)
+        until(lambda: os.readlink(f"/proc/{holder.pid}/ns/net") != os.readlink("/proc/self/ns/net"))
         with inside(holder.pid):
             ip(["link set lo up", f"address add {SERVER} dev lo", "tuntap add ogstun mode tun", "link set ogstun up"])
             ip(["route add 10.45.0.0/16 dev ogstun"])
