@@ -92,14 +92,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if "--bbox" in words[:-1]:  # argparse would take a western longitude, with its minus sign, for an option.
         at = words.index("--bbox")
         words[at : at + 2] = [f"--bbox={words[at + 1]}"]
-    parser = build_parser(words[0] if words else None)
-    args, rest = parser.parse_known_args(words)
-    # Before Python 3.12, argparse loses a list of words that follows an option, as in `policies add --dnn ims core`.
-    if hasattr(args, "words") and not any(word.startswith("-") for word in rest):
-        args.words += rest
-    elif rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    return args
+    return build_parser(words[0] if words else None).parse_args(words)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

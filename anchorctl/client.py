@@ -66,8 +66,7 @@ def segment(name: str) -> str:
 
 def add_client_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reaching the controller")
-    default = os.environ.get("ANCHOR_URL", DEFAULT_URL)
-    group.add_argument("--url", default=default, help=f"its REST address (default: $ANCHOR_URL, or {DEFAULT_URL})")
+    group.add_argument("--url", help=f"its REST address (default: $ANCHOR_URL, or {DEFAULT_URL})")
     group.add_argument("--token-file", metavar="FILE", help="holds a bearer token (default: $ANCHOR_TOKEN)")
     group.add_argument("--ca-file", metavar="FILE", help="the authority that signed its TLS certificate")
 
@@ -78,4 +77,4 @@ def client_from(args: argparse.Namespace) -> Client:
         tls = ssl.create_default_context(cafile=args.ca_file) if args.ca_file else None
     except OSError as error:
         raise InputError(f"{args.ca_file}: {error.strerror}: --ca-file takes a certificate in PEM form") from None
-    return Client(args.url, token, tls)
+    return Client(args.url or os.environ.get("ANCHOR_URL", DEFAULT_URL), token, tls)

@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 
@@ -86,4 +87,19 @@ def test_every_help_ends_in_an_example_that_parses(command, capsys):
 @pytest.mark.parametrize("line", ["add --dnn ims a core", "add a core --dnn ims", "--dnn ims add a core"])
 def test_a_policys_sites_may_stand_before_or_after_its_options(line):
     args = cli.parse(["policies", *line.split()])
-    assert (args.action, args.dnn, args.words) == ("add", "ims", ["a", "core"])
+    assert (args.action, args.dnn, args.anchors) == ("add", "ims", ["a", "core"])
+
+
+def test_policies_are_added_and_removed_with_the_url_before_or_after_the_action(controller, capsys):
+    def policies(line):
+        assert cli.main(["policies", *line.format(url=controller.url).split()]) == 0
+        return capsys.readouterr().out
+
+    policies("--url {url} add --dnn ims core")
+    assert rows(policies("add s0 s4 --ue nobody --first --url {url}"))[1:] == [
+        ["1", "*", "*", "nobody", "s0 s4"],
+        ["2", "ims", "*", "*", "core"],
+    ]
+    left = json.loads(policies("--json remove 1 --url {url}"))
+    assert left == {"policies": [{"dnn": "ims", "anchors": ["core"]}]}
+    assert json.loads(policies("clear --url {url} --json")) == {"policies": []}
