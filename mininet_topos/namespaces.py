@@ -41,6 +41,14 @@ def new_namespace() -> int:
     return holder.pid
 
 
+def join_n4(pid: int, address: str, controller: str, source: str | None = None) -> None:
+    """Gives a machine an N4 link of its own, beside the switches, from its `address` to the controller's."""
+    route = f"route add {address} dev n4-{pid}" + (f" src {source}" if source else "")
+    ip([f"link add n4-{pid} up type veth peer name n4 netns {pid}", route])
+    with inside(pid):
+        ip(["link set n4 up", f"address add {address} peer {controller} dev n4"])
+
+
 def open_tun(name: str, flags: int = 0) -> int:
     """A TUN device in this thread's namespace."""
     descriptor = os.open("/dev/net/tun", os.O_RDWR | flags)

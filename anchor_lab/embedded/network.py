@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import subprocess
 import sys
 from typing import Any
 
 from anchor_core.network.inventory import Inventory
+from anchor_lab.emulation.experiment import with_upfs
 
 
 class EmbeddedNetwork:
@@ -26,9 +26,8 @@ class EmbeddedNetwork:
         switches = [(dpid, sorted(ports[name])) for name, dpid in inventory.switches.items()]
         self._say({"switches": switches, "anchors": len(inventory.upfs) + 1, "n3": inventory.n3_address})
         assert self.process.stdout
-        listening = zip((inventory.core, *inventory.upfs), json.loads(self.process.stdout.readline()))
-        core, *upfs = (dataclasses.replace(upf, pfcp=("127.0.0.1", port)) for upf, port in listening)
-        self.inventory = dataclasses.replace(inventory, core=core, upfs=tuple(upfs))
+        listening = json.loads(self.process.stdout.readline())
+        self.inventory = with_upfs("pfcp", (("127.0.0.1", port) for port in listening), inventory)
 
     def connect(self, host: str, port: int) -> None:
         self._say([host, port])

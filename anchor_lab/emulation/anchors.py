@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import shlex
 import signal
 import sys
-from ipaddress import ip_network
 from pathlib import Path
 
 from anchor_core.network.inventory import Upf
-from anchor_lab.emulation import anchor_process
+from anchor_lab.emulation import anchor_process, open5gs_upf
 from anchor_lab.emulation.network import Network
 from mininet_topos.layout import TUN
 
@@ -27,8 +25,8 @@ class Anchors:
         self._folder.mkdir()
         layout = network.layout
         self._stems = {upf.site: str(self._folder / upf.pfcp[0]) for upf in layout.upfs}
-        # Open5GS's defaults hold 4,096 sessions and 64 gNBs, and abort near 900 requests a second.
-        self._max_ue, self._max_gnb = max(4096, most_ues // 2), max(1024, len(layout.gnbs))
+        self._max_ue = max(open5gs_upf.MAX_UE, most_ues // 2)
+        self._max_gnb = max(open5gs_upf.MAX_GNB, len(layout.gnbs))
         for upf in layout.upfs:
             command = self._open5gs_command(open5gs, upf) if open5gs else self._lab_command(upf)
             Path(f"{self._stems[upf.site]}.json").write_text(json.dumps([network.pid(layout.sites[upf.site]), command]))
@@ -53,8 +51,7 @@ class Anchors:
         """The TEID of each session that a running UPF holds. Open5GS only tells how many there are."""
         log = self.log(site)
         if self._open5gs:
-            counts = re.findall(rb"UPF-[Ss]essions is now (\d+)", log.read_bytes().rpartition(b"starting\n")[2])
-            return int(counts[-1]) if counts else 0
+            return open5gs_upf.sessions_held(log)
         size, pid = log.stat().st_size, anchor_process.running(self._stems[site])
         if pid is None:
             return []
@@ -68,19 +65,7 @@ class Anchors:
         return [*_BARE_PYTHON, "-m", "anchor_lab.upf", *addresses, *options, f"--habits={self._habits}"]
 
     def _open5gs_command(self, binary: str, upf: Upf) -> list[str]:
-        import yaml
-
-        layout = self._network.layout
-        pools = [{"subnet": pool, "gateway": str(ip_network(pool)[1]), "dev": TUN} for pool in layout.pools.values()]
-        settings = {
-            "logger": {"level": "info"},
-            "global": {"max": {"ue": self._max_ue, "gtp_peer": self._max_gnb}},
-            "upf": {
-                "pfcp": {"server": [{"address": upf.pfcp[0], "port": upf.pfcp[1]}]},
-                "gtpu": {"server": [{"address": layout.inventory.n3_address}]},
-                "session": pools,
-            },
-        }
-        path = Path(f"{self._stems[upf.site]}.yaml")
-        path.write_text(yaml.safe_dump(settings, sort_keys=False))
+        layout, path = self._network.layout, Path(f"{self._stems[upf.site]}.yaml")
+        pools, n3 = layout.pools.values(), layout.inventory.n3_address
+        open5gs_upf.write_settings(path, upf, n3, pools, self._max_ue, self._max_gnb)
         return [binary, "-c", str(path)]

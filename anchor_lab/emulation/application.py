@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from anchor_lab.emulation.experiment import CONTROLLER_ADDRESS
-from anchor_lab.emulation.network import Network, last_words
+from anchor_lab.emulation.network import Network
 from anchor_lab.emulation.prober import Prober
+from anchor_lab.emulation.processes import last_words
 from anchor_lab.hosts.gnbs import Gnbs
 from anchor_lab.hosts.ues import Ue
 from mininet_topos.layout import EDGE_SERVER
@@ -44,13 +45,8 @@ class Application:
         network.wait_for("a first line from each server", lambda: all(log.stat().st_size for log in logs), 60)
         with inside(new_namespace()), self._log.open("w") as log:
             self._tun = open_tun("radio")
-            ip(
-                [
-                    "link set radio up mtu 1400",
-                    "route add default dev radio",
-                    f"route add local {layout.pools[4]} dev lo",
-                ]
-            )
+            ip(["link set radio up mtu 1400", "route add default dev radio"])
+            ip([f"route add local {layout.pools[4]} dev lo"])
             command, pipe = [sys.executable, str(folder / "vehicles.py"), str(settings)], subprocess.PIPE
             self._vehicles = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, text=True, bufsize=1)
         prober.deliver_other = lambda packet: os.write(self._tun, packet)

@@ -13,6 +13,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
@@ -27,9 +28,11 @@ from anchor_lab.emulation.experiment import (
     SABOTAGE_VARIABLE,
     SMF_ADDRESS,
     Experiment,
+    write_config,
 )
-from anchor_lab.emulation.network import OPENFLOW_PORT, Network, last_words
+from anchor_lab.emulation.network import OPENFLOW_PORT, Network
 from anchor_lab.emulation.pair_network import ETCD_URLS, HOSTS, INTERFACE
+from anchor_lab.emulation.processes import last_words, spawn
 from mininet_topos.namespaces import LabError, inside
 
 _PATIENCE_SECONDS, _GLANCE_SECONDS = 120.0, 1.0
@@ -69,22 +72,8 @@ class Controller:
         self._sabotage = folder / "sabotage"
         if not set(experiment.faults).isdisjoint(SABOTAGE):
             self._let_saboteur_in(sections["anchor"])
-        lines = []
-        for section, settings in sections.items():
-            lines += [
-                f"[{section}]",
-                *(f"{key} = {_ini(value)}" for key, value in settings.items() if value is not None),
-            ]
-        (folder / "controller.conf").write_text("\n".join(lines) + "\n")
-        # In the field it would not share its cores with the whole network.
-        self._command = [
-            "nice",
-            "-n",
-            "-19",
-            *experiment.controller_command,
-            "--config-file",
-            str(folder / "controller.conf"),
-        ]
+        write_config(folder / "controller.conf", sections)
+        self._command = [*experiment.controller_command, "--config-file", str(folder / "controller.conf")]
         self._processes = [self._spawn(number) for number in range(len(self._hosts))]
 
     @property
@@ -97,14 +86,15 @@ class Controller:
         return self._processes[self._at]
 
     def _spawn(self, number: int) -> subprocess.Popen[bytes]:
+        command = ["nice", "-n", "-19", *self._command]  # In the field it would not share its cores with a network.
         if not self._network.pair:
-            return self._network.spawn("controller", self._command)
+            return spawn(self._log(number), *command)
         flags = [f"--wsapi-host={HOSTS[number]}", f"--ofp-listen-host={HOSTS[number]}"]
         with inside(self._network.pair.machines[number]):
-            return self._network.spawn(self._name(number), [*self._command, *flags])
+            return spawn(self._log(number), *command, *flags)
 
-    def _name(self, number: int) -> str:
-        return f"controller{number + 1 if number else ''}"
+    def _log(self, number: int) -> Path:
+        return self._network.folder / f"controller{number + 1 if number else ''}.log"
 
     def kill_and_restart(self) -> None:
         with self._lock:
@@ -156,8 +146,7 @@ class Controller:
         with self._lock:
             for number, process in enumerate(self._processes):
                 if process.poll() is not None:
-                    log = self._network.folder / f"{self._name(number)}.log"
-                    raise LabError(f"the controller has stopped: {last_words(log)}")
+                    raise LabError(f"the controller has stopped: {last_words(self._log(number))}")
 
     def limit_files(self, octets: int) -> None:
         """A write beyond this fails, as on a full disk."""
@@ -181,6 +170,9 @@ class Controller:
 
     def status(self) -> dict[str, Any]:
         return dict(self.call("GET", "/v1/status"))
+
+    def anchors(self) -> list[dict[str, Any]]:
+        return list(self.call("GET", "/v1/anchors")["anchors"])
 
     def assignments(self) -> dict[str, dict[str, Any]]:
         found, after = {}, ""
@@ -237,7 +229,3 @@ class Controller:
             return 0, b""
         finally:
             connection.close()
-
-
-def _ini(value: Any) -> str:
-    return ",".join(map(str, value)) if isinstance(value, (list, tuple)) else str(value)

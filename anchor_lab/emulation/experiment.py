@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Network, ip_address
 from pathlib import Path
@@ -67,18 +67,36 @@ def with_lab_n4(inventory: Inventory) -> Inventory:
     addresses = {ip_address(upf.pfcp[0]) for upf in upfs}
     if len(addresses) == len(upfs) and all(a.version == 4 and not a.is_loopback for a in addresses):
         return inventory
-    hosts = IPv4Network(_N4_NETWORK).hosts()
-    core, *others = (dataclasses.replace(upf, pfcp=(str(next(hosts)), PFCP_PORT)) for upf in upfs)
-    return dataclasses.replace(inventory, core=core, upfs=tuple(others))
+    return with_n4_in(_N4_NETWORK, inventory)
+
+
+def with_n4_in(network: str, inventory: Inventory) -> Inventory:
+    return with_upfs("pfcp", ((str(host), PFCP_PORT) for host in IPv4Network(network).hosts()), inventory)
 
 
 def with_servers(inventory: Inventory) -> Inventory:
     """Give each site an address of its own, unless the inventory has some, or no gateway to reach them through."""
     if inventory.servers() or not inventory.gateway:
         return inventory
-    numbered = zip((inventory.core, *inventory.upfs), IPv4Network(_SERVERS).hosts())
-    core, *others = (dataclasses.replace(upf, server=str(address)) for upf, address in numbered)
+    return with_upfs("server", map(str, IPv4Network(_SERVERS).hosts()), inventory)
+
+
+def with_upfs(field: str, values: Iterable[Any], inventory: Inventory) -> Inventory:
+    """Sets that field of each UPF to the next of the values, beginning with the core's."""
+    pairs = zip((inventory.core, *inventory.upfs), values)
+    core, *others = (dataclasses.replace(upf, **{field: value}) for upf, value in pairs)
     return dataclasses.replace(inventory, core=core, upfs=tuple(others))
+
+
+def write_config(path: Path, sections: Mapping[str, Mapping[str, Any]]) -> None:
+    """Writes a controller's INI file. An option whose value is None is left out."""
+    with path.open("w") as file:
+        for section, options in sections.items():
+            print(f"[{section}]", file=file)
+            for key, value in options.items():
+                if value is not None:
+                    text = ",".join(map(str, value)) if isinstance(value, (list, tuple)) else value
+                    print(f"{key} = {text}", file=file)
 
 
 def save(path: Path, items: Iterable[Any]) -> None:

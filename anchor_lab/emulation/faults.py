@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import resource
 import socket
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from anchor_core.network.inventory import CORE_NAME, PFCP_PORT, Inventory, Link
+from anchor_core.network.inventory_file import inventory_document
 from anchor_core.pfcp.numbers import Ie, Msg
 from anchor_core.pfcp.wire import Message, pack
 from anchor_lab.emulation import wiring
-from anchor_lab.emulation.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, Experiment
+from anchor_lab.emulation.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, Experiment, load
 from anchor_lab.emulation.incident import Incident
-from anchor_lab.emulation.reloading import take_out_and_put_back
+from anchor_lab.model.reloads import without
 from mininet_topos.namespaces import LabError, call, ip
 
 if TYPE_CHECKING:  # These import Mininet, and `emulate --help` lists the faults without it.
@@ -100,12 +103,13 @@ def silent_cut(lab: Lab, incident: Incident) -> None:
     router.drop(link, False)
 
 
-def link_down(lab: Lab, incident: Incident) -> None:
-    _cut(lab, incident, links_to_fail("link-down", lab.experiment.inventory))
-
-
-def partition(lab: Lab, incident: Incident) -> None:
-    _cut(lab, incident, links_to_fail("partition", lab.experiment.inventory))
+def cut_links(lab: Lab, incident: Incident) -> None:
+    links = links_to_fail(incident.fault, lab.experiment.inventory)
+    ends = [end for link in links for end in lab.network.ends(link)]
+    incident.begin(links=sorted(f"{link.a}-{link.b}" for link in links))
+    ip([f"link set {end} down" for end in ends])
+    _hold(lab, incident)
+    ip([f"link set {end} up" for end in ends])
 
 
 def switch_empty(lab: Lab, incident: Incident) -> None:
@@ -123,14 +127,24 @@ def switch_refuses(lab: Lab, incident: Incident) -> None:
     call("ovs-vsctl", "clear", "Bridge", bridge, "flow_tables")
 
 
-def upf_death(lab: Lab, incident: Incident) -> None:
-    _note_detection(lab, incident, _kill_busiest_anchor(lab, incident))
-
-
-def upf_restart(lab: Lab, incident: Incident) -> None:
-    site = _kill_busiest_anchor(lab, incident)
-    lab.anchors.start(site)
-    _note_detection(lab, incident, site)
+def kill_upf(lab: Lab, incident: Incident, restart: bool = False) -> None:
+    """Kills the busiest edge anchor, and times how long the controller takes to notice."""
+    anchors = [anchor for anchor in lab.controller.anchors() if anchor["state"] == "ready"]
+    if not anchors:
+        raise LabError(f"--fault {incident.fault} needs a running edge anchor, and there is none")
+    busiest = max(anchors, key=lambda anchor: anchor["ues"])
+    site = busiest["site"]
+    incident.begin(site=site, ues=busiest["ues"])
+    lab.anchors.kill(site)
+    if restart:
+        lab.anchors.start(site)
+    noticed = ("checking", "starting", "failed") if restart else ("failed",)  # A restarted UPF is only proven again.
+    while time.time() < incident.start + 10:
+        for event in list(lab.witness.anchor_events):
+            if event["site"] == site and event["state"] in noticed and event["time"] > incident.start:
+                incident.note_time("detected_after", event["time"])
+                return
+        time.sleep(0.1)
 
 
 def core_failure(lab: Lab, incident: Incident) -> None:
@@ -140,25 +154,28 @@ def core_failure(lab: Lab, incident: Incident) -> None:
     lab.anchors.start(CORE_NAME)
 
 
-def pfcp_loss(lab: Lab, incident: Incident) -> None:
-    _disturb_n4(lab, incident, "drop")
+def disturb_n4(lab: Lab, incident: Incident, action: str) -> None:
+    ports = ", ".join(map(str, {PFCP_PORT, *(upf.pfcp[1] for upf in lab.network.layout.upfs)}))
+    rule = f"udp dport {{ {ports} }} numgen random mod 100 < {PFCP_PERCENT} counter {action}"
+    hooks = ("prerouting", "output") if action == "drop" else ("output",)
+    chains = "".join(f"chain on_{name} {{ type filter hook {name} priority 0; {rule}; }}; " for name in hooks)
+    incident.begin()
+    call("nft", "-f", "-", stdin=f"table ip fault {{ {chains}}}")
+    time.sleep(lab.experiment.slot_seconds)
+    _hold(lab, incident)
+    counted = call("nft", "list", "table", "ip", "fault").split("packets ")[1:]
+    incident.facts["datagrams"] = sum(int(text.split()[0]) for text in counted)
+    call("nft", "delete", "table", "ip", "fault")
 
 
-def pfcp_repeat(lab: Lab, incident: Incident) -> None:
-    _disturb_n4(lab, incident, "dup to ip daddr")
-
-
-def predictor_failure(lab: Lab, incident: Incident) -> None:
-    _spoil_a_slot(lab, incident, "predictor")
-
-
-def planner_failure(lab: Lab, incident: Incident) -> None:
-    _spoil_a_slot(lab, incident, "planner")
-
-
-def slot_overrun(lab: Lab, incident: Incident) -> None:
-    """The planner hangs from one boundary until after the next."""
-    _spoil_a_slot(lab, incident, "overrun", more_slots=1)
+def spoil_a_slot(lab: Lab, incident: Incident, cause: str, more_slots: int = 0) -> None:
+    """`saboteur.py` breaks the predictor or the planner, for one slot and `more_slots`."""
+    before = lab.controller.status()["slot_failures"][cause]
+    incident.begin()
+    with lab.controller.sabotaged(incident.fault):
+        time.sleep(more_slots * lab.experiment.slot_seconds)
+        _hold(lab, incident)
+    incident.facts["slots_failed"] = lab.controller.status()["slot_failures"][cause] - before
 
 
 def clock_jump(lab: Lab, incident: Incident) -> None:
@@ -181,34 +198,45 @@ def disk_full(lab: Lab, incident: Incident) -> None:
 
 
 def reload(lab: Lab, incident: Incident) -> None:
-    take_out_and_put_back(lab.experiment, lab.network, lab.controller, incident)
+    """A link, the busiest site and a switch that no vehicle visits leave the inventory, and come back."""
+    controller, folder, whole = lab.controller, lab.network.folder, lab.experiment.inventory
+    visited = {gnb for slot in load(folder / "traffic.pickle") for _, gnb in (*slot.arrived, *slot.handed_over)}
+    switches = wiring.spare_switches(whole, visited)[:1]
+    reduced = without(whole, switches=switches)
+    links = wiring.spare_links(reduced)[:1]
+    sites = [anchor["site"] for anchor in sorted(controller.anchors(), key=lambda anchor: -anchor["ues"])[:1]]
+    incident.begin(switches=switches, links=[f"{link.a}-{link.b}" for link in links], sites=sites)
+    for name, inventory in (("removed_after", without(reduced, sites=sites, links=links)), ("added_after", whole)):
+        (folder / "inventory.json").write_text(json.dumps(inventory_document(inventory)))
+        controller.call("POST", "/v1/reload")
+        lab.network.wait_for("the reload", lambda: not controller.status()["reload_waits_for"], 120)
+        lab.network.wait_for("the switches and any standby", controller.all_ready, 120)
+        incident.note_time(name)
+        time.sleep(lab.experiment.slot_seconds / 2)
 
 
 FAULTS: dict[str, Callable[[Lab, Incident], None]] = {
-    fault.__name__.replace("_", "-"): fault
-    for fault in (
-        controller_kill,
-        controller_freeze,
-        step_down,
-        etcd_kill,
-        etcd_partition,
-        link_down,
-        silent_cut,
-        partition,
-        switch_empty,
-        switch_refuses,
-        upf_death,
-        upf_restart,
-        core_failure,
-        pfcp_loss,
-        pfcp_repeat,
-        predictor_failure,
-        planner_failure,
-        slot_overrun,
-        clock_jump,
-        disk_full,
-        reload,
-    )
+    "controller-kill": controller_kill,
+    "controller-freeze": controller_freeze,
+    "step-down": step_down,
+    "etcd-kill": etcd_kill,
+    "etcd-partition": etcd_partition,
+    "link-down": cut_links,
+    "silent-cut": silent_cut,
+    "partition": cut_links,
+    "switch-empty": switch_empty,
+    "switch-refuses": switch_refuses,
+    "upf-death": kill_upf,
+    "upf-restart": partial(kill_upf, restart=True),
+    "core-failure": core_failure,
+    "pfcp-loss": partial(disturb_n4, action="drop"),
+    "pfcp-repeat": partial(disturb_n4, action="dup to ip daddr"),
+    "predictor-failure": partial(spoil_a_slot, cause="predictor"),
+    "planner-failure": partial(spoil_a_slot, cause="planner"),
+    "slot-overrun": partial(spoil_a_slot, cause="overrun", more_slots=1),
+    "clock-jump": clock_jump,
+    "disk-full": disk_full,
+    "reload": reload,
 }
 
 
@@ -251,62 +279,12 @@ def _hold(lab: Lab, incident: Incident) -> None:
     incident.repaired = time.time()
 
 
-def _spoil_a_slot(lab: Lab, incident: Incident, cause: str, more_slots: int = 0) -> None:
-    before = lab.controller.status()["slot_failures"][cause]
-    incident.begin()
-    with lab.controller.sabotaged(incident.fault):
-        time.sleep(more_slots * lab.experiment.slot_seconds)
-        _hold(lab, incident)
-    incident.facts["slots_failed"] = lab.controller.status()["slot_failures"][cause] - before
-
-
-def _cut(lab: Lab, incident: Incident, links: set[Link]) -> None:
-    ends = [end for link in links for end in lab.network.ends(link)]
-    incident.begin(links=sorted(f"{link.a}-{link.b}" for link in links))
-    ip([f"link set {end} down" for end in ends])
-    _hold(lab, incident)
-    ip([f"link set {end} up" for end in ends])
-
-
 def _busiest_bridge(lab: Lab, incident: Incident) -> str:
     with lab.prober.lock:
         load = Counter(lab.experiment.inventory.gnbs[ue.gnb].plug.switch for ue in lab.driver.named.values())
     switch = max(lab.experiment.inventory.switches, key=load.__getitem__)
     incident.begin(switch=switch)
     return lab.network.layout.switches[switch]
-
-
-def _kill_busiest_anchor(lab: Lab, incident: Incident) -> str:
-    anchors = [anchor for anchor in lab.controller.call("GET", "/v1/anchors")["anchors"] if anchor["state"] == "ready"]
-    if not anchors:
-        raise LabError(f"--fault {incident.fault} needs a running edge anchor, and there is none")
-    busiest = max(anchors, key=lambda anchor: anchor["ues"])
-    incident.begin(site=busiest["site"], ues=busiest["ues"])
-    lab.anchors.kill(busiest["site"])
-    return str(busiest["site"])
-
-
-def _note_detection(lab: Lab, incident: Incident, site: str) -> None:
-    while time.time() < incident.start + 10:
-        for event in list(lab.witness.anchor_events):
-            if (event["site"], event["state"]) == (site, "failed") and event["time"] > incident.start:
-                incident.note_time("detected_after", event["time"])
-                return
-        time.sleep(0.1)
-
-
-def _disturb_n4(lab: Lab, incident: Incident, action: str) -> None:
-    ports = ", ".join(map(str, {PFCP_PORT, *(upf.pfcp[1] for upf in lab.network.layout.upfs)}))
-    rule = f"udp dport {{ {ports} }} numgen random mod 100 < {PFCP_PERCENT} counter {action}"
-    hooks = ("prerouting", "output") if action == "drop" else ("output",)
-    chains = "".join(f"chain on_{name} {{ type filter hook {name} priority 0; {rule}; }}; " for name in hooks)
-    incident.begin()
-    call("nft", "-f", "-", stdin=f"table ip fault {{ {chains}}}")
-    time.sleep(lab.experiment.slot_seconds)
-    _hold(lab, incident)
-    counted = call("nft", "list", "table", "ip", "fault").split("packets ")[1:]
-    incident.facts["datagrams"] = sum(int(text.split()[0]) for text in counted)
-    call("nft", "delete", "table", "ip", "fault")
 
 
 def _wait_for_answer(lab: Lab, request: Message) -> None:

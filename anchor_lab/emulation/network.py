@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
-import subprocess
 import sys
-import time
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,9 +11,10 @@ from pathlib import Path
 from anchor_core.network.inventory import Link
 from anchor_lab.emulation.experiment import CONTROLLER_ADDRESS, MONITOR_ADDRESS, SMF_ADDRESS
 from anchor_lab.emulation.pair_network import HOSTS, LAN_ADDRESS, PairNetwork
+from anchor_lab.emulation.processes import last_words, spawn, start_ovsdb, wait_for
 from anchor_lab.emulation.router import Router
 from mininet_topos.layout import Layout
-from mininet_topos.namespaces import LabError, call, inside, ip, set_sysctls
+from mininet_topos.namespaces import LabError, call, inside, ip, join_n4, set_sysctls
 from mininet_topos.nodes import DELAY_HOST, InventoryTopo
 
 # isort: split
@@ -41,28 +39,35 @@ class Network:
         self, layout: Layout, folder: Path, wired: Collection[Link] = (), link_delay: float = 0.0, standby: bool = False
     ) -> None:
         self.layout, self.folder = layout, folder
-        self._servers: dict[str, subprocess.Popen[bytes]] = {}
         set_sysctls({"ipv6/conf/default/disable_ipv6": 1})
         own = (MONITOR_ADDRESS, SMF_ADDRESS, *[CONTROLLER_ADDRESS] * (not standby))
         ip(["link set lo up", *(f"address add {address} dev lo" for address in own)])
-        self.pair = PairNetwork(folder, self.spawn) if standby else None
-        self._start_database()
+        self.pair = PairNetwork(folder) if standby else None
+        (folder / "ovs").mkdir()
+        self._servers = {"ovsdb-server": start_ovsdb(folder / "ovs", folder / "ovsdb-server.log")}
+        # Packets wait while Open vSwitch copies every port's counters into its database.
+        rarely = "other_config:stats-update-interval=86400000"
+        briefly = "other_config:max-idle=3000"  # Each rule change makes it check every cached flow again.
+        call("ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", rarely, briefly)
         links = self._plain_links = [link for link in layout.inventory.links if not link.vxlan]
         self.router = Router(layout) if len(links) < len(layout.inventory.links) else None
-        self.delayed_by = None if not link_delay else "netem" if _has_netem() else "delay line"
+        self._netem = bool(link_delay) and _has_netem()
+        through_delay_line = links if link_delay and not self._netem else []
         setLogLevel("error")
         Mininet.inited = True  # Its first use would otherwise raise limits for the whole machine.
         self.mininet = _Mininet(
-            InventoryTopo(layout, links if link_delay else wired, links if self.delayed_by == "delay line" else ()),
+            InventoryTopo(layout, links if link_delay else wired, through_delay_line),
             switch=functools.partial(OVSSwitch, datapath="user", batch=True),
             link=OVSLink,
             controller=None,
         )
         for number, host in enumerate(HOSTS if standby else ["127.0.0.1"]):
             self.mininet.addController(f"c{number}", RemoteController, ip=host, port=OPENFLOW_PORT)
-        self._wire_n4()
+        for upf in layout.upfs:
+            source = LAN_ADDRESS if standby else CONTROLLER_ADDRESS
+            join_n4(self.pid(layout.sites[upf.site]), upf.pfcp[0], CONTROLLER_ADDRESS, source)
         self._delays = [link.latency * link_delay for link in links]
-        if self.delayed_by == "delay line" and links:
+        if through_delay_line:
             with inside(self.pid(DELAY_HOST)):
                 self.serve("delay-line", _module("delay_line", DELAY_HOST, *map(str, self._delays)))
         sites = [str(self.pid(name)) for name in layout.sites.values()]
@@ -70,18 +75,13 @@ class Network:
 
     def start_switches(self) -> None:
         """Comes last, because every new interface makes Open vSwitch reconfigure every bridge."""
-        options = (
-            "--disable-system",
-            "--pidfile",
-            "-vsyslog:off",
-            "-vconsole:warn",
-            *["--disable-system-route"] * bool(self.router),
-        )
+        options = ["--disable-system", "--pidfile", "-vsyslog:off", "-vconsole:warn"]
+        options += ["--disable-system-route"] if self.router else []
         self.serve("ovs-vswitchd", ["nice", "-n", "-10", "ovs-vswitchd", *options])  # As its own start script does.
         self.mininet.start()
         if self.router:
             self.router.connect()
-        if self.delayed_by == "netem":  # Only now, since Open vSwitch removes the qdisc of a port that it takes.
+        if self._netem:  # Only now, since Open vSwitch removes the qdisc of a port that it takes.
             for link, delay in zip(self._plain_links, self._delays):
                 for end in self.ends(link):
                     call("tc", "qdisc", "replace", "dev", end, "root", "netem", "delay", f"{delay * 1e6:.0f}us")
@@ -95,13 +95,8 @@ class Network:
         names = self.layout.switches
         return [f"{names[link.a]}-eth{link.a_port}", f"{names[link.b]}-eth{link.b_port}"]
 
-    def spawn(self, name: str, command: Sequence[str]) -> subprocess.Popen[bytes]:
-        """In a process group of its own, out of reach of a Ctrl-C at Mininet's prompt."""
-        with (self.folder / f"{name}.log").open("ab") as log:
-            return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, preexec_fn=os.setpgrp)
-
     def serve(self, name: str, command: Sequence[str]) -> None:
-        self._servers[name] = self.spawn(name, command)
+        self._servers[name] = spawn(self.folder / f"{name}.log", *command)
 
     def check(self) -> None:
         for name, process in self._servers.items():
@@ -109,41 +104,13 @@ class Network:
                 raise LabError(f"{name} has stopped: {last_words(self.folder / f'{name}.log')}")
 
     def wait_for(self, what: str, condition: Callable[[], object], seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while not condition():
+        """Also ends, with the reason, if one of the network's programs stops."""
+
+        def holds() -> object:
             self.check()
-            if time.monotonic() > deadline:
-                raise LabError(f"waited {seconds:.0f} s in vain for {what}: run again with --logs DIR to see why")
-            time.sleep(0.05)
+            return condition()
 
-    def _start_database(self) -> None:
-        home = self.folder / "ovs"
-        home.mkdir()
-        os.environ.update({f"OVS_{kind}DIR": str(home) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
-        call("ovsdb-tool", "create", str(home / "conf.db"))
-        self.serve("ovsdb-server", ["ovsdb-server", str(home / "conf.db"), "--remote=punix:db.sock", "-vsyslog:off"])
-        self.wait_for("ovsdb-server", (home / "db.sock").exists, 30)
-        # Packets wait while Open vSwitch copies every port's counters into its database.
-        rarely = "other_config:stats-update-interval=86400000"
-        briefly = "other_config:max-idle=3000"  # Each rule change makes it check every cached flow again.
-        call("ovs-vsctl", "--no-wait", "--retry", "init", "--", "set", "Open_vSwitch", ".", rarely, briefly)
-
-    def _wire_n4(self) -> None:
-        hosts = [(self.layout.sites[upf.site], upf.pfcp[0]) for upf in self.layout.upfs]
-        lines = []
-        for name, address in hosts:
-            lines += [
-                f"link add n4-{name} up type veth peer name n4 netns {self.pid(name)}",
-                f"route add {address} dev n4-{name} src {LAN_ADDRESS if self.pair else CONTROLLER_ADDRESS}",
-            ]
-        ip(lines)
-        for name, address in hosts:
-            with inside(self.pid(name)):
-                ip(["link set n4 up", f"address add {address} peer {CONTROLLER_ADDRESS} dev n4"])
-
-
-def last_words(log: Path) -> str:
-    return " / ".join(log.read_text(errors="replace").strip().splitlines()[-3:]) or "it left no message"
+        wait_for(what, holds, seconds)
 
 
 def _module(name: str, *arguments: str) -> list[str]:

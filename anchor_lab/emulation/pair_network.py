@@ -9,20 +9,20 @@ import contextlib
 import json
 import subprocess
 import urllib.request
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
+from anchor_lab.emulation.processes import spawn
 from mininet_topos.namespaces import call, inside, ip, new_namespace, set_sysctls
 
 LAN_ADDRESS, HOSTS, INTERFACE = "198.18.0.10", ("198.18.0.11", "198.18.0.12"), "n4"
 _ETCD_PORTS = (2379, 2479, 2579)
 ETCD_URLS = [f"http://{LAN_ADDRESS}:{port}" for port in _ETCD_PORTS]
-Spawn = Callable[[str, Sequence[str]], "subprocess.Popen[bytes]"]
 
 
 class PairNetwork:
-    def __init__(self, folder: Path, spawn: Spawn) -> None:
-        self._folder, self._spawn = folder, spawn
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
         set_sysctls({"ipv4/ip_forward": 1, "ipv4/conf/default/proxy_arp": 1})
         ip(["link add name n4-lan up type bridge", f"address add {LAN_ADDRESS}/24 dev n4-lan"])
         self.machines = [new_namespace() for _ in HOSTS]
@@ -57,7 +57,8 @@ class PairNetwork:
             **dict.fromkeys(("listen-peer-urls", "initial-advertise-peer-urls"), peers[number]),
             "initial-cluster": ",".join(f"e{n}={peer}" for n, peer in enumerate(peers)),
         }
-        return self._spawn(f"etcd{number}", ["nice", "-n", "-19", "etcd", *(f"--{k}={v}" for k, v in flags.items())])
+        log = self._folder / f"etcd{number}.log"
+        return spawn(log, "nice", "-n", "-19", "etcd", *(f"--{k}={v}" for k, v in flags.items()))
 
 
 def _leads(url: str) -> bool:

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+
+from anchor_core.figures.saving import save_figure
 
 _COLOURS = ("#d55e00", "#0072b2", "#009e73")
 
 
-def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: str, path: Path, kind: str) -> None:
+def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: str, path: Path) -> None:
     """Each run has (seconds since the first placement, round trip in seconds) per probe."""
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    over_time, shares = figure.subplots(1, 2, width_ratios=(1, 1))
+    figure = Figure(figsize=(10, 4), layout="constrained", dpi=110)
+    over_time, shares = figure.subplots(1, 2)
     top = 1.0
     for (name, samples), colour in zip(runs.items(), _COLOURS):
         if not samples:
@@ -39,5 +40,4 @@ def plot_round_trips(runs: Mapping[str, Sequence[tuple[float, float]]], title: s
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=len(runs), frameon=False)
     figure.suptitle(title)
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # TrueType, since publishers refuse the default Type 3 fonts.
-        figure.savefig(path, format=kind, dpi=110)
+    save_figure(figure, path)

@@ -54,7 +54,7 @@ class Prober:
     def __init__(self, experiment: Experiment, layout: Layout, gnbs: Gnbs, gateway_pid: int | None) -> None:
         self.lock = threading.RLock()
         self.probes: list[Probe] = []
-        self.duplicates = self.after_end_marker = 0
+        self.duplicates = 0
         self.sending = True
         self.deliver_other: Callable[[bytes], object] = bool  # What is no probe, and has reached its UE.
         self._experiment, self._gnbs = experiment, gnbs
@@ -110,7 +110,7 @@ class Prober:
 
     def _take_turns(self, turn: _Round, credit: float, now: float) -> None:
         turn.credit = min(turn.credit + credit, len(turn.ues), self._window / 2)
-        while turn.credit >= 1 and turn.ues and len(self._in_flight) < self._window:
+        while turn.credit >= 1 and turn.ues and self._has_room(now):
             turn.credit -= 1
             ue = turn.ues.popleft()
             if ue.attached:
@@ -119,6 +119,10 @@ class Prober:
                 turn.ues.append(ue)
             else:
                 del self._dense_until[ue]
+
+    def _has_room(self, now: float) -> bool:
+        """A window that is full of lost probes lets one more through now and then, whose answer frees it."""
+        return len(self._in_flight) < self._window or self.probes[-1].sent < now - _OVERTAKEN_SECONDS
 
     def _send(self, ue: Ue, sampled: bool) -> None:
         self._turns[ue] += 1
@@ -155,7 +159,6 @@ class Prober:
         if probe.carrier is not None:
             self.duplicates += 1
         elif not downlink.delivered:
-            self.after_end_marker += not downlink.forwarded_for
             probe.forwarded_for = downlink.forwarded_for
         elif probe.ue is downlink.ue:
             probe.received, probe.carrier = now, self._carriers.get(downlink.source_port, "unknown")

@@ -24,8 +24,9 @@ from anchor_lab.emulation.driver import Driver
 from anchor_lab.emulation.experiment import CONTROLLER_ADDRESS, SMF_ADDRESS, Experiment, Traffic, load
 from anchor_lab.emulation.incident import Incident
 from anchor_lab.emulation.ledger import Ledger
-from anchor_lab.emulation.network import Network, last_words
+from anchor_lab.emulation.network import Network
 from anchor_lab.emulation.prober import EDGE, Prober
+from anchor_lab.emulation.processes import last_words, spawn
 from anchor_lab.emulation.relay import relay
 from anchor_lab.emulation.rest_sessions import RestSessions
 from anchor_lab.emulation.witness import Witness
@@ -135,7 +136,7 @@ class Lab:
 
     def report(self) -> dict[str, Any]:
         controller, prober, inventory = self.controller, self.prober, self.experiment.inventory
-        anchors = controller.call("GET", "/v1/anchors")["anchors"]
+        anchors = controller.anchors()
         application = {"application": self._application.finish()} if self._application else {}
         self._planning = False
         controller.call("PUT", "/v1/pause")
@@ -160,12 +161,10 @@ class Lab:
             "slots": self._slots_played,
             **verdict.relocation_figures(self.witness.relocations, prober.probes, self.notice_seconds),
             "reaction_ms": verdict.reaction_figures(self.driver.reactions.seconds),
-            "relocations_abandoned": self.witness.abandoned,
             "anchors_started": sum(event["state"] == "ready" for event in self._edge_anchor_events()),
             "anchors_stopped": sum(event["state"] == "stopped" for event in self._edge_anchor_events()),
             **verdict.probe_figures(prober.probes, fates),
             "probes_duplicated": prober.duplicates,
-            "probes_after_end_marker": prober.after_end_marker,
             "handovers": self._gnbs.handovers,
             "end_markers": self._gnbs.end_markers,
             "stray_end_markers": self._gnbs.stray_end_markers,
@@ -176,7 +175,6 @@ class Lab:
             **usage,
             **application,
             "faults": verdict.fault_figures(self.incidents, prober.probes, fates),
-            "link_delay_by": self.network.delayed_by,
             "round_trips": [
                 (probe.sent - self._filled, probe.received - probe.sent)
                 for probe in prober.probes
@@ -201,7 +199,8 @@ class Lab:
         seconds, draws = self.experiment.slot_seconds, random.Random(self.experiment.seed)
         for number, fault in enumerate(self.experiment.faults):
             window = self.experiment.slots // len(self.experiment.faults)
-            time.sleep(max(0.0, start + (0.4 + number * window) * seconds - time.monotonic()))
+            # A fault that has overrun its window still gets a slot in which to show that traffic is back.
+            time.sleep(max(seconds if number else 0.0, start + (0.4 + number * window) * seconds - time.monotonic()))
             if self._stopping:
                 return
             self._say(f"fault: {fault}")
@@ -212,7 +211,7 @@ class Lab:
     def _settle(self) -> bool:
         deadline = time.monotonic() + 60
         while time.monotonic() < deadline:
-            status, anchors = self.controller.status(), self.controller.call("GET", "/v1/anchors")["anchors"]
+            status, anchors = self.controller.status(), self.controller.anchors()
             if status["settled"] and status["ready"] and all(a["state"] in ("ready", "failed") for a in anchors):
                 return True
             time.sleep(0.1)
@@ -224,7 +223,7 @@ class Lab:
         with ThreadPoolExecutor(16) as pool:
             dumps = pool.map(lambda name: call("ovs-ofctl", "-O", "OpenFlow13", "dump-flows", name), bridges.values())
             rules, wrong_rules = audit.check_rules(inventory, ues, assignments, dict(zip(bridges, dumps)))
-        listed = [a["site"] for a in self.controller.call("GET", "/v1/anchors")["anchors"] if a["state"] != "failed"]
+        listed = [a["site"] for a in self.controller.anchors() if a["state"] != "failed"]
         held = {site: self.anchors.holdings(site) for site in self.anchors.running()}
         problems = [
             *([] if settled else ["the controller still had work outstanding a minute after the last slot"]),
@@ -274,7 +273,7 @@ class Lab:
         file = self.network.folder / "capture.pcapng"
         ports = {GTPU_PORT, PFCP_PORT, *(upf.pfcp[1] for upf in self.network.layout.upfs)}
         wanted = " or ".join(f"udp port {port}" for port in ports)
-        process = self.network.spawn("dumpcap", ["dumpcap", "-q", "-B32", "-iany", "-f", wanted, "-w", str(file)])
+        process = spawn(file.with_name("dumpcap.log"), "dumpcap", "-q", "-B32", "-iany", "-f", wanted, "-w", file)
         self.network.wait_for("dumpcap", file.exists, 30)
 
         def end() -> None:

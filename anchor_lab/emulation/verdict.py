@@ -46,7 +46,6 @@ def probe_figures(probes: Sequence[Probe], fates: Sequence[str]) -> dict[str, An
         "probes_by_kind": dict(Counter(probe.kind for probe in probes)),
         "probes_ipv6": sum(probe.ue.address.version == 6 for probe in probes),
         "probes_4g": sum(not probe.ue.qfi for probe in probes),
-        "ues_probed": len({probe.ue for probe in probes}),
         "round_trip_ms": spread(round_trips),
         "first_bad_probes": [
             {"fate": fate, "kind": p.kind, "ue": p.ue.name, "time": p.sent, "carrier": p.carrier, "handover": _moves(p)}
@@ -60,19 +59,13 @@ def relocation_figures(relocations: Sequence[Relocation], probes: Sequence[Probe
     times: dict[Ue, list[float]] = defaultdict(list)
     for probe in probes:
         times[probe.ue].append(probe.sent)
-    probed = covered = during = 0
+    probed = covered = 0
     for move in relocations:
         marks = (move.planned, move.planned + notice, move.finished, move.finished + 1)
         planned, copied, finished, later = (bisect_left(times[move.ue], mark) for mark in marks)
         probed += finished > planned
         covered += planned < copied < finished < later
-        during += finished - planned
-    return {
-        "relocations": probed,
-        "relocations_covered": covered,
-        "relocations_total": len(relocations),
-        "probes_per_relocation": round(during / max(probed, 1), 1),
-    }
+    return {"relocations": probed, "relocations_covered": covered, "relocations_total": len(relocations)}
 
 
 def reaction_figures(seconds: Mapping[str, Sequence[float]]) -> dict[str, Any]:
@@ -87,8 +80,6 @@ def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates:
     for incident, first, last in zip(incidents, cuts, cuts[1:]):
         counts = Counter(fates[first:last])
         lost = [probe for probe, fate in zip(probes[first:last], fates[first:last]) if fate == LOST]
-        delays = [probe.received - probe.sent for probe in probes[first:last] if probe.carrier]
-        repaired = incident.repaired or math.inf
         rows.append(
             {
                 "fault": incident.fault,
@@ -97,15 +88,13 @@ def fault_figures(incidents: Sequence[Incident], probes: Sequence[Probe], fates:
                 "lost_in_handover": sum(map(_moves, lost)),
                 "forwarded_late": sum(probe.forwarded_for > 0 for probe in lost),
                 "longest_forwarding": round(max((probe.forwarded_for for probe in probes[first:last]), default=0), 3),
-                "recovered_after": _last(lost, incident.start),
+                "recovered_after": round(max(0.0, lost[-1].sent - incident.start), 3) if lost else 0.0,
                 "probes_since_recovery": last - (bisect_right(sent, lost[-1].sent) if lost else first),
-                "longest_delay": round(max(delays, default=0.0), 3),
                 **incident.facts,
             }
         )
         if incident.repaired:
-            rows[-1]["repaired_after"] = round(repaired - incident.start, 3)
-            rows[-1]["last_loss_before_repair"] = _last([p for p in lost if p.sent < repaired - 0.5], incident.start)
+            rows[-1]["repaired_after"] = round(incident.repaired - incident.start, 3)
     return rows
 
 
@@ -116,10 +105,6 @@ def spread(numbers: Sequence[float]) -> dict[str, float] | None:
     return {
         name: round(ordered[math.ceil(len(ordered) * rank) - 1], 3) for name, rank in ranks.items() if ordered
     } or None
-
-
-def _last(lost: Sequence[Probe], start: float) -> float:
-    return round(max(0.0, lost[-1].sent - start), 3) if lost else 0.0
 
 
 def _moves(probe: Probe) -> bool:

@@ -30,11 +30,23 @@ def breaks_in_long_paths(inventory: Inventory) -> set[Link]:
     return {link for link in inventory.links if clusters[link.a] is not clusters[link.b]}
 
 
-def busiest_spare_link(inventory: Inventory) -> Link:
-    """The link on most paths from the core to a gNB, among those whose loss leaves a path."""
+def spare_links(inventory: Inventory) -> list[Link]:
+    """The links whose loss leaves a path."""
     bridges = {frozenset(ends) for ends in nx.bridges(nx.MultiGraph((link.a, link.b) for link in inventory.links))}
-    spare = [link for link in inventory.links if frozenset((link.a, link.b)) not in bridges]
-    if not spare:
+    return [link for link in inventory.links if frozenset((link.a, link.b)) not in bridges]
+
+
+def spare_switches(inventory: Inventory, used_gnbs: Collection[int]) -> list[str]:
+    """The switches whose loss cuts nothing off, apart from an edge site and unused gNBs."""
+    hosts = (*(inventory.gnbs[number] for number in used_gnbs), *inventory.gateways, *inventory.hosts)
+    needed = {host.plug.switch for host in hosts} | {inventory.core.n3.switch, inventory.core.n6.switch}
+    needed.update(nx.articulation_points(_graph(inventory)))
+    return [name for name in inventory.switches if name not in needed]
+
+
+def busiest_spare_link(inventory: Inventory) -> Link:
+    """The spare link on most paths from the core to a gNB."""
+    if not (spare := spare_links(inventory)):
         raise InputError("to fail one link, the network needs a loop; on a tree, use --fault partition")
     return next(link for link in _busiest_first(inventory) if link in spare)
 

@@ -41,7 +41,6 @@ class Witness:
     ) -> None:
         self.relocations: list[Relocation] = []
         self.anchor_events: list[dict[str, Any]] = []
-        self.abandoned = 0
         self.forgotten: set[str] = set()  # UEs whose acknowledged session was missing after a restart.
         self.connected = threading.Event()
         self.stages = {"planned": threading.Event(), "steered": threading.Event()}
@@ -84,7 +83,6 @@ class Witness:
                     self._moving[name] = Relocation(ue, when)
             elif ue and stage != "steered":
                 self._prober.probe_densely(ue, time.time() + _AFTERWARDS_SECONDS, room=0)
-                self.abandoned += stage == "abandoned"
                 relocation = self._moving.pop(name, None)
                 if relocation and stage == "finished":
                     relocation.finished = when

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from ipaddress import ip_address
+from typing import Optional
 
 from anchor_core.network.inventory import PFCP_PORT, Endpoint, Inventory
 from anchor_core.pfcp import values
@@ -17,18 +18,20 @@ from anchor_core.pfcp.wire import Ies, Message, find, parse, require
 from anchor_lab.hosts.pfcp_peer import PfcpPeer
 from anchor_lab.hosts.ues import Attachment, Ue
 from anchor_lab.smf.habits import SmfHabits
-from anchor_lab.smf.node import Done, is_accepted, report_response
+from anchor_lab.smf.node import is_accepted, report_response
 from anchor_lab.smf.requests import USAGE_REPORTS, Requests, chosen_teid, user_id
 from anchor_lab.upf.usage import Trigger
 from mininet_topos.namespaces import LabError
 
 REPORT_EVERY_BYTES = 2000  # Low, so that reports are due before, during and after relocations.
-_ATTACHING = 64  # UEs at once. A whole city comes in the first slot, which is not meant as a storm.
+_AT_ONCE = 64  # UEs that attach, or leave. A whole city comes in the first slot, which is not meant as a storm.
 _UE_RETRY_SECONDS = 1.0
 _GIVE_UP_SECONDS = 120.0
 _PASSING = (Cause.CONGESTION, Cause.NO_RESOURCES)
 
-Procedure = Callable[[Callable[[], None]], None]  # It calls its argument when it is over.
+# A procedure yields each request, as its type, SEID and IEs, and is resumed with the response. That is None if the SMF
+# gave up, or the controller was too busy. It yields None to wait for as long as a UE does before it tries again.
+Procedure = Generator[Optional[tuple[int, int, Ies]], Optional[Ies], None]
 
 
 class Smf:
@@ -45,10 +48,11 @@ class Smf:
         self._own_seids = itertools.count(1)
         self._sessions: dict[int, Ue] = {}  # By our SEID. Each attempt to attach has a new one.
         self._seids: dict[Ue, tuple[int, int]] = {}  # Ours and the UPF's.
+        self._attaching: set[Ue] = set()
         self._deleting: set[Ue] = set()
         self._billed: set[tuple[int, bytes]] = set()  # By the UE's number and the UR-SEQN.
         self._queues: dict[Ue, deque[Procedure]] = {}
-        self._tried_again: Counter[str] = Counter()
+        self._retries = {"attaches_retried": 0, "path_switches_retried": 0}
         self._peer = PfcpPeer(habits, (address, PFCP_PORT), upf, self._reported, self._heartbeat_failed)
         self._wait_for(lambda: self._peer.node.associated)
 
@@ -57,46 +61,23 @@ class Smf:
         return f"imsi-00101{number:010d}"
 
     def figures(self) -> dict[str, int]:
-        node, again = self._peer.node, self._tried_again
-        return {
-            "requests_repeated": node.repeats,
-            "requests_given_up": node.given_up,
-            "attaches_retried": again["attach"],
-            "path_switches_retried": again["path switch"],
-        }
+        node = self._peer.node
+        return {"requests_repeated": node.repeats, "requests_given_up": node.given_up, **self._retries}
 
     def attach(self, attachments: Sequence[Attachment]) -> None:
-        """As in a real core, the gNB's tunnel comes in a modification after the establishment."""
-        waiting, attached = deque(attachments), set()
-
-        def admit_next() -> None:
-            if waiting:
-                attachment = waiting.popleft()
-                self._queue(attachment.ue, functools.partial(self._establish, attachment.ue))
-                self._queue(attachment.ue, functools.partial(self._switch_path, attachment, None))
-                self._queue(attachment.ue, functools.partial(finish, attachment.ue))
-
-        def finish(ue: Ue, over: Callable[[], None]) -> None:
-            attached.add(ue)
-            over()
-            admit_next()
-
-        with self._peer.lock:
-            for _ in range(_ATTACHING):
-                admit_next()
         for attachment in attachments:
-            self._wait_for(functools.partial(attached.__contains__, attachment.ue))
+            self._wait_for(lambda: len(self._attaching) < _AT_ONCE)
+            self._queue(attachment.ue, self._attach(attachment))
+        self._wait_for(lambda: not self._attaching)
 
     def hand_over(self, attachments: Sequence[Attachment]) -> None:
-        with self._peer.lock:
-            for attachment in attachments:
-                self._queue(attachment.ue, functools.partial(self._switch_path, attachment, time.time()))
+        for attachment in attachments:
+            self._queue(attachment.ue, self._hand_over(attachment, time.time()))
 
     def release(self, ues: Sequence[Ue]) -> None:
         for ue in ues:
-            self._wait_for(lambda: len(self._deleting) < _ATTACHING)
-            with self._peer.lock:
-                self._queue(ue, functools.partial(self._delete, ue))
+            self._wait_for(lambda: len(self._deleting) < _AT_ONCE)
+            self._queue(ue, self._delete(ue))
 
     def wait(self) -> None:
         """Until every handover and release has been answered."""
@@ -108,75 +89,74 @@ class Smf:
                 raise LabError(f"the controller has not served the SMF for {_GIVE_UP_SECONDS:.0f} s")
 
     def _queue(self, ue: Ue, procedure: Procedure) -> None:
-        queue = self._queues.setdefault(ue, deque())
-        queue.append(procedure)
-        if len(queue) == 1:
-            procedure(functools.partial(self._finish, ue))
+        with self._peer.lock:
+            queue = self._queues.setdefault(ue, deque())
+            queue.append(procedure)
+            if len(queue) == 1:
+                self._resume(ue)
 
-    def _finish(self, ue: Ue) -> None:
+    def _resume(self, ue: Ue, response: Ies | None = None) -> None:
+        """Runs the UE's procedures in order, until one has to wait."""
         queue = self._queues[ue]
-        queue.popleft()
-        if queue:
-            queue[0](functools.partial(self._finish, ue))
-        else:
-            del self._queues[ue]
-
-    def _ask(self, kind: int, seid: int, ies: Ies, done: Done) -> None:
-        """`done` gets None if the SMF gave up, or if the controller was too busy."""
-
-        def answered(response: Ies | None) -> None:
-            if response is not None and not is_accepted(response):
-                if (cause := values.read_cause(response)) not in _PASSING:
-                    raise LabError(f"the controller refused a PFCP request of type {kind} with cause {cause}")
+        while queue:
+            try:
+                request = queue[0].send(response)
+            except StopIteration:
+                queue.popleft()
                 response = None
-            done(response)
-
-        self._peer.node.request(kind, seid, ies, answered)
-
-    def _try_again(self, what: str, attempt: Callable[[], None]) -> None:
-        self._tried_again[what] += 1
-        self._peer.later(_UE_RETRY_SECONDS, attempt)
-
-    def _establish(self, ue: Ue, over: Callable[[], None]) -> None:
-        def established(response: Ies | None) -> None:
-            if response is None:
-                del self._sessions[own]
-                self._try_again("attach", functools.partial(self._establish, ue, over))
+                continue
+            if request is None:
+                self._peer.later(_UE_RETRY_SECONDS, partial(self._resume, ue))
             else:
-                self._seids[ue], ue.teid = (own, values.read_f_seid(response)), chosen_teid(response, ue.number)
-                over()
+                self._peer.node.request(*request, partial(self._answered, ue, request[0]))
+            return
+        del self._queues[ue]
 
-        own = next(self._own_seids)
-        self._sessions[own] = ue
-        threshold = (Ie.VOLUME_THRESHOLD, values.volumes([REPORT_EVERY_BYTES]))
+    def _answered(self, ue: Ue, kind: int, response: Ies | None) -> None:
+        if response is None or is_accepted(response):
+            self._resume(ue, response)
+        elif (cause := values.read_cause(response)) in _PASSING:
+            self._resume(ue)
+        else:
+            raise LabError(f"the controller refused a PFCP request of type {kind} with cause {cause}")
+
+    def _attach(self, attachment: Attachment) -> Procedure:
+        """As in a real core, the gNB's tunnel comes in a modification after the establishment."""
+        ue, threshold = attachment.ue, (Ie.VOLUME_THRESHOLD, values.volumes([REPORT_EVERY_BYTES]))
         urr = self._requests.urr(Trigger.VOLUME_THRESHOLD, [threshold])
-        rules = self._requests.establishment(own, ue.address.packed, ue.number, urr, qfi=ue.qfi)
-        self._ask(Msg.ESTABLISHMENT, 0, [*rules, user_id(ue.name.partition("-")[2])], established)
+        self._attaching.add(ue)
+        for own in self._own_seids:
+            self._sessions[own] = ue
+            rules = self._requests.establishment(own, ue.address.packed, ue.number, urr, qfi=ue.qfi)
+            if response := (yield Msg.ESTABLISHMENT, 0, [*rules, user_id(ue.name.partition("-")[2])]):
+                self._seids[ue], ue.teid = (own, values.read_f_seid(response)), chosen_teid(response, ue.number)
+                break
+            del self._sessions[own]
+            self._retries["attaches_retried"] += 1
+            yield None
+        yield from self._switch_path(attachment, handover=False)
+        self._attaching.remove(ue)
 
-    def _switch_path(self, attachment: Attachment, handed_over_at: float | None, over: Callable[[], None]) -> None:
-        ue, gnb, gnb_teid = attachment
-
-        def switched(response: Ies | None) -> None:
-            if response is None:
-                self._try_again("path switch", functools.partial(self._switch_path, attachment, handed_over_at, over))
-                return
-            for handover in ue.handovers if handed_over_at and not self._habits.asks_for_end_marker else ():
-                if handover.end == math.inf and handover.start <= (handed_over_at or 0):
+    def _hand_over(self, attachment: Attachment, told_at: float) -> Procedure:
+        yield from self._switch_path(attachment, handover=True)
+        if not self._habits.asks_for_end_marker:
+            for handover in attachment.ue.handovers:
+                if handover.end == math.inf and handover.start <= told_at:
                     handover.end = time.time()
-            over()
 
-        changes = self._requests.switch_path((gnb_teid, self._gnbs[gnb]), handover=handed_over_at is not None)
-        self._ask(Msg.MODIFICATION, self._seids[ue][1], changes, switched)
+    def _switch_path(self, attachment: Attachment, handover: bool) -> Procedure:
+        ue, gnb, gnb_teid = attachment
+        changes = self._requests.switch_path((gnb_teid, self._gnbs[gnb]), handover=handover)
+        while not (yield Msg.MODIFICATION, self._seids[ue][1], changes):
+            self._retries["path_switches_retried"] += 1
+            yield None
 
-    def _delete(self, ue: Ue, over: Callable[[], None]) -> None:
-        def deleted(response: Ies | None) -> None:
-            self._deleting.remove(ue)
-            del self._sessions[self._seids.pop(ue)[0]]
-            self._bill(ue, response or [])
-            over()
-
+    def _delete(self, ue: Ue) -> Procedure:
         self._deleting.add(ue)
-        self._ask(Msg.DELETION, self._seids[ue][1], [], deleted)
+        response = yield Msg.DELETION, self._seids[ue][1], []
+        self._deleting.remove(ue)
+        del self._sessions[self._seids.pop(ue)[0]]
+        self._bill(ue, response or [])
 
     def _reported(self, report: Message) -> Message | None:
         ue = self._sessions.get(report.seid or 0)

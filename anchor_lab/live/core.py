@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Iterable, Sequence
-from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from anchor_core.network.inventory import Inventory, Upf
+from anchor_core.network.inventory import Inventory
+from anchor_lab.emulation.open5gs_upf import subnets
+from anchor_lab.emulation.processes import spawn, wait_for, wait_for_words
 from anchor_lab.live import builds
 from anchor_lab.live.machines import CONTROLLER
-from anchor_lab.live.processes import spawn, wait_for, wait_for_words
 
 SMF = "172.22.0.7"
 
@@ -44,27 +44,12 @@ def settings_behind_controller(name: str, inventory: Inventory, folder: Path) ->
     return folder / name
 
 
-def upf_settings(inventory: Inventory, upf: Upf) -> dict[str, Any]:
-    return {
-        "global": {"max": {"ue": 4096, "gtp_peer": 1024}},
-        "upf": {
-            "pfcp": {"server": [{"address": upf.pfcp[0]}]},
-            "gtpu": {"server": [{"address": inventory.n3_address}]},
-            "session": [{**pool, "dev": "ogstun"} for pool in _pools(inventory)],
-        },
-    }
-
-
-def _pools(inventory: Inventory) -> list[dict[str, str]]:
-    return [{"subnet": pool, "gateway": str(ip_network(pool)[1])} for pool in inventory.ue_pools]
-
-
 def start_5g_core(inventory: Inventory, folder: Path) -> None:
     settings = settings_behind_controller("sample.yaml", inventory, folder)
     # The SMF opens Diameter whenever its settings name it, and then waits for a PCRF that 5G does not need.
     without_4g = yaml.safe_load(settings.read_text())
     del without_4g["smf"]["freeDiameter"]
-    without_4g["smf"]["session"] = _pools(inventory)
+    without_4g["smf"]["session"] = subnets(inventory.ue_pools)
     settings.write_text(yaml.safe_dump(without_4g, sort_keys=False))
     for name in ("nrf", "scp", "udr", "udm", "ausf", "bsf", "pcf", "nssf", "smf", "amf"):
         log = folder / f"{name}.log"

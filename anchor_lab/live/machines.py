@@ -16,8 +16,8 @@ from urllib.parse import quote
 
 from anchor_core.network.inventory import Plug
 from anchor_core.network.inventory_file import read_inventory
-from anchor_lab.live.processes import spawn
-from mininet_topos.namespaces import LabError, call, inside, ip, new_namespace
+from anchor_lab.emulation.processes import spawn, start_ovsdb
+from mininet_topos.namespaces import LabError, inside, ip, join_n4, new_namespace
 
 CONTROLLER = "172.22.0.1"
 
@@ -68,14 +68,7 @@ class Machines:
                 ip([f"link set {device} up mtu 1600", f"address add {address}/24 dev {device}"])
 
     def join_n4(self, machine: int, address: str) -> None:
-        ip(
-            [
-                f"link add n4-{machine} up type veth peer name n4 netns {machine}",
-                f"route add {address} dev n4-{machine}",
-            ]
-        )
-        with inside(machine):
-            ip(["link set n4 up", f"address add {address} peer {CONTROLLER} dev n4"])
+        join_n4(machine, address, CONTROLLER)
 
     def anchorctl(self, *words: str) -> tuple[int, str]:
         """The status and the output. It runs in the namespace that this thread is inside."""
@@ -116,16 +109,8 @@ class Machines:
                 self.apply("gateway", name, "--device=eth0")
 
 
-def use_open_vswitch_in(folder: Path) -> None:
-    os.environ.update({f"OVS_{kind}DIR": str(folder) for kind in ("RUN", "LOG", "DB", "SYSCONF")})
-
-
 def start_open_vswitch(folder: Path) -> None:
-    use_open_vswitch_in(folder)
-    database = str(folder / "conf.db")
-    call("ovsdb-tool", "create", database)
-    spawn(folder / "ovsdb.log", "ovsdb-server", database, "--remote=punix:db.sock", "-vsyslog:off")
-    call("ovs-vsctl", "--no-wait", "--retry", "init")
+    start_ovsdb(folder, folder / "ovsdb.log")
     spawn(folder / "ovs.log", "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
 
 

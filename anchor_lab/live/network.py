@@ -6,18 +6,17 @@ The core's control plane and the gNBs share one more machine, because Open5GS's 
 from __future__ import annotations
 
 import contextlib
-import re
 import sys
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import httpx
-import yaml
 
+from anchor_lab.emulation import open5gs_upf
+from anchor_lab.emulation.processes import spawn, wait_for, wait_for_words
 from anchor_lab.live import builds, core
 from anchor_lab.live.machines import Machines
-from anchor_lab.live.processes import spawn, wait_for, wait_for_words
 from mininet_topos.namespaces import LabError, call, inside, ip, set_sysctls
 
 _FIRST_TABLE = 1000  # Of routes. Linux keeps 253 to 255 for itself.
@@ -39,7 +38,7 @@ class Network(Machines):
         self.set_up()
         for upf in self.upfs:
             path = folder / f"upf-{self.upfs.index(upf)}.yaml"
-            path.write_text(yaml.safe_dump(core.upf_settings(self.inventory, upf), sort_keys=False))
+            open5gs_upf.write_settings(path, upf, self.inventory.n3_address, self.inventory.ue_pools)
             with inside(self.sites[upf.site]):
                 spawn(self._upf_log(upf.site), builds.daemon("upf"), "-c", path)
             wait_for_words(self._upf_log(upf.site), "initialize...done")
@@ -75,11 +74,7 @@ class Network(Machines):
 
     def upf_sessions(self) -> dict[str, int]:
         """How many sessions each UPF holds, by its own log."""
-        counts = {}
-        for site in self.sites:
-            said = re.findall(r"Number of UPF-sessions is now (\d+)", self._upf_log(site).read_text(), re.IGNORECASE)
-            counts[site] = int(said[-1]) if said else 0
-        return counts
+        return {site: open5gs_upf.sessions_held(self._upf_log(site)) for site in self.sites}
 
     def route_from(self, address: str, device: str) -> None:
         """Several hosts share the core's machine, so each one's packets must leave by its own device."""

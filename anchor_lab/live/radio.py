@@ -16,10 +16,10 @@ from typing import Any
 
 import yaml
 
+from anchor_lab.emulation.processes import spawn, wait_for, wait_for_words
 from anchor_lab.live import builds, core
 from anchor_lab.live.machines import device_octets
 from anchor_lab.live.network import Network
-from anchor_lab.live.processes import spawn, wait_for, wait_for_words
 from mininet_topos.namespaces import LabError, call, inside, ip, set_sysctls
 
 _GNBS, _AERIALS = IPv4Address("127.9.0.0"), IPv4Address("127.10.0.0")  # Plus a gNB's number, or a UE's.

@@ -2,10 +2,9 @@ from __future__ import annotations
 
 import argparse
 from typing import Any
-from urllib.parse import quote
 
 from anchor_core.errors import InputError
-from anchorctl.client import Client, add_client_options, client_from
+from anchorctl.client import Client, add_client_options, client_from, segment
 from anchorctl.terminal.output import show, slice_text, table
 
 EXAMPLE = "anchorctl assignments --anchor core --limit 20"
@@ -33,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--{given[0]} selects from the list: leave it out, or leave out the UE")
     client = client_from(args)
     if args.ue:
-        one = client.get(f"/v1/assignments/{quote(args.ue, safe='')}")
+        one = client.get(f"/v1/assignments/{segment(args.ue)}")
         show(args, one, _in_full(one))
         return
     found = _pages(client, args)

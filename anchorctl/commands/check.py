@@ -14,6 +14,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from anchor_core.errors import InputError
+from anchor_core.network import edge_scripts
 from anchor_core.network.inventory import CORE_NAME, Inventory
 from anchor_core.pfcp import values
 from anchor_core.step import Planner
@@ -22,7 +23,7 @@ from anchor_core.text.understood import understood
 from anchorctl.client import Client, Unreachable
 from anchorctl.options.controller import add_config_options, add_listener_options, given_flags
 from anchorctl.options.planner import add_live_plan_options
-from anchorctl.site import edge_scripts, probes
+from anchorctl.site import probes
 from anchorctl.site.switchboard import Switchboard
 from anchorctl.terminal.output import show, table
 from ryu_apps.configuration.config import Config, read_config, read_network
@@ -162,8 +163,9 @@ def _take_switches(report: Json, inventory: Inventory, status: Json) -> None:
         report["problems"].append("the running controller has another inventory: run `anchorctl reload`")
         return
     for name in inventory.switches:
-        absent = name in status["switches_down"]
-        report["switches"].append(_verdict("switch", name, "not connected" if absent else None, "connected"))
+        ok = name not in status["switches_down"]
+        detail = "connected" if ok else "not connected"
+        report["switches"].append({"switch": name, "ok": ok, "answers": ok, "detail": detail})
     claim = "{address} claims the datapath id of switch {switch}, and is refused: {reason}"
     report["problems"] += map(claim.format_map, status.get("switch_clashes", ()))
     report["problems"] += [f"the link from {a} to {b} is down" for a, b in status["links_down"]]
@@ -203,8 +205,7 @@ def _unproven(config: Config, inventory: Inventory, running: Json) -> Iterator[s
 
 
 def _await_switches(report: Json, config: Config, inventory: Inventory, tls: Tls | None, seconds: float) -> None:
-    ryu = config.ryu
-    port = ryu.ofp_ssl_listen_port if tls else ryu.ofp_tcp_listen_port
+    ryu, port = config.ryu, config.ryu.openflow_port
     try:
         listener = listen(ryu.ofp_listen_host, port, "ofp_listen_host and its port")
     except InputError as error:
@@ -217,15 +218,15 @@ def _await_switches(report: Json, config: Config, inventory: Inventory, tls: Tls
     for dpid in sorted(callers.switches.keys() - inventory.switches.values()):
         report["warnings"].append(f"the datapath {dpid:016x} called, and is not in the inventory")
     for name, dpid in inventory.switches.items():
-        found = callers.switches[dpid].ports if dpid in callers.switches else {}
+        called = dpid in callers.switches
+        found = callers.switches[dpid].ports if called else {}
         faults = [
             f"port {port}, {what}, is {'down' if port in found else 'missing'}"
             for port, what in sorted(edge_scripts.ports(inventory, name).items())
             if not found.get(port)
         ]
-        trouble = "; ".join(faults) if dpid in callers.switches else "did not call"
-        verdict = _verdict("switch", name, trouble, "answers, with every port up")
-        report["switches"].append({**verdict, "answers": dpid in callers.switches})
+        detail = ("; ".join(faults) or "answers, with every port up") if called else "did not call"
+        report["switches"].append({"switch": name, "ok": called and not faults, "answers": called, "detail": detail})
 
 
 def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> Iterator[Json]:
@@ -240,30 +241,22 @@ def _upfs(config: Config, inventory: Inventory, stored: Json, running: Json) -> 
         on_demand = upf.site != CORE_NAME and config.app.orchestrator != "static"
         path = running[upf.site]["path"] if state else None
         if path and path["fault"]:
-            verdict = _verdict("site", upf.site, f"carries no packets: {path['fault']}", "")
-            verdict["answers"] = not trouble
+            ok, detail = False, f"carries no packets: {path['fault']}"
         elif path and upf.site in served:
             proof = _PROOFS[path["n3_proven"] + path["n6_proven"]]
-            detail = f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
+            ok, detail = True, f"associated, with {running[upf.site]['sessions']} sessions; {proof}"
             if path["n3_proven"]:
                 detail += f"; it has reached {path.get('gnbs_proven', 0)} of {len(inventory.gnbs)} gNBs"
-            verdict = _verdict("site", upf.site, None, detail)
         elif state == "failed" or (state and upf.site == CORE_NAME):
             refusal = running[upf.site]["last_refusal"]
             why = f"it refused {refusal}" if refusal else trouble or "it answers now"
-            verdict = {**_verdict("site", upf.site, f"{state}: {why}", ""), "answers": not trouble}
+            ok, detail = False, f"{state}: {why}"
         elif trouble and on_demand:
-            verdict = {
-                **_verdict("site", upf.site, None, state or "not running; it starts on demand"),
-                "answers": False,
-            }
+            ok, detail = True, state or "not running; it starts on demand"
         else:
-            verdict = _verdict("site", upf.site, trouble, "answers")
-        yield {**verdict, "pfcp": "{}:{}".format(*upf.pfcp), "path": path}
-
-
-def _verdict(key: str, name: str, trouble: str | None, otherwise: str) -> Json:
-    return {key: name, "ok": not trouble, "answers": not trouble, "detail": trouble or otherwise}
+            ok, detail = not trouble, trouble or "answers"
+        pfcp = "{}:{}".format(*upf.pfcp)
+        yield {"site": upf.site, "ok": ok, "answers": not trouble, "detail": detail, "pfcp": pfcp, "path": path}
 
 
 def _text(report: Json, inventory: Inventory) -> str:

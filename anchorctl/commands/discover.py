@@ -44,14 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the cables cannot tell, unless an inventory does").add_argument
     add("--n3", type=_parsed(_n3), metavar="ADDRESS/PREFIX", help="the UPFs' shared address, in the subnet to search")
     add("--core-upf", type=_parsed(inventory_values.ipv4), metavar="ADDRESS", help="the core UPF's N4 address")
-    add(
-        "--pool",
-        type=_each(inventory_values.pool),
-        action="extend",
-        default=[],
-        metavar="CIDR,…",
-        help="UEs' addresses",
-    )
+    pools = _each(inventory_values.pool)
+    add("--pool", type=pools, action="extend", default=[], metavar="CIDR,…", help="UEs' addresses")
     for flag, text in (
         ("--upf", "the edge UPFs' N4 addresses"),
         ("--gateway", "the gateways to the data network"),
@@ -117,8 +111,7 @@ def _check_options(args: argparse.Namespace, is_first: bool) -> None:
 def _survey(
     config: Config, wait: float, expected: dict[End, str], searches: list[list[str]]
 ) -> tuple[Findings, list[str]]:
-    ryu, tls = config.ryu, openflow_tls(config.ryu)
-    port = ryu.ofp_ssl_listen_port if tls else ryu.ofp_tcp_listen_port
+    ryu, port, tls = config.ryu, config.ryu.openflow_port, openflow_tls(config.ryu)
     patches.allow_many_sockets()
     try:
         listener = listen(ryu.ofp_listen_host, port, "ofp_listen_host and its port")

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from anchor_core.errors import InputError
+from anchor_core.network import edge_scripts
 from anchor_core.network.inventory import GTPU_OVERHEAD, Inventory
 from anchor_core.network.inventory_file import read_inventory
 from anchorctl.options.controller import add_config_options, given_flags
-from anchorctl.site import boot, edge_scripts
+from anchorctl.site import boot
 from anchorctl.terminal.output import show
 from ryu_apps.configuration.config import Config, read_config, read_network
 
@@ -84,7 +85,7 @@ def _bridge(args: argparse.Namespace, config: Config) -> edge_scripts.Bridge:
     return edge_scripts.Bridge(args.name, device, controllers, args.mtu, args.userspace, args.tag_at == "switch")
 
 
-def _unlisted_switch(args: argparse.Namespace, config: Config) -> boot.Parts:
+def _unlisted_switch(args: argparse.Namespace, config: Config) -> edge_scripts.Parts:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", args.name or ""):
         raise InputError("name the switch, with letters, digits and dashes: `anchorctl edge switch west ...`")
     if any("=" in device for device in args.port):
@@ -96,7 +97,7 @@ def _unlisted_switch(args: argparse.Namespace, config: Config) -> boot.Parts:
     return edge_scripts.unlisted_switch(_bridge(args, config), gnbs, others)
 
 
-def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> boot.Parts:
+def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> edge_scripts.Parts:
     if args.gnb:
         raise InputError("the inventory says which ports lead to gNBs: write --port N=DEVICE, or give no inventory")
     _named("switch", args.name, inventory.switches)
@@ -159,9 +160,7 @@ def _target(host: str | None, config: Config) -> str:
     if not re.fullmatch(r"[A-Za-z0-9.-]+|[0-9A-Fa-f]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*", host):
         raise InputError(f"--controller is {host!r}; give an address alone: the port comes from the configuration")
     host = f"[{host}]" if ":" in host else host
-    return (
-        f"ssl:{host}:{options.ofp_ssl_listen_port}" if options.ctl_cert else f"tcp:{host}:{options.ofp_tcp_listen_port}"
-    )
+    return f"{'ssl' if options.ctl_cert else 'tcp'}:{host}:{options.openflow_port}"
 
 
 def _apply(script: str) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import importlib.util
 import itertools
 import os
 import shutil
@@ -16,6 +15,7 @@ from typing import Any
 
 from anchor_core.control.options import ControlOptions
 from anchor_core.errors import InputError
+from anchor_core.figures.saving import check_figure_path
 from anchor_core.files.streams import replacing
 from anchor_core.network.inventory import Inventory
 from anchor_core.placement.settings import PlanSettings
@@ -46,7 +46,6 @@ _NOT_LIVE = (
     *("standby", "application", "plot", "capture", "json"),
 )
 _MOST_SERVERS = 64  # Each is a process.
-_PLOT_KINDS = ("png", "svg", "pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -108,11 +107,7 @@ def run(args: argparse.Namespace) -> int:
         experiment = Experiment(
             inventory=inventory,
             topology=topology.to_node_link(),
-            settings={
-                **settings.to_mapping(),
-                "model": settings.model and os.path.abspath(settings.model),
-                **changed,
-            },
+            settings=_controller_options(settings, changed),
             controller_command=(args.ryu_manager, "ryu_apps.anchor") if args.ryu_manager else CONTROLLER,
             slots=slots,
             most_ues=most_ues,
@@ -162,7 +157,7 @@ def _run_live(args: argparse.Namespace, settings: PlanSettings, changed: dict[st
     settings.check(topology)
     builds.check()
     check_machine()
-    options = {**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model), **changed}
+    options = _controller_options(settings, changed)
     with tempfile.TemporaryDirectory(prefix="anchor-lab-") as scratch:
         try:
             return live.launch(topology, inventory, options, ues, Path(scratch), args.wsapi_port)
@@ -171,6 +166,10 @@ def _run_live(args: argparse.Namespace, settings: PlanSettings, changed: dict[st
                 os.makedirs(args.logs, exist_ok=True)
                 for path in filter(Path.is_file, Path(scratch).iterdir()):
                     shutil.copy(path, args.logs)
+
+
+def _controller_options(settings: PlanSettings, changed: dict[str, str]) -> dict[str, Any]:
+    return {**settings.to_mapping(), "model": settings.model and os.path.abspath(settings.model), **changed}
 
 
 def _within(least: int, most: int) -> Callable[[str], int]:
@@ -229,12 +228,10 @@ def _check_options(args: argparse.Namespace, settings: PlanSettings) -> None:
         input_options.check_not_an_input(args, output)
         if os.path.isdir(output) or not os.access(Path(output).absolute().parent, os.W_OK):
             raise InputError(f"cannot write {output}: name a file in a folder that exists")
-    if args.plot and Path(args.plot).suffix[1:].lower() not in _PLOT_KINDS:
-        raise InputError(f"--plot {args.plot}: end the name in .png, .svg or .pdf")
+    if args.plot:
+        check_figure_path(Path(args.plot))
     if args.plot and (not args.link_delay or args.cli or settings.strategy == "centralized"):
         raise InputError("--plot compares round trips: it needs --link-delay MS, a strategy with anchors, and no --cli")
-    if args.plot and not importlib.util.find_spec("matplotlib"):
-        raise InputError('--plot needs Matplotlib: run `pip install ".[plot]"` in the checkout')
 
 
 def _check_additions(args: argparse.Namespace, inventory: Inventory, wanted_faults: tuple[str, ...]) -> None:
@@ -314,6 +311,5 @@ def _compare(args: argparse.Namespace, experiment: Experiment, folder: Path, rou
         runs[label], figures[f"{key}_round_trip_ms"] = report["round_trips"], report["round_trip_ms"]
     runs[f"{strategy}, reacting" if reacts else strategy] = round_trips
     title = f"UE to edge server and back: {report['switches']} switches, {args.link_delay:g} ms per unit of latency"
-    with replacing(args.plot) as scratch:
-        plot_round_trips(runs, title, Path(scratch), Path(args.plot).suffix[1:].lower())
+    plot_round_trips(runs, title, Path(args.plot))
     return figures

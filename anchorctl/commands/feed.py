@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
 def _from_mqtt(args: argparse.Namespace, riders: dict[str, list[str]] | None) -> None:
     """It runs until Ctrl-C or SIGTERM."""
     shapes, unusable = [named_shape(args.fields)] if args.fields else KNOWN_SHAPES, Counter[str]()
-    sender = _Sender(client_from(args))
+    sender = _Sender(client_from(args), riders)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     broker = Broker(args.mqtt, args.topic or ["#"], args.mqtt_ca_file, args.wait)
     with contextlib.closing(broker), contextlib.suppress(KeyboardInterrupt), bar(unit="report") as shown:
@@ -66,12 +66,12 @@ def _from_mqtt(args: argparse.Namespace, riders: dict[str, list[str]] | None) ->
                     vehicle, position = read_message(topic, payload, shapes, arrived)
                     if riders and vehicle not in riders:
                         raise Unusable("the vehicle is not in --map")
-                    latest.update(dict.fromkeys(riders[vehicle] if riders else [vehicle], position))
+                    latest[vehicle] = position
                 except Unusable as why:
                     unusable[str(why)] += 1
                     if unusable[str(why)] == 1:
                         warnings.warn(f"a message on {printable(topic)} is not used: {why}", stacklevel=1)
-            sender.send([{"ue": ue, **position} for ue, position in latest.items()])
+            sender.send(latest)
             shown.set_postfix({**sender.counts, "unusable": sum(unusable.values())}, refresh=False)
             shown.update()
     show(args, {**sender.counts, "unusable": dict(unusable), "reconnections": broker.reconnections})
@@ -81,7 +81,7 @@ def _from_sumo(args: argparse.Namespace, riders: dict[str, list[str]] | None) ->
     host, _, port = args.sumo.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65536:
         raise InputError(f"--sumo is {args.sumo!r}; give a port or HOST:PORT, such as 127.0.0.1:8813")
-    sender = _Sender(client_from(args))
+    sender = _Sender(client_from(args), riders)
     options = {"wait": args.wait, "interval": args.interval, "only": riders, "degrees": args.geo, "order": args.order}
     steps, due, previous = 0, 0.0, None
     with contextlib.closing(drive(host or "127.0.0.1", int(port), **options)) as sumo, bar(unit="step") as shown:
@@ -90,13 +90,7 @@ def _from_sumo(args: argparse.Namespace, riders: dict[str, list[str]] | None) ->
                 # Deadlines are absolute, so nothing drifts; but a stall is not made up for with a burst.
                 due = max(0.0 if previous is None else due + (now - previous) / args.speed, time.monotonic())
                 time.sleep(max(due - time.monotonic(), 0.0))
-            sender.send(
-                [
-                    {"ue": ue, "time": now, **position}
-                    for vehicle, position in vehicles.items()
-                    for ue in (riders[vehicle] if riders else [vehicle])
-                ]
-            )
+            sender.send({vehicle: {"time": now, **position} for vehicle, position in vehicles.items()})
             steps, previous = steps + 1, now
             shown.set_postfix(sender.counts, refresh=False)
             shown.update()
@@ -108,13 +102,16 @@ def _from_sumo(args: argparse.Namespace, riders: dict[str, list[str]] | None) ->
 class _Sender:
     """Outlives a restart of the controller. What could not be sent is dropped, since newer positions replace it."""
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, riders: dict[str, list[str]] | None) -> None:
+        self._client, self._riders = client, riders or {}
         self._reachable, self._hinted = True, False
         self.counts = {"accepted": 0, "unknown": 0, "dropped": 0}
         self._post([])  # A wrong address or token shows now. Later, our leaving would end SUMO too.
 
-    def send(self, positions: list[dict[str, Any]]) -> None:
+    def send(self, vehicles: dict[str, dict[str, float]]) -> None:
+        positions = [
+            {"ue": ue, **at} for vehicle, at in vehicles.items() for ue in self._riders.get(vehicle, [vehicle])
+        ]
         for start in range(0, len(positions), _BATCH):
             try:
                 self._post(positions[start : start + _BATCH])

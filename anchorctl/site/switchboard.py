@@ -15,17 +15,8 @@ from dataclasses import dataclass, field
 from ryu_apps.process.listeners import Tls
 
 _OPENFLOW_13 = 4
-_HELLO, _ERROR, _ECHO, _FEATURES, _PACKET_IN, _PACKET_OUT, _FLOW_MOD, _MULTIPART, _BARRIER = (
-    0,
-    1,
-    2,
-    5,
-    10,
-    13,
-    14,
-    18,
-    20,
-)
+_HELLO, _ERROR, _ECHO, _FEATURES, _MULTIPART, _BARRIER = 0, 1, 2, 5, 18, 20
+_PACKET_IN, _PACKET_OUT, _FLOW_MOD = 10, 13, 14
 _DESCRIPTION, _PORTS = 0, 13
 _ADD, _DELETE_STRICT = 0, 4
 _HEADER = struct.Struct("!BBHI")

@@ -19,16 +19,8 @@ def summary(report: dict[str, Any]) -> str:
         "handovers": "{handovers}, with {end_markers} end markers",
     }
     rows: list[tuple[str, Any]] = [(name, text.format(**report)) for name, text in lines.items()]
-    for key in (
-        "round_trip_ms",
-        "centralized_round_trip_ms",
-        "not_reacting_round_trip_ms",
-        "slot_work_seconds",
-        "slot_total_seconds",
-        "usage",
-        "smf",
-        "application",
-    ):
+    round_trips = [key for key in report if key.endswith("round_trip_ms")]
+    for key in (*round_trips, "slot_work_seconds", "slot_total_seconds", "usage", "smf", "application"):
         if report.get(key):
             rows.append((key.replace("_", " "), {name.replace("_", " "): n for name, n in report[key].items()}))
     rows += [(f"reaction ms, {kind.replace('_', ' ')}", times) for kind, times in report["reaction_ms"].items()]

@@ -31,6 +31,10 @@ class RyuOptions:
     ctl_privkey: File = ""
     ca_certs: File = ""
 
+    @property
+    def openflow_port(self) -> int:
+        return self.ofp_ssl_listen_port if self.ctl_cert else self.ofp_tcp_listen_port
+
 
 @dataclass(frozen=True)
 class AppOptions:

@@ -28,7 +28,6 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     for package in ("anchor_core", "ryu_apps"):
         logging.getLogger(package).setLevel(logging.INFO)
-    options = config.ryu
     load("controller.controller")  # Registers its options.
     CONF(args=[], default_config_files=[], default_config_dirs=[])
     manager = app_manager.AppManager.get_instance()
@@ -36,8 +35,7 @@ def run(config: Config) -> tuple[Service, dict[str, Any]]:
     app = manager.instantiate(AnchorApp, config=config)
     patches.finish_loading()
     # We listen ourselves: the library's listener shares its port with a second controller, and hides its errors.
-    port = options.ofp_ssl_listen_port if app.tls else options.ofp_tcp_listen_port
-    listener = listen(options.ofp_listen_host, port, "--ofp-tcp-listen-port")
+    listener = listen(config.ryu.ofp_listen_host, config.ryu.openflow_port, "--ofp-tcp-listen-port")
     App.start(handshakes)
     app.start()
     app.api.start()

@@ -84,7 +84,10 @@ def on_hangup(action: Callable[[], object]) -> None:
 
 
 def replace_openflow_parser(library: Any, receive: Callable[..., Any]) -> None:
-    """Every app's OpenFlow messages go through `receive`."""
+    """Every app's OpenFlow messages go through `receive`.
+
+    The library trusts any datapath id, loops for ever on some malformed messages, and takes seconds over a large table.
+    """
     library.msg = receive
 
 

@@ -7,8 +7,8 @@ import json
 import sys
 from pathlib import Path
 
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live.machines import CONTROLLER
-from anchor_lab.live.processes import spawn
 from anchorctl import cli
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.namespaces import call, inside, ip

@@ -10,14 +10,13 @@ import select
 import socket
 import struct
 import sys
-import time
 from ipaddress import ip_address
 from pathlib import Path
 
 from anchor_core.network.inventory_file import read_inventory
 from anchor_lab import gtpu
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live.machines import device_octets
-from anchor_lab.live.processes import spawn
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.namespaces import call, inside, ip, open_tun
 from tests.controller.running import until
@@ -118,7 +117,7 @@ def run_controller():
     ues = [{"ue": cell, "cell": cell, "ip": ue, "teid": teid, "gnb_teid": 1} for cell, (ue, teid) in UES.items()]
     api.request("POST", "/v1/ues", {"ues": ues})
     until(lambda: anchors() == [["market", "ring-road"]], 60)
-    time.sleep(0.5)  # Open vSwitch's cache follows its tables a little later.
+    call("ovs-appctl", "revalidator/purge")  # Open vSwitch's cache would follow its tables only a little later.
     return process
 
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import yaml
 
 from anchor_lab import gtpu
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.hosts.ues import udp_packet
-from anchor_lab.live.processes import spawn
 from anchorctl.client import DEFAULT_URL, Client, Unreachable
 from mininet_topos.layout import DATA_SERVER, FIRST_SITE_PORT, PROBE_PORT
 from mininet_topos.namespaces import call, inside, ip, udp_socket, waiting

@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 from anchor_core.errors import InputError
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live.machines import CONTROLLER
-from anchor_lab.live.processes import spawn
 from anchorctl.client import Client, Unreachable
 from mininet_topos.namespaces import inside, ip
 from tests.controller.running import until

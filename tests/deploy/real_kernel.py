@@ -11,8 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live.machines import CONTROLLER
-from anchor_lab.live.processes import spawn
 from mininet_topos.namespaces import call, ip
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory

@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from anchor_lab.live.machines import start_open_vswitch, use_open_vswitch_in
+from anchor_lab.emulation.processes import use_open_vswitch_in
+from anchor_lab.live.machines import start_open_vswitch
 from mininet_topos.namespaces import call, inside, ip, set_sysctls
 from tests.controller.running import until
 from tests.deploy.installation import Installation, edit_inventory

@@ -126,9 +126,8 @@ def test_every_fault_is_survived(lab, anchorctl, tour):
     assert 0 < rows["controller-kill"]["heartbeat_answered_after"] <= rows["controller-kill"]["pfcp_answered_after"]
     assert rows["pfcp-loss"]["datagrams"] > 0 < rows["pfcp-repeat"]["datagrams"]
     assert rows["upf-death"]["probes_lost"] > 0 < rows["partition"]["probes_lost"]
-    # While the core is dead every probe in flight may be lost, and the prober then pauses. The next fault's probes
-    # show that traffic is back.
-    assert all(rows[fault]["probes_since_recovery"] > 0 for fault in harmful if fault != "core-failure"), rows
+    assert "detected_after" in rows["upf-death"] and "detected_after" in rows["upf-restart"]
+    assert all(rows[fault]["probes_since_recovery"] > 0 for fault in harmful), rows
 
 
 def test_faults_inside_the_controller_cost_only_the_handovers_that_wait_for_a_full_disk(lab, anchorctl, tour):

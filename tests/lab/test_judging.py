@@ -1,19 +1,24 @@
 """The checks that an emulation makes must be able to fail."""
 
+import itertools
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import networkx as nx
 import pytest
 
 from anchor_core.errors import InputError
 from anchor_core.network.numbering import lab_inventory
-from anchor_lab.emulation import audit, wiring
+from anchor_lab.emulation import audit, prober, wiring
+from anchor_lab.emulation.experiment import Experiment
 from anchor_lab.emulation.incident import Incident
 from anchor_lab.emulation.ledger import Ledger
 from anchor_lab.emulation.prober import DATA_NETWORK, EDGE, Probe
 from anchor_lab.emulation.verdict import fault_figures, judge, relocation_figures
 from anchor_lab.emulation.witness import Relocation
-from anchor_lab.hosts.ues import Handover, Ue
+from anchor_lab.hosts.gnbs import Downlink
+from anchor_lab.hosts.ues import Handover, Ue, udp_packet
+from mininet_topos.layout import Layout
 
 
 def inventory_of(graph):
@@ -131,3 +136,28 @@ def test_a_fault_reports_the_probes_that_reached_an_old_gnb_after_it_had_stopped
     fates = ["lost", "right", "lost", "lost", "lost"]
     (row,) = fault_figures([Incident("controller-kill", None, start=10)], probes, fates)
     assert (row["forwarded_late"], row["longest_forwarding"], row["probes_lost"]) == (2, 2.5, 3)
+
+
+def test_probing_resumes_soon_after_an_outage_that_lost_every_probe_in_flight(monkeypatch):
+    """In simulated time, the network loses everything for its first second, and then echoes each probe at once."""
+    clock, echoes, ue = SimpleNamespace(now=0.0, ticks=itertools.count()), [], car()
+
+    def wait(seconds):
+        clock.now = next(clock.ticks) * seconds
+        if clock.now > 2:
+            raise TimeoutError
+
+    def send(ue, packet):
+        if clock.now > 1:
+            echoes.append(Downlink(ue, udp_packet(packet[16:20], packet[12:16], packet[28:]), 0, True, 0.0))
+
+    monkeypatch.setattr(prober, "time", SimpleNamespace(time=lambda: clock.now))
+    gnbs = SimpleNamespace(wait=wait, send=send, receive=lambda: [echoes.pop() for _ in list(echoes)])
+    inventory = inventory_of(nx.path_graph(3))
+    probing = prober.Prober(Experiment(inventory, {}, {"seed": 0}, (), probe_rate=250), Layout(inventory), gnbs, None)
+    ue.attached = True
+    probing.fill_sample([ue])
+    with pytest.raises(TimeoutError):
+        probing.run()
+    answered = [probe.sent for probe in probing.probes if probe.carrier]
+    assert len(answered) > 100 and answered[0] < 1.3

@@ -9,7 +9,7 @@ import re
 import shlex
 import sys
 
-from anchor_lab.live.processes import spawn
+from anchor_lab.emulation.processes import spawn
 from mininet_topos.namespaces import call, inside, ip, set_sysctls
 from tests.controller.running import until
 from tests.live.network import ROOT, Network

@@ -4,7 +4,7 @@ import signal
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from anchor_lab.live.processes import spawn
+from anchor_lab.emulation.processes import spawn
 from mininet_topos.namespaces import call
 from tests.controller.running import until
 

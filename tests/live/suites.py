@@ -7,9 +7,9 @@ import signal
 import threading
 import time
 
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live import builds, core
 from anchor_lab.live.machines import device_octets
-from anchor_lab.live.processes import spawn
 from mininet_topos.namespaces import LabError, inside, ip
 from tests.live.n4_capture import N4Capture, oddities
 from tests.live.network import EDGE_SITES, Network

@@ -4,9 +4,9 @@ import sys
 import time
 from collections import Counter
 
+from anchor_lab.emulation.processes import spawn
 from anchor_lab.live import core
 from anchor_lab.live.machines import CONTROLLER
-from anchor_lab.live.processes import spawn
 from tests.controller.etcd_nodes import EtcdNodes
 from tests.controller.running import until
 from tests.live.n4_capture import ASSOCIATION_REQUEST, N4Capture, billed
