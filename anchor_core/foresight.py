@@ -16,16 +16,21 @@ NOWHERE = CORE  # The core holds every session, and so needs no preparing.
 _LIKELY = 0.1
 _STILL_LIKELY = 0.055  # An expectation is kept down to this chance, since dropping it wastes the work done for it.
 _ON_THE_WAY = np.array([1.0, 0.45, 0.2])  # For the cells of a predicted path. The earliest other site wins.
-_BESIDE_A_PATH = 0.25  # Habits still count for this much, since a real cell is not always the nearest.
+_WEIGHT_OF_STRAYS = 3.0
 
 
 def cell_chances(habits: Habits, visits: Visits, ahead: np.ndarray | None) -> Chances:
-    """`ahead` (m, 3) has the cells on each UE's predicted path, or -1 for a UE that has no positions."""
+    """`ahead` (m, 3) has the cells on each UE's predicted path, or -1 for a UE that has no positions.
+
+    A path gives the nearest cells. So beside it, habits count in proportion to the share of UEs that the radio has put
+    in another cell, which is several times larger under fading.
+    """
     learned = habits.chances(visits)
     if ahead is None:
         return learned
     on_a_path = ahead[:, 0] >= 0
-    learned.chance[on_a_path[learned.ue]] *= _BESIDE_A_PATH
+    strays = np.count_nonzero(on_a_path & (ahead[:, 0] != visits.cells[:, 0])) / max(on_a_path.sum(), 1)
+    learned.chance[on_a_path[learned.ue]] *= min(_WEIGHT_OF_STRAYS * strays, 1.0)
     ue, step = np.nonzero(on_a_path[:, None] & (ahead != visits.cells[:, :1]))
     return Chances(*map(np.concatenate, zip(learned, (ue, ahead[ue, step], _ON_THE_WAY[step]))))
 

@@ -30,6 +30,10 @@ def after_moves(
     return now + slot_length * _WAIT_SLOTS[returns], returns
 
 
+def waits_long(returns: np.ndarray) -> np.ndarray:
+    return _WAIT_SLOTS[returns] > _WAIT_SLOTS[0]
+
+
 def may_wait_at(topology: Topology, settings: PlanSettings, running: Iterable[int], rule: Rule | None) -> list[int]:
     """The anchors on which a UE may be kept waiting."""
     return [*set(running).difference(rule.draining if rule else ()), *[CORE] * settings.may_use_core(topology)]

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError, warn
-from anchor_core.placement.damping import after_moves, may_wait_at
 from anchor_core.placement.objective import keeps_to, objective, percentile, stations
 from anchor_core.placement.reaction import OpenSites
 from anchor_core.placement.reaction import react as react_to_moves
-from anchor_core.placement.resources import limits_anything
 from anchor_core.placement.settings import PlanSettings
-from anchor_core.placement.slot import CORE, Decision
+from anchor_core.placement.slot import CORE
+from anchor_core.simulation.damper import Damper
 from anchor_core.simulation.moves import Moves, Timing
 from anchor_core.simulation.rounds import Round, rounds
 from anchor_core.step import Fleet, Planner
@@ -153,7 +152,7 @@ class Player:
         self.fleet = Fleet(first.cells, nobody, expected=nobody)
         self.deployed: list[int] = []
         self.moves = Moves(topology, settings, timing, first, react) if timing else None
-        self._left, self._left_until, self._returns = nobody, np.full(len(nobody), -np.inf), np.zeros_like(nobody)
+        self._damper = Damper(topology, settings, len(nobody))
 
     def play(self, each: Round) -> dict[str, Any]:
         """Plan the round, let its UEs react, and score it."""
@@ -165,19 +164,21 @@ class Player:
         timing = {"plan_seconds": clock() - began} if clock else {}
         sites, decision = step.sites.tolist(), step.decision
         planned = np.append(step.assigned, CORE)[each.before]
-        anchor = planned.copy()
         f3, relocations, overflow = float(decision.f3), int(decision.relocations), int(step.overflow)
+        anchor = planned
         if self._reacts:
-            reacting = np.flatnonzero(np.append(fleet.cell, -1)[each.before] != each.cells)
+            self._damper.follow(each.before)
+            spared = [self._damper.damp(each.slot, decision, np.append(fleet.anchor, CORE)[each.before], planned)]
+            anchor, reacting = planned.copy(), np.flatnonzero(np.append(fleet.cell, -1)[each.before] != each.cells)
             left = 0
             if self._settings.max_relocations is not None:
                 left = int(np.count_nonzero((fleet.anchor != CORE) & (fleet.anchor != step.assigned)))
             reaction = react_to_moves(topology, self._settings, decision, each.cells, anchor, reacting, left=left)
             anchor[reacting] = reaction.assigned
-            f3, relocations = f3 + reaction.f3, relocations + reaction.relocations
+            spared.append(self._damper.damp(each.slot, decision, planned, anchor))
+            f3 = max(f3 + reaction.f3 - sum(overhead for overhead, _ in spared), 0.0)
+            relocations += reaction.relocations - sum(count for _, count in spared)
             overflow += int((reaction.refused & (each.before[reacting] < 0)).sum())  # The plan has counted the others.
-            spared_f3, spared_relocations = self._damp(each, decision, planned, anchor)
-            f3, relocations = max(f3 - spared_f3, 0.0), relocations - spared_relocations
         new_sites, served_at, counts = sorted(set(sites) - set(deployed)), anchor, {}
         if self.moves:
             counts = self.moves.play(each, new_sites, OpenSites(step.sites, decision.rule), planned, anchor)
@@ -210,25 +211,6 @@ class Player:
             **counts,
             **timing,
         }
-
-    def _damp(self, each: Round, decision: Decision, planned: np.ndarray, anchor: np.ndarray) -> tuple[float, int]:
-        """Undo, in `anchor`, the moves back that must wait. Returns the overhead and relocations spared."""
-        topology = self._topology
-        was, left = (np.append(column, CORE)[each.before] for column in (self.fleet.anchor, self._left))
-        until, returns = np.append(self._left_until, -np.inf)[each.before], np.append(self._returns, 0)[each.before]
-        held = np.flatnonzero((each.slot < until) & (anchor == left) & (anchor != was))
-        if len(held):  # Under limits, the place that a UE would keep may have been given away.
-            places = may_wait_at(topology, self._settings, decision.site_indices.tolist(), decision.rule)
-            held = held[np.isin(was[held], places) & (not limits_anything(topology, self._settings))]
-        origin, destination = np.append(was[held], planned[held]), np.append(planned[held], anchor[held])
-        undone = (origin != CORE) & (origin != destination)
-        anchor[held] = was[held]
-        moved = np.flatnonzero((anchor != was) & (was != CORE))
-        past = anchor[moved] == left[moved], until[moved], returns[moved]
-        until[moved], returns[moved] = after_moves(self._settings, each.slot, 1, *past)
-        left[moved], self._left, self._left_until, self._returns = was[moved], left, until, returns
-        overhead = topology.latency[origin[undone], stations(topology, destination[undone])].sum()
-        return float(overhead), int((destination[undone] != CORE).sum())
 
 
 def summarise(records: Iterable[dict[str, Any]]) -> dict[str, Any]:

@@ -7,8 +7,11 @@ import pandas
 import pytest
 
 import anchor_core
+from anchor_core.foresight import cell_chances
 from anchor_core.mobility.city import City
 from anchor_core.mobility.fading import Faded
+from anchor_core.mobility.habits import Habits
+from anchor_core.mobility.visits import Visits
 from anchor_core.topology import Topology
 from anchor_core.trace import Rows, Trace, join
 
@@ -94,6 +97,19 @@ def test_under_fading_vehicles_go_to_and_fro():
     )
     changes = rows[rows.groupby("ue").cell.shift() != rows.cell]
     assert 0.1 < (changes.groupby("ue").cell.shift(2) == changes.cell).mean() < 0.6
+
+
+@pytest.mark.parametrize(("strays", "weight"), [(0, 0.0), (1, 0.3), (5, 1.0)])
+def test_beside_a_path_habits_count_as_far_as_ues_are_seen_outside_their_nearest_cells(strays, weight):
+    everyone, habits = np.arange(10), Habits.of()
+    visits = Visits.none().after(np.full(10, -1), np.zeros(10, int), 5.0)
+    for cell in [1, 0] * 5:
+        visits = visits.after(everyone, np.full(10, cell), 5.0)
+        habits = habits.having_seen(visits, 5.0)
+    ahead = np.repeat(np.where(everyone < strays, 2, 0)[:, None], 3, axis=1)
+    alone, beside = (cell_chances(habits, visits, each) for each in (None, ahead))
+    assert alone.chance[alone.cell == 1].min() > 0.5
+    assert beside.chance[beside.cell == 1] == pytest.approx(weight * alone.chance[alone.cell == 1])
 
 
 def test_a_ue_that_keeps_going_back_is_held_but_ends_on_its_right_anchor():
