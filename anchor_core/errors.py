@@ -56,6 +56,15 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
+def placed_in(name: object) -> Iterator[None]:
+    """Puts a file's name before an error that is raised without one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error.args[0]}") from None
+
+
+@contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
     global _as_flags
     before, _as_flags = _as_flags, True

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from anchor_core.errors import InputError
-from anchor_core.geometry.distances import distances
+from anchor_core.geometry.distances import distances, parts
 from anchor_core.geometry.projection import Projection
 from anchor_core.geometry.sizes import check_size
 from anchor_core.graphs.assembly import assemble
 from anchor_core.graphs.extent import Extent, centre, measure
 from anchor_core.graphs.graph import FORMAT_VERSION, GraphOptions, from_networkx
-from anchor_core.text.fields import one_spelling
+from anchor_core.text.fields import respelling
 
 
 class Topology:
@@ -106,6 +106,10 @@ class Topology:
     def max_hops(self) -> int:
         return int(self.hops.max())
 
+    def spelt(self, name: str) -> str:
+        """A station's id as the network has it, where another file may write it otherwise."""
+        return name if name in self.index else respelling(self.ids)(name)
+
     def with_links(self, links: Iterable[tuple[int, int, float]]) -> Topology:
         """The same stations and core with other links, which must still connect them."""
         other = Topology(
@@ -137,7 +141,6 @@ class Topology:
     ) -> Topology:
         """The same network with other candidate sites, other cells or another core, where given."""
         other = copy.copy(self)
-        vars(other).pop("extent", None)
         if core is not None:
             other.core, other.core_index = str(core), self._find(core, "core")
             other.core_is_named = other.core_is_located = True
@@ -145,6 +148,8 @@ class Topology:
         other.is_site = self.is_site if sites is None else self._mask(sites, "site")
         other.is_cell = self.is_cell if cells is None else self._mask(cells, "cell")
         other.is_site.flags.writeable = other.is_cell.flags.writeable = False
+        if ((other.is_site | other.is_cell) != (self.is_site | self.is_cell)).any():
+            vars(other).pop("extent", None)
         return other
 
     def to_node_link(self) -> dict[str, Any]:
@@ -187,7 +192,7 @@ class Topology:
         return tuple((i, j, latency) for (i, j), latency in fastest.items())
 
     def _find(self, name: str, role: str) -> int:
-        found = self.index.get(str(name), self.index.get(one_spelling(str(name))))
+        found = self.index.get(self.spelt(str(name)))
         if found is None:
             raise InputError(f"{role} {name!r} is not a station; use an id such as {self.ids[0]!r}")
         return found
@@ -215,20 +220,19 @@ class Topology:
 
     def _least_latencies(self) -> np.ndarray:
         size, (ends, weights) = len(self.ids), self._ends_and_latencies()
-        if (weights == 1).all() and np.isfinite(latency := distances(size, ends, weights)).all():
-            return latency
+        main, *others = parts(range(size), self.links)
+        if others:
+            raise InputError(
+                f"the graph is disconnected: it has {len(others) + 1} parts, and no path joins station "
+                f"{self.ids[min(map(min, others))]!r} to {self.ids[min(main)]!r}; add a link or remove that part"
+            )
+        if (weights == 1).all():
+            return distances(size, ends, weights)
 
         # SciPy is imported here, because that takes longer than many commands that only name this class.
         from scipy.sparse import csr_matrix
-        from scipy.sparse.csgraph import connected_components, dijkstra
+        from scipy.sparse.csgraph import dijkstra
 
-        parts, part = connected_components(csr_matrix((np.ones(len(weights)), ends), (size, size)), directed=False)
-        if parts > 1:
-            main = part == np.bincount(part).argmax()
-            raise InputError(
-                f"the graph is disconnected: it has {parts} parts, and no path joins station "
-                f"{self.ids[int(main.argmin())]!r} to {self.ids[int(main.argmax())]!r}; add a link or remove that part"
-            )
         latency = dijkstra(csr_matrix((weights, ends), (size, size)), directed=False)
         return np.minimum(latency, latency.T)
 

@@ -14,6 +14,16 @@ Stated = Mapping[str, str]  # For a role, a column's title or its number from 1.
 POSITIONS = (("lon", "lat"), ("x", "y"), ("lonlat",), ("latlon",))
 _OTHER_NAMES = {"ue": "id", "vehicle": "id", "from": "source", "to": "target", "latitude": "lat", "longitude": "lon"}
 
+STATION_ROLES = ("id", "x", "y", "lat", "lon", "site", "cell", "capacity", "throughput")
+LINK_ROLES = ("source", "target", "latency", "bandwidth")
+_OWNERS = ("station", "site", "bs", "node", "tower", "cell", "gnb", "enb", "enodeb", "basestation")
+ID_NAMES = ("id", *(f"{owner}id" for owner in _OWNERS), "station", "name", *_OWNERS, "stationname", "sitename", "label")
+_ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
+END_NAMES = {
+    "source": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[0]), "node1", "nodea", "sitea", "u", "a"),
+    "target": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[1]), "node2", "nodeb", "siteb", "v", "b"),
+}
+
 
 def stated_columns(given: str | Mapping[str, str | int] | None, roles: Collection[str], option: str) -> Stated:
     pairs = [part.partition("=")[::2] for part in given.split(",")] if isinstance(given, str) else (given or {}).items()

@@ -57,34 +57,24 @@ def _csv(path: Path) -> Iterator[Callable[[Row], None]]:
 
 @contextlib.contextmanager
 def _parquet(path: Path) -> Iterator[Callable[[Row], None]]:
-    import pyarrow
+    import pyarrow as pa
     import pyarrow.parquet
 
-    kinds = {bool: pyarrow.bool_(), int: pyarrow.int64(), str: pyarrow.string(), list: pyarrow.list_(pyarrow.string())}
+    kinds = {bool: pa.bool_(), int: pa.int64(), str: pa.string(), list: pa.list_(pa.string())}
     rows: list[Row] = []
     writer: Any = None
 
-    def flush() -> None:
-        nonlocal writer
-        if rows:
-            schema = pyarrow.schema(
-                [
-                    (key, kinds.get(str if key == "expected" else type(value), pyarrow.float64()))
-                    for key, value in rows[0].items()
-                ]
-            )
-            writer = writer or pyarrow.parquet.ParquetWriter(path, schema)
-            writer.write_table(pyarrow.Table.from_pylist(rows, writer.schema))
-            rows.clear()
-
     def add(row: Row) -> None:
-        rows.append(row)
+        nonlocal writer
+        if not writer:  # A value that the first row lacks is a number, except for an expected site.
+            types = {key: kinds.get(str if key == "expected" else type(row[key]), pa.float64()) for key in row}
+            writer = files.enter_context(pyarrow.parquet.ParquetWriter(path, pa.schema(types)))
         if len(rows) == _GROUP_ROWS:
-            flush()
+            writer.write_table(pa.Table.from_pylist(rows, writer.schema))
+            rows.clear()
+        rows.append(row)
 
-    try:
+    with contextlib.ExitStack() as files:
         yield add
-        flush()
-    finally:
-        if writer:
-            writer.close()
+        if rows:
+            writer.write_table(pa.Table.from_pylist(rows, writer.schema))

@@ -5,15 +5,14 @@ from __future__ import annotations
 
 import json
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Optional, Union
 
 import msgspec
 import numpy as np
 
-from anchor_core.errors import InputError
+from anchor_core.errors import InputError, placed_in
+from anchor_core.files.streams import Source
 from anchor_core.placement.slot import CORE, Slot
-from anchor_core.text.fields import one_spelling
 from anchor_core.text.shapes import Mismatch, mismatch
 
 if TYPE_CHECKING:
@@ -44,21 +43,12 @@ class _SlotFile(msgspec.Struct):
 
 def read_slot(path: str | os.PathLike[str], topology: Topology) -> Slot:
     """Read `{"deployed": [site], "groups": [{"cell", "anchor", "count"}]}`. A group may add `load`, Mbit/s per UE."""
-    content = Path(path).read_bytes()
-    try:
-        if not content.strip():
-            raise InputError(f"the file is empty; a slot looks like {_SHAPE}")
-        return _slot(json.loads(content, object_pairs_hook=_unrepeated), topology)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}; a slot is JSON such as {_SHAPE}") from None
-    except msgspec.ValidationError as error:
-        raise InputError(f"{path}: {_explained(mismatch(error))}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: not UTF-8 text; save the slot as UTF-8 JSON") from None
-    except RecursionError:
-        raise InputError(f"{path}: nested too deeply; a slot looks like {_SHAPE}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
+    document = Source(path).parsed(object_pairs_hook=_unrepeated)
+    with placed_in(path):
+        try:
+            return _slot(document, topology)
+        except msgspec.ValidationError as error:
+            raise InputError(_explained(mismatch(error))) from None
 
 
 def _unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -93,7 +83,7 @@ def _group(group: _Group, place: str, topology: Topology, deployed: set[int]) ->
 
 
 def _station(name: str | int, topology: Topology, place: str) -> int:
-    if (known := one_spelling(str(name))) not in topology.index:
+    if (known := topology.spelt(str(name))) not in topology.index:
         raise InputError(f"{place}: the topology has no station {name!r}; use its ids, such as {topology.ids[0]!r}")
     return topology.index[known]
 

@@ -8,6 +8,8 @@ import contextlib
 import functools
 import gzip
 import hashlib
+import io
+import itertools
 import json
 import lzma
 import os
@@ -19,10 +21,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from anchor_core.errors import InputError
-from anchor_core.text.decoding import check_encoding, encoding_of
+from anchor_core.text.decoding import narrow_encoding, wide_encoding
 
 BLOCK_BYTES = 1 << 20
-_WHOLE_BYTES = 64 << 20
+_WHOLE_MB = 64
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -47,7 +49,10 @@ class Source:
     """A user's file, known by its content and not by its name, which can be read any number of times."""
 
     def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
-        check_encoding(encoding)
+        try:
+            "".encode(encoding or "utf_8")
+        except LookupError:
+            raise InputError(f"--encoding is {encoding!r}; use a name that Python knows, such as cp1250") from None
         self._stated, self._encoding = encoding, ""
         self.name = self._path = os.fspath(path)
         try:
@@ -60,31 +65,27 @@ class Source:
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror}; give the path of a readable file") from None
         self.size = os.path.getsize(self._path)
-        self.position = 0  # In the file as stored, for progress.
+        self.share_read = 0.0  # for progress
         self.head = next(self.blocks(1 << 16), b"")
         for magic, what in _FOREIGN.items():
             if self.head.startswith(magic):
                 raise InputError(f"{self.name}: this is {what}")
         if self.head[257:263] in (b"ustar\0", b"ustar "):
             raise InputError(f"{self.name}: this is a tar archive; unpack it first")
-        if self.head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            self._encoding = "utf_32" if self.head.startswith(codecs.BOM_UTF32_LE) else "utf_16"
-        self._wide = bool(self._encoding)
-        self.text_head = self.head.decode(self._encoding, "ignore").encode() if self._encoding else self.head
-        self.text_head = self.text_head.removeprefix(codecs.BOM_UTF8).lstrip()
+        self._wide = wide_encoding(self.head)
+        text_head = self.head.decode(self._wide, "ignore").encode() if self._wide else self.head
+        self.text_head: bytes = text_head.removeprefix(codecs.BOM_UTF8).lstrip()
         if not self.text_head and len(self.head) < 1 << 16:
             raise Empty(f"{self.name}: the file is empty; check the path, and that it was written in full")
 
     def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content, decompressed, `size` bytes at a time."""
         with open(self._path, "rb") as file:
-            opener = _opener(file)
-            stream = opener(file) if opener else file
-            block = bytearray()
+            stream, block = _unpacked(file), bytearray()
             try:
                 while part := stream.read1(size - len(block)):
                     block += part
-                    self.position = file.tell()
+                    self.share_read = file.tell() / max(self.size, 1)
                     if len(block) == size:
                         yield bytes(block)
                         block.clear()
@@ -99,8 +100,7 @@ class Source:
 
     def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The text in blocks of whole lines that end in LF, in UTF-8 and without a byte-order mark."""
-        decoder = codecs.getincrementaldecoder(self._encoding)("replace") if self._wide else None
-        rest = b""
+        decoder, rest = self._wide and codecs.getincrementaldecoder(self._wide)("replace"), b""
         for stored in self.blocks(size):
             block = rest + (decoder.decode(stored).encode() if decoder else stored)
             if b"\0" in block:
@@ -108,51 +108,48 @@ class Source:
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
             if len(block) - end > BLOCK_BYTES:
                 raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
-            if len(stored) < size:  # The last block stays whole, so that how a file ends cannot change its first rows.
-                end = 0
-            rest = block[end:]
-            if end:
-                yield self._plain(block[:end])
+            # The last block stays whole, so that how a file ends cannot change its first rows.
+            block, rest = (block[:end], block[end:]) if len(stored) == size else (b"", block)
+            if block:
+                yield self._plain(block)
         if rest:
             yield self._plain(rest if rest.endswith(b"\n") else rest + b"\n")
 
     def _plain(self, block: bytes) -> bytes:
         if b"\r" in block:
             block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if block.isascii():
-            return block
-        return (block.decode() if self._wide else self._decoded(block)).replace("\ufeff", "").encode()
+        return block if block.isascii() else self._decoded(block).encode()
 
     def _decoded(self, content: bytes) -> str:
         """The first part of the file that is not ASCII settles its encoding."""
-        self._encoding = self._encoding or encoding_of(content, self.name, self._stated)
+        self._encoding = self._encoding or narrow_encoding(content, self.name, self._stated)
         try:
-            return content.decode(self._encoding)
+            return content.decode(self._encoding).replace("\ufeff", "")
         except UnicodeDecodeError as error:
             near = content[max(error.start - 20, 0) : error.end + 20]
             cure = "save it as UTF-8, or name its encoding with --encoding"
             raise InputError(f"{self.name}: it is not {self._encoding} throughout, as in {near!r}; {cure}") from None
 
     def text(self) -> str:
-        return self._decoded(self.whole()).removeprefix("\ufeff")
+        return self.whole().decode(self._wide, "replace") if self._wide else self._decoded(self.whole())
 
-    def whole(self, limit: int = _WHOLE_BYTES) -> bytes:
-        content = bytearray()
-        for block in self.blocks():
-            content += block
-            if len(content) > limit:
-                raise InputError(f"{self.name}: it is larger than the limit of {limit >> 20} MB; is it the right file?")
-        return bytes(content)
+    def whole(self) -> bytes:
+        content = b"".join(itertools.islice(self.blocks(), _WHOLE_MB + 1))
+        if len(content) > _WHOLE_MB * BLOCK_BYTES:
+            raise InputError(f"{self.name}: it is larger than the limit of {_WHOLE_MB} MB; is it the right file?")
+        return content
 
-    @functools.cached_property
-    def json(self) -> Any:
+    def parsed(self, **options: Any) -> Any:
+        """As JSON. `options` are those of `json.loads`."""
         text = self.text()
         try:
-            return json.loads(text)
+            return json.loads(text, **options)
         except json.JSONDecodeError as error:
             raise InputError(f"{self.name}, line {error.lineno}: not valid JSON ({error.msg}); correct it") from None
         except (ValueError, RecursionError) as error:
             raise InputError(f"{self.name}: not valid JSON ({error}); correct it") from None
+
+    json = functools.cached_property(parsed)
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -161,17 +158,14 @@ class Source:
                 digest.update(block)
         return digest.hexdigest()
 
-    @contextlib.contextmanager
-    def seekable(self) -> Iterator[IO[bytes]]:
-        """The decompressed content, for a format that is read out of order."""
+    def seekable(self) -> IO[bytes]:
+        """The decompressed content, for a format that is read out of order. The caller closes it."""
         with open(self._path, "rb") as file:
-            if not _opener(file):
-                yield file
-                return
-        with tempfile.TemporaryFile() as copy:
-            copy.writelines(self.blocks())
-            copy.seek(0)
-            yield copy
+            if _unpacked(file) is file:
+                return open(self._path, "rb")
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        copy.writelines(self.blocks())
+        return copy
 
 
 @contextlib.contextmanager
@@ -195,7 +189,5 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def _opener(file: IO[bytes]) -> Callable[..., Any] | None:
-    start = file.read(6)
-    file.seek(0)
-    return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), None)
+def _unpacked(file: io.BufferedReader) -> Any:
+    return next((opener(file) for magic, opener in _COMPRESSED.items() if file.peek(6).startswith(magic)), file)

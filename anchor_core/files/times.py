@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from datetime import datetime
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from anchor_core.errors import InputError
 from anchor_core.text.fields import SECONDS, column_name, is_number, unit_factor
 
+DATE = re.compile(r"\d{1,4}([-/. ])(\d\d?|[A-Za-z]{3,9})\1\d{1,4}")
 _DAY = 86_400.0
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01, in a spreadsheet's count of days.
 _UNITS = {
@@ -23,6 +25,11 @@ _UNITS = {
 FORMATS = (*_UNITS, "days", "clock", "overnight")
 # By their number of digits. As epoch milliseconds these would all lie before 1980 or after 2500.
 _PACKED = {14: ("%Y%m%d%H%M%S",), 12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"), 17: ("%Y%m%d%H%M%S%f",)}
+
+
+def has_clock(text: str) -> bool:
+    """Whether a field is a time of day, with or without a date in any spelling."""
+    return bool(re.search(r"^\d\d?:\d\d:\d\d([.,]\d+)?$|\d[ T]+\d\d?:\d\d", text))
 
 
 def is_pattern(time_format: str | None) -> bool:
@@ -56,6 +63,7 @@ class Clock:
 
     def __init__(self, style: str, unit: float | None, stated: str | None, first: np.ndarray, place: str) -> None:
         self._ticks, self._stated = 1.0, stated
+        self.is_guess = style == "number" and not stated and unit is None
         if stated and not is_pattern(stated) and style != ("clock" if stated in ("clock", "overnight") else "number"):
             raise InputError(f"{place}: the times are {style}s, which --time-format {stated} is not for; leave it out")
         if style == "date" or is_pattern(stated):

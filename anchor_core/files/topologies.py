@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from anchor_core.errors import InputError, own_keywords
-from anchor_core.files.columns import stated_columns
-from anchor_core.files.network_formats import edge_list, geojson, gml, graphml, node_link, stations
-from anchor_core.files.network_formats.ids import check_ids
+from anchor_core.errors import own_keywords, placed_in
+from anchor_core.files.columns import LINK_ROLES, STATION_ROLES, stated_columns
+from anchor_core.files.network_formats import geojson, gml, graphml, node_link
+from anchor_core.files.network_formats.ids import checked_links
 from anchor_core.files.streams import Source
 from anchor_core.geometry.box import Box
 from anchor_core.graphs.assembly import assemble
@@ -52,29 +52,27 @@ def read_topology(
         units=units,
         bbox=None if bbox is None else Box.parse(bbox),
         largest_part=largest_part,
-        columns=stated_columns(columns, (*stations.ROLES, *edge_list.ROLES), "--topology-columns"),
+        columns=stated_columns(columns, (*STATION_ROLES, *LINK_ROLES), "--topology-columns"),
     )
-    source = Source(path, encoding)
-    if form := next((form for form in _FORMATS if form.recognises(source)), None):
-        graph = form.read(source, options)
-    elif links is None and edge_list.recognises(source, options):
-        graph = edge_list.read(source, options)
-    else:
-        graph = stations.read(source, options, need_positions=links is None)
-    if links is not None:
-        graph = _linked(graph, Source(links, encoding), options)
-    try:
+    graph = _graph(Source(path, encoding), None if links is None else Source(links, encoding), options)
+    with placed_in(path):
         return Topology(**assemble(graph, options))
-    except InputError as error:
-        raise InputError(f"{source.name}: {error.args[0]}") from None
 
 
-def _linked(graph: Graph, source: Source, options: GraphOptions) -> Graph:
-    listed = edge_list.read(source, options)
-    # A list of stations may say 12.0 where the links say 12.
-    names = {name.removesuffix(".0"): name for name in graph.nodes} | {name: name for name in graph.nodes}
-    links = [(names.get(a, a), names.get(b, b), link) for a, b, link in listed.links or ()]
-    check_ids(source.name, list(graph.nodes), [link[:2] for link in links])
+def _graph(source: Source, links: Source | None, options: GraphOptions) -> Graph:
+    graph = next((form.read(source, options) for form in _FORMATS if form.recognises(source)), None)
+    if graph and not links:
+        return graph
+    from anchor_core.files.network_formats import edge_list, stations  # Only tables need PyArrow, which is large.
+
+    if not links and edge_list.recognises(source, options):
+        return edge_list.read(source, options)
+    graph = graph or stations.read(source, options, need_positions=not links)
+    if not links:
+        return graph
+    listed = edge_list.read(links, options)
     return graph._replace(
-        format=f"{graph.format}, with {source.name}", links=links, columns={**graph.columns, **listed.columns}
+        format=f"{graph.format}, with {links.name}",
+        links=checked_links(links.name, list(graph.nodes), listed.links or ()),
+        columns={**graph.columns, **listed.columns},
     )

@@ -17,19 +17,13 @@ _TOO_FAST = 340.0  # m/s
 _ROAD_SPEED = 70.0  # m/s
 
 
-def repeats(batch: Batch) -> bool:
-    """Whether some vehicle has rows at two times."""
-    order = batch.ids.argsort(kind="stable")
-    return bool(((batch.ids[order][1:] == batch.ids[order][:-1]) & (np.diff(batch.time[order]) != 0)).any())
-
-
 def check_ids_repeat(name: str, opened: Opened, batches: Iterator[Batch]) -> None:
     """A column of ids that never come back numbers the rows, or is no id. In a folder it does so anew in each file."""
     seen: dict[bytes, float] = {}
     for batch in batches:
         if any(seen.setdefault(ue, time) != time for ue, time in zip(batch.ids.tolist(), batch.time.tolist())):
             return
-        in_folder = not batch.place(0).startswith(f"{name}, ")
+        in_folder = not batch.where.startswith(f"{name}, ")
         if len(seen) > _SAMPLE_ROWS or (in_folder and len(np.unique(batch.time)) > 2):
             break
     times = set(seen.values())
@@ -59,41 +53,35 @@ def check_not_days(first: Batch) -> None:
         )
 
 
-def check_speeds(
-    name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, may_be_swapped: bool, guessed_degrees: bool
-) -> None:
-    """Vehicles faster than sound show a wrong column or unit. With no header, `id time` passes for `time id`."""
-    speed = _usual_speed(time, ids, xy)
-    if may_be_swapped and _better_swapped(time, ids, xy, speed):
+def check_speeds(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray, cures: list[str]) -> None:
+    """Vehicles faster than sound show a wrong unit. `cures` would settle the units that are guesses."""
+    if (speed := _usual_speed(time, ids, xy)) > _TOO_FAST:
+        said = f"{name}: its vehicles would drive at {speed * 3.6:,.0f} km/h"
+        if cures:
+            raise InputError(f"{said}, so a unit may be misread; state it with {', and with '.join(cures)}")
+        warn(f"{said}; check --columns, --time-format and --trace-units")
+
+
+def check_first_columns(name: str, time: np.ndarray, ids: np.ndarray, xy: np.ndarray) -> None:
+    """With no header, `id time` passes for `time id`, and so does a row's number before its time."""
+    if _better_swapped(time, ids, xy):
         raise InputError(
             f"{name}: its rows make more sense as `id time x y` than as `time id x y`; "
             "say which with --columns id=1,time=2 or --columns time=1,id=2"
         )
-    if may_be_swapped and len(time) > 5 and (np.diff(time) == 1).all() and time[0] in (0, 1) and len(set(ids)) > 2:
-        raise InputError(
-            f"{name}: its first column seems to number the rows; name the columns with --columns time=…,id=…"
-        )
-    if speed > _TOO_FAST and guessed_degrees:
-        raise InputError(
-            f"{name}: x and y could be degrees, but its vehicles would then drive at {speed * 3.6:,.0f} km/h; "
-            "say which with --trace-units metres or --trace-units degrees"
-        )
-    if speed > _TOO_FAST:
-        warn(
-            f"{name}: its vehicles would drive at {speed * 3.6:,.0f} km/h; "
-            "check --columns, --time-format and --trace-units"
-        )
+    if len(time) > 5 and (np.diff(time) == 1).all() and time[0] in (0, 1) and len(set(ids)) > 2:
+        raise InputError(f"{name}: its first column seems to number the rows; name them with --columns time=…,id=…")
 
 
-def _better_swapped(time: np.ndarray, ids: np.ndarray, xy: np.ndarray, speed: float) -> bool:
-    """Whether the ids look like times, and as such would give a road's speeds where `speed` is not one."""
+def _better_swapped(time: np.ndarray, ids: np.ndarray, xy: np.ndarray) -> bool:
+    """Whether the ids look like times, and as such would give a road's speeds where the times do not."""
     try:
         numbers = ids.astype(float)
     except ValueError:
         return False
     if (numbers % 1).any() and not (time % 1).any() and _counts_days(numbers, time):
         return True
-    epochs = 2e9 > np.median(numbers) > 1e9 > np.median(time)
+    speed, epochs = _usual_speed(time, ids, xy), 2e9 > np.median(numbers) > 1e9 > np.median(time)
     return (epochs or speed > _ROAD_SPEED) and 0 < _usual_speed(numbers, time, xy) < np.fmin(speed / 5, _ROAD_SPEED)
 
 

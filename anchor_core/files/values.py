@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from anchor_core.files.times import time_style
-from anchor_core.text.fields import MAX_ID_BYTES, MISSING, identifier, number
+from anchor_core.files.times import is_pattern, time_style
+from anchor_core.text.fields import MAX_ID_BYTES, MISSING, identifier, number, one_spelling
 
 Way = Callable[[Any], np.ndarray]
 
@@ -53,16 +53,16 @@ def numbers(column: Any, decimal_comma: bool = False) -> np.ndarray:
     return _converted(column, [parse, lambda text: parse(_tidy(text))], written)
 
 
-def times(column: Any, style: str, pattern: str | None, decimal_comma: bool = False) -> np.ndarray:
+def times(column: Any, style: str, time_format: str | None, decimal_comma: bool = False) -> np.ndarray:
     """Seconds, or numbers in their own unit. NaN where a value is missing."""
     if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
         return _seconds(column)
     if style == "number":
         return numbers(column, decimal_comma)
     column = column.cast(pa.string())
-    if pattern:
-        cause = f"which --time-format {pattern!r} does not fit; correct either"
-        return _converted(column, [], lambda text: _by_pattern(text, pattern), cause)
+    if time_format and is_pattern(time_format):
+        cause = f"which --time-format {time_format!r} does not fit; correct either"
+        return _converted(column, [], lambda text: _by_pattern(text, time_format), cause)
     if style == "clock":
         return _converted(column, [], _clock_times, _NOT_A_TIME)
     return _converted(column, [_iso(None), _iso("UTC")], _respelt, _NOT_A_TIME)
@@ -92,7 +92,7 @@ def identifiers(column: Any) -> np.ndarray:
         return padded.view(f"S{width}")
 
     def written(text: Any) -> np.ndarray:
-        return np.array([identifier(each or "").encode() for each in text.to_pylist()])
+        return np.array([identifier(one_spelling(each or "")).encode() for each in text.to_pylist()])
 
     return _converted(column.cast(pa.string()), [plain], written, tidy=False)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from anchor_core.geometry.distances import parts
 from anchor_core.geometry.sizes import check_size
 
 
@@ -12,22 +13,15 @@ def link_stations(xy: np.ndarray, link_range: float = 500.0) -> list[tuple[int, 
 
     Then join the two largest components by their closest pair until one is left.
     """
-    from scipy.sparse import csr_matrix
-    from scipy.sparse.csgraph import connected_components
-
     links: list[tuple[int, int]] = []
     for i, point in enumerate(xy):
         near = np.flatnonzero(np.hypot(*(xy[i + 1 :] - point).T) < link_range) + i + 1
         links += [(i, j) for j in near.tolist()]
         check_size(len(xy), len(links))
-    graph = csr_matrix(
-        (np.ones(len(links)), np.array(links, dtype=np.int32).reshape(-1, 2).T), shape=(len(xy), len(xy))
-    )
-    count, label = connected_components(graph, directed=False)
     # A join only grows the largest component, so the order of the others never changes.
-    parts = sorted((np.flatnonzero(label == k).tolist() for k in range(count)), key=lambda part: (-len(part), part[0]))
+    components = parts(range(len(xy)), links)
     gap, nearest = np.full(len(xy), np.inf), np.zeros(len(xy), dtype=int)
-    for joined, following in zip(parts, parts[1:]):
+    for joined, following in zip(components, components[1:]):
         for i in joined:
             distance = np.hypot(*(xy - xy[i]).T)
             closer = (distance < gap) | ((distance == gap) & (i < nearest))

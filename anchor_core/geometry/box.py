@@ -32,3 +32,6 @@ class Box(NamedTuple):
 
     def nothing_inside(self, what: str, x: float, y: float) -> str:
         return f"no {what} lies inside --bbox, which is west,south,east,north; one is at {x:g},{y:g}"
+
+
+EARTH = Box(-180, -90, 180, 90)

@@ -1,9 +1,13 @@
-"""Distances between all pairs of a graph's nodes."""
+"""Which of a graph's nodes are connected, and the distances between them."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
 import numpy as np
 
+T = TypeVar("T")
 _SMALL = 400  # Nodes. Up to here Floyd–Warshall is done before SciPy is imported, which a restart would wait for.
 
 
@@ -20,3 +24,17 @@ def distances(size: int, ends: tuple[np.ndarray, ...], weights: np.ndarray) -> n
     for row in found:
         np.minimum(found, np.add(row[:, None], row, out=through), out=found)
     return found
+
+
+def parts(nodes: Iterable[T], links: Iterable[Sequence[Any]]) -> list[set[T]]:
+    """The connected parts, largest first, and among equals the one with the earliest node.
+
+    NetworkX or SciPy would do, but either import would add over 100 ms to every restart of the controller.
+    """
+    part = {node: {node} for node in nodes}
+    for a, b, *_ in links:
+        small, large = sorted((part[a], part[b]), key=len)
+        if small is not large:
+            large |= small
+            part.update(dict.fromkeys(small, large))
+    return sorted({id(each): each for each in part.values()}.values(), key=len, reverse=True)

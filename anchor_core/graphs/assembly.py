@@ -8,9 +8,10 @@ from typing import Any
 
 from anchor_core.errors import InputError
 from anchor_core.geometry.backhaul import link_stations
+from anchor_core.geometry.distances import parts
 from anchor_core.geometry.sizes import check_size
 from anchor_core.graphs.coordinates import cropped, locate, points_of
-from anchor_core.graphs.graph import FORMAT_VERSION, Graph, GraphOptions, lowered, number_in, parts
+from anchor_core.graphs.graph import FORMAT_VERSION, Graph, GraphOptions, lowered, number_in
 from anchor_core.graphs.latencies import Links, latencies
 from anchor_core.text.fields import flag
 

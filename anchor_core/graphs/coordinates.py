@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anchor_core.errors import InputError, warn
+from anchor_core.geometry.box import EARTH
 from anchor_core.geometry.projection import Projection, fits_degrees
 from anchor_core.graphs.graph import LENGTH_NAME, Graph, GraphOptions, number_in
-from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns, unit_factor
+from anchor_core.text.fields import POSITION_NAMES, find_columns, scale_of
 
 # What yEd, Gephi and D3 write beside the x and y of a drawing.
 _DRAWING_MARKS = ({"shape_type"}, {"r", "g", "b"}, {"vx", "vy"}, {"px", "py"})
@@ -30,7 +31,7 @@ class Coordinates(NamedTuple):
     xy: np.ndarray | None  # (n, 2) metres
     projection: Projection | None
     reading: str  # how they were understood
-    may_be_pixels: bool = False  # taken for metres, though they would fit on a screen
+    may_be_pixels: bool = False  # taken for metres, though they fit on a screen and are not round
 
 
 def points_of(graph: Graph, options: GraphOptions) -> Points:
@@ -46,7 +47,7 @@ def points_of(graph: Graph, options: GraphOptions) -> Points:
         if found and not any(name in known for known in points.values()):
             raise InputError(f"station {name!r} has only {', '.join(found)}; give it x and y, or lat and lon")
     # Some files call a plane's axes lon and lat.
-    plane = not all(abs(lon) <= 180 and abs(lat) <= 90 for lon, lat in points["lon", "lat"].values())
+    plane = not all(EARTH.holds(*point) for point in points["lon", "lat"].values())
     if options.units == "pixels":
         return Points({} if plane else points["lon", "lat"], True)
     if options.units == "metres" and plane:
@@ -56,10 +57,7 @@ def points_of(graph: Graph, options: GraphOptions) -> Points:
 
 
 def _coordinate(node: dict, key: str, axis: str, name: str, options: GraphOptions) -> float:
-    factor = unit_factor(key, axis)
-    if factor is None and not options.units:
-        raise InputError(f"{key!r} has the unit {column_name(key)[1]!r}, which we do not know; set --topology-units")
-    return number_in(node, key, f"station {name!r}") * (factor or 1.0)
+    return number_in(node, key, f"station {name!r}") * scale_of(key, axis, options.units, "set --topology-units")
 
 
 def cropped(graph: Graph, points: Points, options: GraphOptions) -> Graph:
@@ -102,8 +100,8 @@ def locate(graph: Graph, points: Points, options: GraphOptions) -> Coordinates:
     metres = projection.to_metres(xy[:, 1], xy[:, 0]) if projection else xy
     if not graph.exported and options.bbox is None:
         _check_strays(graph, xy, metres, options)
-    small = units == "metres" and np.ptp(xy, axis=0).max() < _SCREEN_PIXELS
-    return Coordinates(metres, projection, reading, guessed and small and not _is_drawing(graph, xy))
+    on_screen = guessed and not projection and np.abs(xy).max() < _SCREEN_PIXELS and (xy % 10).any()
+    return Coordinates(metres, projection, reading, bool(on_screen and not graph.columns.get("x")))
 
 
 def _centre(graph: Graph) -> Projection | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from anchor_core.text.fields import number, one_spelling
 
 FORMAT_VERSION = 1
 Attributes = dict[str, Any]
+Link = tuple[str, str, Attributes]
 LENGTH_NAME = re.compile(
     r"(?<![a-z])(dist(an[cz]e?)?|len(gth)?|km|miles)(?![a-z])|l(ä|ae)nge|length|distance", re.IGNORECASE
 )
@@ -25,7 +26,7 @@ class Graph(NamedTuple):
     format: str
     attributes: Attributes
     nodes: dict[str, Attributes]
-    links: list[tuple[str, str, Attributes]] | None  # None for a list of stations, which we link
+    links: list[Link] | None  # None for a list of stations, which we link
     columns: Mapping[str, str] = {}  # of a table: the column that each role was read from
 
     @property
@@ -67,7 +68,7 @@ class GraphOptions:
 def from_networkx(graph: Any, form: str = "NetworkX") -> Graph:
     """Any of NetworkX's four kinds of graph."""
     names = {node: node_name(node) for node in graph}
-    if len(set(names.values())) < len(names):
+    if len(set(map(one_spelling, names.values()))) < len(names):
         raise InputError("two nodes have the same name as text, such as 1 and '1'; rename one")
     node_default, link_default = (graph.graph.get(key, {}) for key in ("node_default", "edge_default"))
     nodes = {names[node]: {**node_default, **given} for node, given in graph.nodes(data=True)}
@@ -78,7 +79,7 @@ def from_networkx(graph: Any, form: str = "NetworkX") -> Graph:
 def node_name(value: Any) -> str:
     if isinstance(value, (list, tuple)):  # NetworkX's grids have tuples for ids.
         return "-".join(map(str, value))
-    return one_spelling(str(int(value) if isinstance(value, float) and value.is_integer() else value))
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def lowered(attributes: Mapping[str, Any]) -> Attributes:
@@ -90,17 +91,3 @@ def number_in(attributes: Mapping[str, Any], key: str, owner: str) -> float:
         return number(str(attributes[key]))
     except ValueError as error:
         raise InputError(f"{owner}: {key} {str(error).replace(' or remove the row', '')}") from None
-
-
-def parts(names: Iterable[str], links: Iterable[Sequence[Any]]) -> list[set[str]]:
-    """The connected parts, largest first, and among equals the one with the earliest station.
-
-    NetworkX would do, but its import would add 130 ms to every restart of the controller.
-    """
-    part = {name: {name} for name in names}
-    for a, b, *_ in links:
-        small, large = sorted((part[a], part[b]), key=len)
-        if small is not large:
-            large |= small
-            part.update(dict.fromkeys(small, large))
-    return sorted({id(each): each for each in part.values()}.values(), key=len, reverse=True)

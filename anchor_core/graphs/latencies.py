@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from anchor_core.errors import InputError, warn
+from anchor_core.errors import InputError
 from anchor_core.graphs.coordinates import Coordinates, lengths_agree
 from anchor_core.graphs.graph import LENGTH_NAME, Attributes, GraphOptions, number_in
 
@@ -32,41 +32,35 @@ def latencies(ids: list[str], links: Links, places: Coordinates, options: GraphO
                     "add it, or use --latency-attribute NAME or --latency-from distance"
                 )
         return [number_in(link, key, f"link {ids[i]}–{ids[j]}") for i, j, link in links], f"the links' {key}"
-    xy, projection = places.xy, places.projection
+    xy, projection, metres = places.xy, places.projection, None
     if xy is None and rule == "distance":
         raise InputError("latency from distance needs coordinates; give the nodes x and y, or lat and lon")
-    if rule is None:
-        rule = "hops" if xy is None else "distance"
-        if xy is not None and links and not np.ptp(xy, axis=0).round(3).any():
-            rule = "hops"
-            warn("the coordinates name one place only, so each link counts 1; see --latency-from")
-        elif places.may_be_pixels and links:
-            warn("latency comes from x and y as metres, but they could be a drawing's pixels; see --topology-units")
-    if xy is None or rule == "hops":
-        _check_unused(links, None, options)
+    if xy is not None and rule != "hops":
+        a, b = xy[[i for i, _, _ in links]], xy[[j for _, j, _ in links]]
+        metres = projection.distance(a, b) if projection else np.hypot(*(a - b).T)
+    if rule is None and links:
+        _check_default(links, metres, places)
+    if metres is None:
         return [1.0] * len(links), "1 for each link"
-    a, b = xy[[i for i, _, _ in links]], xy[[j for _, j, _ in links]]
-    metres = projection.distance(a, b) if projection else np.hypot(*(a - b).T)
-    _check_unused(links, metres, options)
     return (metres / FIBRE_METRES_PER_MS).tolist(), "distance, as ms in fibre"
 
 
-def _check_unused(links: Links, metres: np.ndarray | None, options: GraphOptions) -> None:
-    """Latency is about to come from the links' `metres`, or else from hops: do the links have something better?"""
-    if options.latency_from:
-        return
-    rule = "hops" if metres is None else "distance"
-    keys = dict.fromkeys(key for _, _, link in links for key in link)
+def _check_default(links: Links, metres: np.ndarray | None, places: Coordinates) -> None:
+    """Latency is about to come from the links' `metres`, or else from hops. This refuses that if it is in doubt."""
+    keys, confirmed = dict.fromkeys(key for _, _, link in links for key in link), False
     for key in (key for key in keys if key != "lat" or "lon" not in keys):
-        message = (
-            f"the links have {key!r}, which is not used; choose --latency-attribute {key!r} or --latency-from {rule}"
+        values, is_length = [link.get(key) for _, _, link in links], LENGTH_NAME.search(key)
+        counts = (is_length or WEIGHT_NAME.search(key)) and len(set(map(str, values))) > 1
+        if metres is not None and (is_length or counts):
+            counts = not lengths_agree(values, metres)
+            confirmed |= not counts
+        if counts or LATENCY_NAME.search(key):
+            cure = f"choose --latency-attribute {key!r} or --latency-from {'hops' if metres is None else 'distance'}"
+            raise InputError(f"the links have {key!r}, which is not used; {cure}")
+    if metres is not None and not metres.round(3).any():
+        raise InputError("the coordinates name one place only; give the links a latency, or use --latency-from hops")
+    if places.may_be_pixels and not confirmed:
+        raise InputError(
+            "latency would come from x and y, which could be a drawing's pixels as well as metres; "
+            "say which with --topology-units metres or --topology-units pixels"
         )
-        varies = len({str(link.get(key)) for _, _, link in links}) > 1
-        weighs = varies and WEIGHT_NAME.search(key)
-        differs = LENGTH_NAME.search(key) and (
-            varies if metres is None else not lengths_agree([link.get(key) for _, _, link in links], metres)
-        )
-        if LATENCY_NAME.search(key) or differs or (weighs and rule == "hops"):
-            raise InputError(message)
-        if weighs:
-            warn(message)

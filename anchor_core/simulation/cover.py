@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 
@@ -24,6 +25,7 @@ class Cover:
 
     def __init__(self, topology: Topology, settings: PlanSettings, scored: Iterable[Round]) -> None:
         self._topology, self._settings = topology, settings
+        self._table = functools.lru_cache(maxsize=1)(self._costs)
         sample, stride = [], 1
         for number, each in enumerate(each for each in scored if len(each.cells)):
             if number % stride == 0:
@@ -88,13 +90,16 @@ class Cover:
 
     def _search(self, sites: np.ndarray, bound: float, weight: np.ndarray) -> Exchange:
         """`weight` is (slots,)."""
-        topology, latency = self._topology, self._topology.latency[self._cells]
-        # The slope leads the search across the plateaus that counting alone would leave.
-        table = np.multiply(latency, 0.01 / (bound or topology.extent.spacing), dtype=np.float32).clip(max=0.1)
-        table += latency > bound * (1 + 1e-9)
+        topology, table = self._topology, self._table(bound)
         on_core = table[:, topology.core_index] if self._settings.may_use_core(topology) else np.full(len(table), 2.0)
         unlimited = Effort(math.inf, Deadline(math.inf), len(topology.ids))
         return Exchange(table, weight @ self._shares, np.where(topology.is_site, 0, np.inf), on_core, sites, unlimited)
+
+    def _costs(self, bound: float) -> np.ndarray:
+        """(cells, stations): 1 beyond `bound`. A slope leads the search across the plateaus that this would leave."""
+        latency = self._topology.latency[self._cells]
+        table = np.multiply(latency, 0.01 / (bound or self._topology.extent.spacing), dtype=np.float32).clip(max=0.1)
+        return table + (latency > bound * (1 + 1e-9))
 
     def _within(self, stations: np.ndarray, bound: float) -> np.ndarray:
         return self._topology.latency[np.ix_(stations, self._cells)] <= bound * (1 + 1e-9)

@@ -67,7 +67,7 @@ def size(
         return Sizing(on_core, [on_core], on_core, runs.cover.demand)
     guess = min(runs.cover.guess(target), most)
     answer = runs.fewest(runs.fixed, guess, most)
-    moving = runs.fewest(runs.moving, guess, answer.anchors if answer else most)
+    moving = runs.fewest(runs.moving, guess, answer.anchors - 1 if answer else most)
     for part in (0.25, 0.5, 0.75, 1.5):  # The neighbourhood shows what more or fewer anchors would buy.
         runs.fixed(min(max(round((answer.anchors if answer else guess) * part), 1), most))
     trials = sorted(runs.fixed_trials.values(), key=lambda trial: trial.anchors)
@@ -102,7 +102,7 @@ class _Runs:
             return self.passes(trial(anchors))
 
         # Asking the most at once spares the climb to it when the target is out of reach.
-        within_reach = any(passes(min(anchors, most)) for anchors in (guess, 2 * guess, most))
+        within_reach = most > 0 and any(passes(min(anchors, most)) for anchors in (guess, 2 * guess, most))
         found = least_passing(passes, min(guess, most), most) if within_reach else None
         return trial(found) if found else None
 

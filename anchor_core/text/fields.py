@@ -9,7 +9,9 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from anchor_core.errors import InputError
 
 MAX_ID_BYTES = 200
 MISSING = ("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n")  # How tools write no value, in lower case.
@@ -67,6 +69,13 @@ def unit_factor(title: str, role: str) -> float | None:
     return 1.0 if not unit or _REMARK.search(unit) else None
 
 
+def scale_of(title: str, role: str, settled: object, cure: str) -> float:
+    """As `unit_factor`, but an unknown unit is refused, unless the user has `settled` that."""
+    if (factor := unit_factor(title, role)) is None and not settled:
+        raise InputError(f"we do not know the unit {column_name(title)[1]!r} of {title!r}; {cure}")
+    return factor or 1.0
+
+
 def find_columns(titles: Sequence[str], names: Mapping[str, Sequence[str]]) -> dict[str, int]:
     """The column of each role that has one. A role's earlier names are preferred."""
     plain = [column_name(title)[0] for title in titles]
@@ -81,6 +90,14 @@ def find_columns(titles: Sequence[str], names: Mapping[str, Sequence[str]]) -> d
 def is_number(text: str) -> bool:
     """Whether a field is meant as a number, even if `number` will refuse it."""
     return bool(_NUMBER.fullmatch(text))
+
+
+def rough(text: str) -> float:
+    """A field's number, to recognise a format by. NaN if it has none."""
+    try:
+        return float(text.replace(",", ".").replace("\u2212", "-"))
+    except ValueError:
+        return math.nan
 
 
 def number(text: str, decimal_comma: bool = False) -> float:
@@ -113,13 +130,28 @@ def _written_number(text: str, decimal_comma: bool) -> float:
 
 
 def one_spelling(name: str) -> str:
-    """Windows writes ü as one character and macOS as two, and text from the web has no-break spaces."""
+    """Windows writes ü as one character and macOS as two, and text from the web has no-break spaces.
+
+    A station's id is only compared in this form. It is kept as written, since stored states and inventories name it.
+    """
     return unicodedata.normalize("NFC", name).replace("\xa0", " ").replace("\u200b", "")
+
+
+def plain_name(name: str) -> str:
+    """As `one_spelling`, and 12 for 12.0, which pandas writes in a column that has had a gap."""
+    return one_spelling(name).removesuffix(".0")
+
+
+def respelling(names: Iterable[str]) -> Callable[[str], str]:
+    """A function that spells a name as `names` do, if they have it."""
+    known = dict.fromkeys(names)
+    loose = {plain_name(name): name for name in known}
+    return lambda name: name if name in known else loose.get(plain_name(name), name)
 
 
 def identifier(text: str) -> str:
     """An id stays text: 007 is not 7. Only padding and a spreadsheet's ="007" guard come off."""
-    text = one_spelling(text).strip()
+    text = text.strip()
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
     if not text:

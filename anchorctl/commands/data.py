@@ -87,4 +87,4 @@ def _check_trace(path: Path) -> None:
         raise InputError(f"{path}: it has no rows")
     with bar(desc="checking", total=source.size, unit="B", unit_scale=True) as shown:
         for _ in source.blocks():
-            shown.update(source.position - shown.n)
+            shown.update(round(source.share_read * source.size) - shown.n)

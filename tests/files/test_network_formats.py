@@ -18,7 +18,7 @@ def read(tmp_path):
     def read(content, links=None, **options):
         (tmp_path / "network").write_text(content if isinstance(content, str) else json.dumps(content), "utf-8")
         if links:
-            (tmp_path / "links").write_text(links)
+            (tmp_path / "links").write_text(links, "utf-8")
         return read_topology(tmp_path / "network", links=links and tmp_path / "links", **options)
 
     return read
@@ -120,6 +120,8 @@ def test_geojson_has_outlines_lines_and_projections(read):
     [
         (placed([(120, 40), (300, 85)], r=0, g=0, b=0), "--topology-units pixels", {"units": "pixels"}),
         (placed([(-0.61, 1), (0.27, -0.4)]), "--topology-units pixels", {"units": "pixels"}),
+        (placed([(123, 41), (307, 85)]), "could be a drawing's pixels", {"units": "metres"}),
+        (placed([(5000, 5000), (5000, 5000)]), "one place only", {"latency_from": "hops"}),
         (nx.node_link_data(nx.Graph(PATH)), "--latency-attribute 'weight'", {"latency_from": "hops"}),
         (nx.node_link_data(nx.Graph([(1, 2, {"avgRTT_ms": 3})])), "--latency-attribute", {"latency_from": "hops"}),
         ("id,x (furlongs),y (furlongs)\na,1000,2\n", "--topology-units", {"units": "metres"}),
@@ -137,9 +139,35 @@ def test_a_doubtful_guess_is_refused(read, content, said, cure):
     assert read(content, **cure).ids
 
 
-def test_a_graph_that_would_fit_on_a_screen_is_read_as_before_with_a_warning(read):
-    with pytest.warns(UserWarning, match="pixels"):
-        assert read(placed([(100, 80), (500, 80)])).max_latency == 400 / 200_000
+def test_a_graph_that_would_fit_on_a_screen_is_in_metres_if_it_is_round_or_its_lengths_agree(read):
+    assert read(placed([(100, 80), (500, 80)])).max_latency == 400 / 200_000
+    measured = nx.Graph([(0, 1, {"weight": 400}), (1, 2, {"weight": 300})])
+    nx.set_node_attributes(measured, {0: (101, 83), 1: (501, 83), 2: (501, 383)}, "pos")
+    assert read(nx.node_link_data(measured)).max_latency == pytest.approx(700 / 200_000)
+    measured.edges[0, 1]["weight"] = 2
+    with pytest.raises(InputError, match="'weight', which is not used"):
+        read(nx.node_link_data(measured))
+
+
+@pytest.mark.parametrize("name", ["Bru\u0308cke", "Br\xfccke", "Am\xa0Dom", "12.0"])
+def test_an_id_stays_as_it_is_written_and_is_found_in_any_spelling(read, name):
+    """Stored states and inventories name stations as the last release read them."""
+    other = {"Bru\u0308cke": "Br\xfccke", "Br\xfccke": "Bru\u0308cke", "Am\xa0Dom": "Am Dom", "12.0": "12"}[name]
+    stations = f"id,x,y\n{name},1000,1000\n7,1400,1000\n"
+    graph = {"nodes": [{"id": name}, {"id": "7"}], "links": [{"source": other, "target": "7"}]}
+    graphml = f'<graphml><graph><node id="{name}"/><node id="7"/><edge source="{other}" target="7"/></graph></graphml>'
+    graphml = graphml.replace("<graphml>", '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">')
+    for content, links in ((stations, None), (stations, f"from,to\n{other},7\n"), (f"from,to\n{name},7\n", None)):
+        topology = read(content, links, core=other)
+        assert (topology.ids, topology.core) == ((name, "7"), name)
+    assert read(graph).ids == read(graphml).ids == (name, "7")
+
+
+def test_two_spellings_of_a_name_are_not_two_stations(read):
+    with pytest.raises(InputError, match=r"line 3: duplicate station id"):
+        read("id,x,y\nBru\u0308cke,1000,1000\nBr\xfccke,1400,1000\n")
+    with pytest.raises(InputError, match="duplicate station id"):
+        read({"nodes": [{"id": "Bru\u0308cke"}, {"id": "Br\xfccke"}], "links": []})
 
 
 def test_check_refuses_what_other_commands_refuse(anchorctl, tmp_path):

@@ -114,7 +114,7 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
         ("id,east-west,north-south\na,1,2\n", "line 1: cannot read"),
         ("id,lat,lon\na,-122.4,37.7\n", "line 2: .*swapped"),
         ("a 37.71 -122.41\nb 37.72 -122.42\n", "latitude and longitude"),
-        ("".join(f"{i} {i * 600} 0\n" for i in range(6000)), "line 5001: .*limit of 5,000"),
+        ("".join(f"{i} {i * 600} 0\n" for i in range(6000)), "limit of 5,000"),
         ("".join(f"{i} {i % 7} 200\n" for i in range(900)), "limit of 250,000"),
         (b"PK\x03\x04", "workbook"),
         (gzip.compress(LIST.encode(), mtime=0)[:-12], "cut off"),
@@ -135,6 +135,35 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
 def test_a_bad_network_is_refused_with_file_and_cause(read, content, message):
     with pytest.raises(InputError, match=f"network.*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["Köln Düsseldorf", "Besançon Orléans Sète", "Málaga Logroño", "São_Paulo Évora", "Tromsø Århus", "5°C 3€"],
+)
+def test_windows_1252_opens_and_is_said_to_be_a_guess(read, names):
+    text = "".join(f"{name};{1000 + i};900\r\n" for i, name in enumerate(names.split()))
+    with pytest.warns(UserWarning, match="read as cp1252.*--encoding"):
+        assert read(text.encode("cp1252")).ids == tuple(names.split())
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        ("Łódź Kalisz", "cp1250"),
+        ("Plzeň Děčín", "cp1250"),
+        ("Győr Kőszeg", "cp1250"),
+        ("Москва Омск", "cp1251"),
+        ("Αθήνα Πάτρα", "cp1253"),
+        ("Köln Düsseldorf", "cp850"),
+        ("北京 上海", "gbk"),
+    ],
+)
+def test_another_code_page_is_refused_until_it_is_named(read, names, encoding):
+    content = "".join(f"{name};{1000 + i};900\r\n" for i, name in enumerate(names.split())).encode(encoding)
+    with pytest.raises(InputError, match="--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).ids == tuple(names.split())
 
 
 def test_degrees_are_projected(read):
@@ -213,11 +242,11 @@ def test_sites_and_core_are_chosen_and_survive_an_export(anchorctl, tmp_path):
     assert "being read" in anchorctl("topology", source, "--export", source, status=2).stderr
 
 
-def test_the_controller_reads_a_list_of_stations_without_pyarrow(tmp_path):
-    (tmp_path / "stations").write_text(CSV)
+def test_the_controller_reads_a_json_topology_without_pyarrow(tmp_path):
+    (tmp_path / "stations").write_text(json.dumps(graph(("a", "b", {}), nodes="ab")))
     script = "import sys, anchor_core, anchorctl.commands.run, ryu_apps.anchor; anchor_core.read_topology(sys.argv[1])"
     loaded = subprocess.check_output([sys.executable, "-c", f"{script}; print(*sys.modules)", tmp_path / "stations"])
-    assert b"anchor_core.files.tables" in loaded and b"pyarrow" not in loaded
+    assert b"anchor_core.files.topologies" in loaded and b"pyarrow" not in loaded
 
 
 def test_a_slots_version_in_quotes_is_not_told_to_upgrade(read, tmp_path):

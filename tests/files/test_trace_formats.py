@@ -204,11 +204,19 @@ def test_a_guess_that_the_data_contradicts_is_refused(read, content, said):
         read(content)
 
 
-def test_impossible_speeds_and_missing_fixes_are_warned_of(read):
+def test_an_impossible_speed_is_refused_while_the_unit_of_time_is_a_guess(read):
+    text = "time,id,x,y\n0,a,1000,900\n1,a,2000,900\n"
+    with pytest.raises(InputError, match=r"3,600 km/h.*--time-format"):
+        read(text)
+    assert [row[1] for row in rows_of(read(text, time_format="min"))] == [0, 60]
     with pytest.warns(UserWarning, match="3,600 km/h"):
-        read("time,id,x,y\n0,a,1000,900\n1,a,2000,900\n")
-    with pytest.warns(UserWarning, match="line 4: 0, 0"):
-        rows_of(read("time,id,lat,lon\n0,a,50,7\n5,a,50,7\n10,a,0,0\n15,a,50,7\n20,a,50,7\n25,a,50,7\n"))
+        read(text, time_format="s")
+
+
+def test_a_fix_at_zero_degrees_is_no_position(read):
+    with pytest.warns(UserWarning, match="line 4: .* 1 of 5 rows"):
+        rows = rows_of(read("time,id,lat,lon\n0,a,50,7\n5,a,50,7\n10,a,0,0\n15,a,50,7\n20,a,50,7\n"))
+    assert [row[1] for row in rows] == [0, 5, 15, 20]
 
 
 def test_a_few_rows_with_no_fix_are_left_out_and_many_are_refused(read):

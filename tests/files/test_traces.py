@@ -245,4 +245,4 @@ def test_a_spreadsheets_serial_dates_are_not_taken_for_seconds(read):
     with pytest.raises(InputError, match=r"line 1: time 45415.7083.* count of days"):
         read(lines("{t} {id} {x} {y}", rows=timed(*(45415 + (61200 + s) / 86400 for s in (0, 0, 1, 5)))))
     for seconds in ((45415.70833, 45415.70834, 45415.9, 45415.80833), (45415.001, 45415.001, 45415.002, 45415.002)):
-        assert len(read(lines("{t} {id} {x} {y}", rows=timed(*seconds)))) == len(ROWS)
+        assert len(read(lines("{t} {id} {x} {y}", rows=[(t, "a", 900, 900) for t in seconds]))) == len(ROWS)

@@ -9,21 +9,16 @@ import re
 from collections.abc import Sequence
 
 from anchor_core.errors import InputError
-from anchor_core.files.columns import Columns, Stated, described, overlaid, wanted
+from anchor_core.files.columns import END_NAMES, LINK_ROLES, Columns, Stated, described, overlaid, wanted
 from anchor_core.files.gaps import Gaps
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
+from anchor_core.geometry.distances import parts
 from anchor_core.geometry.sizes import MAX_LINKS
-from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, from_networkx, parts
+from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, from_networkx
 from anchor_core.graphs.latencies import LATENCY_NAME, WEIGHT_NAME
-from anchor_core.text.fields import MISSING, POSITION_NAMES, find_columns, identifier, is_number, number, one_spelling
+from anchor_core.text.fields import MISSING, POSITION_NAMES, find_columns, identifier, is_number, number, plain_name
 
-_ENDS = ("source", "from", "src"), ("target", "to", "dst", "dest", "destination")
-END_NAMES = {
-    "source": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[0]), "node1", "nodea", "sitea", "u", "a"),
-    "target": (*(end + noun for noun in ("", "id", "node") for end in _ENDS[1]), "node2", "nodeb", "siteb", "v", "b"),
-}
-ROLES = ("source", "target", "latency", "bandwidth")
 _EXPECTED = "rows of `from to latency`, or a header that names source and target; --topology-columns names others"
 _WITH_DICTIONARY = re.compile(rb"(#.*\n)*\S+ \S+ \{.*\}\s*\n")
 
@@ -31,22 +26,20 @@ _WITH_DICTIONARY = re.compile(rb"(#.*\n)*\S+ \S+ \{.*\}\s*\n")
 def recognises(source: Source, options: GraphOptions) -> bool:
     """Three numbers to a row may be `from to latency` as well as `id x y`. The ids tell, or the user must."""
     if options.columns:
-        return bool(options.columns.keys() & ROLES)
+        return bool(options.columns.keys() & LINK_ROLES)
     if _WITH_DICTIONARY.match(source.text_head + b"\n"):
         return True
     try:
         table = _table(source, {})
-        rows = list(itertools.islice((row for _, row in table.rows()), MAX_LINKS))
+        rows = [[plain_name(field) for field in row] for _, row in itertools.islice(table.rows(), MAX_LINKS)]
     except InputError:
         return False
     if table.titles:
         # A station list may have such columns too, or a title such as "From A to B".
-        ends = [[one_spelling(row[table.columns[end]]).removesuffix(".0") for end in END_NAMES] for row in rows]
-        joined = len(ends) < 2 or len({name for pair in ends for name in pair}) < 2 * len(ends)
+        joined = len(rows) < 2 or len({row[table.columns[end]] for row in rows for end in END_NAMES}) < 2 * len(rows)
         return joined and len(find_columns(table.titles, POSITION_NAMES)) < 2
-    if any(len(row) != table.width or not all(map(is_number, row[2:3])) for row in rows):
+    if any(len(row) != table.width for row in table.sample) or not all(is_number(x) for row in rows for x in row[2:3]):
         return False
-    rows = [[one_spelling(field).removesuffix(".0") for field in row] for row in rows]
     firsts, seconds = {row[0] for row in rows}, {row[1] for row in rows}
     names = firsts | seconds
     shared = len(firsts & seconds) >= len(seconds) / 2
@@ -67,7 +60,8 @@ def recognises(source: Source, options: GraphOptions) -> bool:
 def read(source: Source, options: GraphOptions) -> Graph:
     if _WITH_DICTIONARY.match(source.text_head + b"\n"):
         return _with_latency(_read_dictionaries(source), options)
-    table = _table(source, {role: column for role, column in options.columns.items() if role in ROLES})
+    table = _table(source, {role: column for role, column in options.columns.items() if role in LINK_ROLES})
+    table.closed |= not options.columns
     # Any column may become the latency, so numbers are read by the same rules in all of them.
     used = re.compile(f"{LATENCY_NAME.pattern}|{WEIGHT_NAME.pattern}", re.IGNORECASE)
     chosen = (options.latency_attribute or "").lower()
@@ -89,12 +83,10 @@ def read(source: Source, options: GraphOptions) -> Graph:
         for role in table.columns.keys() & {"latency", "bandwidth"}:
             if role == "latency" or fields[table.columns[role]]:
                 link[role] = table.value(line, fields, role, number, comma)
-        if not table.titles and not options.columns and any(fields[table.width :]):
-            raise table.error(line, f"{len(fields)} fields, where the first row has {table.width}; correct it")
         ends = (table.value(line, fields, end, identifier) for end in END_NAMES)
         links.append((next(ends), next(ends), link))
     gaps.settle(len(links) + gaps.count)
-    same = _stations_by_spelling(source, {name for link in links for name in link[:2]})
+    same = _stations_by_spelling(source, [name for link in links for name in link[:2]])
     links = [(same[a], same[b], link) for a, b, link in links]
     nodes: dict[str, Attributes] = {name: {} for link in links for name in link[:2]}
     below = {name for link in links[1:] for name in link[:2]}
@@ -104,10 +96,11 @@ def read(source: Source, options: GraphOptions) -> Graph:
     return _with_latency(Graph("edge list", {}, nodes, links, described(table.columns, table.titles)), options)
 
 
-def _stations_by_spelling(source: Source, names: set[str]) -> dict[str, str]:
-    """pandas writes 12 as 12.0 in a column that has had a gap. Other near misses may be meant, so the user must say."""
-    whole = all(re.fullmatch(r"-?\d+(\.0)?", name) for name in names)
-    same = {name: name.removesuffix(".0") if whole or name.removesuffix(".0") in names else name for name in names}
+def _stations_by_spelling(source: Source, names: list[str]) -> dict[str, str]:
+    """A name that has two spellings takes the plain one. Other near misses may be meant, so the user must say."""
+    same = {name: plain_name(name) for name in names}
+    if len(set(same.values())) == len(same):  # No name has two, so each stays as it is written.
+        same = {name: name for name in same}
     seen: dict[str, str] = {}
     for name in sorted(set(same.values())):
         if len(name) > 3 and (other := seen.setdefault(" ".join(name.casefold().split()), name)) != name:
@@ -146,7 +139,9 @@ def _table(source: Source, stated: Stated) -> Table:
     def bare(least: int, fields: Sequence[str]) -> Columns | None:
         if len(fields) < least:
             return None
-        columns = overlaid(dict(zip(ROLES[: 2 if stated else 3], range(len(fields)))), stated, fields, titled=False)
+        columns = overlaid(
+            dict(zip(LINK_ROLES[: 2 if stated else 3], range(len(fields)))), stated, fields, titled=False
+        )
         if not columns or not columns.keys() >= END_NAMES.keys() or fields[0].startswith(("#", "%")):
             return None
         return columns if all(is_number(fields[i]) for role, i in columns.items() if role not in END_NAMES) else None

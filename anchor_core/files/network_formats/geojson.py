@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from anchor_core.errors import InputError
-from anchor_core.files.network_formats.edge_list import END_NAMES
-from anchor_core.files.network_formats.ids import check_ids
-from anchor_core.files.network_formats.stations import ID_NAMES
+from anchor_core.files.columns import END_NAMES, ID_NAMES
+from anchor_core.files.network_formats.ids import checked_links
 from anchor_core.files.streams import Source
 from anchor_core.geometry.projection import fits_degrees
 from anchor_core.graphs.graph import Attributes, Graph, GraphOptions, node_name
@@ -51,8 +50,7 @@ def read(source: Source, options: GraphOptions) -> Graph:
         }
         for name, (properties, point) in zip(ids, stations)
     }
-    links = [(*_ends(source, line, ids, xy), line[0]) for line in lines]
-    check_ids(source.name, ids, [link[:2] for link in links])
+    links = checked_links(source.name, ids, [(*_ends(source, line, ids, xy), line[0]) for line in lines])
     return Graph("GeoJSON", {"units": "metres"}, nodes, links or None, {"id": key})
 
 

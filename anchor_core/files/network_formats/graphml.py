@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import io
 from xml.etree import ElementTree
 
 from anchor_core.errors import InputError
-from anchor_core.files.network_formats.ids import check_ids
+from anchor_core.files.network_formats.ids import checked_links
 from anchor_core.files.streams import Source
 from anchor_core.graphs.graph import Graph, GraphOptions, from_networkx
 
@@ -18,9 +17,8 @@ def recognises(source: Source) -> bool:
 def read(source: Source, options: GraphOptions) -> Graph:
     import networkx as nx  # Slow to import, and most formats do without.
 
-    content = source.whole().lstrip()
     try:
-        root = ElementTree.fromstring(content)
+        root = ElementTree.fromstring(source.whole().lstrip())
     except ElementTree.ParseError as error:
         raise InputError(f"{source.name}, line {error.position[0]}: not valid XML ({error}); correct it") from None
     except (LookupError, ValueError) as error:
@@ -29,9 +27,11 @@ def read(source: Source, options: GraphOptions) -> Graph:
         raise InputError(f"{source.name}: this XML is <{tag}>; the only XML that we read a network from is GraphML")
     # NetworkX would merge repeated nodes and invent missing ones.
     ids = [node.get("id", "") for node in root.iterfind(".//{*}node")]
-    ends = [[edge.get("source", ""), edge.get("target", "")] for edge in root.iterfind(".//{*}edge")]
-    check_ids(source.name, ids, ends)
+    edges = list(root.iterfind(".//{*}edge"))
+    ends = checked_links(source.name, ids, [(edge.get("source", ""), edge.get("target", ""), {}) for edge in edges])
+    for edge, (a, b, _) in zip(edges, ends):
+        edge.attrib.update(source=a, target=b)
     try:
-        return from_networkx(nx.read_graphml(io.BytesIO(content), force_multigraph=True), "GraphML")
+        return from_networkx(nx.parse_graphml(ElementTree.tostring(root), force_multigraph=True), "GraphML")
     except (nx.NetworkXError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{source.name}: not valid GraphML ({error}); correct it") from None

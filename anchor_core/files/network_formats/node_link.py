@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from anchor_core.errors import InputError
-from anchor_core.files.network_formats.ids import check_ids
+from anchor_core.files.network_formats.ids import checked_links
 from anchor_core.files.streams import Source
-from anchor_core.graphs.graph import Graph, GraphOptions, node_name, parts
+from anchor_core.geometry.distances import parts
+from anchor_core.graphs.graph import Graph, GraphOptions, node_name
 
 
 def recognises(source: Source) -> bool:
@@ -43,6 +44,6 @@ def read(source: Source, options: GraphOptions) -> Graph:
                 f"{source.name}: NetworkX 1.x wrote this, whose links name positions in the list of nodes, and they "
                 'could be ids too; write ids in the links, and set "graph" to {}'
             )
-    check_ids(source.name, ids, ends)
+    links = checked_links(source.name, ids, [(a, b, link) for (a, b), link in zip(ends, links)])
     attributes = data["graph"] if isinstance(data.get("graph"), dict) else {}
-    return Graph(form, attributes, dict(zip(ids, nodes)), [(a, b, link) for (a, b), link in zip(ends, links)])
+    return Graph(form, attributes, dict(zip(ids, nodes)), links)

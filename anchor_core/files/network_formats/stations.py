@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from anchor_core.errors import InputError
-from anchor_core.files.columns import Columns, Stated, axes_of, described, overlaid, wanted
+from anchor_core.errors import InputError, placed_in
+from anchor_core.files.columns import ID_NAMES, STATION_ROLES, Columns, Stated, axes_of, described, overlaid, wanted
 from anchor_core.files.gaps import Gaps
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
+from anchor_core.geometry.box import EARTH
 from anchor_core.geometry.projection import Projection
-from anchor_core.geometry.sizes import MAX_STATIONS, check_size
-from anchor_core.graphs.graph import Graph, GraphOptions
-from anchor_core.text.fields import MISSING, POSITION_NAMES, find_columns, flag, identifier, is_number, number
+from anchor_core.geometry.sizes import MAX_STATIONS
+from anchor_core.graphs.graph import Attributes, Graph, GraphOptions
+from anchor_core.text.fields import (
+    MISSING,
+    POSITION_NAMES,
+    find_columns,
+    flag,
+    identifier,
+    is_number,
+    number,
+    one_spelling,
+    scale_of,
+)
 
-ROLES = ("id", "x", "y", "lat", "lon", "site", "cell", "capacity", "throughput")
-_OWNERS = ("station", "site", "bs", "node", "tower", "cell", "gnb", "enb", "enodeb", "basestation")
-ID_NAMES = ("id", *(f"{owner}id" for owner in _OWNERS), "station", "name", *_OWNERS, "stationname", "sitename", "label")
-_NAMES = {
-    **POSITION_NAMES,
-    "id": ID_NAMES,
-    **{name: (name,) for name in ("site", "cell", "capacity", "throughput")},
-}
+_ATTRIBUTES = ("site", "cell", "capacity", "throughput")
+_NAMES = {**POSITION_NAMES, "id": ID_NAMES, **{name: (name,) for name in _ATTRIBUTES}}
 _OPENCELLID = {
     "radio": ("radio",),
     "mcc": ("mcc",),
@@ -46,71 +50,32 @@ _EXPECTED = (
 
 def read(source: Source, options: GraphOptions, need_positions: bool) -> Graph:
     """The stations in the file's order, with attributes under the names that a graph's nodes use."""
-    stated = {role: column for role, column in options.columns.items() if role in ROLES}
-    table = Table(
-        source,
-        functools.partial(_header, stated, need_positions),
-        functools.partial(_bare, stated),
-        wanted(stated, "--topology-columns", _EXPECTED),
-        any_header=bool(stated),
-    )
-    cells, axes = "mcc" in table.columns, axes_of(table.columns)
-    if unknown := table.unknown_unit([axis for axis in axes if axis not in stated and not options.units]):
-        raise InputError(f"{unknown}; convert the column, or set --topology-units to take its numbers as they are")
-    if not table.titles and not stated and not options.units and not cells and need_positions:
+    stated = {role: column for role, column in options.columns.items() if role in STATION_ROLES}
+    header, bare = functools.partial(_header, stated, need_positions), functools.partial(_bare, stated)
+    table = Table(source, header, bare, wanted(stated, "--topology-columns", _EXPECTED), any_header=bool(stated))
+    cells, axes, guessed = "mcc" in table.columns, axes_of(table.columns), not table.titles and not stated
+    if guessed and not options.units and not cells and need_positions:
         table.check_positions("--topology-columns", "source=1,target=2,latency=3")
-    scale = {axis: table.factor(axis) for axis in axes}
-    # A country's export has more stations than the limit, so it is cropped as it is read. Links need all their ends.
-    box, outside = options.bbox if need_positions else None, None
-    stations: dict[str, dict[str, Any]] = {}
+    stations: dict[str, Attributes] = {}
     points: dict[str, list[list[float]]] = {}
     lines: dict[str, int] = {}
-    gaps, rows = Gaps("position"), 0
-    for line, fields in table.rows():
-        rows, written = rows + 1, [fields[table.columns[axis]].lower() for axis in axes]
-        # Beside a number, NaN is a fault and no missing position. Links may end at a station that has none.
-        placed = not any(text in MISSING for text in written) or written.count("nan") == 1
-        if not placed and (need_positions or cells):
-            gaps.add(f"{source.name}, line {line}")
-            continue
-        point = [table.value(line, fields, axis, number, table.decimal_comma) * scale[axis] for axis in axes if placed]
-        if box and not box.holds(*point):
-            outside = point
-            continue
+    for line, fields, point in _rows(table, options, need_positions):
         name = _site_of(table, line, fields) if cells else table.value(line, fields, "id", identifier)
-        if lines.setdefault(name, line) != line and not cells:
-            raise table.error(line, f"duplicate station id {name!r}, as on line {lines[name]}; give each its own")
-        if (
-            "lat" in axes
-            and placed
-            and options.units in (None, "degrees")
-            and (abs(point[0]) > 180 or abs(point[1]) > 90)
-        ):
-            raise table.error(
-                line,
-                f"lat {point[1]}, lon {point[0]} is not on Earth; if swapped, use --topology-columns",
-            )
+        if (earlier := lines.setdefault(one_spelling(name), line)) != line and not cells:
+            raise table.error(line, f"duplicate station id {name!r}, as on line {earlier}; give each its own")
         if name.lower() in ("total", "totals", "sum"):
             raise table.error(line, f"{name!r} looks like a spreadsheet's sum and not a station; remove the row")
         points.setdefault(name, []).append(point)
         stations[name] = dict(zip(axes, point))
-        for role in () if cells else ("site", "cell", "capacity", "throughput"):
-            if role in table.columns and (text := fields[table.columns[role]]):
-                if role in ("capacity", "throughput"):
-                    stations[name][role] = table.value(line, fields, role, number, table.decimal_comma)
-                else:
-                    stations[name][role] = text
-        if len(stations) > MAX_STATIONS and need_positions:
-            try:
-                check_size(len(stations))
-            except InputError as error:
-                raise table.error(line, str(error)) from None
-    gaps.settle(rows)
-    if box and outside and not stations:
-        raise InputError(f"{source.name}: {box.nothing_inside('station', *outside)}")
+        for role in () if cells else table.columns.keys() & _ATTRIBUTES:
+            if text := fields[table.columns[role]]:
+                is_flag = role in ("site", "cell")
+                stations[name][role] = text if is_flag else table.value(line, fields, role, number, table.decimal_comma)
+        if len(stations) > MAX_STATIONS and need_positions:  # The graph will be refused for its size.
+            break
     if not stations:
         raise InputError(f"{source.name}: the file is empty below its header; list at least one station")
-    if not table.titles and not stated and all(re.fullmatch(r"-?\d+[.,]\d\d+", name) for name in stations):
+    if guessed and all(re.fullmatch(r"-?\d+[.,]\d\d+", name) for name in stations):
         raise InputError(
             f"{source.name}: its first column looks like coordinates and not like ids; "
             "name the columns, such as with --topology-columns id=1,x=2,y=3"
@@ -120,12 +85,42 @@ def read(source: Source, options: GraphOptions, need_positions: bool) -> Graph:
             lon, lat = np.array(members).T
             local = Projection(lat[0], lon[0])
             stations[name] = dict(zip(("lat", "lon"), local.to_degrees(local.to_metres(lat, lon).mean(axis=0))[0]))
-    for role in ("site", "cell"):  # Such a column may as well hold names.
+    for role in ("site", "cell"):  # Such a column may as well hold names, and then it marks nothing.
         if any(flag(station.get(role, True)) is None for station in stations.values()):
-            for station in stations.values():
-                station.pop(role, None)
-            table.columns.pop(role, None)
+            del table.columns[role]
     return Graph("OpenCelliD" if cells else "station list", {}, stations, None, described(table.columns, table.titles))
+
+
+def _rows(table: Table, options: GraphOptions, crop: bool) -> Iterator[tuple[int, Sequence[str], list[float]]]:
+    """Each row with its point. A country's export is above the limit, so it is cropped as it is read.
+
+    Without `crop` all rows are kept, even those with no position, since links may end at them.
+    """
+    axes, box, outside = axes_of(table.columns), options.bbox if crop else None, []
+    cure = "convert the column, or set --topology-units to take its numbers as they are"
+    with placed_in(table.source.name):
+        titles = {axis: table.titles[table.columns[axis]] if table.titles else "" for axis in axes}
+        scale = {axis: scale_of(titles[axis], axis, options.units or axis in options.columns, cure) for axis in axes}
+    gaps, rows, kept = Gaps("position"), 0, 0
+    for line, fields in table.rows():
+        rows, written = rows + 1, [fields[table.columns[axis]].lower() for axis in axes]
+        # Beside a number, NaN is a fault and no missing position.
+        placed = not any(text in MISSING for text in written) or written.count("nan") == 1
+        point = [table.value(line, fields, axis, number, table.decimal_comma) * scale[axis] for axis in axes if placed]
+        if not placed and (crop or "mcc" in table.columns):
+            gaps.add(f"{table.source.name}, line {line}")
+        elif box and not box.holds(*point):
+            outside = point
+        elif point and "lat" in axes and options.units in (None, "degrees") and not EARTH.holds(*point):
+            raise table.error(
+                line, f"lat {point[1]}, lon {point[0]} is not on Earth; if swapped, use --topology-columns"
+            )
+        else:
+            kept += 1
+            yield line, fields, point
+    gaps.settle(rows)
+    if box and outside and not kept:
+        raise InputError(f"{table.source.name}: {box.nothing_inside('station', *outside)}")
 
 
 def _site_of(table: Table, line: int, fields: Sequence[str]) -> str:

@@ -8,18 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from anchor_core.files.columns import Columns, wanted
-from anchor_core.files.pieces import pieces
 from anchor_core.files.streams import Source
 from anchor_core.files.tables import Table
-from anchor_core.files.trace_formats import bonnmotion, cabspotting, geolife, koln, rome, t_drive
 from anchor_core.files.trace_formats.batch import Hints, Opened, stem
-from anchor_core.files.trace_formats.dialect import Dialect, rough
+from anchor_core.files.trace_formats.dialects import DIALECTS, KOLN, T_DRIVE, Dialect
 from anchor_core.files.trace_formats.roles import NEEDED, completed, titled_columns
-from anchor_core.files.trace_formats.tabular import Tabular, opened
-from anchor_core.text.fields import is_number
+from anchor_core.files.trace_formats.tabular import Tabular
+from anchor_core.text.fields import is_number, rough
 
-# The first that knows a file's first row reads it. koln.tr takes any four numbers, so it is last.
-DIALECTS = (geolife.DIALECT, rome.DIALECT, t_drive.DIALECT, cabspotting.DIALECT, koln.DIALECT)
 _AS_STATED = Dialect("table", lambda fields: {})
 _EXPECTED = f"rows of `time id x y`, another format of `anchorctl trace --help`, or a header that names {NEEDED}"
 
@@ -29,20 +25,24 @@ def read(source: Source, hints: Hints) -> Opened:
     sampled = 30 if hints.vehicle else 200  # A folder may have thousands of short files.
     table = Table(source, header, lambda fields: _bare(fields, hints)[1], expected, bool(hints.columns), sampled)
     dialect = _AS_STATED if table.titles else _bare(table.sample[0], hints)[0]
-    if dialect is koln.DIALECT:
-        if koln.starts_with_bounds(table.sample):
-            table.skip_first_row()
-        if not hints.columns and bonnmotion.resembles(table.sample):
-            raise table.error(table.skip + 1, bonnmotion.REFUSAL)
+    if dialect is KOLN and _starts_with_bounds(table.sample):
+        table.skip, table.width, table.sample = table.skip + 1, len(table.sample[1]), table.sample[1:]
+    if dialect is KOLN and not hints.columns and _resembles_bonnmotion(table.sample):
+        raise table.error(
+            table.skip + 1,
+            "this looks like BonnMotion's waypoints, a line of `time x y` triples for each node; export it as ns-2 "
+            "mobility with `bm NSFile`. If its rows are `time id x y`, say so with --columns time=1,id=2,x=3,y=4",
+        )
     if not table.titles and not hints.columns and not hints.units and "x" in table.columns:
         table.check_positions("--columns", "time=1,id=2,cell=3")
     own = dialect.vehicle(source.name)
     vehicle = hints.vehicle if hints.vehicle and own == stem(source.name) else own
     sample = [row + [""] * (table.width - len(row)) for row in table.sample]
-    split = functools.partial(pieces, table)
-    tabular = Tabular(source.name, "line", table.titles, table.columns, sample, split, vehicle, table.decimal_comma)
-    result = opened(tabular, hints, dialect.name, "SUMO CSV")
-    if dialect.units != "degrees" or "x" not in table.columns or hints.units == "metres":
+    tabular = Tabular(
+        source.name, "line", table.titles, table.columns, sample, table.pieces, vehicle, table.decimal_comma
+    )
+    result = tabular.opened(hints, dialect.name, "SUMO CSV")
+    if dialect is not T_DRIVE or "x" not in table.columns or hints.units == "metres":
         return result
     furthest = np.nanmedian([[abs(rough(row[table.columns[axis]])) for axis in "xy"] for row in sample], axis=0).max()
     if 0 < furthest <= 90 and "x" not in hints.columns:
@@ -62,3 +62,28 @@ def _bare(fields: Sequence[str], hints: Hints) -> tuple[Dialect, Columns | None]
         if columns and all(map(is_number, numbers)) and any(map(str.isdigit, fields[columns["time"]])):
             return dialect if columns.items() >= found.items() else _AS_STATED, columns
     return _AS_STATED, None
+
+
+def _starts_with_bounds(rows: Sequence[Sequence[str]]) -> bool:
+    """The ONE simulator's files begin with the least and the greatest time, x, y and perhaps z of their rows."""
+    first, *others = ([rough(field) for field in row if field] for row in rows)
+    if len(first) not in (6, 8) or not others or not all(4 <= len(row) < len(first) for row in others):
+        return False
+    return all(first[2 * i] <= row[at] <= first[2 * i + 1] for row in others for i, at in enumerate((0, 2, 3)))
+
+
+def _resembles_bonnmotion(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether a table's first rows all begin at one time, and go on at later ones in every third or fourth field."""
+    if len({row[0] for row in rows}) > 1 or not all(is_number(field) for row in rows for field in row):
+        return False
+    lengths = {len(row) for row in rows}
+    if lengths <= {6, 8} and not all("." in row[1] for row in rows):  # Whole numbers there are the vehicles' ids.
+        return False
+
+    def waypoints(size: int) -> bool:
+        times = [list(map(rough, row[::size])) for row in rows]
+        rising = all(earlier <= later for each in times for earlier, later in zip(each, each[1:]))
+        return rising and max(lengths) > size and not any(length % size for length in lengths)
+
+    # A long run of rows at one time, as wide as the authors' files, is only a large city's first second.
+    return (len(rows) < 200 or lengths not in ({6}, {8}, {9})) and (waypoints(3) or waypoints(4))

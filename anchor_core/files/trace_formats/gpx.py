@@ -38,14 +38,8 @@ def _batches(source: Source, hints: Hints) -> Iterator[Batch]:
         # Devices give all their tracks one name, so in a folder the files' names tell the vehicles apart.
         name = track.name if names[track.name] == 1 and not hints.vehicle else None
         name = name or (hints.vehicle or stem(source.name)) + f"#{number}" * (len(tracks) > 1)
-        place = functools.partial(_point, source.name, number)
         rows = []
         for point in (point for segment in track.segments for point in segment.points):
             time = point.time and point.time.replace(tzinfo=point.time.tzinfo or timezone.utc)
             rows.append((time.timestamp() if time else np.nan, point.longitude, point.latitude))
-        table = np.array(rows)
-        yield Batch(table[:, 0], np.full(len(rows), name.encode()), table[:, 1:], place)
-
-
-def _point(name: str, track: int, row: int) -> str:
-    return f"{name}, track {track}, point {row + 1}"
+        yield Batch.of_one(f"{source.name}, track {number}, point", np.arange(len(rows)) + 1, name, np.array(rows))

@@ -5,27 +5,30 @@ from __future__ import annotations
 import functools
 import math
 import re
+from array import array
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from anchor_core.errors import InputError
-from anchor_core.files import values
 from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened
 
 _PUNCTUATION = bytes.maketrans(b'";\\()', b"     ")
 _MOST_SECONDS = 1e7
-_X, _Y, _Z, _SETDEST = range(4)
 
 
 class _Node(NamedTuple):
     line: int
-    start: tuple[float, float]
-    orders: np.ndarray  # (k, 4) time, x, y, speed. A jump has one NaN, and infinite speed.
+    start: list[float]  # x, y and z
+    flat: array[float]  # the orders, as the file has them
+
+    @property
+    def orders(self) -> np.ndarray:
+        """(k, 4) time, x, y, speed, in time order. A jump has one NaN, and infinite speed."""
+        orders = np.reshape(self.flat, (-1, 4))
+        return orders[orders[:, 0].argsort(kind="stable")]
 
 
 def recognises(source: Source) -> bool:
@@ -40,87 +43,50 @@ def read(source: Source, hints: Hints) -> Opened:
 def _batches(source: Source, nodes: dict[str, _Node]) -> Iterator[Batch]:
     fixes = ((name, node.orders[:, :3]) for name, node in nodes.items())
     for name, path in fixes if _exported(nodes) else _driven(source, nodes):
-        place = f"{source.name}, line {nodes[name].line}, node {name}"
-        yield Batch(path[:, 0], np.full(len(path), name.encode()), path[:, 1:], functools.partial(_at, place, path))
+        where = f"{source.name}, line {nodes[name].line}, node {name} at second"
+        yield Batch.of_one(where, path[:, 0], name, path)
 
 
 def _exported(nodes: dict[str, _Node]) -> bool:
     """traceExporter sends each vehicle, in every step of its trip, to where it then is. Those are fixes already."""
-    if not nodes or not all(len(node.orders) and tuple(node.orders[0, 1:3]) == node.start for node in nodes.values()):
+    if not nodes or not all(
+        len(node.orders) and list(node.orders[0, 1:3]) == node.start[:2] for node in nodes.values()
+    ):
         return False
     gaps = np.concatenate([np.diff(node.orders[:, 0]) for node in nodes.values()])
     return gaps.max(initial=0) <= 1.001 or np.isclose(gaps, gaps.min()).mean() > 0.9
 
 
-def _at(place: str, path: np.ndarray, row: int) -> str:
-    return f"{place} at {path[row, 0]:g} s"
-
-
 def _nodes(source: Source) -> dict[str, _Node]:
-    parts, line = [], 1
-    for block in source.lines():
-        parts.append(_orders(source, block, line))
-        line += block.count(b"\n")
-    names = pa.concat_arrays([part[0] for part in parts]).dictionary_encode()
-    rows, codes = np.concatenate([part[1] for part in parts]), names.indices.to_numpy()
-    nodes = {}
-    for name, own in zip(
-        names.dictionary.to_pylist(), np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum())
-    ):
-        lines, kind, time, first, second, speed = rows[own].T
-        start, ordered = [], kind == _SETDEST
-        for axis in (_X, _Y):
-            sets = np.flatnonzero(kind == axis)
-            if not len(sets):
-                raise InputError(
-                    f"{source.name}, line {lines[0]:.0f}: node {name} has no start; add `set X_` and `set Y_`"
-                )
-            start.append(first[max(sets[np.isnan(time[sets])], default=sets[0])])
-            ordered[sets[1:]] = ~np.isnan(time[sets[1:]])
-        x, y = np.where(kind == _Y, np.nan, first), np.where(kind == _Y, first, second)
-        orders = np.column_stack([np.nan_to_num(time), x, y, np.where(kind == _SETDEST, speed, np.inf)])[ordered]
-        nodes[name] = _Node(int(lines[0]), (start[0], start[1]), orders[orders[:, 0].argsort(kind="stable")])
+    nodes: dict[str, _Node] = {}
+    lines = (text for block in source.lines() for text in block.translate(_PUNCTUATION).decode().split("\n")[:-1])
+    for line, text in enumerate(lines, 1):
+        try:
+            _obey(nodes, line, text.split())
+        except ValueError:
+            if text.strip() and not text.lstrip().startswith("#") and "$god_" not in text:
+                cause = "it is neither `set X_ VALUE` nor `setdest X Y SPEED`, with finite numbers"
+                raise InputError(f"{source.name}, line {line}: {cause}; correct or remove it") from None
+    for name, node in nodes.items():
+        if math.isnan(node.start[0] + node.start[1]):
+            raise InputError(f"{source.name}, line {node.line}: node {name} has no start; add `set X_` and `set Y_`")
     return nodes
 
 
-def _orders(source: Source, block: bytes, first_line: int) -> tuple[Any, np.ndarray]:
-    """The nodes' names, and (k, 6) line, kind, time and up to three numbers. What a line lacks is NaN.
-
-    Without its punctuation, a line is `[$ns_ at TIME] $node_ NAME`, and then `set X_ VALUE` or `setdest X Y SPEED`.
-    """
-    lines = pc.ascii_trim_whitespace(
-        pc.split_pattern(pa.array([block.translate(_PUNCTUATION)], pa.string()), "\n").values
-    )
-    split = pc.ascii_split_whitespace(lines)
-    words, ends = split.values, split.offsets.to_numpy()
-
-    def among(at: np.ndarray, *choices: str) -> np.ndarray:
-        return pc.index_in(words.take(np.minimum(at, len(words) - 1)), pa.array(choices)).fill_null(-1).to_numpy()
-
-    timed = among(ends[:-1], "$ns_", "$ns") >= 0
-    node = ends[:-1] + 3 * timed
-    verb, length = among(node + 2, "set", "setdest"), ends[1:] - node
-    kind = np.where(verb == 1, _SETDEST, among(node + 3, "X_", "Y_", "Z_"))
-    sound = (among(node, "$node_") == 0) & (verb >= 0) & (kind >= 0) & (length == 5 + verb)
-    for row, text in zip(np.flatnonzero(~sound), lines.filter(~sound).to_pylist()):
-        if text and not text.startswith("#") and "$god_" not in text:
-            raise InputError(f"{source.name}, line {first_line + row}: it is neither `set X_` nor `setdest`; remove it")
-    rows = np.full((len(node), 6), np.nan)
-    rows[:, 0], rows[:, 1] = first_line + np.arange(len(node)), kind
-    fields = ((timed, node - 1), (sound, node + 4 - verb), (verb == 1, node + 4), (verb == 1, node + 5))
-    for column, (has, at) in enumerate(fields, 2):
-        which = np.flatnonzero(has & sound)
-        try:
-            rows[which, column] = values.numbers(words.take(at[which]))
-        except values.BadValue as error:
-            raise InputError(
-                f"{source.name}, line {first_line + which[error.args[0]]}: a value {error.args[1]}"
-            ) from None
-        if (lacking := np.isnan(rows[which, column])).any():
-            raise InputError(
-                f"{source.name}, line {first_line + which[lacking.argmax()]}: a value is NaN; give a number"
-            )
-    return words.take(node[sound] + 1), rows[sound]
+def _obey(nodes: dict[str, _Node], line: int, words: list[str]) -> None:
+    """Without punctuation, a line is `[$ns_ at TIME] $node_ NAME`, then `set X_ VALUE` or `setdest X Y SPEED`."""
+    timed = len(words) > 3 and words[0] in ("$ns_", "$ns")
+    subject, name, verb, *rest = words[3:] if timed else words
+    order = [float(words[2]) if timed else 0.0, *map(float, rest[1:] if verb == "set" else rest)]
+    if subject != "$node_" or (verb, len(rest)) not in (("set", 2), ("setdest", 3)) or not math.isfinite(sum(order)):
+        raise ValueError
+    node = nodes.get(name) or nodes.setdefault(name, _Node(line, [math.nan] * 3, array("d")))
+    if verb == "setdest":
+        node.flat.extend(order)
+    elif (axis := ("X_", "Y_", "Z_").index(rest[0])) == 2 or not timed or math.isnan(node.start[axis]):
+        node.start[axis] = order[1]
+    else:
+        node.flat.extend((order[0], *(order[1] if axis == each else math.nan for each in (0, 1)), math.inf))
 
 
 def _driven(source: Source, nodes: dict[str, _Node]) -> Iterator[tuple[str, np.ndarray]]:
@@ -138,7 +104,7 @@ def _driven(source: Source, nodes: dict[str, _Node]) -> Iterator[tuple[str, np.n
 
 def _waypoints(node: _Node) -> np.ndarray:
     """(k, 3) time, x and y, between which the node drives straight. An order cuts short the one before it."""
-    points = [(0.0, *node.start)]
+    points = [(0.0, node.start[0], node.start[1])]
     for time, to_x, to_y, speed in node.orders.tolist():
         arrival, x, y = points[-1]
         if arrival > time and len(points) > 1:

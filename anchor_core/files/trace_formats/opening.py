@@ -6,6 +6,7 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from anchor_core.errors import InputError
@@ -18,30 +19,19 @@ _FORMATS = (parquet, gpx, sumo_xml, ns2)  # The first that recognises a file rea
 _NOT_A_TRACE = re.compile(r"(^|/)([._]|readme|licen[cs]e|labels\.txt$|thumbs\.db$|desktop\.ini$)|\.(pdf|md)$", re.I)
 
 
-def open_file(source: Source, hints: Hints) -> Opened:
+def open_file(source: Source | Folder, hints: Hints) -> Opened:
+    if isinstance(source, Folder):
+        return source.open(hints)
     return next((form.read for form in _FORMATS if form.recognises(source)), delimited.read)(source, hints)
-
-
-class OneFile:
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None) -> None:
-        self._source = Source(path, encoding)
-        self.name, self.digest = self._source.name, self._source.digest
-
-    def open(self, hints: Hints) -> Opened:
-        return open_file(self._source, hints)
-
-    def share_read(self) -> float:
-        return self._source.position / self._source.size
 
 
 class Folder:
     """Every file in it and below, as one trace. A file that names no vehicle is one, called as the file is."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.name, self._root = os.fspath(path), Path(path)
+        self.name, self._root, self.share_read = os.fspath(path), Path(path), 0.0
         found = (each.relative_to(self._root) for each in self._root.rglob("*") if each.is_file())
         self._files = sorted(each for each in found if not _NOT_A_TRACE.search(each.as_posix()))
-        self._read = 0
 
     def open(self, hints: Hints) -> Opened:
         first = next((opened for _, opened in self._each(hints) if next(opened.batches(), None)), None)
@@ -52,15 +42,10 @@ class Folder:
             for name, opened in self._each(hints):
                 for batch in opened.batches():
                     if _kind(opened) != _kind(first):
-                        raise InputError(
-                            f"{name}: its times or positions differ in kind from the first file's; convert it"
-                        )
+                        raise InputError(f"{name}: its times or positions are unlike the first file's; convert it")
                     yield batch
 
         return first._replace(format=f"a folder of {len(self._files):,} files, {first.format}", batches=batches)
-
-    def share_read(self) -> float:
-        return self._read / len(self._files)
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -70,12 +55,12 @@ class Folder:
 
     def _each(self, hints: Hints) -> Iterator[tuple[str, Opened]]:
         for number, file in enumerate(self._files):
-            self._read = number
+            self.share_read = number / len(self._files)
             try:
                 source = Source(self._root / file, hints.encoding)
             except Empty:  # T-Drive has a file for a taxi that never reported.
                 continue
-            yield source.name, open_file(source, hints._replace(vehicle=(file.parent / stem(file.name)).as_posix()))
+            yield source.name, open_file(source, replace(hints, vehicle=(file.parent / stem(file.name)).as_posix()))
 
 
 def _kind(opened: Opened) -> tuple[object, ...]:

@@ -15,7 +15,7 @@ from anchor_core.files.columns import wanted
 from anchor_core.files.streams import Source
 from anchor_core.files.trace_formats.batch import Hints, Opened, stem
 from anchor_core.files.trace_formats.roles import NEEDED, completed, titled_columns
-from anchor_core.files.trace_formats.tabular import Tabular, opened
+from anchor_core.files.trace_formats.tabular import Tabular
 
 _ROWS = 1 << 15
 
@@ -35,7 +35,7 @@ def read(source: Source, hints: Hints) -> Opened:
     sample = [] if first is None else list(zip(*map(_texts, first.columns)))
     pieces = functools.partial(_pieces, source)
     table = Tabular(source.name, "row", titles, columns, sample, pieces, hints.vehicle or stem(source.name))
-    result = opened(table, hints, "Parquet", "SUMO Parquet")
+    result = table.opened(hints, "Parquet", "SUMO Parquet")
     return result._replace(time_unit=None) if pa.types.is_duration(schema[columns["time"]].type) else result
 
 
@@ -56,10 +56,10 @@ def _opened(source: Source) -> Iterator[Any]:
         raise InputError(f"{source.name}: cannot read it as Parquet ({error}); write or copy it again") from None
 
 
-def _pieces(source: Source, needed: set[int]) -> Iterator[tuple[np.ndarray, dict[int, Any]]]:
+def _pieces(source: Source, needed: list[int]) -> Iterator[tuple[np.ndarray, dict[int, Any]]]:
     with _opened(source) as file:
         titles, done = file.schema_arrow.names, 0
         for part in file.iter_batches(_ROWS, columns=[titles[i] for i in needed]):
             numbers = np.arange(done + 1, (done := done + part.num_rows) + 1)
-            source.position = source.size * done // max(file.metadata.num_rows, 1)
+            source.share_read = done / max(file.metadata.num_rows, 1)
             yield numbers, {i: part.column(titles[i]) for i in needed}

@@ -8,7 +8,6 @@ from anchor_core.files.columns import Columns, axes_of, overlaid
 from anchor_core.files.trace_formats.batch import FILE_NAME, Hints
 from anchor_core.text.fields import POSITION_NAMES, column_name, find_columns
 
-ROLES = ("time", "date", "id", "x", "y", "lat", "lon", "lonlat", "latlon", "cell")
 NEEDED = "time, id, and x and y, lat and lon, or cell; name other columns with --columns time=…,id=…,x=…,y=…"
 _OWNERS = ("vehicle", "veh", "ue", "cab", "taxi", "car", "device", "user", "track", "trip", "object", "bus", "node")
 _RIDERS = ("trajectory", "traj", "driver", "agent", "person", "subscriber")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from xml.parsers import expat
@@ -13,7 +14,7 @@ from anchor_core.errors import InputError, warn
 from anchor_core.files.streams import CutOff, Source
 from anchor_core.files.trace_formats.batch import Batch, Hints, Opened
 from anchor_core.files.values import seconds
-from anchor_core.text.fields import identifier, number
+from anchor_core.text.fields import identifier, number, one_spelling
 
 
 def recognises(source: Source) -> bool:
@@ -46,34 +47,26 @@ def _batches(source: Source) -> Iterator[Batch]:
             if tag == "timestep":
                 now = seconds(attributes[(key := "time")])
             elif tag == "vehicle" and now is not None:
-                name = identifier(attributes[(key := "id")]).encode()
+                name = identifier(one_spelling(attributes[(key := "id")])).encode()
                 rows.append((now, name, number(attributes[(key := "x")]), number(attributes[(key := "y")]), line))
         except KeyError:
             raise InputError(f"{source.name}, line {line}: <{tag}> has no {key}; have sumo write it") from None
         except ValueError as error:
             raise InputError(f"{source.name}, line {line}: {key} {error}") from None
 
-    def batch() -> Iterator[Batch]:
-        if rows:
-            time, ids, x, y, lines = zip(*rows)
-            rows.clear()
-            yield Batch(
-                np.array(time), np.array(ids), np.column_stack([x, y]), lambda i: f"{source.name}, line {lines[i]}"
-            )
-
     parser.StartElementHandler = start
-    ended = False
+    block = b""
     try:
-        for block in source.blocks():
-            parser.Parse(block if parser.CurrentByteIndex > 0 else block.lstrip(), False)
-            yield from batch()
-        ended = True
-        parser.Parse(b"", True)
+        for block in itertools.chain(source.blocks(), [b""]):
+            parser.Parse(block if parser.CurrentByteIndex > 0 else block.lstrip(), not block)
+            if rows:
+                time, ids, x, y, lines = map(np.array, zip(*rows))
+                rows.clear()
+                yield Batch(f"{source.name}, line", lines, time, ids, np.column_stack([x, y]))
     except (expat.ExpatError, CutOff) as error:
-        if root is None or (isinstance(error, expat.ExpatError) and not ended):
+        if root is None or (isinstance(error, expat.ExpatError) and block):
             line = parser.CurrentLineNumber
             raise InputError(f"{source.name}, line {line}: not valid XML ({error}); correct it") from None
         warn(f"{source.name} is cut off at line {parser.CurrentLineNumber}, in the step at {now} s; read up to there")
     except LookupError as error:
         raise InputError(f"{source.name}: {error}; save it as UTF-8") from None
-    yield from batch()
