@@ -196,7 +196,7 @@ def test_neighbouring_sites_differ_in_colour_and_running_anchors_in_colour_or_st
     places = rng.permutation(list(itertools.product(range(16), repeat=2))).tolist()
     sets = [rng.choice(len(places), count, replace=False).tolist() for count in (5, 10, 25) * 20]
     colours, core, stripes = page.evaluate(looks, [places, sets])
-    assert all(math.dist(oklab(a), oklab(b)) > 12 for a, b in itertools.combinations({*colours, core}, 2))
+    assert all(math.dist(oklab(a), oklab(b)) > 11 for a, b in itertools.combinations({*colours, core}, 2))
     for (a, here), (b, there) in itertools.combinations(zip(places, colours), 2):
         assert math.dist(a, b) > 1.5 or here != there
     for running, patterns in zip(sets, stripes):
@@ -205,24 +205,24 @@ def test_neighbouring_sites_differ_in_colour_and_running_anchors_in_colour_or_st
 
 
 def test_of_two_regions_with_one_colour_one_is_striped(tmp_path, page):
-    """There are twelve colours, so the thirteenth site in a row has that of the first."""
-    fleet = {"west": "s0", "east": "s12"}
-    with Running(tmp_path, line(13), **QUICK) as controller:
+    """There are 20 colours, so the two ends of a row of 21 sites share one."""
+    fleet = {"west": "s0", "east": "s20"}
+    with Running(tmp_path, line(21), **QUICK) as controller:
         add(controller, fleet)
         settle(controller, fleet)
         page.goto(controller.url)
-        expect(page.locator(".row")).to_have_text(["s01ready", "s121ready", "core0ready"])
+        expect(page.locator(".row")).to_have_text(["s01ready", "s201ready", "core0ready"])
         west, east = page.locator(".row .key.anchor").evaluate_all(f"keys => keys.map({COLOUR})")
         assert west == east
         # Along a line beneath the stations, how often the regions' tint steps down on each half of the canvas.
         bands = """() => {
           const canvas = document.querySelector("#map"), { width, height } = canvas;
-          const { data } = canvas.getContext("2d").getImageData(0, height / 2 + 45, width, 1);
+          const { data } = canvas.getContext("2d").getImageData(0, height / 2 + 31, width, 1);
           const alphas = data.filter((_, i) => i % 4 === 3), isBand = (alpha, x) => alpha > 100 && alphas[x + 1] <= 100;
           const xs = [...alphas.keys()].filter(x => isBand(alphas[x], x) && alphas[x + 3] > 60);
           return [xs.filter(x => x < width / 2).length, xs.filter(x => x > width / 2).length];
         }"""
-        plain, striped = until(lambda: (found := page.evaluate(bands))[1] >= 6 and found)
+        plain, striped = until(lambda: (found := page.evaluate(bands))[1] >= 5 and found)
         assert plain <= 2 < striped
 
 

@@ -1,10 +1,11 @@
 // Each site has one colour. It depends only on the topology, so it is the same in every tab and at every start.
-// An eye tells only about a dozen colours apart, and any two sites can come to be neighbours. So running anchors that
+// An eye tells only about twenty colours apart, and any two sites can come to be neighbours. So running anchors that
 // share a colour get different stripes.
 
 const CORE = "#9aa7bd";
 const PALETTE = [
-  "#0f8fff", "#ff9f2f", "#5fef7f", "#ff6fbf", "#efef0f", "#9f5fdf", "#6fefff", "#cf5f1f", "#0f9f6f", "#ffbfff", "#8faf0f", "#ffdf9f",
+  "#0fcfff", "#ff9f3f", "#6fff8f", "#ff5faf", "#efef0f", "#5f5fff", "#df5f0f", "#0fcf8f", "#af3fcf", "#ffdf9f",
+  "#0f8fcf", "#8fcf0f", "#df0f7f", "#7fffff", "#9f8f0f", "#cf8fff", "#0faf0f", "#af5f7f", "#dfcfff", "#2f8f5f",
 ];
 const STRIPES = [[], [45], [135], [0], [90], [45, 135], [0, 90]]; // The directions of the lines, in degrees.
 let colours = new Map();

@@ -2,6 +2,7 @@
 
 export const GROUND = "#0a0f1a";
 const STRIPE_PIXELS = 7;
+const SIDES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1], [1, 1], [-1, -1]];
 
 const overlap = (a, b) =>
   Math.abs(a.x - b.x) < a.halfWidth + b.halfWidth && Math.abs(a.y - b.y) < a.halfHeight + b.halfHeight;
@@ -94,17 +95,17 @@ export class Pen {
     });
   }
 
-  // Beside `point`, on the first side where it is not cut off and no earlier label or marker is.
+  // Beside `point`, on the side where it hides the least. A marker counts for more than an earlier label.
   label(point, text, colour, gap = 14) {
     const at = this.camera.toScreen(point), context = this.context;
     context.font = "600 11px Inter, Roboto, system-ui, sans-serif";
     const halfWidth = context.measureText(text).width / 2 + 6, halfHeight = 9;
-    const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, 1], [1, 1], [-1, -1]].map(([right, down]) => ({
-      x: at.x + right * (gap + halfWidth), y: at.y + down * (gap + halfHeight), halfWidth, halfHeight,
-    }));
-    const fits = ({ x }) => x > halfWidth && x < this.camera.width - halfWidth;
-    const clearOf = (boxes) => sides.find((side) => fits(side) && !boxes.some((box) => overlap(box, side)));
-    const { x, y } = clearOf(this.#taken) ?? clearOf(this.#taken.filter(({ marker }) => marker)) ?? sides[0];
+    const sides = [gap, gap + 2 * halfHeight].flatMap((away) => SIDES.map(([right, down]) => ({
+      x: at.x + right * (away + halfWidth), y: at.y + down * (away + halfHeight), halfWidth, halfHeight,
+    })));
+    const isCutOff = ({ x }) => x < halfWidth || x > this.camera.width - halfWidth;
+    const harm = (side) => this.#taken.reduce((sum, box) => sum + overlap(box, side) * (box.marker ? 3 : 1), 10 * isCutOff(side));
+    const harms = sides.map(harm), { x, y } = sides[harms.indexOf(Math.min(...harms))];
     this.#taken.push({ x, y, halfWidth, halfHeight });
     const box = () => context.roundRect(x - halfWidth, y - halfHeight, 2 * halfWidth, 2 * halfHeight, 5);
     this.#paint({ fill: GROUND, alpha: 0.85 }, box);

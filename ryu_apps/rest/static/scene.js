@@ -45,7 +45,7 @@ export function drawCells(pen, { geometry, anchors, cells, status, focus, statio
   }
   for (const [site, directions] of stripesOf(geometry, new Set(anchors.anchors.map(({ site }) => site)))) {
     const region = [...cells.values()].filter(({ anchor }) => anchor === site).map(({ cell }) => stations.get(cell)?.outline ?? []);
-    pen.stripes(region, directions, { stroke: colourOf(site), width: 1.5, alpha: 0.35 * emphasis({ anchor: site }) });
+    pen.stripes(region, directions, { stroke: colourOf(site), width: 1.5, alpha: 0.45 * emphasis({ anchor: site }) });
   }
   pen.lines(borders(stations, cells), { stroke: WHITE, width: 1.2, alpha: 0.45 });
   pen.lines(links, { stroke: "#c3cee0", alpha: 0.3 });
