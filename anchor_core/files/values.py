@@ -22,6 +22,8 @@ _CLOCK = r"^(?:(?P<d>\d+):)??(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:\.\d+)?))?
 POINT = r"(?i)^(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*(?P<a>\S+?),?\s+(?P<b>\S+)(?:\s+\S+)?\s*\)$"
 # What turns the other spellings that can mean only one time into ISO 8601, which is all that PyArrow casts.
 _TO_ISO = (
+    (r"^(\d{4})(\d\d)(\d\d) ", r"\1-\2-\3 "),
+    (r"[T ]00:00(:00)?(\.0+)? (\d)", r" \3"),  # A date at midnight, joined to its clock.
     (r"^(\d\d?)\.(\d\d?)\.(\d{4})|^(\d{4})/(\d\d?)/(\d\d?)", r"\3\4-\2\5-\1\6"),
     (r"(?i) ?(Z|UTC|GMT)$", ""),
     (r"(?i)[T ] *(\d\d?:)", r" \1"),

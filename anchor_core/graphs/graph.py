@@ -16,7 +16,8 @@ FORMAT_VERSION = 1
 Attributes = dict[str, Any]
 Link = tuple[str, str, Attributes]
 LENGTH_NAME = re.compile(
-    r"(?<![a-z])(dist(an[cz]e?)?|len(gth)?|km|miles)(?![a-z])|l(ä|ae)nge|length|distance", re.IGNORECASE
+    r"(?<![a-z])(dist(an[cz]e?)?|len(gth)?|k?m|(kilo)?met(re|er)s|miles)(?![a-z])|l(ä|ae)nge|length|distance",
+    re.IGNORECASE,
 )
 
 

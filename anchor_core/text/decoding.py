@@ -31,12 +31,13 @@ def narrow_encoding(data: bytes, name: str, stated: str | None = None) -> str:
     words = b" ".join(word for word in re.split(rb"[\0-?]+", data) if not word.isascii())
     likely = _likely_code_page(words)
     text = words.decode(likely, "replace")
+    shown = " ".join(text.split()[:4])[:60]
     if text != words.decode("cp1252", "ignore"):
         raise InputError(
-            f"{name}: it is neither UTF-8 nor Windows-1252. If it should read {text[:40]!r}, say so with "
+            f"{name}: it is neither UTF-8 nor Windows-1252. If it should read {shown!r}, say so with "
             f"--encoding {likely!r}; otherwise name another encoding, or save it as UTF-8"
         )
-    warn(f"{name} is not UTF-8, and is read as cp1252: {text[:40]!r}; if that is wrong, --encoding overrides it")
+    warn(f"{name} is not UTF-8, and is read as cp1252: {shown!r}; if that is wrong, --encoding overrides it")
     return "cp1252"
 
 

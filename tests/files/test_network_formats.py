@@ -130,6 +130,7 @@ def test_geojson_has_outlines_lines_and_projections(read):
         (placed([(1.23, 0.41), (4.78, 3.16)]), "could be metres as well", {"units": "degrees"}),
         ("1 20 3\n2 20 4\n3 21 1\n", "small whole numbers", {"units": "metres"}),
         ("from,to,length_km\na,b,3\nb,c,70\n", "'length_km', which is not used", {"latency_from": "hops"}),
+        ("from,to,metres\na,b,3\nb,c,70\n", "'metres', which is not used", {"latency_from": "hops"}),
         (STATIONS + "e,1000,2000\ntypo,1000,1000000\n", "'typo'.*--bbox", {"bbox": "0,0,10000,10000"}),
     ],
 )

@@ -195,6 +195,7 @@ def test_parquets_dates_join_their_times(read):
         ("0 1 3 1\n0 2 4 1\n5 1 4 2\n", "small whole numbers"),
         ("date,sec,id,x,y\n2024-05-03,0,a,1000,900\n2024-05-03,5,a,1010,900\n", "only a date"),
         ("time,id,x,y\n0,a,3.125,4.512\n1,a,3.625,4.512\n", "--trace-units metres"),
+        ("date,clock,id,x,y\n45415,17:00:00,a,1000,900\n45415,17:00:05,a,1010,900\n", "'45415 17:00:00', not a time"),
         ("time,fahrzeug,x,y\n0,a,1000,900\n", "--columns"),
         ('<gpx version="1.1"><trk><trkseg><trkpt lat="1" lon="2"/></trkseg></trk></gpx>', "point 1: it has no time"),
     ],
@@ -236,6 +237,18 @@ def test_a_first_row_that_holds_a_columns_name_is_a_row(read):
 def test_a_date_and_a_clock_are_joined_whatever_their_titles(read, titles):
     trace = read(timed("2024-05-03,17:00:00", "2024-05-04,17:00:00", title=titles))
     assert [row[1] for row in rows_of(trace)] == [T, T + 86400]
+
+
+@pytest.mark.parametrize("day", ["20240503", "2024-05-03 00:00:00"])
+def test_a_packed_date_or_one_at_midnight_is_not_the_time(read, day):
+    trace = read(timed(f"{day},17:00:00", f"{day},17:00:05", title="date,gps_time"))
+    assert [row[1] for row in rows_of(trace)] == [T, T + 5]
+    with pytest.raises(InputError, match="only a date"):
+        read(timed(day, day, title="date"))
+
+
+def test_a_line_of_bounds_as_wide_as_the_rows_is_no_vehicle(read):
+    assert [row[0] for row in rows_of(read("0 5 0 2000 0 1500\n0 a 900 800 0 0\n5 a 950 800 0 0\n"))] == ["a", "a"]
 
 
 @pytest.mark.parametrize(

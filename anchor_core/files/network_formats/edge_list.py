@@ -103,7 +103,8 @@ def _stations_by_spelling(source: Source, names: list[str]) -> dict[str, str]:
         same = {name: name for name in same}
     seen: dict[str, str] = {}
     for name in sorted(set(same.values())):
-        if len(name) > 3 and (other := seen.setdefault(" ".join(name.casefold().split()), name)) != name:
+        loose = " ".join(name.casefold().replace("\u2019", "'").split())
+        if len(name) > 3 and (other := seen.setdefault(loose, name)) != name:
             raise InputError(f"{source.name}: {other!r} and {name!r} seem to be one station; spell it one way")
     return same
 

@@ -67,7 +67,7 @@ def _bare(fields: Sequence[str], hints: Hints) -> tuple[Dialect, Columns | None]
 def _starts_with_bounds(rows: Sequence[Sequence[str]]) -> bool:
     """The ONE simulator's files begin with the least and the greatest time, x, y and perhaps z of their rows."""
     first, *others = ([rough(field) for field in row if field] for row in rows)
-    if len(first) not in (6, 8) or not others or not all(4 <= len(row) < len(first) for row in others):
+    if len(first) not in (6, 8) or len(others) < 2 or not all(4 <= len(row) <= len(first) for row in others):
         return False
     return all(first[2 * i] <= row[at] <= first[2 * i + 1] for row in others for i, at in enumerate((0, 2, 3)))
 

@@ -61,10 +61,11 @@ def _nodes(source: Source) -> dict[str, _Node]:
     nodes: dict[str, _Node] = {}
     lines = (text for block in source.lines() for text in block.translate(_PUNCTUATION).decode().split("\n")[:-1])
     for line, text in enumerate(lines, 1):
+        words = text.partition("#")[0].split()
         try:
-            _obey(nodes, line, text.split())
+            _obey(nodes, line, words)
         except ValueError:
-            if text.strip() and not text.lstrip().startswith("#") and "$god_" not in text:
+            if words and "$god_" not in text:
                 cause = "it is neither `set X_ VALUE` nor `setdest X Y SPEED`, with finite numbers"
                 raise InputError(f"{source.name}, line {line}: {cause}; correct or remove it") from None
     for name, node in nodes.items():

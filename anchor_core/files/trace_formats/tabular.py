@@ -18,6 +18,9 @@ from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Hints, Opene
 from anchor_core.files.trace_formats.sumo_table import sumo_columns, vehicles_in
 from anchor_core.text.fields import MISSING, rough, scale_of
 
+# Dates only under the title `date`: 20240304, a spreadsheet's count of days, and a day at midnight.
+_OTHER_DATE = re.compile(r"(19|20)\d{6}|[3-5]\d{4}|\S+[T ]00:00(:00)?(\.0+)?")
+
 
 class Tabular(NamedTuple):
     name: str
@@ -61,7 +64,9 @@ class Tabular(NamedTuple):
         """Finds the clock of a bare date, and the date of a bare clock, whatever their titles."""
         columns, time = self.columns, self._first(self.columns["time"])
         others = {i: self._first(i) for i in range(len(self.titles)) if i not in columns.values()}
-        if DATE.fullmatch(time) and ("time" not in hints.columns or re.search("%[HIT]", hints.time_format or "")):
+        titled_date = self.titles and self.titles[columns["time"]].lower() == "date"
+        is_date = DATE.fullmatch(time) or (titled_date and _OTHER_DATE.fullmatch(time))
+        if is_date and ("time" not in hints.columns or re.search("%[HIT]", hints.time_format or "")):
             clocks = [i for i, text in others.items() if has_clock(text) or ":" in text[1:3]]
             days = [(row[columns["id"]] if "id" in columns else "", row[columns["time"]]) for row in self.sample]
             if len(clocks) > 1 or (not clocks and len(set(days)) < len(days)):
