@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import socket
 from collections.abc import Collection, Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -27,6 +27,7 @@ SHORTEST_SLOT = 0.1
 Name = Annotated[str, msgspec.Meta(max_length=MAX_NAME, pattern=r"\A[^\x00-\x1f\x7f-\x9f\ud800-\udfff]+\Z")]
 _Teid = Annotated[float, msgspec.Meta(gt=0, lt=2**32, multiple_of=1)]  # To JSON Schema, 7.0 is a whole number too.
 A_NAME = f"must be text of 1 to {MAX_NAME} characters, with no control character"
+_Shape = TypeVar("_Shape")
 _WANTED = {
     "ip": "must be an IPv4 or IPv6 address",
     **dict.fromkeys(("teid", "gnb_teid"), "must be a whole number from 1 to 4294967295"),
@@ -68,7 +69,7 @@ def _checked(wiring: Wiring, given: _Session, place: str) -> RestSession:
     return RestSession(given.ue, address, int(given.teid), int(given.gnb_teid), cell)
 
 
-def converted(value: Any, shape: Any, wanted: Mapping[str, str], place: str = "", first: int = 0) -> Any:
+def converted(value: Any, shape: type[_Shape], wanted: Mapping[str, str], place: str = "", first: int = 0) -> _Shape:
     """`wanted` says, for each key at any depth, what its value must be. A list may be a piece, from `first`."""
     try:
         return msgspec.convert(value, shape)
@@ -125,7 +126,7 @@ def _address(value: str, place: str) -> bytes:
         raise wrong(f"{place}ip", _WANTED["ip"]) from None
 
 
-def listed(body: dict[str, Any], key: str, shape: Any, wanted: Mapping[str, str]) -> Iterator[Any]:
+def listed(body: dict[str, Any], key: str, shape: type[_Shape], wanted: Mapping[str, str]) -> Iterator[_Shape]:
     """The entries of a list, each as a `shape`. A long list is converted in pieces."""
     items = body.get(key, [])
     if not isinstance(items, list):
@@ -133,7 +134,7 @@ def listed(body: dict[str, Any], key: str, shape: Any, wanted: Mapping[str, str]
     if len(items) > MAX_ITEMS:
         raise Problem(413, f"{key}: there are more than {MAX_ITEMS:,} entries; send them in parts")
     for number, piece in enumerate(pieces(items)):
-        yield from converted(piece, list[shape], wanted, key, number * PIECE)
+        yield from converted(piece, list[shape], wanted, key, number * PIECE)  # type: ignore[valid-type]
 
 
 def wrong(field: str, what: str, status: int = 422) -> Problem:

@@ -17,7 +17,8 @@ SETTINGS = {"anchors": 2, "strategy": "overhead-aware", "weights": [1, 0, 0], "s
 
 
 @pytest.fixture(scope="module")
-def shared(tmp_path_factory):
+def shared(tmp_path_factory, browser):
+    """Each browser gets its own, because a controller learns how its UEs move."""
     with Running(tmp_path_factory.mktemp("shared"), **QUICK) as controller:
         yield controller
 
