@@ -121,8 +121,13 @@ class Prober:
                 del self._dense_until[ue]
 
     def _has_room(self, now: float) -> bool:
-        """A window that is full of lost probes lets one more through now and then, whose answer frees it."""
-        return len(self._in_flight) < self._window or self.probes[-1].sent < now - _OVERTAKEN_SECONDS
+        """A window that is full of lost probes lets one more through now and then, whose answer frees it.
+
+        Without faults the probes are rather queued than lost, and more of them would overflow Open vSwitch's queue.
+        """
+        if len(self._in_flight) < self._window:
+            return True
+        return bool(self._experiment.faults) and self.probes[-1].sent < now - _OVERTAKEN_SECONDS
 
     def _send(self, ue: Ue, sampled: bool) -> None:
         self._turns[ue] += 1

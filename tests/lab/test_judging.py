@@ -154,7 +154,8 @@ def test_probing_resumes_soon_after_an_outage_that_lost_every_probe_in_flight(mo
     monkeypatch.setattr(prober, "time", SimpleNamespace(time=lambda: clock.now))
     gnbs = SimpleNamespace(wait=wait, send=send, receive=lambda: [echoes.pop() for _ in list(echoes)])
     inventory = inventory_of(nx.path_graph(3))
-    probing = prober.Prober(Experiment(inventory, {}, {"seed": 0}, (), probe_rate=250), Layout(inventory), gnbs, None)
+    experiment = Experiment(inventory, {}, {"seed": 0}, (), faults=("core-failure",), probe_rate=250)
+    probing = prober.Prober(experiment, Layout(inventory), gnbs, None)
     ue.attached = True
     probing.fill_sample([ue])
     with pytest.raises(TimeoutError):
