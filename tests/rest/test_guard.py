@@ -96,21 +96,22 @@ def test_only_loopback_names_reach_an_api_with_no_token(steady, tmp_path):
         assert controller.call("GET", "/v1/status", None, foreign)[0] == 200
 
 
-def test_a_page_from_another_origin_can_neither_write_nor_read(fresh, steady, page):
+def test_a_page_from_another_origin_can_neither_write_nor_read(fresh, steady, browser, page):
     post = "url => fetch(url + '/v1/ues', {method: 'POST', mode: 'no-cors', body: '{\"delete\": [\"west0\"]}'})"
-    page.goto(f"{steady.url}/healthz")  # Another port is another origin.
-    with page.expect_response("**/v1/ues") as answer:
-        page.evaluate(post, fresh.url)
-    assert answer.value.status == 403
-    attempt = "([url, method]) => fetch(url, {method}).then(() => 'done', () => 'blocked')"
-    assert page.evaluate(attempt, [f"{fresh.url}/v1/pause", "PUT"]) == "blocked"
-    assert page.evaluate(attempt, [f"{fresh.url}/v1/status", "GET"]) == "blocked"
-    # A plain-text form sends name=value, which here is valid JSON.
-    field = """<input name='{"delete": ["west0", "' value='"]}'>"""
-    page.set_content(f"<form method=post enctype=text/plain action={fresh.url}/v1/ues>{field}<button>Go</button>")
-    with page.expect_response("**/v1/ues") as answer:
-        page.click("button")
-    assert answer.value.status == 403
+    with browser.new_page() as other:  # Firefox reports each refusal as an error, which would fail `page`.
+        other.goto(f"{steady.url}/healthz")  # Another port is another origin.
+        with other.expect_response("**/v1/ues") as answer:
+            other.evaluate(post, fresh.url)
+        assert answer.value.status == 403
+        attempt = "([url, method]) => fetch(url, {method}).then(() => 'done', () => 'blocked')"
+        assert other.evaluate(attempt, [f"{fresh.url}/v1/pause", "PUT"]) == "blocked"
+        assert other.evaluate(attempt, [f"{fresh.url}/v1/status", "GET"]) == "blocked"
+        # A plain-text form sends name=value, which here is valid JSON.
+        field = """<input name='{"delete": ["west0", "' value='"]}'>"""
+        other.set_content(f"<form method=post enctype=text/plain action={fresh.url}/v1/ues>{field}<button>Go</button>")
+        with other.expect_response("**/v1/ues") as answer:
+            other.click("button")
+        assert answer.value.status == 403
     assert (fresh.anchors_of_ues(), fresh.get("/v1/status")["paused"]) == (FLEET, False)
     page.goto(f"{fresh.url}/healthz")
     page.evaluate(post, fresh.url)
