@@ -1,4 +1,5 @@
 """Anchor placement for moving vehicles. The names in `__all__` and the module `gym` are the public API."""
+# ruff: noqa: F401 - The imports tell type checkers what `__getattr__` gives.
 
 from __future__ import annotations
 
@@ -21,25 +22,6 @@ if TYPE_CHECKING:
     from anchor_core.study.training import train
     from anchor_core.topology import Topology
 
-__all__ = [
-    "Decision",
-    "InputError",
-    "Run",
-    "Runs",
-    "Slot",
-    "Topology",
-    "forecast",
-    "plan",
-    "policy_strategy",
-    "read_slot",
-    "read_topology",
-    "read_trace",
-    "simulate",
-    "size",
-    "sweep",
-    "train",
-]
-
 # Loaded on first use: the lab's UPF and `mn --custom` import this package and must start without NumPy.
 _HOMES = {
     "Decision": "placement.slot",
@@ -58,6 +40,7 @@ _HOMES = {
     "sweep": "study.sweeping",
     "train": "study.training",
 }
+__all__ = ["InputError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -53,11 +53,10 @@ class Names(Sequence[str]):
         return codes
 
     def _search(self, time: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        codes, new = np.empty(len(ids), dtype=np.int64), np.ones(len(ids), dtype=bool)
         if len(self):
             codes = self._order[np.minimum(np.searchsorted(self.by_code, ids, sorter=self._order), len(self) - 1)]
             new = self.by_code[codes] != ids
-        else:
-            codes, new = np.empty(len(ids), dtype=np.int64), np.ones(len(ids), dtype=bool)
         if new.any():
             fresh, first, inverse = np.unique(ids[new], return_index=True, return_inverse=True)
             arrival = np.argsort(time[new][first], kind="stable")
@@ -118,22 +117,19 @@ class Spool:
         self.rows += len(records)
 
     def __iter__(self) -> Iterator[Rows]:
-        marks = np.sort(np.concatenate([run[2] for run in self._runs]))
-        done = [0] * len(self._runs)
+        marks = np.sort(np.concatenate([sampled for _, _, sampled in self._runs]))
+        done, size = [0] * len(self._runs), self._record.itemsize
         for until in [*np.unique(marks[:: max(RUN_ROWS // _STRIDE, 1)]), np.inf]:
             parts = []
             for i, (first, length, sampled) in enumerate(self._runs):
                 end = min(int(sampled.searchsorted(until)) * _STRIDE, length)
                 if end > done[i]:
-                    self._file.seek((first + done[i]) * self._record.itemsize)
-                    records = np.frombuffer(
-                        self._file.read((end - done[i]) * self._record.itemsize), dtype=self._record
-                    )
+                    self._file.seek((first + done[i]) * size)
+                    records = np.frombuffer(self._file.read((end - done[i]) * size), dtype=self._record)
                     records = records[records["time"] < until]
                     done[i] += len(records)
                     parts.append(Rows(records["time"], records["ue"], records["where"]))
-            rows = _sorted(join(parts))
-            self.given = sum(done)
+            rows, self.given = _sorted(join(parts)), sum(done)
             if len(rows.time):
                 yield Rows(rows.time.copy(), self._names.by_code[rows.ue], rows.where.copy())
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -42,13 +43,11 @@ def write_rows(path: str | os.PathLike[str], rows: Iterable[Row]) -> None:
 @contextlib.contextmanager
 def _csv(path: Path) -> Iterator[Callable[[Row], None]]:
     with open(path, "w", newline="", encoding="utf-8") as file:
-        writer, titled = csv.writer(file, lineterminator="\n"), False
+        writer, count = csv.writer(file, lineterminator="\n"), itertools.count()
 
         def add(row: Row) -> None:
-            nonlocal titled
-            if not titled:
+            if not next(count):
                 writer.writerow(row)
-                titled = True
             # In a JSON list, a spreadsheet cannot take 007 for a number, 1-2 for a date or =A1 for a formula.
             writer.writerow([json.dumps(value) if isinstance(value, list) else value for value in row.values()])
 

@@ -13,12 +13,12 @@ import itertools
 import json
 import lzma
 import os
-import shutil
+import re
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from anchor_core.errors import InputError
 from anchor_core.text.decoding import narrow_encoding, wide_encoding
@@ -33,7 +33,8 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gz, bz2 or xz",
+    rb".{257}ustar[\0 ]": "a tar archive; unpack it first",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gz, bz2 or xz",
 }
 
 
@@ -58,34 +59,35 @@ class Source:
         try:
             with open(path, "rb") as file:
                 if not file.seekable():  # A pipe can be read only once.
-                    self._copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
-                    shutil.copyfileobj(file, self._copy)
-                    self._copy.flush()
-                    self._path = self._copy.name
+                    self._become(iter(functools.partial(file.read, BLOCK_BYTES), b""))
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror}; give the path of a readable file") from None
-        self.size = os.path.getsize(self._path)
         self.share_read = 0.0  # for progress
-        self.head = next(self.blocks(1 << 16), b"")
+        self.wide = wide_encoding(head := next(self.blocks(1 << 16), b""))
+        if self.wide:  # From here on UTF-16 is UTF-8, whatever an XML declaration says.
+            self._become(map(str.encode, codecs.iterdecode(self.blocks(), self.wide, "replace")))
+            head = next(self.blocks(1 << 16), b"")
         for magic, what in _FOREIGN.items():
-            if self.head.startswith(magic):
+            if re.match(magic, head, re.DOTALL):
                 raise InputError(f"{self.name}: this is {what}")
-        if self.head[257:263] in (b"ustar\0", b"ustar "):
-            raise InputError(f"{self.name}: this is a tar archive; unpack it first")
-        self._wide = wide_encoding(self.head)
-        text_head = self.head.decode(self._wide, "ignore").encode() if self._wide else self.head
-        self.text_head: bytes = text_head.removeprefix(codecs.BOM_UTF8).lstrip()
-        if not self.text_head and len(self.head) < 1 << 16:
+        self.head = head.removeprefix(codecs.BOM_UTF8).lstrip()
+        if not self.head and len(head) < 1 << 16:
             raise Empty(f"{self.name}: the file is empty; check the path, and that it was written in full")
+
+    def _become(self, content: Iterable[bytes]) -> None:
+        copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        copy.writelines(content)
+        copy.flush()
+        self._copy, self._path = copy, copy.name
 
     def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content, decompressed, `size` bytes at a time."""
         with open(self._path, "rb") as file:
-            stream, block = _unpacked(file), bytearray()
+            stream, block, stored = _unpacked(file), bytearray(), os.path.getsize(self._path)
             try:
                 while part := stream.read1(size - len(block)):
                     block += part
-                    self.share_read = file.tell() / max(self.size, 1)
+                    self.share_read = file.tell() / max(stored, 1)
                     if len(block) == size:
                         yield bytes(block)
                         block.clear()
@@ -100,9 +102,9 @@ class Source:
 
     def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The text in blocks of whole lines that end in LF, in UTF-8 and without a byte-order mark."""
-        decoder, rest = self._wide and codecs.getincrementaldecoder(self._wide)("replace"), b""
+        rest = b""
         for stored in self.blocks(size):
-            block = rest + (decoder.decode(stored).encode() if decoder else stored)
+            block = rest + stored
             if b"\0" in block:
                 raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
@@ -131,7 +133,7 @@ class Source:
             raise InputError(f"{self.name}: it is not {self._encoding} throughout, as in {near!r}; {cure}") from None
 
     def text(self) -> str:
-        return self.whole().decode(self._wide, "replace") if self._wide else self._decoded(self.whole())
+        return self._decoded(self.whole())
 
     def whole(self) -> bytes:
         content = b"".join(itertools.islice(self.blocks(), _WHOLE_MB + 1))
@@ -158,14 +160,12 @@ class Source:
                 digest.update(block)
         return digest.hexdigest()
 
-    def seekable(self) -> IO[bytes]:
-        """The decompressed content, for a format that is read out of order. The caller closes it."""
+    def unpacked(self) -> str:
+        """The path of the decompressed content, for a format that is read out of order."""
         with open(self._path, "rb") as file:
-            if _unpacked(file) is file:
-                return open(self._path, "rb")
-        copy = tempfile.TemporaryFile()  # noqa: SIM115
-        copy.writelines(self.blocks())
-        return copy
+            if _unpacked(file) is not file:
+                self._become(self.blocks())
+        return self._path
 
 
 @contextlib.contextmanager

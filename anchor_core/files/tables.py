@@ -197,5 +197,4 @@ def _is_header_or_row(line: str, separator: str | None, columns: Columns) -> boo
     numbers = [field for field in fields if re.fullmatch(r"[-+]?\d+([.,]\d+)?", field)]
     # "Stations 2024" is a title, and "7 13.5" a row that lacks a field.
     rowlike = len(numbers) + any(not field.isdigit() for field in numbers) >= max(len(fields) - 1, 2)
-    named = {"x", "y", "lat", "lon", "latitude", "longitude"} & {field.lower() for field in fields}
-    return (len(fields) >= len(columns) - 1 and rowlike) or len(named) > 1
+    return (len(fields) >= len(columns) - 1 and rowlike) or _names_positions(fields)

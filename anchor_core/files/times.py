@@ -36,13 +36,6 @@ def is_pattern(time_format: str | None) -> bool:
     return "%" in (time_format or "")
 
 
-def check_time_format(time_format: str | None) -> None:
-    if time_format is not None and time_format not in FORMATS and (not is_pattern(time_format) or "%s" in time_format):
-        raise InputError(
-            f"--time-format is {time_format!r}; use {', '.join(FORMATS)}, or a pattern such as '%d/%m/%Y %H:%M:%S'"
-        )
-
-
 def time_style(example: str, time_format: str | None) -> str:
     """One of "number", "clock" and "date"."""
     if time_format and is_pattern(time_format):

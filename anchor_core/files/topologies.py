@@ -10,7 +10,6 @@ from anchor_core.files.columns import LINK_ROLES, STATION_ROLES, stated_columns
 from anchor_core.files.network_formats import geojson, gml, graphml, node_link
 from anchor_core.files.network_formats.ids import checked_links
 from anchor_core.files.streams import Source
-from anchor_core.geometry.box import Box
 from anchor_core.graphs.assembly import assemble
 from anchor_core.graphs.graph import Graph, GraphOptions
 from anchor_core.topology import Topology
@@ -43,17 +42,8 @@ def read_topology(
     Only stations in `bbox` (west, south, east, north) are kept, and with `largest_part` only the most that are
     connected. `encoding` is that of text which is not Unicode.
     """
-    options = GraphOptions(
-        core=core,
-        sites=sites,
-        link_range=link_range,
-        latency_attribute=latency_attribute,
-        latency_from=latency_from,
-        units=units,
-        bbox=None if bbox is None else Box.parse(bbox),
-        largest_part=largest_part,
-        columns=stated_columns(columns, (*STATION_ROLES, *LINK_ROLES), "--topology-columns"),
-    )
+    stated = stated_columns(columns, (*STATION_ROLES, *LINK_ROLES), "--topology-columns")
+    options = GraphOptions(core, sites, link_range, latency_attribute, latency_from, units, bbox, largest_part, stated)
     graph = _graph(Source(path, encoding), None if links is None else Source(links, encoding), options)
     with placed_in(path):
         return Topology(**assemble(graph, options))

@@ -19,6 +19,8 @@ _ROAD_SPEED = 70.0  # m/s
 
 def check_ids_repeat(name: str, opened: Opened, batches: Iterator[Batch]) -> None:
     """A column of ids that never come back numbers the rows, or is no id. In a folder it does so anew in each file."""
+    if opened.columns.get("id", FILE_NAME) == FILE_NAME or "SUMO" in opened.format:
+        return
     seen: dict[bytes, float] = {}
     for batch in batches:
         if any(seen.setdefault(ue, time) != time for ue, time in zip(batch.ids.tolist(), batch.time.tolist())):

@@ -18,7 +18,7 @@ from anchor_core.files.gaps import Gaps
 from anchor_core.files.ordering import Names, Spool, Unsorted, numbered
 from anchor_core.files.streams import Source
 from anchor_core.files.times import Clock, Midnight
-from anchor_core.files.trace_formats.batch import FILE_NAME, Batch, Hints
+from anchor_core.files.trace_formats.batch import Batch, Hints
 from anchor_core.files.trace_formats.opening import Folder, open_file
 from anchor_core.geometry.box import EARTH, Box
 from anchor_core.geometry.projection import Projection, fits_degrees
@@ -154,11 +154,7 @@ class FileTrace(Trace):
                 "a --time-format such as s, min or h": self._clock.is_guess,
             }
             trace_doubts.check_speeds(self.name, time, fixes.ids, xy, [cure for cure in guesses if guesses[cure]])
-        if (
-            opened.columns.get("id", FILE_NAME) != FILE_NAME
-            and "id" not in hints.columns
-            and "SUMO" not in opened.format
-        ):
+        if "id" not in hints.columns:
             trace_doubts.check_ids_repeat(self.name, opened, itertools.chain([first], others))
         if self._topology and not self.has_cells:
             trace_doubts.mention_serving_cells(self.name, opened, self._topology.index)

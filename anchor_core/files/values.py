@@ -194,9 +194,7 @@ def _by_pattern(text: Any, pattern: str) -> np.ndarray:
         text, pattern = pc.replace_substring(text, "GMT", "UTC"), pattern.replace("%Z", "UTC")
     parsed = pc.strptime(text, pattern, "s")
     if "%d" in pattern and "%z" not in pattern:  # It takes 30 February for a day in March.
-        early = text.filter(
-            pc.and_(pc.less(pc.day(parsed), 4), pc.is_in(pc.month(parsed), pa.array([3, 5, 7, 10, 12])))
-        )
+        early = text.filter(pc.less(pc.day(parsed), 4))
         days = pc.second(pc.strptime(early, pattern.replace("%S", "%M").replace("%d", "%S"), "s"))
         if pc.any(pc.greater(days, 3)).as_py():
             raise ValueError

@@ -51,7 +51,7 @@ class GraphOptions:
     latency_attribute: str | None = None
     latency_from: str | None = None
     units: str | None = None
-    bbox: Box | None = None
+    bbox: Any = None  # becomes a `Box`
     largest_part: bool = False
     columns: Mapping[str, str] = field(default_factory=dict)
 

@@ -79,12 +79,12 @@ def _check_stations(path: Path) -> None:
 
 def _check_trace(path: Path) -> None:
     """It starts with rows of a trace, and decompresses to its end, which verifies every checksum of bzip2."""
-    source = Source(path)
+    source, size = Source(path), path.stat().st_size
     with path.open("rb") as file:
         if file.read(3) != b"BZh":
             raise InputError(f"{path}: it is not a bzip2 file")
     if next(open_file(source, Hints()).batches(), None) is None:
         raise InputError(f"{path}: it has no rows")
-    with bar(desc="checking", total=source.size, unit="B", unit_scale=True) as shown:
+    with bar(desc="checking", total=size, unit="B", unit_scale=True) as shown:
         for _ in source.blocks():
-            shown.update(round(source.share_read * source.size) - shown.n)
+            shown.update(round(source.share_read * size) - shown.n)

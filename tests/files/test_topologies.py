@@ -117,6 +117,7 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
         ("".join(f"{i} {i * 600} 0\n" for i in range(6000)), "limit of 5,000"),
         ("".join(f"{i} {i % 7} 200\n" for i in range(900)), "limit of 250,000"),
         (b"PK\x03\x04", "workbook"),
+        (b"a\n".ljust(257, b"\0") + b"ustar\0", "tar archive"),
         (gzip.compress(LIST.encode(), mtime=0)[:-12], "cut off"),
         ('{"nodes": [\n,]}', "line 2: not valid JSON"),
         (graph(("a", "b", {})), "disconnected.*'c'"),
@@ -200,7 +201,8 @@ def test_latency_comes_from_an_attribute_from_distance_or_from_hops(read, tmp_pa
     for name, x in zip("abc", (0, 200_000, 600_000)):
         made.add_node(name, x=x, y=0)
     graphml = "\n".join(nx.generate_graphml(made))
-    for content in (graphml, nx.node_link_data(made)):
+    wide = f'<?xml version="1.0" encoding="UTF-16"?>{graphml}'.encode("utf-16")
+    for content in (graphml, wide, nx.node_link_data(made)):
         assert read(content, latency_attribute="delay").latency[0].tolist() == [0, 3, 3.5]
         assert read(content, latency_from="distance").latency[0].tolist() == [0, 1, 3]
         with pytest.raises(InputError, match="--latency-attribute 'delay'"):

@@ -249,6 +249,7 @@ def test_a_packed_date_or_one_at_midnight_is_not_the_time(read, day):
 
 def test_a_line_of_bounds_as_wide_as_the_rows_is_no_vehicle(read):
     assert [row[0] for row in rows_of(read("0 5 0 2000 0 1500\n0 a 900 800 0 0\n5 a 950 800 0 0\n"))] == ["a", "a"]
+    assert len(rows_of(read("0 9 100 200 0 247\n5 9 150 200 0 247\n"))) == 2
 
 
 @pytest.mark.parametrize(

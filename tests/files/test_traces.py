@@ -80,6 +80,7 @@ def listed(chunks, trace):
         "Export;;;\n" + CSV.replace(",", ";").replace(".", ",").replace("_1,5", "_1.5"),
         lines('"{t}","{id}","{x}","{y}","Köln, Dom"', '"Time (s)","UE","X [m]","Y [m]","note"\n').encode("cp1252"),
         CSV.replace(",", "\t").encode("utf-16"),
+        gzip.compress(fcd().replace('"1.0"?', '"1.0" encoding="UTF-16"?').encode("utf-16")),
         lines("{t},{id},{x},{y}", "time,id,x,y\n", ISO),
         lines("{t},{id},{x},{y}", "time,id,x,y\n", timed(*(int(row[0] * 1000) for row in ROWS))),
         lines(

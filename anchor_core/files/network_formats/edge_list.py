@@ -27,7 +27,7 @@ def recognises(source: Source, options: GraphOptions) -> bool:
     """Three numbers to a row may be `from to latency` as well as `id x y`. The ids tell, or the user must."""
     if options.columns:
         return bool(options.columns.keys() & LINK_ROLES)
-    if _WITH_DICTIONARY.match(source.text_head + b"\n"):
+    if _WITH_DICTIONARY.match(source.head + b"\n"):
         return True
     try:
         table = _table(source, {})
@@ -58,7 +58,7 @@ def recognises(source: Source, options: GraphOptions) -> bool:
 
 
 def read(source: Source, options: GraphOptions) -> Graph:
-    if _WITH_DICTIONARY.match(source.text_head + b"\n"):
+    if _WITH_DICTIONARY.match(source.head + b"\n"):
         return _with_latency(_read_dictionaries(source), options)
     table = _table(source, {role: column for role, column in options.columns.items() if role in LINK_ROLES})
     table.closed |= not options.columns
@@ -83,8 +83,8 @@ def read(source: Source, options: GraphOptions) -> Graph:
         for role in table.columns.keys() & {"latency", "bandwidth"}:
             if role == "latency" or fields[table.columns[role]]:
                 link[role] = table.value(line, fields, role, number, comma)
-        ends = (table.value(line, fields, end, identifier) for end in END_NAMES)
-        links.append((next(ends), next(ends), link))
+        a, b = (table.value(line, fields, end, identifier) for end in END_NAMES)
+        links.append((a, b, link))
     gaps.settle(len(links) + gaps.count)
     same = _stations_by_spelling(source, [name for link in links for name in link[:2]])
     links = [(same[a], same[b], link) for a, b, link in links]
@@ -97,10 +97,9 @@ def read(source: Source, options: GraphOptions) -> Graph:
 
 
 def _stations_by_spelling(source: Source, names: list[str]) -> dict[str, str]:
-    """A name that has two spellings takes the plain one. Other near misses may be meant, so the user must say."""
-    same = {name: plain_name(name) for name in names}
-    if len(set(same.values())) == len(same):  # No name has two, so each stays as it is written.
-        same = {name: name for name in same}
+    """If a name has two spellings, all take the plain one. Other near misses may be meant, so the user must say."""
+    respelt = len(set(map(plain_name, names))) < len(set(names))
+    same = {name: plain_name(name) if respelt else name for name in names}
     seen: dict[str, str] = {}
     for name in sorted(set(same.values())):
         loose = " ".join(name.casefold().replace("\u2019", "'").split())
@@ -138,11 +137,8 @@ def _table(source: Source, stated: Stated) -> Table:
         return columns if columns and columns.keys() >= END_NAMES.keys() and named and not is_row else None
 
     def bare(least: int, fields: Sequence[str]) -> Columns | None:
-        if len(fields) < least:
-            return None
-        columns = overlaid(
-            dict(zip(LINK_ROLES[: 2 if stated else 3], range(len(fields)))), stated, fields, titled=False
-        )
+        by_place = dict(zip(LINK_ROLES[: 2 if stated else 3], range(len(fields))))
+        columns = overlaid(by_place, stated, fields, titled=False) if len(fields) >= least else None
         if not columns or not columns.keys() >= END_NAMES.keys() or fields[0].startswith(("#", "%")):
             return None
         return columns if all(is_number(fields[i]) for role, i in columns.items() if role not in END_NAMES) else None

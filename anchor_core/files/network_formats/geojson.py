@@ -21,7 +21,7 @@ _NEAR = 1e-6  # Degrees: a line that ends within 10 cm of a station ends at it.
 
 
 def recognises(source: Source) -> bool:
-    return source.text_head.startswith(b"{") and isinstance(source.json.get("features"), list)
+    return source.head.startswith(b"{") and isinstance(source.json.get("features"), list)
 
 
 def read(source: Source, options: GraphOptions) -> Graph:

@@ -13,7 +13,7 @@ _ZOO_KEYS = {"GeoExtent", "Internal", "Latitude"}
 
 
 def recognises(source: Source) -> bool:
-    return bool(re.search(_OPENING.encode(), source.text_head[:4096]))
+    return bool(re.search(_OPENING.encode(), source.head[:4096]))
 
 
 def read(source: Source, options: GraphOptions) -> Graph:

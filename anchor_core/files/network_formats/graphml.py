@@ -11,14 +11,14 @@ from anchor_core.graphs.graph import Graph, GraphOptions, from_networkx
 
 
 def recognises(source: Source) -> bool:
-    return source.text_head.startswith(b"<")
+    return source.head.startswith(b"<")
 
 
 def read(source: Source, options: GraphOptions) -> Graph:
     import networkx as nx  # Slow to import, and most formats do without.
 
     try:
-        root = ElementTree.fromstring(source.whole().lstrip())
+        root = ElementTree.fromstring(source.text().lstrip() if source.wide else source.whole().lstrip())
     except ElementTree.ParseError as error:
         raise InputError(f"{source.name}, line {error.position[0]}: not valid XML ({error}); correct it") from None
     except (LookupError, ValueError) as error:

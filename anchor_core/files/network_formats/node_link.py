@@ -12,7 +12,7 @@ from anchor_core.graphs.graph import Graph, GraphOptions, node_name
 
 
 def recognises(source: Source) -> bool:
-    return source.text_head.startswith((b"{", b"["))
+    return source.head.startswith((b"{", b"["))
 
 
 def read(source: Source, options: GraphOptions) -> Graph:

@@ -13,7 +13,7 @@ import numpy as np
 
 from anchor_core.errors import InputError
 from anchor_core.files.columns import stated_columns
-from anchor_core.files.times import check_time_format
+from anchor_core.files.times import FORMATS
 from anchor_core.files.values import seconds
 from anchor_core.geometry.box import Box
 
@@ -37,7 +37,9 @@ class Hints:
     def __post_init__(self) -> None:
         if self.units not in (None, "metres", "degrees"):
             raise InputError(f"units is {self.units!r}; use 'metres' or 'degrees'")
-        check_time_format(self.time_format)
+        if (given := self.time_format) is not None and given not in FORMATS and ("%" not in given or "%s" in given):
+            cure = f"use {', '.join(FORMATS)}, or a pattern such as '%d/%m/%Y %H:%M:%S'"
+            raise InputError(f"--time-format is {given!r}; {cure}")
         try:
             self.from_time, self.until_time = (
                 float(time) if isinstance(time, numbers.Real) else seconds(str(time))

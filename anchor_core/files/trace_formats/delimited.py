@@ -67,9 +67,10 @@ def _bare(fields: Sequence[str], hints: Hints) -> tuple[Dialect, Columns | None]
 def _starts_with_bounds(rows: Sequence[Sequence[str]]) -> bool:
     """The ONE simulator's files begin with the least and the greatest time, x, y and perhaps z of their rows."""
     first, *others = ([rough(field) for field in row if field] for row in rows)
-    if len(first) not in (6, 8) or len(others) < 2 or not all(4 <= len(row) <= len(first) for row in others):
-        return False
-    return all(first[2 * i] <= row[at] <= first[2 * i + 1] for row in others for i, at in enumerate((0, 2, 3)))
+    # A first row that is as wide as the others is a vehicle's if its id comes again.
+    unlike = all(len(row) >= 4 and (len(row) < len(first) or row[1] != first[1]) for row in others)
+    inside = (first[2 * i] <= row[at] <= first[2 * i + 1] for row in others for i, at in enumerate((0, 2, 3)))
+    return len(first) in (6, 8) and bool(others) and unlike and all(inside)
 
 
 def _resembles_bonnmotion(rows: Sequence[Sequence[str]]) -> bool:

@@ -16,7 +16,7 @@ from anchor_core.files.trace_formats.batch import Batch, Hints, Opened, stem
 
 
 def recognises(source: Source) -> bool:
-    return source.text_head.startswith(b"<") and bool(re.search(rb"<gpx[\s>]", source.text_head[:4096]))
+    return source.head.startswith(b"<") and bool(re.search(rb"<gpx[\s>]", source.head[:4096]))
 
 
 def read(source: Source, hints: Hints) -> Opened:

@@ -32,7 +32,7 @@ class _Node(NamedTuple):
 
 
 def recognises(source: Source) -> bool:
-    return b"$" in source.text_head and bool(re.search(rb"(?m)^\s*\$(node_\(|ns_?\s+at\s)", source.text_head))
+    return b"$" in source.head and bool(re.search(rb"(?m)^\s*\$(node_\(|ns_?\s+at\s)", source.head))
 
 
 def read(source: Source, hints: Hints) -> Opened:

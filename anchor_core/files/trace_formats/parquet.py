@@ -50,8 +50,8 @@ def _opened(source: Source) -> Iterator[Any]:
     import pyarrow.parquet
 
     try:
-        with source.seekable() as file:
-            yield pyarrow.parquet.ParquetFile(file)
+        with pyarrow.parquet.ParquetFile(source.unpacked()) as file:
+            yield file
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source.name}: cannot read it as Parquet ({error}); write or copy it again") from None
 

@@ -18,21 +18,21 @@ from anchor_core.text.fields import identifier, number, one_spelling
 
 
 def recognises(source: Source) -> bool:
-    return source.text_head.startswith(b"<")
+    return source.head.startswith(b"<")
 
 
 def read(source: Source, hints: Hints) -> Opened:
     """The opening comment suggests the units. SUMO writes `geo` there even for a network with no projection."""
     units = None
-    if re.search(rb'<fcd-output.geo value="(true|1|yes|on)"', source.text_head, re.IGNORECASE):
+    if re.search(rb'<fcd-output.geo value="(true|1|yes|on)"', source.head, re.IGNORECASE):
         units = "degrees"
-    elif b"<fcd-output value=" in source.text_head and re.search(rb' x="-?\d+\.\d\d"', source.text_head):
+    elif b"<fcd-output value=" in source.head and re.search(rb' x="-?\d+\.\d\d"', source.head):
         units = "metres"
     return Opened("SUMO FCD", functools.partial(_batches, source), time_unit=1.0, likely_units=units)
 
 
 def _batches(source: Source) -> Iterator[Batch]:
-    parser = expat.ParserCreate()
+    parser = expat.ParserCreate("utf-8" if source.wide else None)
     rows: list[tuple[float, bytes, float, float, int]] = []
     now: float | None = None
     root = None
