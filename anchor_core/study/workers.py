@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ def run_locally(topology: Topology, jobs: Sequence[Job], processes: int) -> Fini
         min(processes, len(jobs)), initializer=_start_worker, initargs=start, env=one_thread
     )
     try:
+        resource_tracker.ensure_running()  # If the first worker started it, that would clear the mask.
         # Workers inherit the mask, so that Ctrl-C, which reaches them all, is this process's alone to answer.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:

@@ -97,6 +97,17 @@ def test_an_interrupted_sweep_resumes_and_does_not_predict_again(anchorctl, town
     ]  # Cells differ by seed.
 
 
+def test_ctrl_c_is_blocked_in_the_workers(town):
+    script = (
+        "import anchor_core, signal, sys\n"
+        "def masked(problem):\n"
+        "    assert signal.SIGINT in signal.pthread_sigmask(signal.SIG_BLOCK, ())\n"
+        "    return problem.candidates[:1]\n"
+        "anchor_core.sweep(*sys.argv[1:], strategies=masked, anchors=[1, 2], predictors='last', jobs=2)"
+    )
+    subprocess.run([sys.executable, "-c", script, town[1], town[3]], check=True, timeout=60)
+
+
 def test_changed_inputs_are_not_answered_from_old_runs(anchorctl, town, tmp_path, spy):
     trace = shutil.copy(town[3], tmp_path)
     words = ["sweep", *town[:3], trace, "--strategies", "spy:first_sites", "--anchors", 2, "--predictor", "last"]
