@@ -226,10 +226,16 @@ def test_of_two_regions_with_one_colour_one_is_striped(tmp_path, page):
         assert plain <= 2 < striped
 
 
-def test_a_long_name_keeps_its_end(steady, page):
-    page.goto(f"{steady.url}/healthz")
-    shorten = "async name => (await import('/static/dom.js')).shortened(name)"
-    assert page.evaluate(shorten, "cologne-ehrenfeld-rooftop-sector-217") == "cologne-ehr…p-sector-217"
+def test_a_long_name_keeps_its_end(tmp_path, page):
+    west, east = (f"cologne-ehrenfeld-rooftop-sector-{number}" for number in (217, 218))
+    with Running(tmp_path, Topology([west, "middle", east], [(0, 1, 1), (1, 2, 1)]), **QUICK) as controller:
+        add(controller, {"a": west, "b": east})
+        page.goto(controller.url)
+        expect(page.locator(".row [title]")).to_have_text(["cologne-e…sector-217", "cologne-e…sector-218", "core"])
+        page.goto(f"{controller.url}#ue=a")
+        page.click("text=Pin…")
+        page.select_option("#change select", label="cologne-ehr…p-sector-218")
+        expect(page.locator("#fields p")).to_have_text(east)
 
 
 def test_a_missed_latency_target_is_shown(fresh, page):

@@ -1,6 +1,6 @@
 // What an operator can change. Each entry describes its change as `dialog.js` takes it. One with no title is made at once.
 
-import { el, field, options } from "./dom.js";
+import { el, field, options, shortened } from "./dom.js";
 import { policyText, sliceText } from "./parts.js";
 
 const pinOf = (ue) => `ues/${encodeURIComponent(ue)}/pin`, drainOf = (site) => `sites/${encodeURIComponent(site)}/drain`;
@@ -42,8 +42,11 @@ function pin(ue, view) {
   const group = (label, sites) => sites.length > 0 && el("optgroup", { label }, options(sites, shown?.anchor));
   const site = el("select", { name: "site" },
     group("Running", ["core", ...usable.filter(runs)]), group("Starts an extra anchor", usable.filter((id) => !runs(id))));
+  const whole = el("p", { class: "muted" }); // Two long names may be the same once they are shortened.
+  site.onchange = () => Object.assign(whole, { textContent: site.value, hidden: shortened(site.value) === site.value });
+  site.onchange();
   return {
-    title: `Pin ${ue}`, verb: "Pin", done: () => `${ue} is pinned.`, fields: [field("Site", site)],
+    title: `Pin ${ue}`, verb: "Pin", done: () => `${ue} is pinned.`, fields: [field("Site", site), whole],
     request: () => ["PUT", pinOf(ue), { site: site.value }],
   };
 }

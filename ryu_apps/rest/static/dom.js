@@ -48,7 +48,7 @@ const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 
 export const field = (label, input) => el("label", {}, el("span", { class: "muted" }, label), input);
 export const options = (values, chosen) =>
-  values.map((value) => el("option", { value, ...(value === chosen && { selected: "" }) }, value));
+  values.map((value) => el("option", { value, ...(value === chosen && { selected: "" }) }, shortened(value)));
 
 // The ends of a long name say more than its beginning, which its neighbours often share.
 export function shortened(name, most = 24) {

@@ -164,7 +164,7 @@ function ueTable(choice, page, column, of) {
     [...new Set(networks.map(networkText)), expected && `expected at ${shortened(expected)}`].filter(Boolean);
   const row = (one) => {
     const name = [link("ue", one.ue), notes(one).map((note) => el("p", { class: "muted" }, note))];
-    return el("tr", {}, [name, brief(of(one)), figure(one.latency), one.state].map((value) => el("td", {}, value)));
+    return el("tr", {}, [name, brief(of(one), 12), figure(one.latency), one.state].map((value) => el("td", {}, value)));
   };
   const head = el("tr", {}, ["UE", column, "Latency", "State"].map((name) => el("th", {}, name)));
   const here = addressOf(choice), next = page.next != null && addressOf({ ...place, after: page.next });

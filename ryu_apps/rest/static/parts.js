@@ -11,7 +11,7 @@ export const badge = (state) => el("span", { class: `badge ${state}` }, state);
 export const key = (site) => el("i", { class: site === "core" ? "key core" : "key anchor", "--colour": colourOf(site) });
 export const link = (kind, name) => el("a", { class: "name", href: addressOf({ [kind]: name }) }, name);
 export const anchorLink = (site) => el("a", { href: addressOf({ anchor: site }) }, key(site), site);
-export const brief = (name) => el("span", { title: name }, shortened(name, 20));
+export const brief = (name, most = 20) => el("span", { title: name }, shortened(name, most));
 export const heading = (mark, name, ...states) => el("h2", {}, mark, el("span", {}, name), states.filter(Boolean).map(badge));
 export const time = (seconds) => clock(new Date(1000 * seconds));
 
