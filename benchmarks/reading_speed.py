@@ -63,10 +63,12 @@ def measure(shape: str, path: Path) -> str:
         work()
         return time.process_time() - start
 
-    table = shape not in ("GeoLife", "ns-2")
-    seconds = min(cpu(ours) for _ in range(3 if table else 1))
-    said = f"{shape:10} {seconds:6.2f} s  {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10:5} MB"
-    return f"{said}  {seconds / min(cpu(alone) for _ in range(3)):.2f} times PyArrow alone" if table else said
+    seconds = cpu(ours)
+    said = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10:5} MB"
+    if shape not in ("GeoLife", "ns-2"):  # By turns, so that other work on the machine slows both alike.
+        seconds, baseline = np.min([(cpu(ours), cpu(alone)) for _ in range(5)], axis=0)
+        said += f"  {seconds / baseline:.2f} times PyArrow alone"
+    return f"{shape:10} {seconds:6.2f} s  {said}"
 
 
 def main() -> None:

@@ -43,12 +43,13 @@ class Names(Sequence[str]):
         if ids.itemsize > self.by_code.itemsize:
             self.by_code = self.by_code.astype(f"S{-(-ids.itemsize // 8) * 8}")
         ids = np.ascontiguousarray(ids, dtype=self.by_code.dtype)
-        hashes = np.zeros(len(ids), dtype=np.uint64)
-        for word in ids.view(np.uint64).reshape(-1, ids.itemsize // 8).T[::-1]:
+        hashes, words = np.zeros(len(ids), dtype=np.uint64), ids.view(np.uint64).reshape(-1, ids.itemsize // 8)
+        for word in words.T[::-1]:
             hashes = (hashes ^ (hashes >> np.uint64(32)) ^ word) * np.uint64(0x9E3779B97F4A7C15)
         buckets = (hashes >> np.uint64(64 - _HASH_BITS)).view(np.int64)
         codes = self._recent[buckets].astype(np.int64)
-        missed = np.flatnonzero(self.by_code.take(codes) != ids) if len(self) else np.arange(len(ids))
+        known = self.by_code.take(codes).view(np.uint64) if len(self) else ~words.ravel()
+        missed = np.flatnonzero(known != words.ravel()) // words.shape[1]  # Words compare faster than text.
         self._recent[buckets[missed]] = codes[missed] = self._search(time[missed], ids[missed])
         return codes
 

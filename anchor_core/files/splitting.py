@@ -32,11 +32,12 @@ def split_file(
             continue
         block = _unpadded(block, separator)
         text = np.frombuffer(block, dtype=np.uint8)
-        beginnings = text[np.append(0, np.flatnonzero(text[:-1] == 10) + 1)]
-        if b"#" in block and np.isin(beginnings, list(b' "#')).any():  # Ids have a # too, and the search is slow.
+        count = int(np.count_nonzero(ends := text == 10))
+        # Ids have a # too, and the search is slow, so it is made only if a line begins with a blank, a quote or a #.
+        if b"#" in block and min(text[0], text[1:][ends[:-1]].min(initial=255)) <= ord("#"):
             block = re.sub(rb'(?m)^[ "]*#.*', unless_comment, block)
         columns, uneven = _split(block, separator, width, wanted)
-        lines, held = np.arange(first, first + len(beginnings)), b""
+        lines, held = np.arange(first, first + count), b""
         if columns.num_rows + len(uneven) < len(lines) or block.count(b'"', block.rfind(b"\n", 0, -1) + 1) % 2:
             # Some quoted fields run over several lines, and the last may go on in the next block.
             *rows, unclosed = quoted.sub(lambda field: field[0].replace(b"\n", b"\0"), block).split(b"\n")
@@ -47,24 +48,25 @@ def split_file(
                     break
                 continue
             lines = lines[:-1]
-        first += len(beginnings)
+        first += count
         yield lines, columns, uneven
     if held:
         raise InputError(f"{source.name}, line {lines[-1]}: a quoted field is never closed; add the closing quote")
 
 
+def split_lines(lines: Sequence[str], separator: str | None, width: int = 1) -> list[list[str]]:
+    """A few lines' fields without padding, or none where all are empty. It is quickest if most have `width` fields."""
+    rows = [line.split(separator) for line in lines]
+    if '"' in (text := "\n".join([*lines, ""])):
+        columns, uneven = _split(_unpadded(text.encode(), separator), separator, width, range(width))
+        rows = [list(row.values()) for row in columns.to_pylist()]
+        for row in uneven:
+            rows.insert(row.number - 1, split_lines([row.text], separator, row.actual_columns)[0])
+    return [list(map(str.strip, row)) if "".join(row).strip() else [] for row in rows]
+
+
 def split_line(line: str, separator: str | None) -> list[str]:
-    """Its fields without padding, or none if they are all empty."""
-    fields = list(map(str.strip, _unquoted(line, separator) if '"' in line else line.split(separator)))
-    return fields if any(fields) else []
-
-
-def _unquoted(line: str, separator: str | None) -> list[str]:
-    block = _unpadded(line.encode() + b"\n", separator)
-    columns, uneven = _split(block, separator, 1, [0])
-    if uneven:
-        columns, _ = _split(block, separator, uneven[0].actual_columns, range(uneven[0].actual_columns))
-    return [column[0].as_py() for column in columns]
+    return split_lines([line], separator)[0]
 
 
 def _unpadded(block: bytes, separator: str | None) -> bytes:

@@ -83,37 +83,36 @@ class Source:
     def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content, decompressed, `size` bytes at a time."""
         with open(self._path, "rb") as file:
-            stream, block, stored = _unpacked(file), bytearray(), os.path.getsize(self._path)
+            stream, stored, lacking = _unpacked(file), max(os.path.getsize(self._path), 1), size
+            parts: list[bytes] = []
             try:
-                while part := stream.read1(size - len(block)):
-                    block += part
-                    self.share_read = file.tell() / max(stored, 1)
-                    if len(block) == size:
-                        yield bytes(block)
-                        block.clear()
+                while part := stream.read1(lacking):
+                    parts.append(part)
+                    self.share_read, lacking = file.tell() / stored, lacking - len(part)
+                    if not lacking:
+                        yield b"".join(parts)
+                        parts, lacking = [], size
             except EOFError:
-                if block:
-                    yield bytes(block)
+                if parts:
+                    yield b"".join(parts)
                 raise CutOff(f"{self.name}: the compressed file is cut off; copy or download it again") from None
             except (OSError, lzma.LZMAError, zlib.error) as error:
                 raise InputError(f"{self.name}: the file is damaged ({error}); copy or download it again") from None
-            if block:
-                yield bytes(block)
+            if parts:
+                yield b"".join(parts)
 
     def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The text in blocks of whole lines that end in LF, in UTF-8 and without a byte-order mark."""
         rest = b""
-        for stored in self.blocks(size):
-            block = rest + stored
+        for block in self.blocks(size):
             if b"\0" in block:
                 raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
-            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            if len(block) - end > BLOCK_BYTES:
-                raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
             # The last block stays whole, so that how a file ends cannot change its first rows.
-            block, rest = (block[:end], block[end:]) if len(stored) == size else (b"", block)
-            if block:
-                yield self._plain(block)
+            if len(block) == size and (end := block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1):
+                yield self._plain(rest + memoryview(block)[:end])
+                rest = block[end:]
+            elif len(rest := rest + block) > 2 * BLOCK_BYTES:
+                raise InputError(f"{self.name}: a line is longer than the limit of 1 MB; write one row to a line")
         if rest:
             yield self._plain(rest if rest.endswith(b"\n") else rest + b"\n")
 

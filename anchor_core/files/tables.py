@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from anchor_core.errors import InputError
 from anchor_core.files.columns import Columns
-from anchor_core.files.splitting import split_file, split_line
+from anchor_core.files.splitting import split_file, split_line, split_lines
 from anchor_core.files.streams import Source
 from anchor_core.text.fields import POSITION_NAMES, find_columns, is_number
 
@@ -50,7 +50,7 @@ class Table:
         for role, i in self.columns.items():
             if named and [title.lower() for title in fields].count(fields[i].lower()) > 1:
                 raise self.error(self.skip, f"two columns are named {fields[i]!r}; keep one for {role}")
-        rows = (split_line(line, self.separator) for line in head[self.skip : self.skip + sampled])
+        rows = split_lines(head[self.skip : self.skip + sampled], self.separator, self.width)
         self.sample = list(filter(self._is_row, rows))
         self.decimal_comma = self.writes_commas([i for role, i in self.columns.items() if role not in _TEXT_ROLES])
 
@@ -151,9 +151,8 @@ class Table:
     def _without_fillers(self, lines: np.ndarray, found: dict[int, Any]) -> tuple[np.ndarray, dict[int, Any]]:
         """Without empty rows, and the header where it comes again. One column shows whether there may be any."""
         key = min(self.columns.values())
-        texts = pc.ascii_trim_whitespace(found[key])
-        has_title = self.titles and pc.any(pc.ends_with(texts, self.titles[key])).as_py()
-        if not has_title and pc.min(pc.binary_length(texts)).as_py():
+        has_title = self.titles and pc.any(pc.ends_with(found[key], self.titles[key])).as_py()
+        if not has_title and pc.min(pc.binary_length(found[key])).as_py():
             return lines, found
         kept = np.zeros(len(lines), dtype=bool)
         for i, column in found.items():

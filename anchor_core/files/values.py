@@ -157,9 +157,12 @@ def _parts(text: Any, pattern: str) -> list[Any]:
 
 def _seconds(column: Any) -> np.ndarray:
     ticks = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
-    count = column.view(pa.int64()).fill_null(0).to_numpy()
+    if column.null_count:
+        filled = column.view(pa.int64()).fill_null(0).view(column.type)
+        return np.where(column.is_null().to_numpy(zero_copy_only=False), np.nan, _seconds(filled))
+    count: np.ndarray = np.from_dlpack(column.view(pa.int64()))
     whole = count // ticks  # A float cannot hold an epoch's nanoseconds.
-    return np.where(column.is_null().to_numpy(zero_copy_only=False), np.nan, whole + (count - whole * ticks) / ticks)
+    return whole + (count - whole * ticks) / ticks
 
 
 def _iso(zone: str | None) -> Way:

@@ -3,6 +3,8 @@ import gzip
 import io
 import lzma
 import random
+import subprocess
+import sys
 from datetime import datetime, timezone
 
 import numpy as np
@@ -218,6 +220,13 @@ def test_the_sort_is_stable_and_codes_ignore_the_order_of_rows(monkeypatch, seed
     expected = sorted(rows, key=lambda row: row[0])
     assert [(t, names[ue].encode(), xy[0]) for t, ue, xy in zip(*result)] == expected
     assert list(names) == list(dict.fromkeys(name.decode() for _, name, _ in sorted(rows)))
+
+
+def test_numbers_and_iso_times_are_read_without_importing_pandas(tmp_path):
+    """PyArrow imports it at the least excuse, which takes longer than reading a million rows."""
+    (tmp_path / "trace").write_text(lines('{t}Z,"{id}",{x},{y}', "time,id,x,y\n", timed(*["2024-05-23T17:00:00"] * 2)))
+    script = "import sys, anchor_core; list(anchor_core.read_trace(sys.argv[1])); assert 'pandas' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "trace"], check=True)
 
 
 def test_the_summary_of_a_trace_from_a_pipe(anchorctl):
