@@ -38,11 +38,11 @@ class LabHost(Host):
             for name in self.intfNames():
                 # Userspace Open vSwitch would pass on checksums that nobody has filled in.
                 call("ethtool", "-K", name, "tx", "off")
-            ip([f"link set {name} up" for name in ("lo", *self.intfNames())])
-            if plan.address:  # An inventory has no subnets, so a host asks by ARP for every address.
-                device = self.defaultIntf()
-                ip([f"address add {plan.address}/32 dev {device}", f"route add default dev {device}"])
-            call("sh", "-eu", stdin="\n".join(plan.script))
+            ip([*(f"link set {name} up" for name in self.intfNames()), *plan.ip])
+            for rule in plan.rules:
+                call("ip", *rule)
+            if plan.nft:
+                call("nft", "-f", "-", stdin=plan.nft)
         self.defaultIntf().ip = plan.address or None
         return {}
 
@@ -64,7 +64,8 @@ class InventoryTopo(Topo):
             for port, plug in enumerate(host.plugs):
                 self.addLink(names[plug.switch], host.name, plug.port, port, addr2=plug.mac, cls=Veth)
         if delayed:
-            self.addHost(DELAY_HOST, cls=LabHost, plan=HostSetup(DELAY_HOST))
+            silent = HostSetup(DELAY_HOST, (), "", [], {"ipv6/conf/all/disable_ipv6": 1})
+            self.addHost(DELAY_HOST, cls=LabHost, plan=silent)
         for k, link in enumerate(delayed):
             self.addLink(names[link.a], DELAY_HOST, link.a_port, 2 * k, cls=Veth)
             self.addLink(names[link.b], DELAY_HOST, link.b_port, 2 * k + 1, cls=Veth)

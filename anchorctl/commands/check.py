@@ -14,7 +14,6 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from anchor_core.errors import InputError
-from anchor_core.network import edge_scripts
 from anchor_core.network.inventory import CORE_NAME, Inventory
 from anchor_core.pfcp import values
 from anchor_core.step import Planner
@@ -23,7 +22,7 @@ from anchor_core.text.understood import understood
 from anchorctl.client import Client, Unreachable
 from anchorctl.options.controller import add_config_options, add_listener_options, given_flags
 from anchorctl.options.planner import add_live_plan_options
-from anchorctl.site import probes
+from anchorctl.site import edge_scripts, probes
 from anchorctl.site.switchboard import Switchboard
 from anchorctl.terminal.output import show, table
 from ryu_apps.configuration.config import Config, read_config, read_network

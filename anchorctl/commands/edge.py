@@ -8,11 +8,10 @@ from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from anchor_core.errors import InputError
-from anchor_core.network import edge_scripts
 from anchor_core.network.inventory import GTPU_OVERHEAD, Inventory
 from anchor_core.network.inventory_file import read_inventory
 from anchorctl.options.controller import add_config_options, given_flags
-from anchorctl.site import boot
+from anchorctl.site import boot, edge_scripts
 from anchorctl.terminal.output import show
 from ryu_apps.configuration.config import Config, read_config, read_network
 
@@ -85,7 +84,7 @@ def _bridge(args: argparse.Namespace, config: Config) -> edge_scripts.Bridge:
     return edge_scripts.Bridge(args.name, device, controllers, args.mtu, args.userspace, args.tag_at == "switch")
 
 
-def _unlisted_switch(args: argparse.Namespace, config: Config) -> edge_scripts.Parts:
+def _unlisted_switch(args: argparse.Namespace, config: Config) -> boot.Parts:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", args.name or ""):
         raise InputError("name the switch, with letters, digits and dashes: `anchorctl edge switch west ...`")
     if any("=" in device for device in args.port):
@@ -97,7 +96,7 @@ def _unlisted_switch(args: argparse.Namespace, config: Config) -> edge_scripts.P
     return edge_scripts.unlisted_switch(_bridge(args, config), gnbs, others)
 
 
-def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> edge_scripts.Parts:
+def _switch(args: argparse.Namespace, config: Config, inventory: Inventory) -> boot.Parts:
     if args.gnb:
         raise InputError("the inventory says which ports lead to gNBs: write --port N=DEVICE, or give no inventory")
     _named("switch", args.name, inventory.switches)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
-from anchor_core.network.edge_scripts import Parts
-
+Parts = Mapping[str, Iterable[str]]  # The lines of each part, by its file's name. They run in the order of the names.
 FOLDER, UNIT = "/etc/ryu-anchor/edge.d", "ryu-anchor-edge.service"
 _HEAD = ("#!/bin/sh", "set -eu")
 _UNIT_TEXT = f"""[Unit]

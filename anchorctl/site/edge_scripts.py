@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from anchor_core.network.inventory import GTPU_PORT, VXLAN_SETTINGS, Host, Inventory, Plug, Upf, Vxlan
 from anchor_core.network.teid_tag import NFT_RULE, NFT_VLAN_RULE
+from anchorctl.site.boot import Parts
 
-Parts = Mapping[str, Iterable[str]]  # The lines of each part, by its file's name. They run in the order of the names.
 Lines = Iterator[str]  # Interface names are checked by the caller, and addresses by the inventory's reader.
 _TABLE = GTPU_PORT  # The routing table, and the priority of its rule. Any free number would do.
 _N3_TABLE = _TABLE + 2
