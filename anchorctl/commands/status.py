@@ -50,6 +50,8 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield "reload waits for", _some(waiting)
     if gnbs := status.get("unlisted_gnbs"):
         yield "gNBs not in the inventory", _some([gnb["address"] for gnb in gnbs])
+    if refused := status.get("dnns_refused"):
+        yield "DNNs refused", _some(["{dnn} at {site}".format_map(one) for one in refused])
     if status.get("outside_policy"):
         yield "sessions outside their policy", status["outside_policy"]
     if status.get("cut_off"):
