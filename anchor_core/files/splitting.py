@@ -24,7 +24,9 @@ def split_file(
     def unless_comment(line: re.Match[bytes]) -> bytes:
         return line[0] if is_row(split_line(line[0].decode(), separator)) else b""
 
-    quoted = re.compile(rb'(?<![^\n%s])"(?:[^"]|"")*("|\Z)' % re.escape((separator or " ").encode()))
+    # A quoted field ends before a separator or with its line. One that does not takes in the rest of the block.
+    ends = b"\\n" + re.escape((separator or " ").encode())
+    quoted = re.compile(rb'(?s)(?<![^%b])"(?:(?:[^"]|"")*"(?= *[%b])|.*)' % (ends, ends))
     first, held = skip + 1, b""
     for stored in source.lines():
         block, skip = held + stored.split(b"\n", skip)[-1], 0
@@ -32,9 +34,9 @@ def split_file(
             continue
         block = _unpadded(block, separator)
         text = np.frombuffer(block, dtype=np.uint8)
-        count = int(np.count_nonzero(ends := text == 10))
+        count = int(np.count_nonzero(breaks := text == 10))
         # Ids have a # too, and the search is slow, so it is made only if a line begins with a blank, a quote or a #.
-        if b"#" in block and min(text[0], text[1:][ends[:-1]].min(initial=255)) <= ord("#"):
+        if b"#" in block and min(text[0], text[1:][breaks[:-1]].min(initial=255)) <= ord("#"):
             block = re.sub(rb'(?m)^[ "]*#.*', unless_comment, block)
         columns, uneven = _split(block, separator, width, wanted)
         lines, held = np.arange(first, first + count), b""

@@ -28,11 +28,11 @@ def narrow_encoding(data: bytes, name: str, stated: str | None = None) -> str:
         return "utf_8"
     if stated:
         return stated
-    words = b" ".join(word for word in re.split(rb"[\0-?]+", data) if not word.isascii())
+    words = [word for word in re.split(rb"[\0-?]+", data) if not word.isascii()]
     likely = _likely_code_page(words)
-    text = words.decode(likely, "replace")
+    text = b" ".join(words).decode(likely, "replace")
     shown = " ".join(text.split()[:4])[:60]
-    if text != words.decode("cp1252", "ignore"):
+    if text != b" ".join(words).decode("cp1252", "ignore"):
         raise InputError(
             f"{name}: it is neither UTF-8 nor Windows-1252. If it should read {shown!r}, say so with "
             f"--encoding {likely!r}; otherwise name another encoding, or save it as UTF-8"
@@ -41,19 +41,21 @@ def narrow_encoding(data: bytes, name: str, stated: str | None = None) -> str:
     return "cp1252"
 
 
-def _likely_code_page(words: bytes) -> str:
+def _likely_code_page(words: list[bytes]) -> str:
     """Windows-1252 is by far the commonest, so chardet must find another three times as likely.
 
-    Of 400 short Western tables this opens 390, and of 600 in other code pages it misreads 30. charset-normalizer
+    Of 400 short Western tables this opens 392, and of 600 in other code pages it misreads 30. charset-normalizer
     misreads over half of such others, and chardetng has no build for the newest Python.
     """
     if sys.version_info < (3, 10):  # There chardet is under the LGPL, so we do not install it.
         return "cp1252"
     import chardet
 
-    ranked = chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES)
+    # A no-break space, or a unit such as °C, is no evidence.
+    names = b" ".join(name for word in words for name in word.split(b"\xa0") if len(name) > 2 and not name.isascii())
+    ranked = chardet.detect_all(names, ignore_threshold=True, include_encodings=_CODE_PAGES)
     odds = {codecs.lookup(each["encoding"] or "cp1252").name: each["confidence"] for each in ranked}
-    return max(odds, key=lambda page: odds[page] * (3 if page == "cp1252" else 1))
+    return max(odds, key=lambda page: odds[page] * (3 if page == "cp1252" else 1)) if names else "cp1252"
 
 
 def decode(data: bytes, name: str = "the file") -> str:

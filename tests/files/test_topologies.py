@@ -107,6 +107,7 @@ def test_a_list_reads_the_same_however_it_is_saved(read, content):
         ("0 0 2000 1500\na 900 800\nb 1100 800\n", "line 1: .*line of bounds"),
         ("a NaN 1\nb 2 2\n", "line 1: x is NaN"),
         ("a 1.5 oops\nb 2 2\n", "line 1"),
+        ('id,x,y\n"a,1000,0\n"b",1400,0\n', "line 2: a quoted field is never closed"),
         (CSV + "d,5\n", "line 5: 2 fields"),
         (CSV + "d,5,5,6,5\n", "line 5: 5 fields"),
         (CSV + "Total,5401.125,6000.75\n", "line 5: .*sum"),
@@ -140,12 +141,17 @@ def test_a_bad_network_is_refused_with_file_and_cause(read, content, message):
 
 @pytest.mark.parametrize(
     "names",
-    ["Köln Düsseldorf", "Besançon Orléans Sète", "Málaga Logroño", "São_Paulo Évora", "Tromsø Århus", "5°C 3€"],
+    ["Köln Düsseldorf", "Besançon Orléans Sète", "Málaga Logroño", "São_Paulo Évora", "Tromsø Århus", "5°C 3€ 20µs"],
 )
 def test_windows_1252_opens_and_is_said_to_be_a_guess(read, names):
     text = "".join(f"{name};{1000 + i};900\r\n" for i, name in enumerate(names.split()))
     with pytest.warns(UserWarning, match="read as cp1252.*--encoding"):
         assert read(text.encode("cp1252")).ids == tuple(names.split())
+
+
+def test_no_break_spaces_are_no_sign_of_another_code_page(read):
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert read("id;x;y\nLa\xa0Gare;1\xa0400,5;900\n".encode("cp1252")).xy.tolist() == [[1400.5, 900]]
 
 
 @pytest.mark.parametrize(
