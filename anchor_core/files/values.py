@@ -81,22 +81,19 @@ def seconds(text: str) -> float:
 
 
 def identifiers(column: Any) -> np.ndarray:
-    """UTF-8 bytes."""
-
-    def plain(text: Any) -> np.ndarray:
-        shortest, longest = (end.as_py() for end in pc.min_max(pc.binary_length(text)).values())
-        if text.null_count or not 0 < shortest <= longest <= MAX_ID_BYTES:
-            raise ValueError
+    """UTF-8 bytes. Those in ASCII, with no blank or quote, need no tidying."""
+    text = column.cast(pa.string())
+    shortest, longest = (end.as_py() for end in pc.min_max(pc.binary_length(text)).values())
+    if not text.null_count and 0 < shortest <= longest <= MAX_ID_BYTES:
         width = -(-longest // 8) * 8
-        padded = np.frombuffer(pc.ascii_rpad(text, width=width, padding="\0").buffers()[2], np.uint8, len(text) * width)
-        if padded.max() > 127 or (padded == ord('"')).any() or (padded == ord(" ")).any() or (padded == 9).any():
-            raise ValueError
-        return padded.view(f"S{width}")
+        padded = pc.ascii_rpad(text, width=width, padding="\0").buffers()[2].to_pybytes()
+        if padded.isascii() and not any(mark in padded for mark in b'" \t'):
+            return np.frombuffer(padded, f"S{width}", len(text))
 
     def written(text: Any) -> np.ndarray:
         return np.array([identifier(one_spelling(each or "")).encode() for each in text.to_pylist()])
 
-    return _converted(column.cast(pa.string()), [plain], written, tidy=False)
+    return _converted(text, [], written, tidy=False)
 
 
 def points(column: Any) -> np.ndarray:
