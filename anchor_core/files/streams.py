@@ -8,7 +8,6 @@ import contextlib
 import functools
 import gzip
 import hashlib
-import io
 import itertools
 import json
 import lzma
@@ -17,6 +16,7 @@ import re
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,7 @@ class Source:
             "".encode(encoding or "utf_8")
         except LookupError:
             raise InputError(f"--encoding is {encoding!r}; use a name that Python knows, such as cp1250") from None
-        self._stated, self._encoding = encoding, ""
+        self._stated, self._encoding, self._is_packed = encoding, "", False
         self.name = self._path = os.fspath(path)
         try:
             with open(path, "rb") as file:
@@ -78,13 +78,14 @@ class Source:
         copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
         copy.writelines(content)
         copy.flush()
-        self._copy, self._path = copy, copy.name
+        self._copy, self._path, self._is_packed = copy, copy.name, False
 
     def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content, decompressed, `size` bytes at a time."""
         with open(self._path, "rb") as file:
-            stream, stored, lacking = _unpacked(file), max(os.path.getsize(self._path), 1), size
-            parts: list[bytes] = []
+            opener = next((opener for magic, opener in _COMPRESSED.items() if file.peek(6).startswith(magic)), None)
+            stream, self._is_packed = opener(file) if opener else file, bool(opener)
+            stored, lacking, parts = max(os.path.getsize(self._path), 1), size, []
             try:
                 while part := stream.read1(lacking):
                     parts.append(part)
@@ -104,7 +105,7 @@ class Source:
     def lines(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The text in blocks of whole lines that end in LF, in UTF-8 and without a byte-order mark."""
         rest = b""
-        for block in self.blocks(size):
+        for block in _ahead(self.blocks(size)) if self._is_packed else self.blocks(size):
             if b"\0" in block:
                 raise InputError(f"{self.name}: this is binary data, not a table; save it as CSV in UTF-8")
             # The last block stays whole, so that how a file ends cannot change its first rows.
@@ -161,9 +162,8 @@ class Source:
 
     def unpacked(self) -> str:
         """The path of the decompressed content, for a format that is read out of order."""
-        with open(self._path, "rb") as file:
-            if _unpacked(file) is not file:
-                self._become(self.blocks())
+        if self._is_packed:
+            self._become(self.blocks())
         return self._path
 
 
@@ -188,5 +188,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def _unpacked(file: io.BufferedReader) -> Any:
-    return next((opener(file) for magic, opener in _COMPRESSED.items() if file.peek(6).startswith(magic)), file)
+def _ahead(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """Decompresses the next block while this one is used."""
+    thread = ThreadPoolExecutor(1)
+    try:
+        coming = thread.submit(next, blocks, b"")
+        while block := coming.result():
+            coming = thread.submit(next, blocks, b"")
+            yield block
+    finally:
+        thread.shutdown(wait=False)  # After an error the collector may close this in that very thread.

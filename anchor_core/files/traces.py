@@ -6,7 +6,6 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -204,7 +203,7 @@ class FileTrace(Trace):
         hints, box = self._hints, self._hints.bbox
         midnight = Midnight() if self._opened.time_style == "clock" and not hints.time_format else None
         nothing: str | None = "no row lies between --from-time and --until-time; widen them"
-        for batch in _ahead(self._batches()):
+        for batch in self._batches():
             if midnight and (row := midnight.jumps_back(batch.time, batch.ids)) is not None:
                 raise InputError(f"{batch.place(row)}: {_MIDNIGHT}")
             time = self._clock.seconds(batch.time)
@@ -248,18 +247,6 @@ class FileTrace(Trace):
                 f"a serving cell must be one of its ids, such as {self._topology.ids[0]!r}"
             )
         return cells
-
-
-def _ahead(batches: Iterator[T]) -> Iterator[T]:
-    """Read the next batch while this one is used. Decompression, PyArrow and NumPy let another thread run."""
-    thread = ThreadPoolExecutor(1)
-    try:
-        coming = thread.submit(next, batches, None)
-        while (batch := coming.result()) is not None:
-            coming = thread.submit(next, batches, None)
-            yield batch
-    finally:
-        thread.shutdown(wait=False)  # After an error the collector may close this in that very thread.
 
 
 def _area(topology: Topology) -> Box:
