@@ -252,6 +252,14 @@ def test_a_line_of_bounds_as_wide_as_the_rows_is_no_vehicle(read):
     assert len(rows_of(read("0 9 100 200 0 247\n5 9 150 200 0 247\n"))) == 2
 
 
+@pytest.mark.parametrize("box", ["0 0 2000 1500", "0 2000 0 1500"])
+def test_four_bounds_above_rows_of_four_are_refused_unless_they_are_a_vehicle_that_goes_on(read, box):
+    rows = "0 7 900 800\n0 8 1100 800\n5 7 950 800\n5 8 1150 800\n"
+    with pytest.raises(InputError, match=r"line 1: .*line of bounds"):
+        read(f"{box}\n{rows}")
+    assert len(rows_of(read(f"{box}\n{rows}5 {box.split()[1]} 1990 1500\n"))) == 6
+
+
 @pytest.mark.parametrize(
     "pattern", ["%d/%m/%Y %H:%M:%S.%f", "%Y%m%d%H%M%S%f", "%d %b %y %I:%M:%S %p %z", "%Y-%j %H:%M %Z", "%m/%d/%Y %H:%M"]
 )

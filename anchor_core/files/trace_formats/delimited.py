@@ -33,6 +33,9 @@ def read(source: Source, hints: Hints) -> Opened:
             "this looks like BonnMotion's waypoints, a line of `time x y` triples for each node; export it as ns-2 "
             "mobility with `bm NSFile`. If its rows are `time id x y`, say so with --columns time=1,id=2,x=3,y=4",
         )
+    if dialect is KOLN and not hints.columns and _starts_with_box(table.sample):
+        cure = "remove it, or if it is a vehicle's row, say so with --columns time=1,id=2,x=3,y=4"
+        raise table.error(table.skip + 1, f"this looks like a line of bounds, as it encloses the rows below; {cure}")
     if not table.titles and not hints.columns and not hints.units and "x" in table.columns:
         table.check_positions("--columns", "time=1,id=2,cell=3")
     own = dialect.vehicle(source.name)
@@ -71,6 +74,15 @@ def _starts_with_bounds(rows: Sequence[Sequence[str]]) -> bool:
     unlike = all(len(row) >= 4 and (len(row) < len(first) or row[1] != first[1]) for row in others)
     inside = (first[2 * i] <= row[at] <= first[2 * i + 1] for row in others for i, at in enumerate((0, 2, 3)))
     return len(first) in (6, 8) and bool(others) and unlike and all(inside)
+
+
+def _starts_with_box(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first row could be four whole bounds of x and y, in either order, and its id never comes again."""
+    first, *others = ([rough(field) for field in row if field] for row in rows)
+    if len(first) != 4 or len(others) < 3 or any(len(row) < 4 or row[1] == first[1] for row in others):
+        return False
+    xy, boxes = np.array([row[2:4] for row in others]), (np.reshape(first, (2, 2)), np.reshape(first, (2, 2)).T)
+    return all(map(float.is_integer, first)) and any(((low <= xy) & (xy <= high)).all() for low, high in boxes)
 
 
 def _resembles_bonnmotion(rows: Sequence[Sequence[str]]) -> bool:
