@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 from anchor_core.control import messages
 from anchor_core.control.anchors.data_path import DataPaths
 from anchor_core.control.anchors.health import Health
 from anchor_core.control.anchors.lifecycle import Lifecycle
 from anchor_core.control.owner import Context, Json, Owner, Stored
 from anchor_core.network.wiring import CORE
+
+_REST_SECONDS = 0.005  # A handover takes several flushes, and would wait for a look at every anchor in each.
 
 
 class Anchors(Owner):
@@ -17,6 +21,7 @@ class Anchors(Owner):
         self._paths = DataPaths(clock, outbox, options, wiring, context.upfs, context.switches)
         lifecycle = context.anchors = self._lifecycle = Lifecycle(context, self._paths)
         health = self._health = Health(context, lifecycle)
+        self._rests_until = self._due = -math.inf
         lifecycle.restore(stored.get("anchor", {}))
         self.handlers = {
             messages.CopyAnswered: self._copy_answered,
@@ -44,12 +49,17 @@ class Anchors(Owner):
         return self._lifecycle.still_leaving()
 
     def decide(self) -> None:
-        self._paths.hosts.tick()
-        self._lifecycle.tick()
-        self._health.tick()
+        now = self._context.clock.now
+        if now < self._rests_until:
+            self._due = self._rests_until
+            return
+        parts = self._paths.hosts, self._lifecycle, self._health
+        for part in parts:
+            part.tick()
+        self._rests_until, self._due = now + _REST_SECONDS, min(part.next_due() for part in parts)
 
     def next_due(self) -> float:
-        return min(self._paths.hosts.next_due(), self._lifecycle.next_due(), self._health.next_due())
+        return self._due
 
     def watch_without_store(self) -> None:
         self._health.tick_without_store()

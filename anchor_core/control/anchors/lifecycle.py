@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from anchor_core.control.anchors.anchor import (
@@ -121,12 +121,12 @@ class Lifecycle:
     def running(self) -> Collection[int]:
         return self._running.keys()
 
-    def in_service(self) -> Iterator[int]:
-        """The anchors that can be sent requests about copies now."""
-        return (site for site in self.ready if self.at[site].association.state is PROVEN)
+    def is_in_service(self, site: int) -> bool:
+        """Whether it can be sent requests about copies now."""
+        return site in self.ready and self.at[site].association.state is PROVEN
 
     def all_proven(self) -> bool:
-        return all(self.at[site].association.state is PROVEN for site in self.ready)
+        return all(map(self.is_in_service, self.ready))
 
     def avoided(self) -> list[int]:
         resting = [site for site, until in self._avoid_until.items() if until > self._clock.now]

@@ -42,13 +42,13 @@ class N4(Owner):
 
     def send(self) -> None:
         anchors = self._context.anchors
-        for site in anchors.in_service():
+        for site in filter(anchors.is_in_service, self._upfs.busy()):
             self._upfs.send_due(site, anchors.profile(site))
         self._smfs.tick()
         self._responses.tick()
 
     def next_due(self) -> float:
-        upfs_due = self._upfs.next_due(self._context.anchors.in_service())
+        upfs_due = self._upfs.next_due(filter(self._context.anchors.is_in_service, self._upfs.busy()))
         return min(upfs_due, self._smfs.next_due(), self._outages.next_due())
 
     def receive(self, message: Message, peer: Endpoint) -> None:

@@ -104,15 +104,16 @@ class UpfLinks:
         if request:
             self._post(CopyAnswered(site, request, ies))
 
+    def busy(self) -> list[int]:
+        """The sites that have requests queued or unanswered."""
+        return [site for site, channel in self._channels.items() if channel]
+
     def send_due(self, site: int, profile: Profile) -> None:
-        channel = self._channels[site]
-        if channel:
-            datagrams, abandoned = channel.due(
-                self._clock.now, FIRST_WAIT_SECONDS if profile.remembers_responses else _WARY_WAIT_SECONDS
-            )
-            self._outbox.send_all(datagrams, self.endpoints[site])
-            for request in abandoned:
-                self._post(CopyAnswered(site, request, None))
+        first_wait = FIRST_WAIT_SECONDS if profile.remembers_responses else _WARY_WAIT_SECONDS
+        datagrams, abandoned = self._channels[site].due(self._clock.now, first_wait)
+        self._outbox.send_all(datagrams, self.endpoints[site])
+        for request in abandoned:
+            self._post(CopyAnswered(site, request, None))
 
     def next_due(self, sites: Iterable[int]) -> float:
         return min((self._channels[site].next_due() for site in sites), default=math.inf)
