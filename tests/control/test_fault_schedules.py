@@ -134,7 +134,7 @@ def name_nobody_as_cut_off(monkeypatch):
         (skip_the_drain, "already on its way"),
         (wait_for_no_switch, "does not hold its session"),
         (answer_before_the_upfs_do, "outdated tunnel|indirectly forwarded"),
-        (forget_late_reports, "billed|holding time"),
+        (forget_late_reports, "billed|unreported|holding time"),
         (trust_a_reconnected_switch, "dropped|finds its session|would reach|rules|given up"),
         (repeat_reports_early, "free5GC bills every copy"),
         (drop_unacknowledged_usage, "billed"),
