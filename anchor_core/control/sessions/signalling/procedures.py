@@ -183,7 +183,7 @@ class Procedures:
         self.start_clock(session, procedure)
         if procedure.kind == Msg.DELETION:
             self._copies.hasten_for_deletion(session)
-        self._queue.wake(session.seid)
+        self._queue.wake_for_request(session.seid)
 
     def start_clock(self, session: Session, procedure: Procedure) -> None:
         if procedure.requester:
