@@ -18,7 +18,7 @@ def test_a_session_goes_ahead_of_a_plans_for_as_long_as_its_smf_waits():
     queue.wake_for_request(7)
     firsts = []
     for is_awaited in (True, False, False):
-        firsts.append(list(queue.take_due(0.0, 50))[0])
+        firsts.append(next(queue.take_due(0.0, 50)))
         queue.run_again(7, math.inf, is_awaited)
         queue.wake(7)
     assert [first == 7 for first in firsts] == [True, True, False]
