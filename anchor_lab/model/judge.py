@@ -16,6 +16,7 @@ from anchor_lab.model.world import CONTROLLER, World
 from anchor_lab.upf.rules import Session
 
 _IPV4 = b"\x08\x00"
+_UNDO_SECONDS = 0.25  # PFCP has no fencing, so what a deposed leader's late request does can only be undone.
 _FAR_HOST = bytes([192, 0, 2, 1])
 
 Entry = tuple[int, int, Packet]  # A switch, a port, and the packet that comes in there.
@@ -226,6 +227,8 @@ class Judge(Tap):
         session = self._world.upfs[site][0].by_teid.get(vehicle.teid) if site in self._world.upfs else None
         if session and (not tunnel_too or session.downlink_tunnel() in vehicle.tunnels):
             return True
+        if self._world.clock.now < self._world.struck_at.get(site, -_UNDO_SECONDS) + _UNDO_SECONDS:
+            return False
         if not (vehicle.inherits and self.excused >= {"unplugged", "links"}) and ("anchor", site) not in self.excused:
             what = "has an outdated tunnel" if session else "does not hold its session"
             which = "packet" if tunnel_too else "packet that was already on its way"

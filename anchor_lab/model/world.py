@@ -71,6 +71,7 @@ class World:
         self._stored_error = self._running_error = 0.0  # Of the clock that wrote the state, and of the controller's.
         self.stops: Counter[int] = Counter()  # By site.
         self.absent_until = 0.0  # The end of the controller's latest crash or freeze, which may be still to come.
+        self.struck_at: dict[int, float] = {}  # When a deposed leader sent to a UPF whose SEIDs have changed hands.
         self.last_loss = -math.inf  # When N4 last lost a datagram.
         self.site_at = {site.pfcp: at for at, site in self.wiring.sites.items()}
         self._connections: dict[int, object] = {}
@@ -155,7 +156,12 @@ class World:
     def _let_standby_in(self, old: Controller, unsent: list[tuple[bytes, Endpoint]]) -> None:
         """On waking, the switches refuse its rules and the store its commits. The datagram in its hand still leaves."""
 
+        upfs_then = self.upfs.copy()
+
         def wake() -> None:
+            for site in (self.site_at[peer] for _, peer in unsent if peer in self.site_at):
+                if self.upfs.get(site) is not upfs_then.get(site):
+                    self.struck_at[site] = self.clock.now
             self._carry_out(Effects(unsent + old.at(self.clock.now).flush_without_store()[0]), {}, share=1.0)
 
         self.clock.later(self._deposed_for, wake)
