@@ -114,7 +114,10 @@ class Running:
     def anchors_of_ues(self):
         return {item["ue"]: item["anchor"] for item in self.get("/v1/assignments?limit=100000")["assignments"]}
 
-    def _listens(self):
+    def wait_for_openflow(self):
+        until(lambda: self._listens(self.openflow_port))
+
+    def _listens(self, port=None):
         assert self.process.poll() is None, self.log.read_text()
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+            return probe.connect_ex(("127.0.0.1", port or self.port)) == 0

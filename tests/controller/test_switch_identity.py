@@ -20,6 +20,7 @@ def without_switches(controller):
     with contextlib.ExitStack() as stack:
         stack.push(controller)
         controller.start()
+        controller.wait_for_openflow()
         yield controller
 
 

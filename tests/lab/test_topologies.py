@@ -16,6 +16,8 @@ TAME_MN = """
 import runpy, sys, mininet.clean, mininet.net
 mininet.net.Mininet.inited = True
 mininet.clean.cleanup = lambda: sys.exit(1)
+import mininet.node
+mininet.node.RemoteController.checkListening = lambda _: None  # It reads a HELLO's random xid as UTF-8.
 sys.argv = sys.argv[1:]
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
