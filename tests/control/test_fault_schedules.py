@@ -56,6 +56,12 @@ def test_a_cut_link_excuses_no_packet_that_does_not_cross_it():
         bench.judge.check()
 
 
+@pytest.mark.slow
+def test_a_ue_that_moves_on_with_its_paging_unanswered_does_not_hold_up_a_reload(anchorctl):
+    totals = anchorctl("fuzz", "--seed", 15833, "--schedules", 1, "--json")
+    assert (totals["violations"], totals["reloads"]) == (0, 2)
+
+
 def test_a_seed_repeats_exactly():
     assert schedule.run_schedule(7) == schedule.run_schedule(7) != Counter()
 

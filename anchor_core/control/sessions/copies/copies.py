@@ -77,8 +77,10 @@ class Copies:
     def due_times(self, session: Session) -> Iterator[float]:
         """The times at which a new copy may be tried, or a wait for one of the copies ends."""
         yield from (session.retry_at, session.barred_until)
-        for copy in session.copies.values():
+        for site, copy in session.copies.items():
             yield copy.release_at or 0.0
+            if copy.paged and site != CORE:
+                yield copy.paged_at + _PAGING_SECONDS
             if copy.timer_armed:
                 yield copy.timer_fires_by + _LATE_REPORT_SECONDS * bool(copy.unread)
 
