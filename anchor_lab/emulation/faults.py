@@ -129,9 +129,11 @@ def switch_refuses(lab: Lab, incident: Incident) -> None:
 
 def kill_upf(lab: Lab, incident: Incident, restart: bool = False) -> None:
     """Kills the busiest edge anchor, and times how long the controller takes to notice."""
-    anchors = [anchor for anchor in lab.controller.anchors() if anchor["state"] == "ready"]
-    if not anchors:
-        raise LabError(f"--fault {incident.fault} needs a running edge anchor, and there is none")
+    deadline = time.time() + 30  # A plan may be exchanging every anchor just now.
+    while not (anchors := [anchor for anchor in lab.controller.anchors() if anchor["state"] == "ready"]):
+        if time.time() > deadline:
+            raise LabError(f"--fault {incident.fault} needs a running edge anchor, and there is none")
+        time.sleep(0.1)
     busiest = max(anchors, key=lambda anchor: anchor["ues"])
     site = busiest["site"]
     incident.begin(site=site, ues=busiest["ues"])

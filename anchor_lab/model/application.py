@@ -101,11 +101,18 @@ class ApplicationJudge:
         self._abandoned: dict[str, str] = {}  # The destination of each UE's last abandoned move.
         self._late: set[tuple[str, str]] = set()  # Approved and abandoned: their rules may be on their way still.
         self._last_seen_at: dict[Vehicle, str] = {}
-        self._events_seen = self._answers_seen = 0
+        self._heard_seen = self._events_seen = self._answers_seen = 0
         self._version = -1
 
     def check(self) -> None:
         world, answers = self._world, self._application.answers
+        for notification in self._application.heard[self._heard_seen :]:
+            # A refusal is of one move. A crash can lose the event which says that the next has been planned.
+            move = notification.move
+            is_new = notification.early and "-e" not in move.id and move.id not in answers
+            if is_new and self._verdicts.get((move.ue, move.destination)) is False:
+                del self._verdicts[move.ue, move.destination]
+        self._heard_seen = len(self._application.heard)
         if len(answers) > self._answers_seen:
             for move, approved in list(answers.values())[self._answers_seen :]:
                 self._verdicts[move.ue, move.destination] = approved
